@@ -1,0 +1,283 @@
+"""Every setting of a run. Plain Python, so that bad input is refused before JAX loads.
+
+A setting's name is unique across the sections, and is also its flag.
+"""
+
+import dataclasses
+import typing
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+from ttosc_jax.errors import InputError, check_count, check_number, suggest
+
+Algorithm = Literal["ttosc", "marginal"]
+BASELINES = ("cloud", "random", "greedy", "popularity", "static", "planner", "clairvoyant", "gibbs")
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """The network and its demand. Each server or service draws one entry of a list."""
+
+    num_cells: int = 5
+    """Cells, each with one edge server. With --trace, the busiest are kept."""
+    num_services: int = 20
+    """Services. With --trace, the busiest are kept."""
+    scenario_seed: int = 0
+    """Draws the network, the lasting part of popularity and the held-out demand."""
+    slots_per_frame: int = 10
+    """Routing decisions between two deployment decisions."""
+    frames_per_episode: int = 20
+    """Deployment decisions in an episode."""
+    service_gb: tuple[float, ...] = (0.1, 0.2, 0.3, 0.4, 0.5)
+    """Sizes of services."""
+    task_mbit: tuple[float, ...] = (8.0, 16.0, 24.0, 32.0, 40.0)
+    """Sizes of tasks."""
+    task_gcycles: tuple[float, ...] = (1.0, 2.0, 3.0, 4.0, 5.0)
+    """Work of tasks."""
+    storage_gb: tuple[float, ...] = (2.0,)
+    """Storage of servers."""
+    cpu_ghz: tuple[float, ...] = (50.0,)
+    """CPU of servers."""
+    cloud_mbps: tuple[float, ...] = (5.0,)
+    """Rates from servers to the cloud."""
+    link_mbps: tuple[float, float] = (500.0, 1000.0)
+    """Lowest and highest rate between servers; 0 0 switches cooperation off."""
+    cloud_ghz: float = 10.0
+    """The cloud's CPU for each task."""
+    users: tuple[int, int] = (10, 50)
+    """Fewest and most users of a cell, drawn for each episode."""
+    zipf_exponent: float = 1.2
+    """How strongly requests favour a cell's top services."""
+    shared: float = 0.5
+    """The share of popularity that all cells have in common."""
+    persistence: float = 0.9
+    """The share of popularity that never drifts."""
+    drift_correlation: float = 0.9
+    """The AR(1) coefficient of the drifting share, from frame to frame."""
+
+    def __post_init__(self) -> None:
+        check_count("num_cells", self.num_cells, most=2000)
+        check_count("num_services", self.num_services, most=10_000)
+        check_count("scenario_seed", self.scenario_seed, least=0)
+        check_count("slots_per_frame", self.slots_per_frame, most=10_000)
+        check_count("frames_per_episode", self.frames_per_episode, least=2, most=100_000)
+        for name in ("service_gb", "task_mbit", "storage_gb"):
+            _check_list(self, name)
+        for name in ("task_gcycles", "cpu_ghz", "cloud_mbps"):
+            _check_list(self, name, positive=True)
+        for name in ("link_mbps", "users"):
+            _check_list(self, name)
+            pair = getattr(self, name)
+            if len(pair) != 2 or pair[0] > pair[1]:
+                raise InputError(f"{name} must be a lowest and a highest value, got {list(pair)}.")
+        check_count("users", self.users[0], least=0)
+        check_count("users", self.users[1], most=1_000_000)
+        check_number("cloud_ghz", self.cloud_ghz, most=1e12, positive=True)
+        check_number("zipf_exponent", self.zipf_exponent, most=100)
+        for name in ("shared", "persistence", "drift_correlation"):
+            check_number(name, getattr(self, name), most=1)
+
+
+@dataclass(frozen=True)
+class Log:
+    """Demand from a request log, in place of the synthetic process."""
+
+    trace: str | None = None
+    """A CSV or TSV file, gzipped or not, with a header and one request a row."""
+    time_column: str = "time"
+    """The column with the time of a request."""
+    cell_column: str = "cell"
+    """The column with the name of its cell."""
+    service_column: str = "service"
+    """The column with the name of its service."""
+    time_format: str | None = None
+    """A strptime format, for times that are not recognised or are ambiguous."""
+    slot_seconds: float = 60.0
+    """The length of a slot."""
+    train_share: float = 0.7
+    """The earlier share of the log that trains; the rest evaluates."""
+
+    def __post_init__(self) -> None:
+        for name in ("trace", "time_column", "cell_column", "service_column", "time_format"):
+            value = getattr(self, name)
+            if not isinstance(value, str) and (value is not None or name.endswith("column")):
+                raise InputError(f"{name} must be text, got {value!r}.")
+        check_number("slot_seconds", self.slot_seconds, least=1e-3, positive=True)
+        check_number("train_share", self.train_share, least=0.01, most=0.99)
+
+
+@dataclass(frozen=True)
+class Learner:
+    """The agents. Frames and episodes count for each environment, since all move in lockstep."""
+
+    hidden_units: int = 128
+    """Units in a GRU layer."""
+    gru_layers: int = 1
+    """GRU layers in an agent's network."""
+    log_inputs: bool = True
+    """Feed log(1 + count) to the networks, in place of the count."""
+    scale_rewards: bool = True
+    """Divide rewards by the slots of a frame and the mean cloud delay."""
+    learning_rate: float = 0.002
+    """Adam's first step size."""
+    learning_rate_decay: float = 0.1
+    """The factor by which the step size falls over --anneal-episodes."""
+    discount: float = 0.0
+    """Gamma of the temporal-difference target (ttosc)."""
+    target_period: int = 20
+    """Updates between two copies to the target network (ttosc)."""
+    batch_size: int = 64
+    """Transitions in an agent's update."""
+    updates_per_frame: int = 1
+    """Updates after each frame, whatever the number of environments."""
+    replay_size: int = 20_000
+    """Transitions kept, over all environments."""
+    epsilon_start: float = 0.5
+    """The chance of a random deployment in the first episode."""
+    epsilon_end: float = 0.01
+    """The chance of a random deployment after --anneal-episodes."""
+    anneal_episodes: int = 80
+    """Episodes over which epsilon and the step size fall."""
+
+    def __post_init__(self) -> None:
+        check_count("gru_layers", self.gru_layers, most=16)
+        for name in (
+            "hidden_units",
+            "target_period",
+            "batch_size",
+            "updates_per_frame",
+            "replay_size",
+            "anneal_episodes",
+        ):
+            check_count(name, getattr(self, name))
+        for name in ("log_inputs", "scale_rewards"):
+            if not isinstance(getattr(self, name), bool):
+                raise InputError(f"{name} must be true or false, got {getattr(self, name)!r}.")
+        check_number("learning_rate", self.learning_rate, most=10, positive=True)
+        for name in ("learning_rate_decay", "discount", "epsilon_start", "epsilon_end"):
+            check_number(name, getattr(self, name), most=1)
+        if self.replay_size < self.batch_size:
+            raise InputError(
+                f"replay_size ({self.replay_size}) must be at least batch_size ({self.batch_size})."
+            )
+
+
+@dataclass(frozen=True)
+class Solver:
+    """The scheduler, in training and in evaluation."""
+
+    tolerance: float = 1e-3
+    """A service's routing stops at this certified gap, relative to its optimum."""
+    max_iterations: int = 20_000
+    """The cap on iterations; slots that reach it are counted and reported."""
+
+    def __post_init__(self) -> None:
+        check_number("tolerance", self.tolerance, most=1, positive=True)
+        check_count("max_iterations", self.max_iterations, most=2**30)
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """The comparison on held-out demand."""
+
+    eval_episodes: int = 32
+    """Held-out episodes. A log may have fewer."""
+    baselines: tuple[str, ...] = BASELINES[:-1]
+    """The policies to compare with; add gibbs for the slowest."""
+    planner_rounds: int = 150
+    """Deployments that planner and clairvoyant try for each frame."""
+    gibbs_rounds: int = 500
+    """Deployments that gibbs tries for each frame."""
+    bound_steps: int = 100
+    """Price updates of the lower bound. Fewer give a looser bound, never a wrong one."""
+
+    def __post_init__(self) -> None:
+        for name in ("eval_episodes", "planner_rounds", "gibbs_rounds", "bound_steps"):
+            check_count(name, getattr(self, name))
+        if not isinstance(self.baselines, tuple | list):
+            raise InputError(f"baselines must be a list of names, got {self.baselines!r}.")
+        for name in self.baselines:
+            if name not in BASELINES:
+                raise InputError(f"Unknown baseline {name!r}. {suggest(str(name), BASELINES)}")
+        object.__setattr__(self, "baselines", tuple(dict.fromkeys(self.baselines)))
+
+
+@dataclass(frozen=True)
+class Config:
+    """A whole run. Change settings by name: `Config().replace(num_cells=7, discount=0.9)`."""
+
+    algorithm: Algorithm = "ttosc"
+    """ttosc is the paper's learner; marginal trains the same agents on marginal gains."""
+    num_envs: int = 256
+    """Episodes played in parallel."""
+    episodes: int = 100
+    """Episodes for each environment."""
+    seed: int = 0
+    """Draws the first weights, the exploration and the training demand."""
+    checkpoint_every: int = 20
+    """Episodes between checkpoints."""
+    scenario: Scenario = field(default_factory=Scenario)
+    log: Log = field(default_factory=Log)
+    learner: Learner = field(default_factory=Learner)
+    solver: Solver = field(default_factory=Solver)
+    evaluation: Evaluation = field(default_factory=Evaluation)
+
+    def __post_init__(self) -> None:
+        known = typing.get_args(Algorithm)
+        if self.algorithm not in known:
+            hint = suggest(str(self.algorithm), known)
+            raise InputError(f"Unknown algorithm {self.algorithm!r}. {hint}")
+        check_count("num_envs", self.num_envs, most=10**15)
+        check_count("episodes", self.episodes)
+        check_count("checkpoint_every", self.checkpoint_every)
+        check_count("seed", self.seed, least=0)
+
+    def replace(self, **settings: Any) -> "Config":
+        """A copy with the named settings changed, whichever section holds them."""
+        changes: dict[str, dict[str, Any]] = {section: {} for section in ("", *SECTIONS)}
+        for name, value in settings.items():
+            if name not in SECTION_OF:
+                raise InputError(f"Unknown setting {name!r}. {suggest(name, SECTION_OF)}")
+            changes[SECTION_OF[name]][name] = _plain(value)
+        sections = {s: dataclasses.replace(getattr(self, s), **changes[s]) for s in SECTIONS}
+        return dataclasses.replace(self, **changes[""], **sections)
+
+    def settings(self) -> dict[str, Any]:
+        """Every setting by name."""
+        return {
+            name: getattr(getattr(self, section) if section else self, name)
+            for name, section in SECTION_OF.items()
+        }
+
+
+SECTIONS: dict[str, Any] = {
+    "scenario": Scenario,
+    "log": Log,
+    "learner": Learner,
+    "solver": Solver,
+    "evaluation": Evaluation,
+}
+SECTION_OF = {
+    entry.name: section
+    for section, kind in {"": Config, **SECTIONS}.items()
+    for entry in dataclasses.fields(kind)
+    if entry.name not in SECTIONS
+}
+
+
+def _plain(value: Any) -> Any:
+    """Paths and NumPy values as the Python values that a TOML file can hold."""
+    if hasattr(value, "__fspath__"):
+        return value.__fspath__()
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def _check_list(scenario: Scenario, name: str, *, positive: bool = False) -> None:
+    """Check a list of numbers and keep it as a tuple. A lone number is a list of one."""
+    values = getattr(scenario, name)
+    values = tuple(values) if isinstance(values, list | tuple) else (values,)
+    if not values:
+        raise InputError(f"{name} must list at least one number.")
+    for value in values:
+        check_number(name, value, most=1e12, positive=positive)
+    object.__setattr__(scenario, name, values)

@@ -1,0 +1,39 @@
+"""The error for bad input, and checks shared by everything that takes input."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+
+class InputError(ValueError):
+    """Input that cannot be used. Commands print its message without a traceback."""
+
+
+def suggest(name: str, known: Iterable[str]) -> str:
+    """The end of a message about an unknown `name`: the nearest known one, or all of them."""
+    known = list(known)
+    nearest = difflib.get_close_matches(name, known, n=1)
+    return f"Did you mean {nearest[0]!r}?" if nearest else f"Choose from: {', '.join(known)}."
+
+
+def check_count(name: str, value: Any, least: int = 1, most: int = 2**31 - 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise InputError(f"{name} must be a whole number, got {value!r}.")
+    if int(value) < least:
+        raise InputError(f"{name} must be at least {least}, got {value}.")
+    if int(value) > most:
+        raise InputError(f"{name} must be at most {most:,}, got {value}.")
+
+
+def check_number(
+    name: str, value: Any, least: float = 0, most: float = math.inf, *, positive: bool = False
+) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+        raise InputError(f"{name} must be a finite number, got {value!r}.")
+    if positive and float(value) <= 0:
+        raise InputError(f"{name} must be above 0, got {value}.")
+    if not least <= float(value) <= most:
+        limits = f"at least {least:g}" if most == math.inf else f"between {least:g} and {most:g}"
+        raise InputError(f"{name} must be {limits}, got {value}.")

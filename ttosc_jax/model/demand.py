@@ -1,0 +1,132 @@
+"""Where frames of demand [K, M, J] come from: a synthetic process, or a binned log."""
+
+import dataclasses
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ttosc_jax.config import Scenario
+from ttosc_jax.model.scenario import draw_lasting_scores
+
+# Up to this many services, comparing every pair is faster than XLA's sort.
+PAIRWISE_LIMIT = 256
+
+
+class Demand(Protocol):
+    """A pure source of frames. Its randomness is in its state, so no policy can change it."""
+
+    @property
+    def slots(self) -> int:
+        """K, the slots of a frame."""
+
+    @property
+    def largest_count(self) -> int:
+        """No entry of a frame is larger."""
+
+    def start(self, key: Array) -> Any:
+        """The state at the start of an episode."""
+
+    def next_frame(self, state: Any) -> tuple[Any, Array]:
+        """The next state, and the frame's task counts [K, M, J]."""
+
+
+class Popularity(NamedTuple):
+    key: Array
+    users: Array  # [M]
+    drift: Array  # [1 + M, J] standard normal: the common part, then each cell's own
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class ZipfDemand:
+    """Each user makes one request a slot, by Zipf over the cell's drifting ranking of services.
+
+    Random arrays have the cell axis first, so that adding cells leaves the others' demand alone.
+    """
+
+    lasting: Array  # [1 + M, J]
+    rank_edges: Array  # [J + 1] the Zipf distribution function, from 0 to 1
+    shared: Array
+    persistence: Array
+    correlation: Array
+    fewest_users: Array
+    largest_count: int = dataclasses.field(metadata={"static": True})  # the most users
+    slots: int = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, scenario: Scenario) -> "ZipfDemand":
+        weights = np.arange(1.0, scenario.num_services + 1) ** -scenario.zipf_exponent
+        edges = np.concatenate([[0], np.cumsum(weights)])
+        arrays: Any = (
+            np.asarray(value, np.float32)
+            for value in (
+                draw_lasting_scores(scenario),
+                edges / edges[-1],
+                scenario.shared,
+                scenario.persistence,
+                scenario.drift_correlation,
+            )
+        )
+        fewest, most = scenario.users
+        fields: Any = (*map(jax.device_put, (*arrays, np.int32(fewest))), most)
+        return cls(*fields, slots=scenario.slots_per_frame)
+
+    def start(self, key: Array) -> Popularity:
+        key, for_users, for_drift = jax.random.split(key, 3)
+        cells = len(self.lasting) - 1
+        users = jax.random.randint(for_users, (cells,), self.fewest_users, self.largest_count + 1)
+        return Popularity(key, users, jax.random.normal(for_drift, self.lasting.shape))
+
+    def scores(self, drift: Array) -> Array:
+        """[M, J] unit-variance scores; a cell's most popular service has the highest."""
+        parts = jnp.sqrt(self.persistence) * self.lasting + jnp.sqrt(1 - self.persistence) * drift
+        return jnp.sqrt(self.shared) * parts[:1] + jnp.sqrt(1 - self.shared) * parts[1:]
+
+    def next_frame(self, state: Popularity) -> tuple[Popularity, Array]:
+        key, for_requests, for_drift = jax.random.split(state.key, 3)
+        cells, most = len(state.users), self.largest_count
+        draws = jax.random.uniform(for_requests, (cells, most, self.slots))
+        draws = jnp.where(jnp.arange(most)[None, :, None] < state.users[:, None, None], draws, 1)
+
+        # A request is for the service whose rank's interval holds its draw.
+        rank = _ranks(self.scores(state.drift))
+        low, high = self.rank_edges[rank][:, None], self.rank_edges[rank + 1][:, None]
+
+        def count(counts: Array, draw: Array) -> tuple[Array, None]:
+            return counts + ((draw[..., None] >= low) & (draw[..., None] < high)), None
+
+        empty = jnp.zeros((cells, self.slots, rank.shape[1]))
+        counts, _ = lax.scan(count, empty, draws.swapaxes(0, 1), unroll=10)
+
+        noise = jax.random.normal(for_drift, state.drift.shape)
+        drift = self.correlation * state.drift + jnp.sqrt(1 - self.correlation**2) * noise
+        return Popularity(key, state.users, drift), counts.swapaxes(0, 1)
+
+
+def _ranks(scores: Array) -> Array:
+    if scores.shape[1] > PAIRWISE_LIMIT:
+        return jnp.argsort(jnp.argsort(-scores))
+    index = jnp.arange(scores.shape[1])
+    other, own = scores[:, :, None], scores[:, None]
+    return ((other > own) | ((other == own) & (index[:, None] < index[None])[None])).sum(1)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class LoggedDemand:
+    """Episodes that begin at random slots of a binned log."""
+
+    counts: Array  # [slots of the log, M, J]
+    starts: Array  # the slots at which a whole episode can begin
+    largest_count: int = dataclasses.field(metadata={"static": True})
+    slots: int = dataclasses.field(metadata={"static": True})
+
+    def start(self, key: Array) -> Array:
+        return jax.random.choice(key, self.starts)
+
+    def next_frame(self, state: Array) -> tuple[Array, Array]:
+        frame = lax.dynamic_slice_in_dim(self.counts, state, self.slots)
+        return state + self.slots, frame.astype(float)

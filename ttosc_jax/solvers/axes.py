@@ -1,0 +1,65 @@
+"""Reductions over a leading axis, in the form that XLA turns into plain vector code.
+
+The kernels keep the batch on the last axis and reduce over short leading ones (origins,
+replicas). Written as slices, a short reduction fuses with its neighbours into one loop.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+# Longer axes use a true reduction, so that compile time does not grow with the network.
+UNROLL_LIMIT = 10
+
+
+def larger(a: Array | float, b: Array | float) -> Array:
+    """`maximum` as one instruction: it skips the handling of NaN, which inputs are free of."""
+    return jnp.where(a > b, a, b)
+
+
+def smaller(a: Array | float, b: Array | float) -> Array:
+    return jnp.where(a < b, a, b)
+
+
+def computed_once(x: Array) -> Array:
+    """`x` unchanged, but stored before it is broadcast.
+
+    XLA's CPU compiler recomputes cheap operations for every element of a broadcast consumer, even
+    across a barrier, but it never repeats a division. This makes an iteration three times faster.
+    """
+    if not jnp.issubdtype(x.dtype, jnp.floating):
+        return x
+    return x / lax.optimization_barrier(jnp.ones_like(x))
+
+
+def total(x: Array, axis: int = 0) -> Array:
+    return _fold(jnp.add, x, axis) if x.shape[axis] <= UNROLL_LIMIT else x.sum(axis)
+
+
+def largest(x: Array, axis: int = 0) -> Array:
+    return _fold(larger, x, axis) if x.shape[axis] <= UNROLL_LIMIT else x.max(axis)
+
+
+def smallest(x: Array, axis: int = 0) -> Array:
+    return _fold(smaller, x, axis) if x.shape[axis] <= UNROLL_LIMIT else x.min(axis)
+
+
+def _fold(combine: Callable[[Array, Array], Array], x: Array, axis: int) -> Array:
+    slices = (lax.index_in_dim(x, i, axis, keepdims=False) for i in range(x.shape[axis]))
+    return computed_once(functools.reduce(combine, slices))
+
+
+def map_in_chunks(function: Callable[..., Any], size: int, *batches: Any) -> Any:
+    """`vmap(function)(*batches)`, at most `size` at a time, compiled once."""
+    count = len(jax.tree.leaves(batches)[0])
+    chunks = -(-count // max(size, 1))
+    if chunks <= 1:
+        return jax.vmap(function)(*batches)
+    size = -(-count // chunks)
+    index = jnp.minimum(jnp.arange(chunks * size), count - 1).reshape(chunks, size)
+    out = lax.map(lambda i: jax.vmap(function)(*jax.tree.map(lambda x: x[i], batches)), index)
+    return jax.tree.map(lambda x: x.reshape(chunks * size, *x.shape[2:])[:count], out)

@@ -1,0 +1,159 @@
+"""A central planner: add, drop and swap services on the exact objective, with restarts.
+
+Marginal gains rank the moves, and the scheduler judges them. Each round tries one deployment, and
+a search that has run out of moves restarts from a shaken copy of its best. So every search in a
+batch does useful work in every round.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ttosc_jax.errors import check_count
+from ttosc_jax.model.delay import frame_delay_s
+from ttosc_jax.model.network import Network, check_network
+from ttosc_jax.solvers.axes import map_in_chunks
+from ttosc_jax.solvers.gains import Gains, marginal_gains
+from ttosc_jax.solvers.scheduler import route
+from ttosc_jax.solvers.storage import FINE_UNITS, Storage, storage_grid
+
+# Routing entries held at once.
+BATCH_ELEMENTS = 2**21
+# The gains are estimates, so moves that seem to lose up to this share of the delay are tried too.
+DOUBT = 2e-3
+# Failures in a row after which a search restarts.
+PATIENCE = 3
+# A restart empties each server, and removes each service from all servers, about this often.
+SHAKEN_SERVERS, SHAKEN_SERVICES = 1.0, 2.0
+
+
+class _Point(NamedTuple):
+    deployment: Array  # [M, J]
+    delay_s: Array
+    gains: Gains
+
+
+class _Search(NamedTuple):
+    current: _Point
+    best: Array  # [M, J]
+    best_s: Array
+    tried: Array  # [M, J] moves that failed from the current point, by the service that they bring
+    failures: Array
+    stride: Array  # how many servers move at once
+
+
+def plan_deployment(
+    network: Network, demand: Any, *, restarts: int = 8, rounds: int = 300, seed: int = 0
+) -> Array:
+    """[..., K, M, J] -> [..., M, J] bool: a deployment for the least mean of the K slot delays.
+
+    `restarts` independent searches each try `rounds` deployments. The result always fits the
+    storage, and is a local optimum as a rule: `lower_bound` says how much may be left.
+    """
+    check_network(network)
+    demand = network.check_frame(demand)
+    check_count("restarts", restarts)
+    check_count("rounds", rounds)
+    check_count("seed", seed, least=0)
+    frames = jnp.asarray(demand, float).reshape(-1, *demand.shape[-3:])
+    empty = np.zeros((len(frames), restarts, *demand.shape[-2:]), bool)
+    storage = storage_grid(network, FINE_UNITS)
+    plans = search_frames(network, storage, frames, empty, jax.random.key(seed), rounds)
+    return plans.reshape(*demand.shape[:-3], *demand.shape[-2:])
+
+
+@jax.jit
+def search_frames(
+    network: Network, storage: Storage, frames: Array, starts: Array, key: Array, rounds: Array
+) -> Array:
+    """[B, K, M, J] -> [B, M, J]: the best of S searches from feasible `starts` [B, S, M, J]."""
+    batch, restarts, cells, services = starts.shape
+    keys = jax.random.split(key, restarts)
+
+    def one(index: Array) -> tuple[Array, Array]:
+        frame, restart = jnp.divmod(index, restarts)
+        start = starts[frame, restart]
+        return _search(network, storage, frames[frame], start, keys[restart], rounds)
+
+    size = BATCH_ELEMENTS // (frames.shape[1] * cells * cells * services)
+    plans, delay_s = map_in_chunks(one, size, jnp.arange(batch * restarts))
+    winner = delay_s.reshape(batch, restarts).argmin(1)
+    return plans.reshape(starts.shape)[jnp.arange(batch), winner]
+
+
+def _search(
+    network: Network, storage: Storage, frame: Array, start: Array, key: Array, rounds: Array
+) -> tuple[Array, Array]:
+    def judge(deployment: Array) -> _Point:
+        result = route(network, deployment, frame)
+        gains = marginal_gains(network, deployment, frame, result.routing)
+        return _Point(deployment, frame_delay_s(result.delay, frame), gains)
+
+    def advance(round_: Array, state: _Search) -> _Search:
+        current = state.current
+        flips, tried, moved = _propose(storage, current, state.tried, state.stride)
+        restart = (moved == 0) | (state.failures >= PATIENCE) | (round_ == 0)
+        shaken = jnp.where(round_ == 0, start, _shake(state.best, jax.random.fold_in(key, round_)))
+        new = judge(jnp.where(restart, shaken, current.deployment ^ flips))
+
+        accept = restart | (new.delay_s < current.delay_s)
+        blame = ~accept & (moved == 1)  # only a lone move is known to be at fault
+        record = new.delay_s < state.best_s
+        stride = jnp.where(accept, jnp.minimum(2 * state.stride, len(start)), moved // 2)
+        return _Search(
+            current=jax.tree.map(lambda a, b: jnp.where(accept, a, b), new, current),
+            best=jnp.where(record, new.deployment, state.best),
+            best_s=jnp.where(record, new.delay_s, state.best_s),
+            tried=~accept & (state.tried | (blame & tried)),
+            failures=jnp.where(accept, 0, state.failures + blame),
+            stride=jnp.where(restart, len(start), jnp.maximum(stride, 1)),
+        )
+
+    zeros, unknown = jnp.zeros(start.shape), jnp.asarray(jnp.inf, float)
+    point = _Point(start, unknown, Gains(zeros, zeros))
+    state = _Search(point, start, unknown, jnp.zeros_like(start), jnp.int32(0), jnp.int32(1))
+    state = lax.fori_loop(0, rounds, advance, state)
+    return state.best, state.best_s
+
+
+def _propose(
+    storage: Storage, point: _Point, tried: Array, stride: Array
+) -> tuple[Array, Array, Array]:
+    """The best moves of up to `stride` servers: the flips, what to mark if they fail, the count."""
+    holds, gains = point.deployment, point.gains
+    cells, services = holds.shape
+    service, server = jnp.arange(services), jnp.arange(cells)
+    lacking = storage.sizes - storage.free(holds)[:, None]  # [M, J] room to make for a newcomer
+
+    # A swap keeps the number of services, so it dilutes nothing. [M, out, in]
+    enough = holds[:, :, None] & (storage.sizes[:, None] >= lacking[:, None])
+    loss = jnp.where(enough, gains.direct[:, :, None], jnp.inf)
+    # The newcomer's own gain was estimated among one service more than it will meet.
+    swap = gains.direct * (1 + 0.5 / jnp.maximum(holds.sum(-1, keepdims=True), 1)) - loss.min(1)
+    add = jnp.where(lacking <= 0, gains.net, -jnp.inf)
+    score = jnp.where(tried, -jnp.inf, jnp.where(holds, -gains.net, jnp.maximum(add, swap)))
+
+    choice, value = score.argmax(1), score.max(1)
+    chosen = service == choice[:, None]
+    swaps = ~holds[server, choice] & (swap > add)[server, choice]
+    flips = chosen | (swaps[:, None] & (service == loss[server, :, choice].argmin(1)[:, None]))
+
+    # Estimates for the same service do not add up, so only its best move goes ahead.
+    before = (value[:, None] > value) | ((value[:, None] == value) & (server[:, None] < server))
+    rank = before.sum(0)
+    leader = jnp.where(flips, rank[:, None], cells).min(0)
+    clear = ~(flips & (leader < rank[:, None])).any(1)
+    hopeful = value > jnp.where(rank == 0, -DOUBT * point.delay_s, 0)
+    moves = clear & hopeful & (rank < stride)
+    return flips & moves[:, None], chosen & moves[:, None], moves.sum(dtype=jnp.int32)
+
+
+def _shake(deployment: Array, key: Array) -> Array:
+    cells, services = deployment.shape
+    by_server, by_service = jax.random.split(key)
+    emptied = jax.random.uniform(by_server, (cells, 1)) < SHAKEN_SERVERS / (cells + 1)
+    removed = jax.random.uniform(by_service, (1, services)) < SHAKEN_SERVICES / (services + 2)
+    return deployment & ~emptied & ~removed
