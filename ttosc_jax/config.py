@@ -181,19 +181,23 @@ class Evaluation:
     """The comparison on held-out demand."""
 
     eval_episodes: int = 32
-    """Held-out episodes. A log may have fewer."""
+    """Held-out episodes, at most."""
+    eval_frames: int | None = None
+    """Held-out frames to score, at most. By default all, but fewer on a large network."""
     baselines: tuple[str, ...] = BASELINES[:-1]
     """The policies to compare with; add gibbs for the slowest."""
-    planner_rounds: int = 150
+    planner_rounds: int = 100
     """Deployments that planner and clairvoyant try for each frame."""
     gibbs_rounds: int = 500
     """Deployments that gibbs tries for each frame."""
-    bound_steps: int = 100
+    bound_steps: int = 40
     """Price updates of the lower bound. Fewer give a looser bound, never a wrong one."""
 
     def __post_init__(self) -> None:
         for name in ("eval_episodes", "planner_rounds", "gibbs_rounds", "bound_steps"):
             check_count(name, getattr(self, name))
+        if self.eval_frames is not None:
+            check_count("eval_frames", self.eval_frames)
         if not isinstance(self.baselines, tuple | list):
             raise InputError(f"baselines must be a list of names, got {self.baselines!r}.")
         for name in self.baselines:
@@ -228,7 +232,7 @@ class Config:
             hint = suggest(str(self.algorithm), known)
             raise InputError(f"Unknown algorithm {self.algorithm!r}. {hint}")
         check_count("num_envs", self.num_envs, most=10**15)
-        check_count("episodes", self.episodes)
+        check_count("episodes", self.episodes, most=2**31 // self.scenario.frames_per_episode - 1)
         check_count("checkpoint_every", self.checkpoint_every)
         check_count("seed", self.seed, least=0)
 

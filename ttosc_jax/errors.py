@@ -37,3 +37,12 @@ def check_number(
     if not least <= float(value) <= most:
         limits = f"at least {least:g}" if most == math.inf else f"between {least:g} and {most:g}"
         raise InputError(f"{name} must be {limits}, got {value}.")
+
+
+def check_format(place: object, found: Any, newest: int) -> None:
+    """Refuse a stored file whose version this release does not know."""
+    if isinstance(found, bool) or not isinstance(found, int) or not 1 <= found <= newest:
+        raise InputError(
+            f"{place} has format {found!r}, but this release reads formats up to {newest}. "
+            "If a newer release wrote it, upgrade ttosc_jax."
+        )

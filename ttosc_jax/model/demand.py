@@ -11,8 +11,8 @@ from jax import Array, lax
 from ttosc_jax.config import Scenario
 from ttosc_jax.model.scenario import draw_lasting_scores
 
-# Up to this many services, comparing every pair is faster than XLA's sort.
-PAIRWISE_LIMIT = 256
+# Up to this many services, comparing every pair is faster than XLA's sort or search.
+PAIRWISE_LIMIT = 40
 
 
 class Demand(Protocol):
@@ -48,7 +48,7 @@ class ZipfDemand:
     """
 
     lasting: Array  # [1 + M, J]
-    rank_edges: Array  # [J + 1] the Zipf distribution function, from 0 to 1
+    rank_edges: Array  # [J - 1] the Zipf distribution function, between the ranks
     shared: Array
     persistence: Array
     correlation: Array
@@ -59,12 +59,12 @@ class ZipfDemand:
     @classmethod
     def of(cls, scenario: Scenario) -> "ZipfDemand":
         weights = np.arange(1.0, scenario.num_services + 1) ** -scenario.zipf_exponent
-        edges = np.concatenate([[0], np.cumsum(weights)])
+        edges = np.cumsum(weights)
         arrays: Any = (
             np.asarray(value, np.float32)
             for value in (
                 draw_lasting_scores(scenario),
-                edges / edges[-1],
+                edges[:-1] / edges[-1],
                 scenario.shared,
                 scenario.persistence,
                 scenario.drift_correlation,
@@ -88,22 +88,23 @@ class ZipfDemand:
     def next_frame(self, state: Popularity) -> tuple[Popularity, Array]:
         key, for_requests, for_drift = jax.random.split(state.key, 3)
         cells, most = len(state.users), self.largest_count
-        draws = jax.random.uniform(for_requests, (cells, most, self.slots))
-        draws = jnp.where(jnp.arange(most)[None, :, None] < state.users[:, None, None], draws, 1)
+        draws = jax.random.uniform(for_requests, (cells * most * self.slots,))
+        if len(self.rank_edges) <= PAIRWISE_LIMIT:
+            rank = sum((draws >= edge for edge in self.rank_edges), jnp.zeros(len(draws), int))
+        else:
+            rank = jnp.searchsorted(self.rank_edges, draws, side="right")
 
-        # A request is for the service whose rank's interval holds its draw.
-        rank = _ranks(self.scores(state.drift))
-        low, high = self.rank_edges[rank][:, None], self.rank_edges[rank + 1][:, None]
-
-        def count(counts: Array, draw: Array) -> tuple[Array, None]:
-            return counts + ((draw[..., None] >= low) & (draw[..., None] < high)), None
-
-        empty = jnp.zeros((cells, self.slots, rank.shape[1]))
-        counts, _ = lax.scan(count, empty, draws.swapaxes(0, 1), unroll=10)
+        services = self.lasting.shape[1]
+        cell, user, slot = np.indices((cells, most, self.slots), sparse=True)
+        entry = (slot * cells + cell) * services + rank.reshape(cells, most, self.slots)
+        present = jnp.broadcast_to(user < state.users[:, None, None], entry.shape).astype(float)
+        by_rank = jnp.zeros(self.slots * cells * services).at[entry.ravel()].add(present.ravel())
+        by_rank = by_rank.reshape(self.slots, cells, services)
+        counts = by_rank[:, np.arange(cells)[:, None], _ranks(self.scores(state.drift))]
 
         noise = jax.random.normal(for_drift, state.drift.shape)
         drift = self.correlation * state.drift + jnp.sqrt(1 - self.correlation**2) * noise
-        return Popularity(key, state.users, drift), counts.swapaxes(0, 1)
+        return Popularity(key, state.users, drift), counts
 
 
 def _ranks(scores: Array) -> Array:

@@ -31,9 +31,18 @@ def computed_once(x: Array) -> Array:
     XLA's CPU compiler recomputes cheap operations for every element of a broadcast consumer, even
     across a barrier, but it never repeats a division. This makes an iteration three times faster.
     """
-    if not jnp.issubdtype(x.dtype, jnp.floating):
+    return _divide_by_one(x) if jnp.issubdtype(x.dtype, jnp.floating) else x
+
+
+@jax.custom_batching.custom_vmap
+def _divide_by_one(x: Array) -> Array:
+    if jax.default_backend() != "cpu":
         return x
     return x / lax.optimization_barrier(jnp.ones_like(x))
+
+
+# The ones need the mapped axis too, or XLA would turn the division into a product.
+_divide_by_one.def_vmap(lambda _, batched, x: (_divide_by_one(x), batched[0]))
 
 
 def total(x: Array, axis: int = 0) -> Array:
@@ -46,6 +55,18 @@ def largest(x: Array, axis: int = 0) -> Array:
 
 def smallest(x: Array, axis: int = 0) -> Array:
     return _fold(smaller, x, axis) if x.shape[axis] <= UNROLL_LIMIT else x.min(axis)
+
+
+def sum_over(term: Callable[..., Array], *arrays: Array) -> Array:
+    """`term(*arrays).sum(0)`. Slicing the operands, not the result, lets XLA vectorise the term."""
+    if len(arrays[0]) > UNROLL_LIMIT:
+        return term(*arrays).sum(0)
+    return computed_once(functools.reduce(jnp.add, map(term, *arrays)))
+
+
+def each_slot(x: Array, slots: int) -> Array:
+    """[..., J] -> [..., K x J], stored: left to fuse, its index arithmetic blocks vector code."""
+    return computed_once(jnp.tile(x, slots))
 
 
 def _fold(combine: Callable[[Array, Array], Array], x: Array, axis: int) -> Array:

@@ -16,17 +16,17 @@ from jax import Array, lax
 from ttosc_jax.errors import check_count
 from ttosc_jax.model.delay import cloud_delay_s, link_s_per_mbit, slot_weights
 from ttosc_jax.model.network import Network, check_network
-from ttosc_jax.solvers.axes import larger, map_in_chunks, smaller, total
+from ttosc_jax.solvers.axes import computed_once, each_slot, larger, map_in_chunks, smaller, sum_over, total
+from ttosc_jax.solvers.problems import MASKED_S
 from ttosc_jax.solvers.storage import Storage, storage_grid
-from ttosc_jax.solvers.water_filling import water_level
+from ttosc_jax.solvers.water_filling import savings_above, water_level
 
 STEPS = 100
 # The knapsack here has an axis for the count as well, so its grid is coarser.
 UNITS = 128
 BATCH_ELEMENTS = 2**19
-import os
 # Prices move by this share of themselves at first and at last; the direction is a running mean.
-FIRST_STEP, LAST_STEP, MOMENTUM = eval(os.environ.get("BP", "0.3, 0.02, 0.5"))
+FIRST_STEP, LAST_STEP, MOMENTUM = 0.25, 0.01, 0.7
 
 
 class Relaxation(NamedTuple):
@@ -59,7 +59,7 @@ def _bound_frames(
     network: Network, storage: Storage, most: int, frames: Array, steps: Array
 ) -> Array:
     def climb(frame: Array) -> Array:
-        cloud_s = jnp.tile(cloud_delay_s(network), len(frame))
+        cloud_s = each_slot(cloud_delay_s(network), len(frame))
 
         def step(i: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             price_s, direction, best_s = state
@@ -80,24 +80,24 @@ def relax(
 ) -> Relaxation:
     """The bound at given prices [M, K x J]. It holds for any: they are clipped to the cloud's."""
     slots, cells, services = frame.shape
-    tasks = frame.transpose(1, 0, 2).reshape(cells, 1, -1)
+    tasks = computed_once(frame.transpose(1, 0, 2).reshape(cells, 1, -1))
     weights = slot_weights(frame)[None, :, None]
-    price_s = smaller(larger(price_s, 0), jnp.tile(cloud_delay_s(network), slots))[:, None]
+    price_s = smaller(larger(price_s, 0), each_slot(cloud_delay_s(network), slots))[:, None]
     # For a server that holds one service: [origin, server, K x J] and [server, K x J].
-    transfer_s = link_s_per_mbit(network)[..., None] * jnp.tile(network.task_mbit, slots)
-    load_s = jnp.tile(network.task_gcycles, slots) / network.cpu_ghz[:, None]
+    transfer_s = each_slot(link_s_per_mbit(network)[..., None] * network.task_mbit, slots)
+    load_s = each_slot(network.task_gcycles / network.cpu_ghz[:, None], slots)
 
     def over_frame(x: Array) -> Array:
-        return total(x.reshape(cells, slots, services) * weights, 1)
+        return total(computed_once(x).reshape(cells, slots, services) * weights, 1)
 
     def fill(hosted: Array) -> tuple[Array, Array, Array]:
-        saving_s = price_s - hosted * transfer_s
+        saving_s = computed_once(price_s - hosted * transfer_s)
         return saving_s, *water_level(saving_s, tasks, lambda load: 2 * hosted * load_s * load)
 
     def earnings(hosted: Array) -> Array:
         # The dual of water-filling: an inexact level overstates earnings, which is the safe side.
         saving_s, level, _ = fill(hosted)
-        surplus = total(tasks * larger(saving_s - level, 0))
+        surplus = savings_above(level, saving_s, tasks)
         return over_frame(surplus + level * level / (4 * hosted * load_s))
 
     values = lax.map(earnings, jnp.arange(1, most + 1, dtype=price_s.dtype))
@@ -107,11 +107,16 @@ def relax(
 
     hosted = larger(deployment.sum(-1, keepdims=True).astype(price_s.dtype), 1)
     saving_s, low, high = fill(hosted)
-    above, marginal = saving_s > high, (saving_s >= low) & (saving_s <= high)
-    rest = high / (2 * hosted * load_s) - total(jnp.where(above, tasks, 0))
-    part = smaller(larger(rest, 0) / larger(total(jnp.where(marginal, tasks, 0)), 1e-30), 1)
-    share = jnp.where(above, 1, jnp.where(marginal, part, 0))
-    served = total(jnp.where(jnp.tile(deployment, slots), share, 0), 1)
+    above = sum_over(lambda saving, count: jnp.where(saving > high, count, 0), saving_s, tasks)
+    within = sum_over(lambda saving, count: jnp.where(saving >= low, count, 0), saving_s, tasks)
+    rest = larger(high / (2 * hosted * load_s) - above, 0)
+    part = computed_once(smaller(rest / larger(within - above, 1e-12), 1))
+
+    def share(saving_s: Array, low: Array, high: Array, part: Array, holds: Array) -> Array:
+        return holds * jnp.where(saving_s > high, 1, jnp.where(saving_s >= low, part, 0))
+
+    by_server = (x[:, None] for x in (low, high, part, each_slot(deployment * 1.0, slots)))
+    served = sum_over(share, saving_s.swapaxes(0, 1), *by_server)
     return Relaxation(paid - earned.sum() - rounding, served)
 
 
@@ -139,14 +144,21 @@ def _best_sets(values: Array, storage: Storage) -> tuple[Array, Array]:
 
 def _count_knapsack(values: Array, storage: Storage, most: int) -> tuple[Array, Array]:
     """[B, J] -> the best value of exactly c items in w units [c, w, B], and each item's choices."""
-    room = jnp.arange(storage.width + 1)
+    # Rows are (c, w) flattened, behind rows of padding, so that an item shifts one block of memory.
+    units = storage.width + 1
+    rows, padding = (most + 1) * units, 2 * units
+    room = jnp.tile(jnp.arange(units), most + 1)[:, None]
 
-    def offer(best: Array, item: tuple[Array, Array]) -> tuple[Array, Array]:
+    def offer(table: Array, item: tuple[Array, Array]) -> tuple[Array, Array]:
         value, size = item
-        smaller_sets = best[:-1].at[:, jnp.maximum(room - size, 0)].get(mode="promise_in_bounds")
-        with_item = jnp.where((room >= size)[:, None], smaller_sets + value, -jnp.inf)
-        with_item = jnp.concatenate([jnp.full_like(best[:1], -jnp.inf), with_item])
-        return larger(with_item, best), with_item > best
+        without = table[padding:]
+        smaller_sets = lax.dynamic_slice_in_dim(table, units - size, rows)
+        with_item = smaller_sets + value[None] + jnp.where(room >= size, 0, -MASKED_S)
+        best = computed_once(larger(with_item, without))
+        return lax.dynamic_update_slice_in_dim(table, best, padding, 0), with_item > without
 
-    start = jnp.full((most + 1, len(room), len(values)), -jnp.inf, values.dtype).at[0].set(0)
-    return lax.scan(offer, start, (values.T, storage.sizes))
+    start = jnp.full((padding + rows, len(values)), -MASKED_S, values.dtype)
+    start = start.at[padding : padding + units].set(0)
+    table, takes = lax.scan(offer, start, (values.T, storage.sizes))
+    shape = (most + 1, units, len(values))
+    return table[padding:].reshape(shape), takes.reshape(-1, *shape)

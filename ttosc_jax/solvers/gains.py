@@ -9,13 +9,13 @@ the change is that cost over that number. Arrays are [origin, server, slot x ser
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from ttosc_jax.model.delay import cloud_delay_s, link_s_per_mbit, slot_weights
 from ttosc_jax.model.network import Network
-from ttosc_jax.solvers.axes import larger, smaller, smallest, total
+from ttosc_jax.solvers.axes import computed_once, each_slot, larger, smaller, sum_over, total
 from ttosc_jax.solvers.problems import MASKED_S
-from ttosc_jax.solvers.water_filling import water_level
+from ttosc_jax.solvers.water_filling import savings_above, water_level
 
 
 class Gains(NamedTuple):
@@ -23,6 +23,7 @@ class Gains(NamedTuple):
 
     direct: Array  # saved for the service's own tasks
     dilution: Array  # added for the server's other services
+    in_place: Array  # `direct` for a newcomer that takes the place of another service
 
     @property
     def net(self) -> Array:
@@ -33,59 +34,66 @@ def marginal_gains(network: Network, deployment: Array, demand: Array, routing: 
     """For one frame: `deployment` [M, J], `demand` [K, M, J] and its optimal `routing`."""
     slots, cells, services = demand.shape
 
-    def each_slot(x: Array) -> Array:
-        return jnp.tile(x, slots)
-
-    tasks = demand.astype(float).transpose(1, 0, 2).reshape(cells, -1)
-    shares = routing.transpose(2, 3, 0, 1).reshape(cells, cells + 1, -1)
-    flows, in_cloud = shares[:, :-1] * tasks[:, None], total(shares[:, -1] * tasks)
-    holds = each_slot(deployment)
     hosted = deployment.sum(-1, keepdims=True).astype(float)
-    sharing = hosted + ~holds  # k_n with this service on the server
-    cloud_s = each_slot(cloud_delay_s(network))
-    transfer_s = link_s_per_mbit(network)[..., None] * (sharing * each_slot(network.task_mbit))
-    load_s = sharing * each_slot(network.task_gcycles) / network.cpu_ghz[:, None]
+    sharing = hosted + ~deployment  # k_n with this service on the server
+    load_s = sharing * network.task_gcycles / network.cpu_ghz[:, None]
+    # The other replicas, taken together, get dearer by twice this for each task that they gain.
+    ease = jnp.where(deployment, 1 / load_s, 0)
+    others = deployment.sum(0, keepdims=True) > deployment
+    pooled_s = jnp.where(others, 1 / larger(ease.sum(0, keepdims=True) - ease, 1e-12), 0)
+    transfer_s = link_s_per_mbit(network)[..., None] * (sharing * network.task_mbit)[None]
+    absent_s, load_s, pooled_s, transfer_s, cloud_s = (
+        each_slot(x, slots)
+        for x in (MASKED_S * ~deployment, load_s, pooled_s, transfer_s, cloud_delay_s(network))
+    )
+    tasks = computed_once(demand.astype(float).transpose(1, 0, 2).reshape(cells, 1, -1))
+    shares = computed_once(routing.transpose(2, 3, 0, 1).reshape(cells, cells + 1, -1))
+    flows = computed_once(shares[:, :-1] * tasks)
+    in_cloud = sum_over(jnp.multiply, shares[:, -1:], tasks)
 
     load = total(flows)
-    cost = total(flows * transfer_s) + load_s * load * load
-    price_s = jnp.where(holds, transfer_s + 2 * load_s * load, MASKED_S)
-    elsewhere_s = smaller(_least_of_others(price_s), cloud_s[:, None])
-    # The other replicas, taken together, get dearer by twice this for each task that they gain.
-    ease = jnp.where(holds, 1 / load_s, 0)
-    others = total(ease) - ease
-    pooled_s = jnp.where(total(holds.astype(jnp.int32)) > holds, 1 / larger(others, 1e-12), 0)
+    cost = sum_over(jnp.multiply, flows, transfer_s) + load_s * load * load
+    price_s = computed_once(transfer_s + (absent_s + 2 * load_s * load)[None])
+    elsewhere_s = _least_of_others(price_s, cloud_s)
 
     # Without a replica, its tasks raise the price of the others until that meets the cloud's.
-    headroom_s = total(flows * (cloud_s[:, None] - elsewhere_s)) / larger(load, 1e-12)
+    moved = sum_over(jnp.multiply, flows, elsewhere_s)
+    headroom = larger(sum_over(jnp.multiply, flows, cloud_s[:, None]) - moved, 0)
+    headroom_s = headroom / larger(load, 1e-12)
     absorbed = smaller(load, headroom_s / larger(2 * pooled_s, 1e-12))
-    crowding = pooled_s * absorbed * absorbed + headroom_s * (load - absorbed)
-    kept = total(flows * elsewhere_s) + crowding - cost
-    added = _new_replica(elsewhere_s - transfer_s, tasks[:, None], load_s, pooled_s, in_cloud)
+    kept = moved + pooled_s * absorbed * absorbed + headroom_s * (load - absorbed) - cost
+    saving_s = computed_once(elsewhere_s - transfer_s)
+    added, new_load = _new_replica(saving_s, tasks, load_s, pooled_s, in_cloud)
 
     def over_frame(x: Array) -> Array:
         weights = slot_weights(demand.astype(float))[None, :, None]
-        return total(x.reshape(cells, slots, services) * weights, 1)
+        return total(computed_once(x).reshape(cells, slots, services) * weights, 1)
 
     own_cost = over_frame(cost)
+    direct = over_frame(jnp.where(absent_s > 0, added, kept))
     return Gains(
-        direct=over_frame(jnp.where(holds, kept, added)),
+        direct=direct,
         dilution=(own_cost.sum(-1, keepdims=True) - own_cost) / larger(hosted, 1),
+        in_place=direct + over_frame(load_s * new_load * new_load) / larger(hosted + 0.5, 1),
     )
 
 
-def _least_of_others(price_s: Array) -> Array:
-    """[M, M, C] for each origin and server, the lowest price among the other servers."""
-    least = smallest(price_s, 1)[:, None]
-    is_least = price_s <= least
-    second = smallest(jnp.where(is_least, MASKED_S, price_s), 1)[:, None]
-    alone = total(is_least.astype(price_s.dtype), 1)[:, None] < 2
-    return jnp.where(is_least & alone, second, least)
+def _least_of_others(price_s: Array, cloud_s: Array) -> Array:
+    """[M, M, C] for each origin and server, the lowest price among the other nodes."""
+
+    def offer(lowest: tuple[Array, Array], price: Array) -> tuple[tuple[Array, Array], None]:
+        least, second = lowest
+        return (smaller(least, price), smaller(second, larger(least, price))), None
+
+    by_server = price_s.swapaxes(0, 1)
+    (least, second), _ = lax.scan(offer, (cloud_s, cloud_s), by_server)
+    return computed_once(jnp.where(price_s <= least[:, None], second[:, None], least[:, None]))
 
 
 def _new_replica(
     saving_s: Array, tasks: Array, load_s: Array, pooled_s: Array, in_cloud: Array
-) -> Array:
-    """The saving from a new replica. Once the cloud is empty, it relieves the other replicas."""
+) -> tuple[Array, Array]:
+    """A new replica's saving and load. Once the cloud is empty, it relieves the other replicas."""
 
     def marginal_s(load: Array) -> Array:
         return 2 * (load_s * load + pooled_s * larger(load - in_cloud, 0))
@@ -94,4 +102,4 @@ def _new_replica(
     load = smaller(level / (2 * load_s), (level / 2 + pooled_s * in_cloud) / (load_s + pooled_s))
     relief = larger(load - in_cloud, 0)
     surplus = level * load - load_s * load * load - pooled_s * relief * relief
-    return total(tasks * larger(saving_s - level, 0)) + surplus
+    return savings_above(level, saving_s, tasks) + surplus, load

@@ -15,8 +15,9 @@ from jax import Array, lax
 from ttosc_jax.errors import check_count
 from ttosc_jax.model.delay import frame_delay_s
 from ttosc_jax.model.network import Network, check_network
-from ttosc_jax.solvers.axes import map_in_chunks
+from ttosc_jax.solvers.axes import map_in_chunks, total
 from ttosc_jax.solvers.gains import Gains, marginal_gains
+from ttosc_jax.solvers.moves import local_moves, trade
 from ttosc_jax.solvers.scheduler import route
 from ttosc_jax.solvers.storage import FINE_UNITS, Storage, storage_grid
 
@@ -34,13 +35,14 @@ class _Point(NamedTuple):
     deployment: Array  # [M, J]
     delay_s: Array
     gains: Gains
+    load: Array  # [K, M, J] tasks run at each server
 
 
 class _Search(NamedTuple):
     current: _Point
     best: Array  # [M, J]
     best_s: Array
-    tried: Array  # [M, J] moves that failed from the current point, by the service that they bring
+    tried: Array  # [2, M, J] marks of the local moves and trades that failed from the current point
     failures: Array
     stride: Array  # how many servers move at once
 
@@ -90,65 +92,41 @@ def _search(
     def judge(deployment: Array) -> _Point:
         result = route(network, deployment, frame)
         gains = marginal_gains(network, deployment, frame, result.routing)
-        return _Point(deployment, frame_delay_s(result.delay, frame), gains)
+        load = total(result.routing[..., :-1] * frame.swapaxes(1, 2)[..., None], 2).swapaxes(1, 2)
+        return _Point(deployment, frame_delay_s(result.delay, frame), gains, load)
 
     def advance(round_: Array, state: _Search) -> _Search:
-        current = state.current
-        flips, tried, moved = _propose(storage, current, state.tried, state.stride)
-        restart = (moved == 0) | (state.failures >= PATIENCE) | (round_ == 0)
-        shaken = jnp.where(round_ == 0, start, _shake(state.best, jax.random.fold_in(key, round_)))
-        new = judge(jnp.where(restart, shaken, current.deployment ^ flips))
+        current, holds = state.current, state.current.deployment
+        for_trade, for_shake = jax.random.split(jax.random.fold_in(key, round_))
+        local = local_moves(storage, holds, current.gains, state.tried[0], state.stride)
+        traded = trade(network, storage, frame, holds, current.load, state.tried[1], for_trade)
+        trades = traded.gain_s > local.gain_s
+        move = jax.tree.map(lambda a, b: jnp.where(trades, a, b), traded, local)
+        hopeless = move.gain_s <= -DOUBT * current.delay_s
+        restart = hopeless | (state.failures >= PATIENCE) | (round_ == 0)
+        shaken = jnp.where(round_ == 0, start, _shake(state.best, for_shake))
+        new = judge(jnp.where(restart, shaken, holds ^ move.flips))
 
         accept = restart | (new.delay_s < current.delay_s)
-        blame = ~accept & (moved == 1)  # only a lone move is known to be at fault
+        blame = ~accept & (move.parts == 1)  # only a lone move is known to be at fault
+        marks = blame & jnp.stack([move.marks & ~trades, move.marks & trades])
         record = new.delay_s < state.best_s
-        stride = jnp.where(accept, jnp.minimum(2 * state.stride, len(start)), moved // 2)
+        stride = jnp.where(accept, jnp.minimum(2 * state.stride, len(start)), move.parts // 2)
         return _Search(
             current=jax.tree.map(lambda a, b: jnp.where(accept, a, b), new, current),
             best=jnp.where(record, new.deployment, state.best),
             best_s=jnp.where(record, new.delay_s, state.best_s),
-            tried=~accept & (state.tried | (blame & tried)),
+            tried=~accept & (state.tried | marks),
             failures=jnp.where(accept, 0, state.failures + blame),
             stride=jnp.where(restart, len(start), jnp.maximum(stride, 1)),
         )
 
     zeros, unknown = jnp.zeros(start.shape), jnp.asarray(jnp.inf, float)
-    point = _Point(start, unknown, Gains(zeros, zeros))
-    state = _Search(point, start, unknown, jnp.zeros_like(start), jnp.int32(0), jnp.int32(1))
+    point = _Point(start, unknown, Gains(zeros, zeros, zeros), jnp.zeros_like(frame))
+    untried = jnp.zeros((2, *start.shape), bool)
+    state = _Search(point, start, unknown, untried, jnp.int32(0), jnp.int32(1))
     state = lax.fori_loop(0, rounds, advance, state)
     return state.best, state.best_s
-
-
-def _propose(
-    storage: Storage, point: _Point, tried: Array, stride: Array
-) -> tuple[Array, Array, Array]:
-    """The best moves of up to `stride` servers: the flips, what to mark if they fail, the count."""
-    holds, gains = point.deployment, point.gains
-    cells, services = holds.shape
-    service, server = jnp.arange(services), jnp.arange(cells)
-    lacking = storage.sizes - storage.free(holds)[:, None]  # [M, J] room to make for a newcomer
-
-    # A swap keeps the number of services, so it dilutes nothing. [M, out, in]
-    enough = holds[:, :, None] & (storage.sizes[:, None] >= lacking[:, None])
-    loss = jnp.where(enough, gains.direct[:, :, None], jnp.inf)
-    # The newcomer's own gain was estimated among one service more than it will meet.
-    swap = gains.direct * (1 + 0.5 / jnp.maximum(holds.sum(-1, keepdims=True), 1)) - loss.min(1)
-    add = jnp.where(lacking <= 0, gains.net, -jnp.inf)
-    score = jnp.where(tried, -jnp.inf, jnp.where(holds, -gains.net, jnp.maximum(add, swap)))
-
-    choice, value = score.argmax(1), score.max(1)
-    chosen = service == choice[:, None]
-    swaps = ~holds[server, choice] & (swap > add)[server, choice]
-    flips = chosen | (swaps[:, None] & (service == loss[server, :, choice].argmin(1)[:, None]))
-
-    # Estimates for the same service do not add up, so only its best move goes ahead.
-    before = (value[:, None] > value) | ((value[:, None] == value) & (server[:, None] < server))
-    rank = before.sum(0)
-    leader = jnp.where(flips, rank[:, None], cells).min(0)
-    clear = ~(flips & (leader < rank[:, None])).any(1)
-    hopeful = value > jnp.where(rank == 0, -DOUBT * point.delay_s, 0)
-    moves = clear & hopeful & (rank < stride)
-    return flips & moves[:, None], chosen & moves[:, None], moves.sum(dtype=jnp.int32)
 
 
 def _shake(deployment: Array, key: Array) -> Array:

@@ -5,12 +5,13 @@ Origin m saves `saving_s[m]` on each task that it moves to the server, and a loa
 exceeds the marginal cost `2 * load_s * L`, the water level. Origins are on axis 0.
 """
 
+import functools
 from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ttosc_jax.solvers.axes import UNROLL_LIMIT, larger, largest, smaller, total
+from ttosc_jax.solvers.axes import UNROLL_LIMIT, computed_once, larger, largest, smaller, sum_over, total
 from ttosc_jax.solvers.problems import Problems, Solution, certify
 
 BISECTIONS = 10
@@ -25,8 +26,12 @@ def water_level(
     bisection.
     """
     if len(saving_s) <= UNROLL_LIMIT:
-        load = total(jnp.where(saving_s[:, None] >= saving_s[None], tasks[:, None], 0))
-        level = larger(largest(smaller(saving_s, marginal_s(load))), 0)
+        rows = list(zip(saving_s, tasks, strict=True))
+        level = jnp.zeros(saving_s.shape[1:], saving_s.dtype)
+        for own, _ in rows:
+            load = functools.reduce(jnp.add, (jnp.where(s >= own, n, 0) for s, n in rows))
+            level = larger(level, smaller(own, marginal_s(load)))
+        level = computed_once(level)
         return level, level
 
     def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -37,6 +42,11 @@ def water_level(
 
     high = larger(smaller(largest(saving_s), marginal_s(total(tasks))), 0)
     return lax.fori_loop(0, BISECTIONS, halve, (jnp.zeros_like(high), high))
+
+
+def savings_above(level: Array, saving_s: Array, tasks: Array) -> Array:
+    """What the tasks save beyond the water level."""
+    return sum_over(lambda saving, count: count * larger(saving - level, 0), saving_s, tasks)
 
 
 def tasks_ahead(saving_s: Array, tasks: Array) -> Array:

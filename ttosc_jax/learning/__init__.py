@@ -1,0 +1,1 @@
+"""Replay, one file for each algorithm, and one training loop for all."""

@@ -1,0 +1,183 @@
+"""One episode of acting and learning as one compiled scan, for every algorithm.
+
+The functions here see one device's share of the environments and of each batch.
+"""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from ttosc_jax.env import Env, State
+from ttosc_jax.learning import marginal, ttosc
+from ttosc_jax.learning.replay import Batch, Replay, sample, store, transitions
+from ttosc_jax.policies.networks import Agents, partial_values
+from ttosc_jax.solvers.axes import map_in_chunks
+from ttosc_jax.solvers.storage import Storage
+
+ALGORITHMS: dict[str, Any] = {"ttosc": ttosc, "marginal": marginal}
+AXIS = "envs"
+# Routing entries that a device holds at once; more environments take turns.
+CPU_STEP_ELEMENTS, ACCELERATOR_STEP_ELEMENTS = 2**20, 2**26
+ADAM = optax.scale_by_adam()
+
+
+@dataclasses.dataclass(frozen=True)
+class Sizes:
+    """What the compiled program depends on."""
+
+    algorithm: str
+    agents: Agents
+    num_envs: int
+    batch_size: int
+    depth: int  # transitions kept for each environment
+    bootstraps: bool  # without a discount, the target needs no forward pass
+    devices: int
+
+
+class Rates(NamedTuple):
+    """What can change without compiling again."""
+
+    seed: Any
+    epsilon: Any
+    learning_rate: Any
+    discount: Any
+    target_period: Any
+    updates_per_frame: Any
+    feedback_scale: Any
+
+
+class Learning(NamedTuple):
+    params: Any
+    target: Any  # None when nothing bootstraps
+    adam: Any  # its count is the number of updates
+
+
+class TrainState(NamedTuple):
+    """All that a run carries between episodes. Random keys follow from the seed and `episode`."""
+
+    learning: Learning
+    replay: Replay
+    episode: Array
+
+
+class Metrics(NamedTuple):
+    """Of one episode, without its first frame."""
+
+    delay_s: Array
+    reward: Array
+    loss: Array
+    services_per_server: Array
+    max_gap_s: Array
+    capped_slots: Array
+
+
+def play_episode(
+    sizes: Sizes, env: Env, storage: Storage, rates: Rates, state: TrainState
+) -> tuple[TrainState, Metrics]:
+    local = sizes.num_envs // sizes.devices
+    key = jax.random.fold_in(jax.random.key(rates.seed), state.episode + 1)
+    for_demand, for_acting, for_updates = jax.random.split(key, 3)
+    # Keys follow an environment's global number, so the device count changes no episode.
+    numbers = lax.axis_index(AXIS) * local + jnp.arange(local)
+    each_env = jax.vmap(jax.random.fold_in, (None, 0))
+    episodes, observation = jax.vmap(env.reset)(each_env(for_demand, numbers))
+
+    def play_frame(carry: Any, frame: Array) -> tuple[Any, Any]:
+        learning, replay, episodes, observation = carry
+        keys = each_env(for_acting, numbers * env.frames + frame)
+        epsilon = jnp.where(frame == 0, 1, rates.epsilon)  # nothing has been observed yet
+        deployment = act(sizes, storage, learning.params, observation, epsilon, keys)
+        episodes, observation, feedback, seen = advance(sizes, env, episodes, deployment)
+        number = state.episode * env.frames + frame
+        replay = store(replay, number, observation, deployment, feedback * rates.feedback_scale)
+
+        def learn(i: Array, carry: tuple[Learning, Array]) -> tuple[Learning, Array]:
+            key = jax.random.fold_in(for_updates, frame * rates.updates_per_frame + i)
+            batch = draw_batch(sizes, env.frames, replay, number + 1, key)
+            return update(sizes, storage, rates, carry[0], batch)
+
+        ready = transitions(number + 1, env.frames) >= -(-sizes.batch_size // sizes.num_envs)
+        count = jnp.where(ready, rates.updates_per_frame, 0)
+        learning, loss = lax.fori_loop(0, count, learn, (learning, jnp.zeros(())))
+        return (learning, replay, episodes, observation), (*seen, loss)
+
+    carry = (state.learning, state.replay, episodes, observation)
+    carry, seen = lax.scan(play_frame, carry, jnp.arange(env.frames))
+    return TrainState(carry[0], carry[1], state.episode + 1), _summarise(*(x[1:] for x in seen))
+
+
+def act(
+    sizes: Sizes, storage: Storage, params: Any, observation: Array, epsilon: Array, keys: Array
+) -> Array:
+    """[E, M, J] each agent's knapsack, or with probability epsilon a random deployment."""
+    cells, services = observation.shape[2:]
+    draws = jax.vmap(lambda key: jax.random.uniform(key, (cells, 1 + services)))(keys)
+    explores = draws[..., :1] < epsilon
+    random = storage.fill(explores * (1 + draws[..., 1:]))
+    best = storage.best(partial_values(sizes.agents, params, observation))
+    return jnp.where(explores, random, best)
+
+
+def advance(sizes: Sizes, env: Env, episodes: State, deployment: Array) -> tuple[Any, ...]:
+    """Step every environment: its state, its observation, the feedback and what to report."""
+
+    def one(episode: State, deployment: Array) -> tuple[Any, ...]:
+        episode, step = env.step(episode, deployment)
+        feedback = ALGORITHMS[sizes.algorithm].feedback(env, deployment, step)
+        result, busy = step.schedule, (step.observation.sum((1, 2)) > 0).sum()
+        hosted = deployment.sum(-1).mean()
+        seen = (result.delay.sum(), busy, step.reward, hosted, result.gap.max(), ~result.converged)
+        return episode, step.observation, feedback, seen
+
+    cells, services = deployment.shape[1:]
+    elements = CPU_STEP_ELEMENTS if jax.default_backend() == "cpu" else ACCELERATOR_STEP_ELEMENTS
+    size = elements // (env.demand.slots * cells * cells * services)
+    return map_in_chunks(one, size, episodes, deployment)
+
+
+def draw_batch(sizes: Sizes, frames: int, replay: Replay, played: Array, key: Array) -> Batch:
+    local = sizes.batch_size // sizes.devices
+    draws = jax.random.uniform(key, (2, replay.demand.shape[2], sizes.batch_size))
+    draws = lax.dynamic_slice_in_dim(draws, lax.axis_index(AXIS) * local, local, 2)
+    return sample(replay, played, frames, sizes.depth, draws)
+
+
+def update(
+    sizes: Sizes, storage: Storage, rates: Rates, learning: Learning, batch: Batch
+) -> tuple[Learning, Array]:
+    """One Adam step for every agent on its mean squared error. Returns the mean of those."""
+    algorithm = ALGORITHMS[sizes.algorithm]
+    goal = batch.feedback
+    if sizes.bootstraps:
+        online, target = (functools.partial(sizes.agents.apply, p) for p in learning[:2])
+        goal += rates.discount * algorithm.future_value(online, target, storage, batch)[..., None]
+
+    def loss(params: Any) -> Array:
+        values = sizes.agents.apply(params, batch.observation)
+        # The agents share no weights, so the sum gives each the gradient of its own loss.
+        return ((algorithm.prediction(values, batch) - goal) ** 2).mean((1, 2)).sum()
+
+    value, gradient = lax.pmean(jax.value_and_grad(loss)(learning.params), AXIS)
+    direction, adam = ADAM.update(gradient, learning.adam)
+    params = jax.tree.map(lambda p, d: p - rates.learning_rate * d, learning.params, direction)
+    held = learning.target
+    if sizes.bootstraps:
+        held = optax.periodic_update(params, held, adam.count, rates.target_period)
+    return Learning(params, held, adam), value / len(goal)
+
+
+def _summarise(*seen: Array) -> Metrics:
+    delay_s, busy, reward, hosted, gap_s, capped, loss = seen
+    return Metrics(
+        delay_s=lax.psum(delay_s.sum(), AXIS) / jnp.maximum(lax.psum(busy.sum(), AXIS), 1),
+        reward=lax.pmean(reward.mean(), AXIS),
+        loss=loss.mean(),
+        services_per_server=lax.pmean(hosted.mean(), AXIS),
+        max_gap_s=lax.pmax(gap_s.max(), AXIS),
+        capped_slots=lax.psum(capped.sum(), AXIS),
+    )

@@ -1,0 +1,151 @@
+"""The training loop laid out over devices: environments and replay are split, weights copied."""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from ttosc_jax.config import Config
+from ttosc_jax.errors import InputError
+from ttosc_jax.learning import loop
+from ttosc_jax.learning.loop import ALGORITHMS, AXIS, Learning, Metrics, Rates, Sizes, TrainState
+from ttosc_jax.learning.replay import Replay, count_type, ring_rows
+from ttosc_jax.policies.learned import LearnedPolicy
+from ttosc_jax.policies.networks import Agents
+from ttosc_jax.solvers.storage import storage_grid
+from ttosc_jax.world import World
+
+COPIED = PartitionSpec()
+STATE_SPEC = TrainState(COPIED, PartitionSpec(None, AXIS), COPIED)  # type: ignore[arg-type]
+
+
+class Trainer:
+    def __init__(self, world: World, devices: list[Any] | None = None) -> None:
+        config, learner = world.config, world.config.learner
+        self.world = world
+        self.mesh = Mesh(np.array(devices or choose_devices(config)), (AXIS,))
+        self.sizes = Sizes(
+            algorithm=config.algorithm,
+            agents=Agents.of(learner),
+            num_envs=config.num_envs,
+            batch_size=learner.batch_size,
+            depth=-(-learner.replay_size // config.num_envs),
+            bootstraps=ALGORITHMS[config.algorithm].BOOTSTRAPS and learner.discount > 0,
+            devices=self.mesh.size,
+        )
+        self.step = _episode_step(self.sizes, self.mesh)
+        self.constants = self._place((world.env, storage_grid(world.network)), COPIED)
+
+    def initial_state(self) -> TrainState:
+        """On the host, and so the same for any devices."""
+        config, env = self.world.config, self.world.env
+        cells, services, slots = env.network.num_cells, env.network.num_services, env.demand.slots
+        params = _initial_params(self.sizes.agents, config.seed, (cells, slots, 1, services))
+        zeros = jax.tree.map(np.zeros_like, params)
+        adam = jax.eval_shape(loop.ADAM.init, params)._replace(
+            count=np.zeros((), np.int32), mu=zeros, nu=zeros
+        )
+        ring = (ring_rows(self.sizes.depth, env.frames), config.num_envs)
+        feedback = ALGORITHMS[config.algorithm].feedback_shape(cells, services)
+        replay: Any = (
+            np.zeros((*ring, cells, slots, services), count_type(env.demand.largest_count)),
+            np.zeros((*ring, cells, services), bool),
+            np.zeros((*ring, *feedback), np.float32),
+        )
+        learning = Learning(params, params if self.sizes.bootstraps else None, adam)
+        return TrainState(learning, Replay(*replay), np.zeros((), np.int32))  # type: ignore[arg-type]
+
+    def to_devices(self, state: TrainState) -> TrainState:
+        return TrainState(*map(self._place, state, STATE_SPEC))
+
+    def to_host(self, state: TrainState) -> TrainState:
+        """With several processes, all of them must call this."""
+        if jax.process_count() > 1:
+            return multihost_utils.process_allgather(state, tiled=True)
+        return jax.tree.map(np.array, state)
+
+    def rates(self, episode: int) -> Rates:
+        """The schedules, in episodes of each environment. They do not depend on `episodes`."""
+        config, learner = self.world.config, self.world.config.learner
+        progress = min(episode / learner.anneal_episodes, 1)
+        network = self.world.network
+        upload_s = network.task_mbit.mean() * (1 / network.cloud_mbps).mean()
+        cloud_s = upload_s + network.task_gcycles.mean() / network.cloud_ghz
+        typical = ALGORITHMS[config.algorithm].typical_feedback(self.world.env, cloud_s)
+        return Rates(
+            seed=np.int32(config.seed),
+            epsilon=_between(learner.epsilon_start, learner.epsilon_end, progress),
+            learning_rate=learner.learning_rate * _between(1, learner.learning_rate_decay, progress),
+            discount=np.float32(learner.discount),
+            target_period=np.int32(learner.target_period),
+            updates_per_frame=np.int32(learner.updates_per_frame),
+            feedback_scale=np.float32(1 / typical if learner.scale_rewards else 1),
+        )
+
+    def play(self, state: TrainState, episode: int) -> tuple[TrainState, Metrics]:
+        """One episode of every environment. `state` is consumed."""
+        state, metrics = self.step(*self.constants, self.rates(episode), state)
+        return state, jax.tree.map(_local, metrics)
+
+    def policy(self, state: TrainState) -> LearnedPolicy:
+        params = jax.tree.map(_local, state.learning.params)
+        return LearnedPolicy(self.world.config, self.world.network, params)
+
+    def _place(self, tree: Any, spec: Any) -> Any:
+        def place(value: Any) -> jax.Array:
+            array = np.asarray(value)
+            array = array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
+            sharding = NamedSharding(self.mesh, spec)
+            # Copies, because the CPU would adopt the memory, and the step overwrites it.
+            return jax.make_array_from_callback(array.shape, sharding, lambda i: np.array(array[i]))
+
+        return jax.tree.map(place, tree)
+
+
+def choose_devices(config: Config) -> list[Any]:
+    """As many of the devices as divide both the environments and the batch."""
+    devices = jax.devices()
+    common = math.gcd(config.num_envs, config.learner.batch_size)
+    count = max(n for n in range(1, len(devices) + 1) if common % n == 0)
+    if count < len(devices) and jax.process_count() > 1:
+        raise InputError(
+            f"num_envs ({config.num_envs}) and batch_size ({config.learner.batch_size}) must both "
+            f"be multiples of the {len(devices)} devices of the {jax.process_count()} processes."
+        )
+    return devices[:count]
+
+
+@functools.cache
+def _episode_step(sizes: Sizes, mesh: Mesh) -> Any:
+    # With `shard_map` each device packs and solves its own problems; only gradients travel.
+    sharded = jax.shard_map(
+        functools.partial(loop.play_episode, sizes),
+        mesh=mesh,
+        in_specs=(COPIED, COPIED, COPIED, STATE_SPEC),
+        out_specs=(STATE_SPEC, COPIED),
+        check_vma=False,
+    )
+    return jax.jit(sharded, donate_argnums=3)
+
+
+def _initial_params(agents: Agents, seed: int, shape: tuple[int, ...]) -> Any:
+    return jax.tree.map(np.array, _init(agents, seed, shape))
+
+
+@functools.partial(jax.jit, static_argnums=(0, 2))
+def _init(agents: Agents, seed: int, shape: tuple[int, ...]) -> Any:
+    return agents.init(jax.random.fold_in(jax.random.key(seed), 0), jnp.zeros(shape))
+
+
+def _between(first: float, last: float, progress: float) -> np.float32:
+    return np.float32(first + (last - first) * progress)
+
+
+def _local(array: Any) -> np.ndarray:
+    """A copy of an array that every device holds whole."""
+    return np.array(array.addressable_data(0) if isinstance(array, jax.Array) else array)

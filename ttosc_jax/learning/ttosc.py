@@ -1,0 +1,42 @@
+"""The paper's learner, Algorithm 1: double DQN on the team reward, with the knapsack as arg-max."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array
+
+from ttosc_jax.env import Env, Step
+from ttosc_jax.learning.replay import Batch
+from ttosc_jax.policies.networks import q_value
+from ttosc_jax.solvers.storage import Storage
+
+# The agents' networks with given weights: [M, K, B, J] -> [M, B, J].
+Values = Callable[[Array], Array]
+
+BOOTSTRAPS = True
+
+
+def feedback(env: Env, deployment: Array, step: Step) -> Array:
+    """[M, 1] every agent gets the same reward."""
+    return jnp.full((len(deployment), 1), step.reward)
+
+
+def feedback_shape(cells: int, services: int) -> tuple[int, int]:
+    return cells, 1
+
+
+def typical_feedback(env: Env, cloud_s: float) -> float:
+    return env.demand.slots * cloud_s
+
+
+def future_value(online: Values, target: Values, storage: Storage, batch: Batch) -> Array:
+    """[M, B] the online network chooses the next deployment, and the target network values it.
+
+    No state is terminal, since an episode ends by truncation.
+    """
+    choice = storage.best(online(batch.next_observation).swapaxes(0, 1)).swapaxes(0, 1)
+    return q_value(target(batch.next_observation), choice)
+
+
+def prediction(values: Array, batch: Batch) -> Array:
+    return q_value(values, batch.deployment)[..., None]

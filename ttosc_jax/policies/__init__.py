@@ -1,0 +1,1 @@
+"""Ways to choose a deployment, behind one interface."""

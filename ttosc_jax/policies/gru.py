@@ -1,0 +1,94 @@
+"""A GRU layer for all agents at once, with the equations of `flax.linen.GRUCell`.
+
+It is written out for speed: the three gates share one product, the inputs of all slots are
+projected at once, and the backward pass forms the weights' gradient as one product over all slots.
+Arrays are [agent, slot, batch, feature], and every agent has its own weights.
+"""
+
+from typing import Any
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ttosc_jax.solvers.axes import computed_once
+
+
+def uniform(fan_in: int) -> Any:
+    """PyTorch's initialiser, which the paper's networks start from."""
+    limit = fan_in**-0.5
+    return lambda key, shape: jax.random.uniform(key, shape, minval=-limit, maxval=limit)
+
+
+class GRU(nn.Module):
+    """[M, K, B, F] -> the state after each slot [M, K, B, H], and the last one [M, B, H]."""
+
+    units: int
+
+    @nn.compact
+    def __call__(self, inputs: Array) -> tuple[Array, Array]:
+        agents, slots, batch, features = inputs.shape
+        init, gates = uniform(self.units), 3 * self.units
+        # Along the last axis: the reset gate, the update gate, the candidate.
+        from_input = self.param("input_kernel", init, (agents, features, gates))
+        from_state = self.param("state_kernel", init, (agents, self.units, gates))
+        bias = self.param("input_bias", init, (agents, 1, gates))
+        state_bias = self.param("state_bias", init, (agents, 1, self.units))
+        # The bias rides in the product, so that its gradient needs no pass of its own.
+        rows = jnp.concatenate([inputs, jnp.ones_like(inputs[..., :1])], -1)
+        projected = rows.reshape(agents, slots * batch, -1) @ jnp.concatenate([from_input, bias], 1)
+        return _recur(projected.reshape(agents, slots, batch, gates), from_state, state_bias)
+
+
+def _forward(projected: Array, kernel: Array, bias: Array) -> tuple[tuple[Array, Array], Any]:
+    agents, slots, batch, _ = projected.shape
+
+    def step(state: Array, slot: Array) -> tuple[Array, Any]:
+        x = jnp.split(lax.dynamic_index_in_dim(projected, slot, 1, keepdims=False), 3, -1)
+        h = jnp.split(state @ kernel, 3, -1)
+        reset, update = (computed_once(_sigmoid(x[i] + h[i])) for i in (0, 1))
+        remembered = h[2] + bias
+        candidate = computed_once(jnp.tanh(x[2] + reset * remembered))
+        new = candidate + update * (state - candidate)
+        return new, (state, reset, update, candidate, remembered)
+
+    start = jnp.zeros((agents, batch, kernel.shape[1]), projected.dtype)
+    last, saved = lax.scan(step, start, jnp.arange(slots))
+    states = jnp.concatenate([saved[0][1:], last[None]]).swapaxes(0, 1)
+    return (states, last), (kernel, saved)
+
+
+def _backward(residuals: Any, cotangents: tuple[Array, Array]) -> tuple[Array, Array, Array]:
+    kernel, saved = residuals
+    agents, units, gates = kernel.shape
+    transposed = kernel.swapaxes(1, 2)
+
+    def step(d_state: Array, slot: Any) -> tuple[Array, Any]:
+        (state, reset, update, candidate, remembered), d_output = slot
+        d_state += d_output
+        d_candidate = d_state * (1 - update) * (1 - candidate * candidate)
+        d_update = d_state * (state - candidate) * update * (1 - update)
+        d_reset = d_candidate * remembered * reset * (1 - reset)
+        d_product = jnp.concatenate([d_reset, d_update, d_candidate * reset], -1)
+        return d_state * update + d_product @ transposed, (d_product, d_candidate)
+
+    steps = (saved, cotangents[0].swapaxes(0, 1))
+    _, (d_products, d_candidates) = lax.scan(step, cotangents[1], steps, reverse=True)
+    d_products = d_products.swapaxes(0, 1)
+    before = saved[0].transpose(1, 3, 0, 2).reshape(agents, units, -1)
+    d_kernel = before @ d_products.reshape(agents, -1, gates)
+    d_inputs = jnp.concatenate([d_products[..., :-units], d_candidates.swapaxes(0, 1)], -1)
+    return d_inputs, d_kernel, d_products[..., -units:].sum((1, 2))[:, None]
+
+
+def _sigmoid(x: Array) -> Array:
+    return 0.5 + 0.5 * jnp.tanh(0.5 * x)
+
+
+@jax.custom_vjp
+def _recur(projected: Array, kernel: Array, bias: Array) -> tuple[Array, Array]:
+    return _forward(projected, kernel, bias)[0]
+
+
+_recur.defvjp(_forward, _backward)

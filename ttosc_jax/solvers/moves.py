@@ -1,0 +1,121 @@
+"""The planner's moves, ranked by estimates from one routing. Deployments are [M, J]."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ttosc_jax.model.delay import link_s_per_mbit, slot_weights
+from ttosc_jax.model.network import Network
+from ttosc_jax.solvers.axes import smaller, total
+from ttosc_jax.solvers.gains import Gains
+from ttosc_jax.solvers.storage import Storage
+
+# Pairs of servers that are considered for a trade in one round.
+TRADING_PAIRS = 10
+
+
+class Move(NamedTuple):
+    flips: Array  # [M, J]
+    marks: Array  # [M, J] what not to try again if the move fails
+    parts: Array  # independent moves that it combines
+    gain_s: Array  # the estimate for its best part
+
+
+def local_moves(storage: Storage, holds: Array, gains: Gains, tried: Array, stride: Array) -> Move:
+    """The best add, drop or swap of each of up to `stride` servers."""
+    cells, services = holds.shape
+    service, server = jnp.arange(services)[None], jnp.arange(cells)
+    lacking = storage.sizes[None] - storage.free(holds)[:, None]  # room to make for a newcomer
+
+    # A swap keeps the number of services, so it dilutes nothing.
+    leaving = jnp.where(holds, gains.direct, jnp.inf)
+    enough = storage.sizes[:, None, None] >= lacking[None]
+    loss = jnp.where(enough, leaving.T[:, :, None], jnp.inf).min(0)
+    swap = gains.in_place - loss
+    add = jnp.where(lacking <= 0, gains.net, -jnp.inf)
+    score = jnp.where(tried, -jnp.inf, jnp.where(holds, -gains.net, jnp.maximum(add, swap)))
+
+    choice, value = score.argmax(1), score.max(1)
+    chosen = service == choice[:, None]
+    swaps = (chosen & ~holds & (swap > add)).any(1, keepdims=True)
+    out = jnp.where(storage.sizes[None] >= lacking[server, choice, None], leaving, jnp.inf)
+    flips = chosen | (swaps & (service == out.argmin(1)[:, None]))
+
+    # Estimates for the same service do not add up, so only its best move goes ahead.
+    tied = (value[:, None] == value[None]) & (server[:, None] < server[None])
+    rank = ((value[:, None] > value[None]) | tied).sum(0)
+    leader = jnp.where(flips, rank[:, None], cells).min(0, keepdims=True)
+    clear = ~(flips & (leader < rank[:, None])).any(1)
+    moves = (clear & ((value > 0) | (rank == 0)) & (rank < stride))[:, None]
+    return Move(flips & moves, chosen & moves, moves.sum(dtype=jnp.int32), value.max())
+
+
+def trade(
+    network: Network,
+    storage: Storage,
+    frame: Array,
+    holds: Array,
+    load: Array,
+    tried: Array,
+    key: Array,
+) -> Move:
+    """The best trade between two servers: one service each way, one service, or all of them.
+
+    Adds and drops reach these only through worse deployments. The estimate keeps each replica's
+    `load` [K, M, J], and lets it serve its own cell first.
+    """
+    cells, services = holds.shape
+    one, other = _pairs(cells, key)
+    source, target = jnp.stack([one, other]), jnp.stack([other, one])  # [2, P]
+    weights = slot_weights(frame)[:, None, None, None]
+    moving = load[:, source]
+    busy_s = total(weights * moving * moving) * network.task_gcycles[None, None]
+    # The mean over the other cells, of which those without a link count as slow and not as lost.
+    link = smaller(link_s_per_mbit(network), 1 / network.cloud_mbps[:, None])
+    inbound = link.sum(0) / max(cells - 1, 1)
+
+    def cost_at(server: Array) -> Array:
+        """[2, P, J] the cost of the source's replicas at `server`, for each service it holds."""
+        remote = total(weights * (moving - smaller(moving, frame[:, server])))
+        transfer_s = remote * network.task_mbit[None, None] * inbound[server, None]
+        return transfer_s + busy_s / network.cpu_ghz[server, None]
+
+    here, there = cost_at(source), cost_at(target)
+    hosted, free = holds.sum(-1), storage.free(holds)
+    k_source, k_target = hosted[source, None], hosted[target, None]
+    movable = holds[source] & ~holds[target] & ~tried[source]
+    value = jnp.where(movable, k_source * here - k_target * there, -jnp.inf)
+
+    growth = (storage.sizes[:, None] - storage.sizes[None])[None]  # at the second server
+    fits = (growth <= free[other, None, None]) & (-growth <= free[one, None, None])
+    both = jnp.where(fits, value[0, :, :, None] + value[1, :, None, :], -jnp.inf)
+    all_here = here.sum(-1, keepdims=True)
+    single = value + (all_here - here) - (all_here[::-1] + there)
+    single = jnp.where(storage.sizes[None, None] <= free[target, None], single, -jnp.inf)
+    used = storage.capacity - free
+    possible = (used[source] <= storage.capacity[target]) & ~tried[source].any(-1)
+    whole = jnp.where(possible, (k_source * (here - there)).sum(-1), -jnp.inf).sum(0)
+
+    scores = jnp.stack([both.max((1, 2)), single[0].max(-1), single[1].max(-1), whole])
+    kind, pair = jnp.divmod(scores.argmax(), len(one))
+    given, taken = jnp.divmod(both[pair].argmax(), services)
+    service = jnp.arange(services)
+    options = [
+        (service == given) | (service == taken),
+        service == single[0, pair].argmax(),
+        service == single[1, pair].argmax(),
+        holds[one[pair]] ^ holds[other[pair]],
+    ]
+    server = jnp.arange(cells)[:, None]
+    flips = jnp.stack(options)[kind][None] & ((server == one[pair]) | (server == other[pair]))
+    return Move(flips, flips & holds, jnp.int32(1), scores.max() if cells > 1 else -jnp.inf)
+
+
+def _pairs(cells: int, key: Array) -> tuple[Array, Array]:
+    if cells * (cells - 1) <= 2 * TRADING_PAIRS:
+        one, other = jnp.triu_indices(cells, 1 if cells > 1 else 0)
+        return one, other
+    one, ahead = jax.random.randint(key, (2, TRADING_PAIRS), 0, cells * (cells - 1)) 
+    return one % cells, (one + 1 + ahead % (cells - 1)) % cells

@@ -1,0 +1,149 @@
+"""A config made concrete: the environment to train in, and the demand to be judged on."""
+
+import dataclasses
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ttosc_jax.config import Config
+from ttosc_jax.data.trace import Trace, read_trace
+from ttosc_jax.env import Env
+from ttosc_jax.errors import InputError
+from ttosc_jax.model.demand import Demand, LoggedDemand, ZipfDemand
+from ttosc_jax.model.network import Network, check_network
+from ttosc_jax.model.scenario import draw_network
+
+# Random streams of the scenario seed. Training folds small numbers into its own seed.
+HELD_OUT_STREAM, SAMPLE_STREAM = 2**31 - 1, 2**31 - 2
+# Planner and bound work on K x M x M x J entries a frame. By default this many are evaluated.
+EVALUATION_ENTRIES = 2**25
+# An interval needs several episodes, so a short log is cut into at least this many.
+FEWEST_EPISODES = 8
+
+
+@dataclasses.dataclass(frozen=True)
+class World:
+    config: Config  # with the sizes that the network and the log allow
+    env: Env
+    trace: Trace | None
+
+    @property
+    def network(self) -> Network:
+        return self.env.network
+
+    @property
+    def cells(self) -> tuple[str, ...]:
+        return self.trace.cells if self.trace else tuple(map(str, range(self.network.num_cells)))
+
+    @property
+    def services(self) -> tuple[str, ...]:
+        numbers = tuple(map(str, range(self.network.num_services)))
+        return self.trace.services if self.trace else numbers
+
+    def held_out(self) -> np.ndarray:
+        """[episodes, frames, K, M, J] unseen demand. Each first frame is only an observation."""
+        settings, slots = self.config.evaluation, self.config.scenario.slots_per_frame
+        entries = slots * self.network.num_cells**2 * self.network.num_services
+        budget = settings.eval_frames or max(FEWEST_EPISODES, EVALUATION_ENTRIES // entries)
+        episodes = min(settings.eval_episodes, budget)
+        scored = min(self.env.frames - 1, budget // episodes)
+        if self.trace is None:
+            env = dataclasses.replace(self.env, frames=scored + 1)
+            return self._draw(env, HELD_OUT_STREAM, episodes)
+
+        # An episode starts on the last frame of the one before, so no frame is scored twice.
+        spans = _parts(self.config, self.trace)[1]
+        available = [(stop - start) // slots - 1 for start, stop in spans]
+        scored = min(scored, max(available), max(1, sum(available) // FEWEST_EPISODES))
+        length = (scored + 1) * slots
+        starts = [s for a, b in spans for s in range(a, b - length + 1, scored * slots)]
+        picks = np.linspace(0, len(starts) - 1, min(episodes, len(starts))).round().astype(int)
+        cut = np.stack([self.trace.counts[starts[i] : starts[i] + length] for i in picks])
+        return cut.reshape(len(cut), scored + 1, slots, *cut.shape[2:]).astype(np.float32)
+
+    def training_sample(self, count: int) -> np.ndarray:
+        """[count, M, J] slots spread over the training demand; fewer if a log has fewer."""
+        if self.trace is None:
+            frames = self._draw(dataclasses.replace(self.env, frames=1), SAMPLE_STREAM, count)
+            return frames[:, 0, 0]
+        end = _split(self.config, self.trace)
+        picks = np.linspace(0, end - 1, min(count, end)).round().astype(int)
+        return self.trace.counts[picks].astype(np.float32)
+
+    def _draw(self, env: Env, stream: int, count: int) -> np.ndarray:
+        key = jax.random.fold_in(jax.random.key(self.config.scenario.scenario_seed), stream)
+        return np.asarray(_episodes(env, key, np.arange(count)))
+
+
+@jax.jit
+def _episodes(env: Env, key: jax.Array, indices: jax.Array) -> jax.Array:
+    return jax.vmap(lambda index: env.episode_demand(jax.random.fold_in(key, index)))(indices)
+
+
+def make_env(config: Config | None = None, network: Network | None = None) -> Env:
+    """The training environment of `config`, on the network that it draws or on your own."""
+    return build_world(config or Config(), network).env
+
+
+def build_world(
+    config: Config, network: Network | None = None, trace: Trace | None = None
+) -> World:
+    if not isinstance(config, Config):
+        raise InputError(f"config must be a Config, got {type(config).__name__}.")
+    if network is not None:
+        check_network(network)
+        config = config.replace(num_cells=network.num_cells, num_services=network.num_services)
+    if trace is None and config.log.trace is not None:
+        trace = read_trace(config)
+    demand: Demand
+    if trace is None:
+        demand = ZipfDemand.of(config.scenario)
+    else:
+        shape = (len(trace.cells), len(trace.services))
+        if network is not None and shape != (network.num_cells, network.num_services):
+            raise InputError(
+                f"{config.log.trace} has {shape[0]} cells and {shape[1]} services, but the network "
+                f"has {network.num_cells} and {network.num_services}."
+            )
+        demand, frames = _logged_demand(config, trace)
+        config = config.replace(num_cells=shape[0], num_services=shape[1], frames_per_episode=frames)
+    solver, frames = config.solver, config.scenario.frames_per_episode
+    network = network or draw_network(config.scenario)
+    env = Env(network, demand, float(solver.tolerance), solver.max_iterations, frames)
+    return World(config, env, trace)
+
+
+def _logged_demand(config: Config, trace: Trace) -> tuple[LoggedDemand, int]:
+    """The earlier part of the log, and the frames of an episode: fewer if the stretches are short."""
+    slots = config.scenario.slots_per_frame
+    spans = _parts(config, trace)[0]
+    # The longest episode for which the stretches that hold half of the slots are long enough.
+    lengths = np.sort([stop - start for start, stop in spans])
+    typical = lengths[np.searchsorted(np.cumsum(lengths), lengths.sum() / 2)]
+    frames = min(config.scenario.frames_per_episode, int(typical) // slots)
+    starts = np.concatenate([np.arange(a, b - frames * slots + 1) for a, b in spans])
+    counts = jnp.asarray(trace.counts[: _split(config, trace)])
+    return LoggedDemand(counts, jnp.asarray(starts), int(trace.counts.max()), slots), frames
+
+
+def _split(config: Config, trace: Trace) -> int:
+    return round(config.log.train_share * len(trace.counts))
+
+
+def _parts(config: Config, trace: Trace) -> list[list[tuple[int, int]]]:
+    """The stretches of at least two frames before the split, and those after it."""
+    split, needed = _split(config, trace), 2 * config.scenario.slots_per_frame
+    edges = sorted({*trace.stretches.tolist(), split})
+    spans = [(a, b) for a, b in itertools.pairwise(edges) if b - a >= needed]
+    parts = [[s for s in spans if s[1] <= split], [s for s in spans if s[0] >= split]]
+    for name, part in zip(("earlier", "later"), parts, strict=True):
+        if not part:
+            raise InputError(
+                f"The {name} part of {config.log.trace} has no two frames ({needed} slots) in a "
+                f"row: the log has {len(trace.counts):,} slots of {config.log.slot_seconds:g} s in "
+                f"{len(trace.stretches) - 1:,} stretch(es). Change --slot-seconds, or lower "
+                "--slots-per-frame."
+            )
+    return parts
