@@ -37,30 +37,44 @@ class GRU(nn.Module):
         state_bias = self.param("state_bias", init, (agents, 1, self.units))
         # The bias rides in the product, so that its gradient needs no pass of its own.
         rows = jnp.concatenate([inputs, jnp.ones_like(inputs[..., :1])], -1)
-        projected = rows.reshape(agents, slots * batch, -1) @ jnp.concatenate([from_input, bias], 1)
-        return _recur(projected.reshape(agents, slots, batch, gates), from_state, state_bias)
+        return _layer(rows, jnp.concatenate([from_input, bias], 1), from_state, state_bias)
 
 
-def _forward(projected: Array, kernel: Array, bias: Array) -> tuple[tuple[Array, Array], Any]:
-    agents, slots, batch, _ = projected.shape
+def _cell(state: Array, projected: Array, kernel: Array, bias: Array, keep: Any) -> tuple[Array, Any]:
+    x, h = jnp.split(projected, 3, -1), jnp.split(state @ kernel, 3, -1)
+    reset, update = (keep(_sigmoid(x[i] + h[i])) for i in (0, 1))
+    remembered = h[2] + bias
+    candidate = keep(jnp.tanh(x[2] + reset * remembered))
+    return candidate + update * (state - candidate), (state, reset, update, candidate, remembered)
 
-    def step(state: Array, slot: Array) -> tuple[Array, Any]:
-        x = jnp.split(lax.dynamic_index_in_dim(projected, slot, 1, keepdims=False), 3, -1)
-        h = jnp.split(state @ kernel, 3, -1)
-        reset, update = (computed_once(_sigmoid(x[i] + h[i])) for i in (0, 1))
-        remembered = h[2] + bias
-        candidate = computed_once(jnp.tanh(x[2] + reset * remembered))
-        new = candidate + update * (state - candidate)
-        return new, (state, reset, update, candidate, remembered)
 
-    start = jnp.zeros((agents, batch, kernel.shape[1]), projected.dtype)
-    last, saved = lax.scan(step, start, jnp.arange(slots))
+@jax.custom_vjp
+def _layer(rows: Array, from_input: Array, kernel: Array, bias: Array) -> tuple[Array, Array]:
+    """Without a gradient nothing is stored, and projecting slot by slot stays in the cache."""
+
+    def step(state: Array, row: Array) -> tuple[Array, Array]:
+        new, _ = _cell(state, row @ from_input, kernel, bias, lambda gate: gate)
+        return new, new
+
+    last, states = lax.scan(step, _zero_state(rows, kernel), rows.swapaxes(0, 1))
+    return states.swapaxes(0, 1), last
+
+
+def _zero_state(rows: Array, kernel: Array) -> Array:
+    return jnp.zeros((len(rows), rows.shape[2], kernel.shape[1]), rows.dtype)
+
+
+def _forward(rows: Array, from_input: Array, kernel: Array, bias: Array) -> tuple[Any, Any]:
+    def step(state: Array, row: Array) -> tuple[Array, Any]:
+        return _cell(state, row @ from_input, kernel, bias, computed_once)
+
+    last, saved = lax.scan(step, _zero_state(rows, kernel), rows.swapaxes(0, 1))
     states = jnp.concatenate([saved[0][1:], last[None]]).swapaxes(0, 1)
-    return (states, last), (kernel, saved)
+    return (states, last), (rows, from_input, kernel, saved)
 
 
-def _backward(residuals: Any, cotangents: tuple[Array, Array]) -> tuple[Array, Array, Array]:
-    kernel, saved = residuals
+def _backward(residuals: Any, cotangents: tuple[Array, Array]) -> tuple[Array, ...]:
+    rows, from_input, kernel, saved = residuals
     agents, units, gates = kernel.shape
     transposed = kernel.swapaxes(1, 2)
 
@@ -78,17 +92,15 @@ def _backward(residuals: Any, cotangents: tuple[Array, Array]) -> tuple[Array, A
     d_products = d_products.swapaxes(0, 1)
     before = saved[0].transpose(1, 3, 0, 2).reshape(agents, units, -1)
     d_kernel = before @ d_products.reshape(agents, -1, gates)
-    d_inputs = jnp.concatenate([d_products[..., :-units], d_candidates.swapaxes(0, 1)], -1)
-    return d_inputs, d_kernel, d_products[..., -units:].sum((1, 2))[:, None]
+    d_projected = jnp.concatenate([d_products[..., :-units], d_candidates.swapaxes(0, 1)], -1)
+    d_projected = d_projected.reshape(agents, -1, gates)
+    d_from_input = rows.transpose(0, 3, 1, 2).reshape(agents, rows.shape[-1], -1) @ d_projected
+    d_rows = (d_projected @ from_input.swapaxes(1, 2)).reshape(rows.shape)
+    return d_rows, d_from_input, d_kernel, d_products[..., -units:].sum((1, 2))[:, None]
 
 
 def _sigmoid(x: Array) -> Array:
     return 0.5 + 0.5 * jnp.tanh(0.5 * x)
 
 
-@jax.custom_vjp
-def _recur(projected: Array, kernel: Array, bias: Array) -> tuple[Array, Array]:
-    return _forward(projected, kernel, bias)[0]
-
-
-_recur.defvjp(_forward, _backward)
+_layer.defvjp(_forward, _backward)
