@@ -136,6 +136,8 @@ class Learner:
     """The chance of a random deployment in the first episode."""
     epsilon_end: float = 0.01
     """The chance of a random deployment after --anneal-episodes."""
+    dilution_start: float = 1.0
+    dilution_end: float = 1.0
     anneal_episodes: int = 80
     """Episodes over which epsilon and the step size fall."""
 

@@ -49,6 +49,7 @@ class Rates(NamedTuple):
     target_period: Any
     updates_per_frame: Any
     feedback_scale: Any
+    dilution_weight: Any
 
 
 class Learning(NamedTuple):
@@ -92,7 +93,7 @@ def play_episode(
         keys = each_env(for_acting, numbers * env.frames + frame)
         epsilon = jnp.where(frame == 0, 1, rates.epsilon)  # nothing has been observed yet
         deployment = act(sizes, storage, learning.params, observation, epsilon, keys)
-        episodes, observation, feedback, seen = advance(sizes, env, episodes, deployment)
+        episodes, observation, feedback, seen = advance(sizes, env, rates, episodes, deployment)
         number = state.episode * env.frames + frame
         replay = store(replay, number, observation, deployment, feedback * rates.feedback_scale)
 
@@ -123,21 +124,24 @@ def act(
     return jnp.where(explores, random, best)
 
 
-def advance(sizes: Sizes, env: Env, episodes: State, deployment: Array) -> tuple[Any, ...]:
+def advance(sizes: Sizes, env: Env, rates: Rates, episodes: State, deployment: Array) -> tuple[Any, ...]:
     """Step every environment: its state, its observation, the feedback and what to report."""
 
     def one(episode: State, deployment: Array) -> tuple[Any, ...]:
         episode, step = env.step(episode, deployment)
-        feedback = ALGORITHMS[sizes.algorithm].feedback(env, deployment, step)
+        feedback = ALGORITHMS[sizes.algorithm].feedback(env, deployment, step, rates.dilution_weight)
         result, busy = step.schedule, (step.observation.sum((1, 2)) > 0).sum()
         hosted = deployment.sum(-1).mean()
         seen = (result.delay.sum(), busy, step.reward, hosted, result.gap.max(), ~result.converged)
         return episode, step.observation, feedback, seen
 
     cells, services = deployment.shape[1:]
-    elements = CPU_STEP_ELEMENTS if jax.default_backend() == "cpu" else ACCELERATOR_STEP_ELEMENTS
-    size = elements // (env.demand.slots * cells * cells * services)
+    size = step_elements() // (env.demand.slots * cells * cells * services)
     return map_in_chunks(one, size, episodes, deployment)
+
+
+def step_elements() -> int:
+    return CPU_STEP_ELEMENTS if jax.default_backend() == "cpu" else ACCELERATOR_STEP_ELEMENTS
 
 
 def draw_batch(sizes: Sizes, frames: int, replay: Replay, played: Array, key: Array) -> Batch:

@@ -14,9 +14,10 @@ from ttosc_jax.solvers.gains import marginal_gains
 BOOTSTRAPS = False
 
 
-def feedback(env: Env, deployment: Array, step: Step) -> Array:
+def feedback(env: Env, deployment: Array, step: Step, dilution_weight: Array) -> Array:
     """[M, J]."""
-    return marginal_gains(env.network, deployment, step.observation, step.schedule.routing).net
+    gains = marginal_gains(env.network, deployment, step.observation, step.schedule.routing)
+    return gains.direct - dilution_weight * gains.dilution
 
 
 def feedback_shape(cells: int, services: int) -> tuple[int, int]:

@@ -85,12 +85,16 @@ class Trainer:
             target_period=np.int32(learner.target_period),
             updates_per_frame=np.int32(learner.updates_per_frame),
             feedback_scale=np.float32(1 / typical if learner.scale_rewards else 1),
+            dilution_weight=_between(learner.dilution_start, learner.dilution_end, progress),
         )
 
     def play(self, state: TrainState, episode: int) -> tuple[TrainState, Metrics]:
         """One episode of every environment. `state` is consumed."""
         state, metrics = self.step(*self.constants, self.rates(episode), state)
         return state, jax.tree.map(_local, metrics)
+
+    def updates(self, state: TrainState) -> int:
+        return int(_local(state.learning.adam.count))
 
     def policy(self, state: TrainState) -> LearnedPolicy:
         params = jax.tree.map(_local, state.learning.params)

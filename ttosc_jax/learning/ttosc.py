@@ -16,7 +16,7 @@ Values = Callable[[Array], Array]
 BOOTSTRAPS = True
 
 
-def feedback(env: Env, deployment: Array, step: Step) -> Array:
+def feedback(env: Env, deployment: Array, step: Step, _: Array) -> Array:
     """[M, 1] every agent gets the same reward."""
     return jnp.full((len(deployment), 1), step.reward)
 

@@ -1,6 +1,9 @@
 """The agents' networks: GRU layers over the last frame, then a partial value for each service."""
 
+from typing import Any
+
 import flax.linen as nn
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -27,6 +30,11 @@ class Agents(nn.Module):
             states, last = GRU(self.units, name=f"gru_{layer}")(states)
         kernel = self.param("output_kernel", uniform(self.units), (agents, self.units, services))
         return last @ kernel + self.param("output_bias", uniform(self.units), (agents, 1, services))
+
+
+def weight_shapes(agents: Agents, cells: int, services: int) -> Any:
+    counts = jax.ShapeDtypeStruct((cells, 1, 1, services), jnp.float32)
+    return jax.eval_shape(lambda x: agents.init(jax.random.key(0), x), counts)
 
 
 def partial_values(agents: Agents, params: dict, frames: Array) -> Array:

@@ -3,7 +3,8 @@
 Flipping `d[n, j]` has two effects. The tasks of service j move: that is water-filling at server n
 against the prices of the other nodes. And the other services of n get a different share of its CPU
 and links: their cost there is proportional to the number of services, so by the envelope theorem
-the change is that cost over that number. Arrays are [origin, server, slot x service].
+the change is that cost over that number, corrected for the load that gives way to other nodes.
+Arrays are [origin, server, slot x service].
 """
 
 from typing import NamedTuple
@@ -42,10 +43,10 @@ def marginal_gains(network: Network, deployment: Array, demand: Array, routing: 
     others = deployment.sum(0, keepdims=True) > deployment
     pooled_s = jnp.where(others, 1 / larger(ease.sum(0, keepdims=True) - ease, 1e-12), 0)
     transfer_s = link_s_per_mbit(network)[..., None] * (sharing * network.task_mbit)[None]
-    absent_s, load_s, pooled_s, transfer_s, cloud_s = (
-        each_slot(x, slots)
-        for x in (MASKED_S * ~deployment, load_s, pooled_s, transfer_s, cloud_delay_s(network))
-    )
+    # How far a replica's load gives way to the other replicas when it slows down, from 0 to 1.
+    give = jnp.where(others, load_s / (load_s + pooled_s), 0)
+    fixed = (MASKED_S * ~deployment, load_s, pooled_s, give, transfer_s, cloud_delay_s(network))
+    absent_s, load_s, pooled_s, give, transfer_s, cloud_s = (each_slot(x, slots) for x in fixed)
     tasks = computed_once(demand.astype(float).transpose(1, 0, 2).reshape(cells, 1, -1))
     shares = computed_once(routing.transpose(2, 3, 0, 1).reshape(cells, cells + 1, -1))
     flows = computed_once(shares[:, :-1] * tasks)
@@ -69,11 +70,18 @@ def marginal_gains(network: Network, deployment: Array, demand: Array, routing: 
         weights = slot_weights(demand.astype(float))[None, :, None]
         return total(computed_once(x).reshape(cells, slots, services) * weights, 1)
 
-    own_cost = over_frame(cost)
+    give = jnp.where(in_cloud > 0, 1, give)
+    with_one_more = over_frame(cost / (larger(hosted, 1) + give))
+    with_one_less = over_frame(cost / larger(hosted - give, 1))
+    dilution = jnp.where(
+        deployment,
+        with_one_less.sum(-1, keepdims=True) - with_one_less,
+        with_one_more.sum(-1, keepdims=True),
+    )
     direct = over_frame(jnp.where(absent_s > 0, added, kept))
     return Gains(
         direct=direct,
-        dilution=(own_cost.sum(-1, keepdims=True) - own_cost) / larger(hosted, 1),
+        dilution=dilution,
         in_place=direct + over_frame(load_s * new_load * new_load) / larger(hosted + 0.5, 1),
     )
 

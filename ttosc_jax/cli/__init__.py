@@ -1,0 +1,1 @@
+"""What the commands share: flags made from the config, and errors without tracebacks."""

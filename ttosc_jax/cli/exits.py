@@ -1,0 +1,48 @@
+"""How a command ends: 2 for bad input, 1 when the machine fails it, 130 when interrupted."""
+
+import functools
+import io
+import os
+import sys
+import warnings
+from collections.abc import Callable, Sequence
+
+from ttosc_jax.errors import InputError
+
+Command = Callable[[Sequence[str] | None], None]
+
+
+def command(body: Command) -> Callable[..., int]:
+    @functools.wraps(body)
+    def main(arguments: Sequence[str] | None = None) -> int:
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(errors="replace")  # a name that the terminal cannot show
+        try:
+            with warnings.catch_warnings():
+                warnings.showwarning = lambda message, *_, **__: _say(f"Warning: {message}")
+                body(arguments)
+        except InputError as error:
+            _say(f"Error: {error}")
+            return 2
+        except BrokenPipeError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 1
+        except OSError as error:
+            place = f"{error.filename}: " if error.filename else ""
+            _say(f"Error: {place}{error.strerror or error}.", *getattr(error, "__notes__", ()))
+            return 1
+        except (MemoryError, RuntimeError) as error:
+            if isinstance(error, RuntimeError) and "RESOURCE_EXHAUSTED" not in str(error):
+                raise
+            _say("Error: out of memory. Lower --num-envs, --replay-size or --eval-episodes.")
+            return 1
+        except KeyboardInterrupt as stop:
+            _say(str(stop) or "Stopped.")
+            return 130
+        return 0
+
+    return main
+
+
+def _say(*lines: str) -> None:
+    print(*lines, sep="\n", file=sys.stderr, flush=True)

@@ -1,0 +1,63 @@
+"""Writing that a crash cannot leave half done, and reading that names what is damaged."""
+
+import contextlib
+import json
+import os
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from ttosc_jax.errors import InputError, check_format
+
+UNFINISHED = ".unfinished-"
+
+
+def unfinished_name(path: Path) -> Path:
+    """Where to build `path` before it is renamed into place."""
+    return path.with_name(f"{UNFINISHED}{uuid.uuid4().hex}")
+
+
+def write_whole(path: Path, content: bytes | str) -> None:
+    """`path` holds either its old content or all of the new."""
+    draft = unfinished_name(path)
+    try:
+        with draft.open("wb") as file:
+            file.write(content.encode() if isinstance(content, str) else content)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    except OSError as error:
+        draft.unlink(missing_ok=True)
+        raise OSError(error.errno, error.strerror, str(path)) from None
+
+
+def write_json(path: Path, document: dict[str, Any]) -> None:
+    write_whole(path, json.dumps(document, indent=1, allow_nan=False) + "\n")
+
+
+def read_json(path: Path, newest_format: int) -> dict[str, Any]:
+    with reading(path):
+        document = json.loads(path.read_bytes())
+        found = document.pop("format")
+    check_format(path, found, newest_format)
+    return {"format": found, **document}
+
+
+@contextlib.contextmanager
+def reading(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror or error}.") from None
+    except KeyError as error:
+        raise InputError(f"{path} is damaged: it lacks {error}.") from None
+    except Exception as error:  # JSON, zip and NumPy each have their own errors for bad bytes
+        raise InputError(f"{path} is damaged: {error}") from None
+
+
+def check_free(path: Path) -> None:
+    """Refuse a place that holds anything already."""
+    if os.path.lexists(path) and (not path.is_dir() or any(path.iterdir())):
+        hint = f", or continue with --resume {path}" if (path / "config.toml").exists() else ""
+        raise InputError(f"{path} exists, and is never overwritten. Choose another --out{hint}.")

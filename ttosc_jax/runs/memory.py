@@ -1,0 +1,77 @@
+"""Refuse a run that cannot fit, before anything large is allocated."""
+
+import contextlib
+import math
+from pathlib import Path
+from typing import Any
+
+import jax
+import psutil
+
+from ttosc_jax.config import Config
+from ttosc_jax.errors import InputError
+from ttosc_jax.learning.loop import step_elements
+from ttosc_jax.learning.replay import count_type, ring_rows
+from ttosc_jax.world import World
+
+# Python, JAX and the compiler.
+BASE_BYTES = 1.2e9
+# Arrays as large as the routing that are alive at once in the scheduler, the gains or the bound.
+ROUTING_COPIES = 12
+SIZE_FLAGS = "--num-cells or --num-services"
+CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def estimate_bytes(config: Config, largest_count: int) -> dict[str, float]:
+    """The main needs of a run, under the setting that lowers each."""
+    scenario, learner, envs = config.scenario, config.learner, config.num_envs
+    cells, services, slots = scenario.num_cells, scenario.num_services, scenario.slots_per_frame
+    units, layers = learner.hidden_units, learner.gru_layers
+    frame = slots * cells * services
+    rows = ring_rows(math.ceil(learner.replay_size / envs), scenario.frames_per_episode)
+    # A checkpoint holds a copy of the state on the host, and another while it is written.
+    row = 3 * (frame * count_type(largest_count).itemsize + 5 * cells * services)
+    acting = 4 * (4 * frame + cells * units * (8 + slots * (layers > 1)))
+    at_once = min(envs, max(1, step_elements() // (frame * cells)))
+    users = 0 if config.log.trace else scenario.users[1]
+    weights = 4 * cells * units * (4 * services + 3 * units * (2 * layers - 1))
+    return {
+        "--num-envs": envs * (acting + min(rows, 3) * row),
+        "--replay-size": envs * max(rows - 3, 0) * row,
+        "--batch-size": 4 * learner.batch_size * (3 * frame + 16 * slots * cells * units * layers),
+        "--hidden-units": 14 * weights,
+        SIZE_FLAGS: 4 * ROUTING_COPIES * max(at_once, 4) * frame * cells,
+        "--users": 24 * max(at_once, config.evaluation.eval_episodes) * slots * cells * users,
+    }
+
+
+def check_memory(world: World, devices: list[Any]) -> None:
+    needs = estimate_bytes(world.config, world.env.demand.largest_count)
+    _check({flag: need / jax.process_count() for flag, need in needs.items()}, devices)
+
+
+def check_evaluation_memory(world: World) -> None:
+    needs = estimate_bytes(world.config.replace(num_envs=1), world.env.demand.largest_count)
+    _check({flag: needs[flag] for flag in (SIZE_FLAGS, "--users")}, jax.local_devices()[:1])
+
+
+def _check(needs: dict[str, float], devices: list[Any]) -> None:
+    needed = BASE_BYTES + sum(needs.values())
+    available = _available_bytes(devices)
+    if needed > available:
+        raise InputError(
+            f"This run needs about {needed / 1e9:,.1f} GB of memory, but {available / 1e9:,.1f} GB "
+            f"are available. Lower {max(needs, key=needs.__getitem__)}."
+        )
+
+
+def _available_bytes(devices: list[Any]) -> float:
+    local = [device for device in devices if device.process_index == jax.process_index()]
+    limits = [(device.memory_stats() or {}).get("bytes_limit") for device in local]
+    if all(limits):
+        return BASE_BYTES + sum(limits)
+    available = psutil.virtual_memory().available + psutil.Process().memory_info().rss
+    for path in CONTAINER_LIMITS:
+        with contextlib.suppress(OSError, ValueError):  # no such container, or no limit
+            available = min(available, int(Path(path).read_text()))
+    return available

@@ -1,0 +1,47 @@
+"""The learning curve: a row for each episode. Checkpoints hold it, and metrics.csv shows it."""
+
+from pathlib import Path
+
+import numpy as np
+
+from ttosc_jax.errors import check_format
+from ttosc_jax.learning.loop import Metrics
+from ttosc_jax.runs import files
+
+FORMAT = 1
+COLUMNS = ("episode", "frames", "updates", "seconds", "epsilon", *Metrics._fields)
+
+History = dict[str, list[float]]
+
+
+def write(run: Path, history: History) -> None:
+    rows = (_line(row) for row in zip(*(history[name] for name in COLUMNS), strict=True))
+    files.write_whole(run / "metrics.csv", "".join([",".join((*COLUMNS, "format\n")), *rows]))
+
+
+def append(run: Path, history: History) -> None:
+    """The newest row alone. If a crash tears it, resuming writes the file afresh."""
+    path = run / "metrics.csv"
+    try:
+        with path.open("a") as file:
+            file.write(_line(tuple(history[name][-1] for name in COLUMNS)))
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from None
+
+
+def read(run: Path) -> dict[str, np.ndarray]:
+    path = run / "metrics.csv"
+    if not path.exists():
+        return {name: np.zeros(0) for name in COLUMNS}
+    with files.reading(path):
+        # What follows the last line end is a row still being written.
+        header, *rows = (line.split(",") for line in path.read_text("utf-8-sig").split("\n")[:-1])
+        columns = dict(zip(header, np.array(rows, float).reshape(-1, len(header)).T, strict=True))
+        found = int(columns.pop("format").max(initial=FORMAT))
+    check_format(path, found, FORMAT)
+    return columns
+
+
+def _line(row: tuple[float, ...]) -> str:
+    cells = (f"{value:.0f}" if float(value).is_integer() else f"{value:.6g}" for value in row)
+    return ",".join((*cells, f"{FORMAT}\n"))

@@ -1,0 +1,70 @@
+"""Train agents, compare them with the baselines, and write a run folder. Flags override --config."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+
+import ttosc_jax
+from ttosc_jax.cli.exits import command
+from ttosc_jax.cli.flags import Parser, given_settings
+from ttosc_jax.errors import InputError, check_count
+
+# A process waits this long for the first one to finish evaluating.
+SHUTDOWN_SECONDS = 3600
+
+
+@command
+def main(arguments: Sequence[str] | None) -> None:
+    parser = Parser("train", __doc__)
+    parser.add_argument("--config", metavar="FILE", help="A TOML file of settings.")
+    parser.add_argument("--out", metavar="DIR", help="A new folder. [runs/ALGORITHM-TIME]")
+    parser.add_argument("--resume", metavar="DIR", help="Continue this run, or extend it.")
+    parser.add_settings()
+    hosts = parser.add_argument_group("several hosts", "Start the same command on each.")
+    hosts.add_argument("--distributed", action="store_true", help="Let JAX find the cluster.")
+    hosts.add_argument("--coordinator", metavar="HOST:PORT", help="Where process 0 listens.")
+    hosts.add_argument("--num-processes", type=int, metavar="N", help="How many there are.")
+    hosts.add_argument("--process-id", type=int, metavar="N", help="This one, from 0.")
+    parsed = parser.parse(arguments)
+    settings = given_settings(parsed)
+
+    if parsed.resume is None:
+        base = ttosc_jax.Config() if parsed.config is None else ttosc_jax.load_config(parsed.config)
+        config = base.replace(**settings)
+    elif parsed.config is not None or parsed.out not in (None, parsed.resume):
+        raise InputError("--resume takes its config and folder from the run: drop --config, --out.")
+    print("Starting JAX ...", flush=True)
+    ttosc_jax.configure_jax()
+    _join_hosts(parsed)
+    if parsed.resume is None:
+        run = ttosc_jax.run_training(config, parsed.out)
+    else:
+        run = ttosc_jax.resume_training(parsed.resume, **settings)
+    print(f"\n{ttosc_jax.results_table(run.results)}\nResults and plots are in {run.path}")
+
+
+def _join_hosts(parsed: argparse.Namespace) -> None:
+    import jax
+
+    by_hand = (parsed.coordinator, parsed.num_processes, parsed.process_id)
+    if by_hand == (None, None, None) and not parsed.distributed:
+        return
+    if not parsed.distributed:
+        if None in by_hand or not parsed.coordinator.rpartition(":")[2].isdecimal():
+            raise InputError("Give all of --coordinator HOST:PORT, --num-processes, --process-id.")
+        check_count("--num-processes", parsed.num_processes)
+        check_count("--process-id", parsed.process_id, least=0, most=parsed.num_processes - 1)
+    try:
+        jax.distributed.initialize(
+            *by_hand,
+            # Only --distributed may look for a cluster, which can mean asking a cloud's services.
+            cluster_detection_method=None if parsed.distributed else "deactivate",
+            coordinator_bind_address=parsed.coordinator,
+            shutdown_timeout_seconds=SHUTDOWN_SECONDS,
+        )
+    except (ValueError, RuntimeError) as error:
+        raise InputError(f"Cannot join the other processes: {error}") from None
+
+
+if __name__ == "__main__":
+    sys.exit(main())
