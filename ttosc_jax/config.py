@@ -120,7 +120,7 @@ class Learner:
     """Divide rewards by the slots of a frame and the mean cloud delay."""
     learning_rate: float = 0.002
     """Adam's first step size."""
-    learning_rate_decay: float = 0.1
+    learning_rate_decay: float = 0.03
     """The factor by which the step size falls over --anneal-episodes."""
     discount: float = 0.0
     """Gamma of the temporal-difference target (ttosc)."""
@@ -133,13 +133,13 @@ class Learner:
     replay_size: int = 20_000
     """Transitions kept, over all environments."""
     epsilon_start: float = 0.5
-    """The chance of a random deployment in the first episode."""
+    """The chance of a random deployment in the first episode (ttosc)."""
     epsilon_end: float = 0.01
-    """The chance of a random deployment after --anneal-episodes."""
-    dilution_start: float = 1.0
-    dilution_end: float = 1.0
-    anneal_episodes: int = 80
-    """Episodes over which epsilon and the step size fall."""
+    """The chance of a random deployment after --anneal-episodes (ttosc)."""
+    temperature: float = 0.05
+    """The first scale of the noise on the partial values; it falls to 0 (marginal)."""
+    anneal_episodes: int = 70
+    """Episodes over which exploration and the step size fall."""
 
     def __post_init__(self) -> None:
         check_count("gru_layers", self.gru_layers, most=16)
@@ -156,6 +156,7 @@ class Learner:
             if not isinstance(getattr(self, name), bool):
                 raise InputError(f"{name} must be true or false, got {getattr(self, name)!r}.")
         check_number("learning_rate", self.learning_rate, most=10, positive=True)
+        check_number("temperature", self.temperature, most=1e6)
         for name in ("learning_rate_decay", "discount", "epsilon_start", "epsilon_end"):
             check_number(name, getattr(self, name), most=1)
         if self.replay_size < self.batch_size:
@@ -216,7 +217,7 @@ class Config:
     """ttosc is the paper's learner; marginal trains the same agents on marginal gains."""
     num_envs: int = 256
     """Episodes played in parallel."""
-    episodes: int = 100
+    episodes: int = 80
     """Episodes for each environment."""
     seed: int = 0
     """Draws the first weights, the exploration and the training demand."""

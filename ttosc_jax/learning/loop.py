@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
+from jax.scipy.special import logit
 
 from ttosc_jax.env import Env, State
 from ttosc_jax.learning import marginal, ttosc
@@ -44,12 +45,12 @@ class Rates(NamedTuple):
 
     seed: Any
     epsilon: Any
+    temperature: Any
     learning_rate: Any
     discount: Any
     target_period: Any
     updates_per_frame: Any
     feedback_scale: Any
-    dilution_weight: Any
 
 
 class Learning(NamedTuple):
@@ -91,9 +92,10 @@ def play_episode(
     def play_frame(carry: Any, frame: Array) -> tuple[Any, Any]:
         learning, replay, episodes, observation = carry
         keys = each_env(for_acting, numbers * env.frames + frame)
-        epsilon = jnp.where(frame == 0, 1, rates.epsilon)  # nothing has been observed yet
-        deployment = act(sizes, storage, learning.params, observation, epsilon, keys)
-        episodes, observation, feedback, seen = advance(sizes, env, rates, episodes, deployment)
+        # Before the first frame nothing has been observed, so it is played at random.
+        now = rates._replace(epsilon=jnp.where(frame == 0, 1, rates.epsilon))
+        deployment = act(sizes, storage, now, learning.params, observation, keys)
+        episodes, observation, feedback, seen = advance(sizes, env, episodes, deployment)
         number = state.episode * env.frames + frame
         replay = store(replay, number, observation, deployment, feedback * rates.feedback_scale)
 
@@ -113,23 +115,24 @@ def play_episode(
 
 
 def act(
-    sizes: Sizes, storage: Storage, params: Any, observation: Array, epsilon: Array, keys: Array
+    sizes: Sizes, storage: Storage, rates: Rates, params: Any, observation: Array, keys: Array
 ) -> Array:
-    """[E, M, J] each agent's knapsack, or with probability epsilon a random deployment."""
+    """[E, M, J] each agent's knapsack on noisy values, or with probability epsilon a random deployment."""
     cells, services = observation.shape[2:]
     draws = jax.vmap(lambda key: jax.random.uniform(key, (cells, 1 + services)))(keys)
-    explores = draws[..., :1] < epsilon
+    explores = draws[..., :1] < rates.epsilon
     random = storage.fill(explores * (1 + draws[..., 1:]))
-    best = storage.best(partial_values(sizes.agents, params, observation))
-    return jnp.where(explores, random, best)
+    noise = logit(jnp.maximum(draws[..., 1:], 1e-7))
+    values = partial_values(sizes.agents, params, observation) + rates.temperature * noise
+    return jnp.where(explores, random, storage.best(values))
 
 
-def advance(sizes: Sizes, env: Env, rates: Rates, episodes: State, deployment: Array) -> tuple[Any, ...]:
+def advance(sizes: Sizes, env: Env, episodes: State, deployment: Array) -> tuple[Any, ...]:
     """Step every environment: its state, its observation, the feedback and what to report."""
 
     def one(episode: State, deployment: Array) -> tuple[Any, ...]:
         episode, step = env.step(episode, deployment)
-        feedback = ALGORITHMS[sizes.algorithm].feedback(env, deployment, step, rates.dilution_weight)
+        feedback = ALGORITHMS[sizes.algorithm].feedback(env, deployment, step)
         result, busy = step.schedule, (step.observation.sum((1, 2)) > 0).sum()
         hosted = deployment.sum(-1).mean()
         seen = (result.delay.sum(), busy, step.reward, hosted, result.gap.max(), ~result.converged)

@@ -6,6 +6,7 @@ saved with the service on the server against without, all else as played.
 
 from jax import Array
 
+from ttosc_jax.config import Learner
 from ttosc_jax.env import Env, Step
 from ttosc_jax.learning.replay import Batch
 from ttosc_jax.solvers.gains import marginal_gains
@@ -14,10 +15,18 @@ from ttosc_jax.solvers.gains import marginal_gains
 BOOTSTRAPS = False
 
 
-def feedback(env: Env, deployment: Array, step: Step, dilution_weight: Array) -> Array:
+def exploration(learner: Learner, progress: float) -> tuple[float, float]:
+    """Epsilon and temperature. Random deployments would teach the gains among random neighbours.
+
+    Under logistic noise a service is deployed more often the more it gains. Cooling slowly lets the
+    agents divide the services among themselves, as in simulated annealing.
+    """
+    return 0, learner.temperature * (1 - progress)
+
+
+def feedback(env: Env, deployment: Array, step: Step) -> Array:
     """[M, J]."""
-    gains = marginal_gains(env.network, deployment, step.observation, step.schedule.routing)
-    return gains.direct - dilution_weight * gains.dilution
+    return marginal_gains(env.network, deployment, step.observation, step.schedule.routing).net
 
 
 def feedback_shape(cells: int, services: int) -> tuple[int, int]:

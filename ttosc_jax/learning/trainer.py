@@ -76,16 +76,19 @@ class Trainer:
         network = self.world.network
         upload_s = network.task_mbit.mean() * (1 / network.cloud_mbps).mean()
         cloud_s = upload_s + network.task_gcycles.mean() / network.cloud_ghz
-        typical = ALGORITHMS[config.algorithm].typical_feedback(self.world.env, cloud_s)
+        algorithm = ALGORITHMS[config.algorithm]
+        typical = algorithm.typical_feedback(self.world.env, cloud_s)
+        epsilon, temperature = algorithm.exploration(learner, progress)
+        decay = 1 + (learner.learning_rate_decay - 1) * progress
         return Rates(
             seed=np.int32(config.seed),
-            epsilon=_between(learner.epsilon_start, learner.epsilon_end, progress),
-            learning_rate=learner.learning_rate * _between(1, learner.learning_rate_decay, progress),
+            epsilon=np.float32(epsilon),
+            temperature=np.float32(temperature),
+            learning_rate=np.float32(learner.learning_rate * decay),
             discount=np.float32(learner.discount),
             target_period=np.int32(learner.target_period),
             updates_per_frame=np.int32(learner.updates_per_frame),
             feedback_scale=np.float32(1 / typical if learner.scale_rewards else 1),
-            dilution_weight=_between(learner.dilution_start, learner.dilution_end, progress),
         )
 
     def play(self, state: TrainState, episode: int) -> tuple[TrainState, Metrics]:
@@ -144,10 +147,6 @@ def _initial_params(agents: Agents, seed: int, shape: tuple[int, ...]) -> Any:
 @functools.partial(jax.jit, static_argnums=(0, 2))
 def _init(agents: Agents, seed: int, shape: tuple[int, ...]) -> Any:
     return agents.init(jax.random.fold_in(jax.random.key(seed), 0), jnp.zeros(shape))
-
-
-def _between(first: float, last: float, progress: float) -> np.float32:
-    return np.float32(first + (last - first) * progress)
 
 
 def _local(array: Any) -> np.ndarray:

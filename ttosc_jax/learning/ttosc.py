@@ -5,6 +5,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
+from ttosc_jax.config import Learner
 from ttosc_jax.env import Env, Step
 from ttosc_jax.learning.replay import Batch
 from ttosc_jax.policies.networks import q_value
@@ -16,7 +17,12 @@ Values = Callable[[Array], Array]
 BOOTSTRAPS = True
 
 
-def feedback(env: Env, deployment: Array, step: Step, _: Array) -> Array:
+def exploration(learner: Learner, progress: float) -> tuple[float, float]:
+    """Epsilon, and no noise on the values."""
+    return learner.epsilon_start + (learner.epsilon_end - learner.epsilon_start) * progress, 0
+
+
+def feedback(env: Env, deployment: Array, step: Step) -> Array:
     """[M, 1] every agent gets the same reward."""
     return jnp.full((len(deployment), 1), step.reward)
 

@@ -1,7 +1,8 @@
 """A GRU layer for all agents at once, with the equations of `flax.linen.GRUCell`.
 
-It is written out for speed: the three gates share one product, the inputs of all slots are
-projected at once, and the backward pass forms the weights' gradient as one product over all slots.
+It is written out for speed: the three gates share one product, and the backward pass forms the
+weights' gradients as one product over all slots. Inputs are projected slot by slot: one product for
+all slots overflows a CPU's cache, and takes twice as long.
 Arrays are [agent, slot, batch, feature], and every agent has its own weights.
 """
 
