@@ -94,7 +94,8 @@ def play_episode(
         keys = each_env(for_acting, numbers * env.frames + frame)
         # Before the first frame nothing has been observed, so it is played at random.
         now = rates._replace(epsilon=jnp.where(frame == 0, 1, rates.epsilon))
-        deployment = act(sizes, storage, now, learning.params, observation, keys)
+        values = partial_values(sizes.agents, learning.params, observation)
+        deployment = act(storage, now, values, keys)
         episodes, observation, feedback, seen = advance(sizes, env, episodes, deployment)
         number = state.episode * env.frames + frame
         replay = store(replay, number, observation, deployment, feedback * rates.feedback_scale)
@@ -114,17 +115,14 @@ def play_episode(
     return TrainState(carry[0], carry[1], state.episode + 1), _summarise(*(x[1:] for x in seen))
 
 
-def act(
-    sizes: Sizes, storage: Storage, rates: Rates, params: Any, observation: Array, keys: Array
-) -> Array:
-    """[E, M, J] each agent's knapsack on noisy values, or with probability epsilon a random deployment."""
-    cells, services = observation.shape[2:]
+def act(storage: Storage, rates: Rates, values: Array, keys: Array) -> Array:
+    """[E, M, J] each agent's knapsack on noisy values; with probability epsilon a random one."""
+    cells, services = values.shape[1:]
     draws = jax.vmap(lambda key: jax.random.uniform(key, (cells, 1 + services)))(keys)
     explores = draws[..., :1] < rates.epsilon
     random = storage.fill(explores * (1 + draws[..., 1:]))
-    noise = logit(jnp.maximum(draws[..., 1:], 1e-7))
-    values = partial_values(sizes.agents, params, observation) + rates.temperature * noise
-    return jnp.where(explores, random, storage.best(values))
+    noise = rates.temperature * logit(jnp.maximum(draws[..., 1:], 1e-7))
+    return jnp.where(explores, random, storage.best(values + noise))
 
 
 def advance(sizes: Sizes, env: Env, episodes: State, deployment: Array) -> tuple[Any, ...]:

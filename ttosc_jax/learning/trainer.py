@@ -20,7 +20,7 @@ from ttosc_jax.policies.networks import Agents
 from ttosc_jax.solvers.storage import storage_grid
 from ttosc_jax.world import World
 
-COPIED = PartitionSpec()
+COPIED, SPLIT = PartitionSpec(), PartitionSpec(AXIS)
 STATE_SPEC = TrainState(COPIED, PartitionSpec(None, AXIS), COPIED)  # type: ignore[arg-type]
 
 

@@ -38,7 +38,7 @@ def draw_results(folder: Path, results: dict[str, Any], learned: list[str]) -> N
 def draw_learning_curve(
     folder: Path, metrics: dict[str, np.ndarray], results: dict[str, Any], algorithm: str
 ) -> None:
-    with _figure(folder / "learning_curve.png", 8, 4.2) as figure:
+    with saved_figure(folder / "learning_curve.png", 8, 4.2) as figure:
         axes, rows = figure.subplots(), results["policies"]
         curve = (metrics["episode"], metrics["delay_s"], ".-")
         axes.plot(*curve, color=_colour(algorithm), label=f"{algorithm}, training")
@@ -57,7 +57,7 @@ def draw_learning_curve(
 
 def _draw_comparison(folder: Path, results: dict[str, Any]) -> None:
     rows = results["policies"]
-    with _figure(folder / "comparison.png", 8, 1.5 + 0.36 * len(rows)) as figure:
+    with saved_figure(folder / "comparison.png", 8, 1.5 + 0.36 * len(rows)) as figure:
         axes = figure.subplots()
         for place, (name, row) in enumerate(rows.items()):
             delay_s, half_width = row["delay_s"], row["ci95_s"] or 0
@@ -79,7 +79,7 @@ def _draw_comparison(folder: Path, results: dict[str, Any]) -> None:
 
 def _draw_deployments(folder: Path, results: dict[str, Any], names: list[str]) -> None:
     height = min(3.5, 0.8 + 0.22 * len(results["cells"]))
-    with _figure(folder / "deployment.png", 8, 1.4 + height * len(names)) as figure:
+    with saved_figure(folder / "deployment.png", 8, 1.4 + height * len(names)) as figure:
         panels = figure.subplots(len(names), sharex=True)
         for axes, name in zip(panels, names, strict=True):
             shares = results["policies"][name]["deployed_share"]
@@ -104,7 +104,7 @@ def _ticks(names: list[str], most: int) -> tuple[range, list[str]]:
 
 
 @contextlib.contextmanager
-def _figure(path: Path, width: float, height: float) -> Iterator[Figure]:
+def saved_figure(path: Path, width: float, height: float) -> Iterator[Figure]:
     with matplotlib.rc_context(STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         figure = Figure((width, height), layout="constrained")

@@ -1,0 +1,57 @@
+"""Time and memory of training against cells, services and environments."""
+
+import statistics
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+from ttosc_jax.benchmarks.fresh import in_fresh_process
+from ttosc_jax.config import Config
+from ttosc_jax.learning.trainer import Trainer
+from ttosc_jax.world import build_world
+
+SWEEPS = {"num_cells": (5, 15, 50), "num_services": (20, 60, 200), "num_envs": (64, 256, 2560)}
+# The sweeps of the network use few environments and all use short episodes, to end soon.
+BASE = {"num_envs": 64, "frames_per_episode": 5}
+TIMED_EPISODES = 3
+
+
+def measure() -> dict[str, list[dict[str, float]]]:
+    configs = {
+        name: [Config().replace(**BASE | {name: value}) for value in values]
+        for name, values in SWEEPS.items()
+    }
+    distinct = dict.fromkeys(config for sweep in configs.values() for config in sweep)
+    costs = {config: in_fresh_process(cost, config) for config in distinct}
+    return {
+        name: [{"value": config.settings()[name], **costs[config]} for config in sweep]
+        for name, sweep in configs.items()
+    }
+
+
+def cost(config: Config) -> dict[str, float]:
+    trainer = Trainer(build_world(config))
+    state, seconds = trainer.to_devices(trainer.initial_state()), []
+    for episode in range(1 + TIMED_EPISODES):
+        start = time.perf_counter()
+        state = trainer.play(state, episode)[0]
+        seconds.append(time.perf_counter() - start)
+    episode_s = statistics.median(seconds[1:])
+    return {
+        "frame_s": episode_s / trainer.world.env.frames,
+        "compile_s": seconds[0] - episode_s,
+        "peak_gb": _peak_bytes() / 1e9,
+    }
+
+
+def _peak_bytes() -> int:
+    if sys.platform == "win32":
+        return psutil.Process().memory_info().peak_wset
+    if sys.platform == "linux":  # getrusage would count the parent's memory at the fork
+        return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss

@@ -1,0 +1,42 @@
+"""Contenders take turns, so that a change in the machine's speed hits all of them alike."""
+
+import importlib.util
+import time
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def installed(package: str) -> bool:
+    return importlib.util.find_spec(package) is not None
+
+
+def interleave(
+    contenders: dict[str, Callable[[], Any]], repeats: int, turn_s: float = 0.2
+) -> dict[str, dict[str, float]]:
+    """Seconds a call, over `repeats` turns of at least `turn_s`. The first call is kept apart."""
+    first = {name: _turn(call, 0)[0] for name, call in contenders.items()}
+    turns: dict[str, list[tuple[float, float]]] = {name: [] for name in contenders}
+    for _ in range(repeats):
+        for name, call in contenders.items():
+            turns[name].append(_turn(call, turn_s))
+    return {
+        name: spread([wall for wall, _ in taken])
+        | {"cores": float(np.median([cpu / wall for wall, cpu in taken])), "first_s": first[name]}
+        for name, taken in turns.items()
+    }
+
+
+def spread(seconds: Sequence[float]) -> dict[str, float]:
+    return {"median_s": float(np.median(seconds)), "min_s": min(seconds), "max_s": max(seconds)}
+
+
+def _turn(call: Callable[[], Any], least_s: float) -> tuple[float, float]:
+    """Wall and processor seconds a call."""
+    wall, cpu, calls = time.perf_counter(), time.process_time(), 0
+    while not calls or time.perf_counter() - wall < least_s:
+        jax.block_until_ready(call())
+        calls += 1
+    return (time.perf_counter() - wall) / calls, (time.process_time() - cpu) / calls
