@@ -25,7 +25,9 @@ def main(arguments: Sequence[str] | None) -> None:
     parsed = parser.parse(arguments)
     if parsed.runs and parsed.config is not None:
         raise InputError("A run brings its own config. Drop --config, and change it with flags.")
-    source = parsed.runs or (None if parsed.config is None else ttosc_jax.load_config(parsed.config))
+    source = parsed.runs or (
+        None if parsed.config is None else ttosc_jax.load_config(parsed.config)
+    )
     if parsed.out is not None:
         files.check_free(Path(parsed.out))
 

@@ -1,4 +1,4 @@
-"""Train agents, compare them with the baselines, and write a run folder. Flags override --config."""
+"""Train agents, compare them with the baselines, write a run folder. Flags override --config."""
 
 import argparse
 import sys

@@ -108,7 +108,9 @@ def build_world(
                 f"has {network.num_cells} and {network.num_services}."
             )
         demand, frames = _logged_demand(config, trace)
-        config = config.replace(num_cells=shape[0], num_services=shape[1], frames_per_episode=frames)
+        config = config.replace(
+            num_cells=shape[0], num_services=shape[1], frames_per_episode=frames
+        )
     solver, frames = config.solver, config.scenario.frames_per_episode
     network = network or draw_network(config.scenario)
     env = Env(network, demand, float(solver.tolerance), solver.max_iterations, frames)
@@ -116,7 +118,7 @@ def build_world(
 
 
 def _logged_demand(config: Config, trace: Trace) -> tuple[LoggedDemand, int]:
-    """The earlier part of the log, and the frames of an episode: fewer if the stretches are short."""
+    """The earlier part of the log, and the frames of an episode: fewer if stretches are short."""
     slots = config.scenario.slots_per_frame
     spans = _parts(config, trace)[0]
     # The longest episode for which the stretches that hold half of the slots are long enough.

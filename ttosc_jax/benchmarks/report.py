@@ -102,7 +102,9 @@ def _contest(times: dict[str, Any]) -> str:
         )
         for name, row in times.items()
     ]
-    return markdown_table(("", "Median (ms)", "Range", "Times ours", "Cores", "Compiling (s)"), rows)
+    return markdown_table(
+        ("", "Median (ms)", "Range", "Times ours", "Cores", "Compiling (s)"), rows
+    )
 
 
 def _ms(seconds: float) -> str:

@@ -4,7 +4,6 @@ import statistics
 import sys
 import time
 from pathlib import Path
-from typing import Any
 
 import psutil
 

@@ -114,7 +114,7 @@ def _tally(log: Log) -> tuple[collections.Counter[tuple[int, str, str]], collect
 
     # When most rows fail, the cause is a setting and not the rows.
     if faults.total() > tally.total():
-        fault, count = faults.most_common(1)[0]
+        fault = faults.most_common(1)[0][0]
         line, example = first[fault]
         advice = f" {example!r}. {time_advice(example)}" if fault == BAD_TIME else "."
         raise InputError(f"Most rows of {path} are unusable. Line {line}: {fault}{advice}")

@@ -40,7 +40,9 @@ def transitions(played: Array, frames: int) -> Array:
     return played - (played + frames - 1) // frames
 
 
-def store(replay: Replay, frame: Array, demand: Array, deployment: Array, feedback: Array) -> Replay:
+def store(
+    replay: Replay, frame: Array, demand: Array, deployment: Array, feedback: Array
+) -> Replay:
     """Write the frame of that number; `demand` is [E, K, M, J]."""
     row, new = frame % len(replay.demand), (demand.swapaxes(1, 2), deployment, feedback)
     return Replay(*(a.at[row].set(b.astype(a.dtype)) for a, b in zip(replay, new, strict=True)))

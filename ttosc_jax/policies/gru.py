@@ -29,7 +29,7 @@ class GRU(nn.Module):
 
     @nn.compact
     def __call__(self, inputs: Array) -> tuple[Array, Array]:
-        agents, slots, batch, features = inputs.shape
+        agents, features = len(inputs), inputs.shape[-1]
         init, gates = uniform(self.units), 3 * self.units
         # Along the last axis: the reset gate, the update gate, the candidate.
         from_input = self.param("input_kernel", init, (agents, features, gates))
@@ -41,7 +41,9 @@ class GRU(nn.Module):
         return _layer(rows, jnp.concatenate([from_input, bias], 1), from_state, state_bias)
 
 
-def _cell(state: Array, projected: Array, kernel: Array, bias: Array, keep: Any) -> tuple[Array, Any]:
+def _cell(
+    state: Array, projected: Array, kernel: Array, bias: Array, keep: Any
+) -> tuple[Array, Any]:
     x, h = jnp.split(projected, 3, -1), jnp.split(state @ kernel, 3, -1)
     reset, update = (keep(_sigmoid(x[i] + h[i])) for i in (0, 1))
     remembered = h[2] + bias

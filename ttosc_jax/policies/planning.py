@@ -56,7 +56,9 @@ class Planners:
 
     def _search(self, view: View) -> Array:
         rounds, starts = self.world.config.evaluation.planner_rounds, self._fixed(view)[:, None]
-        return search_frames(self.world.network, self.storage, view.frames, starts, view.key, rounds)
+        return search_frames(
+            self.world.network, self.storage, view.frames, starts, view.key, rounds
+        )
 
 
 @jax.jit

@@ -16,7 +16,15 @@ from jax import Array, lax
 from ttosc_jax.errors import check_count
 from ttosc_jax.model.delay import cloud_delay_s, link_s_per_mbit, slot_weights
 from ttosc_jax.model.network import Network, check_network
-from ttosc_jax.solvers.axes import computed_once, each_slot, larger, map_in_chunks, smaller, sum_over, total
+from ttosc_jax.solvers.axes import (
+    computed_once,
+    each_slot,
+    larger,
+    map_in_chunks,
+    smaller,
+    sum_over,
+    total,
+)
 from ttosc_jax.solvers.problems import MASKED_S
 from ttosc_jax.solvers.storage import Storage, storage_grid
 from ttosc_jax.solvers.water_filling import savings_above, water_level

@@ -117,5 +117,5 @@ def _pairs(cells: int, key: Array) -> tuple[Array, Array]:
     if cells * (cells - 1) <= 2 * TRADING_PAIRS:
         one, other = jnp.triu_indices(cells, 1 if cells > 1 else 0)
         return one, other
-    one, ahead = jax.random.randint(key, (2, TRADING_PAIRS), 0, cells * (cells - 1)) 
+    one, ahead = jax.random.randint(key, (2, TRADING_PAIRS), 0, cells * (cells - 1))
     return one % cells, (one + 1 + ahead % (cells - 1)) % cells

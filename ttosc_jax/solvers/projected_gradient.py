@@ -73,6 +73,8 @@ def solve_iteratively(problems: Problems, tolerance: Array, max_iterations: Arra
     # Each server starts with as many of its own cell's tasks as pay, which halves the iterations.
     start = jnp.where(local, smaller(cloud_s / larger(2 * load_s[:, None] * tasks, 1e-30), 1), 0)
     nothing = jnp.zeros_like(all_tasks)
-    unsolved = Solution(start, jnp.zeros_like(tasks), nothing + jnp.inf, nothing, nothing.astype(jnp.int32))
+    unsolved = Solution(
+        start, jnp.zeros_like(tasks), nothing + jnp.inf, nothing, nothing.astype(jnp.int32)
+    )
     state = ((start, solver.init_state(start)), unsolved, jnp.zeros_like(max_iterations))
     return lax.while_loop(unfinished, advance, state)[1]

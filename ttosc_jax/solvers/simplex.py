@@ -28,7 +28,9 @@ def row_projection(step: Array, cloud_s: Array) -> Callable[[Array], Array]:
     scales = 1 / jnp.stack(_subset_sums(step, 0)) if few else 1 / step
 
     def level_by_subsets(point: Array) -> Array:
-        levels = (excess * scale for excess, scale in zip(_subset_sums(point, -1), scales, strict=True))
+        levels = (
+            excess * scale for excess, scale in zip(_subset_sums(point, -1), scales, strict=True)
+        )
         return computed_once(functools.reduce(larger, levels, -cloud_s))
 
     def level_by_newton(point: Array) -> Array:

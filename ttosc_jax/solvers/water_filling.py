@@ -11,7 +11,15 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ttosc_jax.solvers.axes import UNROLL_LIMIT, computed_once, larger, largest, smaller, sum_over, total
+from ttosc_jax.solvers.axes import (
+    UNROLL_LIMIT,
+    computed_once,
+    larger,
+    largest,
+    smaller,
+    sum_over,
+    total,
+)
 from ttosc_jax.solvers.problems import Problems, Solution, certify
 
 BISECTIONS = 10

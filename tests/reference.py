@@ -1,0 +1,103 @@
+"""The model in plain NumPy and CVXPY, written from the paper without the package's code."""
+
+import itertools
+
+import cvxpy as cp
+import daqp
+import numpy as np
+
+from ttosc_jax import Network
+
+
+def random_network(rng, cells, services, *, uneven=True, slow=False, storage_gb=0.6):
+    return Network(
+        service_gb=rng.integers(1, 6, services) / 10,
+        task_mbit=8.0 * rng.integers(1, 6, services),
+        task_gcycles=rng.integers(1, 6, services),
+        storage_gb=np.full(cells, storage_gb),
+        cpu_ghz=np.exp(rng.uniform(np.log(2), np.log(200), cells)) if uneven else [50] * cells,
+        link_mbps=rng.uniform(*((5, 100) if slow else (500, 1000)), (cells, cells)),
+        cloud_mbps=rng.uniform(3, 10, cells),
+        cloud_ghz=10,
+    )
+
+
+def coefficients(network, deployment, j):
+    """Transfer [M, M], delay for each task of load [M], and cloud delay [M], of service j."""
+    cells, hosted = len(deployment), deployment.sum(1)
+    transfer = np.zeros((cells, cells))
+    for m, n in itertools.permutations(range(cells), 2):
+        transfer[m, n] = network.task_mbit[j] * hosted[n] / network.link_mbps[m, n]
+    cloud = network.task_mbit[j] / network.cloud_mbps + network.task_gcycles[j] / network.cloud_ghz
+    return transfer, network.task_gcycles[j] * hosted / network.cpu_ghz, cloud
+
+
+def slot_delay(network, deployment, demand, routing):
+    """Equations (4) to (8)."""
+    routing, total = np.asarray(routing, float), 0.0
+    for j in range(demand.shape[1]):
+        transfer, per_task, cloud = coefficients(network, deployment, j)
+        edge = transfer + per_task * (demand[:, j] @ routing[j, :, :-1])
+        total += demand[:, j] @ ((routing[j, :, :-1] * edge).sum(1) + routing[j, :, -1] * cloud)
+    return total / demand.sum() if demand.any() else 0.0
+
+
+def by_cvxpy(saving, per_task, tasks):
+    flows = cp.Variable(saving.shape, nonneg=True)
+    cost = per_task @ cp.square(flows.sum(axis=0)) - cp.multiply(saving, flows).sum()
+    problem = cp.Problem(cp.Minimize(cost), [flows.sum(axis=1) <= tasks])
+    return problem.solve(solver="CLARABEL")
+
+
+def by_daqp(saving, per_task, tasks):
+    """Fast enough for brute force."""
+    cells, replicas = saving.shape
+    hessian = np.kron(np.ones((cells, cells)), np.diag(2 * per_task))
+    rows = np.kron(np.eye(cells), np.ones(replicas))
+    upper = np.r_[np.full(saving.size, 1e30), tasks]
+    lower = np.r_[np.zeros(saving.size), np.full(cells, -1e30)]
+    ridge, kinds = 1e-7 * np.eye(saving.size), np.zeros(len(upper), "i")
+    flows, _, status, _ = daqp.solve(hessian + ridge, -saving.ravel(), rows, upper, lower, kinds)
+    assert status == 1
+    return flows @ hessian @ flows / 2 - saving.ravel() @ flows
+
+
+def service_cost(network, deployment, demand, j, solve):
+    transfer, per_task, cloud = coefficients(network, deployment, j)
+    there, busy = deployment[:, j], demand[:, j] > 0
+    cost = cloud @ demand[:, j]
+    if there.any() and busy.any():
+        saving = (cloud[:, None] - transfer)[busy][:, there]
+        cost += solve(saving, per_task[there], demand[busy, j].astype(float))
+    return cost
+
+
+def optimal_delay(network, deployment, demand, solve=by_cvxpy):
+    costs = (service_cost(network, deployment, demand, j, solve) for j in range(demand.shape[1]))
+    return sum(costs) / demand.sum() if demand.any() else 0.0
+
+
+def frame_delay(network, deployment, frame):
+    return np.mean([optimal_delay(network, deployment, n, by_daqp) for n in frame if n.any()])
+
+
+def subsets(count):
+    return np.array(list(itertools.product([False, True], repeat=count)))
+
+
+def brute_force_delay(network, frame):
+    """The least frame delay over every deployment that fits."""
+    sets, slots = subsets(network.num_services), [slot for slot in frame if slot.any()]
+    options = [sets[sets @ network.service_gb <= limit + 1e-9] for limit in network.storage_gb]
+    known = {}
+
+    def share(deployment, j):
+        # A service's cost depends only on how many services each of its servers holds.
+        key = (j, *(deployment[:, j] * deployment.sum(1)))
+        if key not in known:
+            costs = [service_cost(network, deployment, n, j, by_daqp) / n.sum() for n in slots]
+            known[key] = np.mean(costs)
+        return known[key]
+
+    plans = map(np.array, itertools.product(*options))
+    return min(sum(share(plan, j) for j in range(network.num_services)) for plan in plans)

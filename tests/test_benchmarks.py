@@ -1,0 +1,43 @@
+"""That the contenders solve the same problems. Nothing here asserts a time."""
+
+import numpy as np
+import pytest
+from reference import optimal_delay
+
+from ttosc_jax import solve_knapsack
+from ttosc_jax.benchmarks import latency, qp_peers, report, scheduler, stages
+from ttosc_jax.world import build_world
+
+
+def test_the_scheduler_and_daqp_agree(tiny):
+    part = scheduler.measure(tiny, repeats=1)
+    low, high = part["delay_over_daqp"]
+    assert -1e-4 < low <= high < 1e-3
+    assert "CVXPY" in report.scheduler(part)
+
+
+def test_cvxpy_solves_the_same_problems(tiny):
+    world = build_world(tiny)
+    network = world.network
+    for deployment, (demand, *_) in zip(*scheduler.workload(world, 4), strict=True):
+        problems = qp_peers.slot_problems(network, deployment, demand)
+        saved_s = sum(problem.saved_s(qp_peers.cvxpy_flows(problem)) for problem in problems)
+        delay_s = ((demand * qp_peers.cloud_s(network)).sum() - saved_s) / demand.sum()
+        assert delay_s == pytest.approx(optimal_delay(network, deployment, demand), rel=1e-4)
+
+
+def test_the_other_quick_parts_report(tiny):
+    assert "paper's stack" in report.latency(latency.measure(tiny, repeats=1))
+    assert "| routing" in report.stages(stages.measure(tiny, repeats=1))
+
+
+def test_the_papers_stack_has_the_same_knapsack_and_updates(tiny):
+    pytest.importorskip("torch", reason="PyTorch comes with the bench extra")
+    from ttosc_jax.benchmarks.paper_stack import PaperStack, knapsack
+
+    values, sizes = np.random.default_rng(0).normal(size=(30, 6)), [1, 2, 3, 4, 9, 2]
+    np.testing.assert_array_equal(knapsack(values, sizes, 7), solve_knapsack(values, sizes, 7))
+    stack = PaperStack(tiny, build_world(tiny).network)
+    for episode in range(4):
+        stack.play(episode)
+    assert stack.updates == 6  # from the twelfth transition, which is frame 15 of 20

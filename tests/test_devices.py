@@ -1,0 +1,89 @@
+import socket
+
+import jax
+import numpy as np
+import pytest
+from conftest import TINY, delays, finish, start
+from jax import export
+
+from ttosc_jax import Run, resume_training, run_training
+from ttosc_jax.learning.trainer import Trainer
+from ttosc_jax.runs import checkpoints
+from ttosc_jax.world import build_world
+
+ONE_DEVICE = {"JAX_NUM_CPU_DEVICES": "1"}
+SHORT = ("--config", TINY, "--episodes", 2)
+
+
+@pytest.fixture(scope="module")
+def on_two(tiny, tmp_path_factory):
+    assert jax.device_count() == 2
+    return run_training(tiny.replace(episodes=2), tmp_path_factory.mktemp("two"), quiet=True)
+
+
+def assert_same_to_rounding(path, expected):
+    ours, theirs = (checkpoints.load(p, pytest.fail) for p in (path, expected.path))
+    assert theirs["learning.adam.count"] > 0
+    for name in theirs.keys() - {"metrics.seconds", "metrics.max_gap_s"}:
+        np.testing.assert_allclose(ours[name], theirs[name], rtol=1e-3, atol=2e-5, err_msg=name)
+    results = Run(path).results
+    # The cloud's delay depends on the demand alone.
+    assert delays(results)["cloud"] == delays(expected.results)["cloud"]
+    assert delays(results) == pytest.approx(delays(expected.results), rel=1e-4)
+
+
+def test_one_device_agrees_with_two_and_its_checkpoint_resumes_on_two(on_two, tiny, tmp_path):
+    output = finish(start("train", *SHORT, "--out", tmp_path / "one", env=ONE_DEVICE))
+    assert "on 1 cpu" in output
+    assert_same_to_rounding(tmp_path / "one", on_two)
+    resume_training(tmp_path / "one", episodes=3, quiet=True)
+    unbroken = run_training(tiny.replace(episodes=3), tmp_path / "two", quiet=True)
+    assert_same_to_rounding(tmp_path / "one", unbroken)
+
+
+def test_two_processes_agree_with_one(on_two, tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    flags = (*SHORT, "--out", tmp_path / "run", "--coordinator", address, "--num-processes", 2)
+    env = ONE_DEVICE | {"no_proxy": "127.0.0.1"}
+    processes = [start("train", *flags, "--process-id", i, env=env) for i in range(2)]
+    try:
+        outputs = [finish(process) for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+    assert "on 2 cpu" in outputs[0]
+    assert_same_to_rounding(tmp_path / "run", on_two)
+
+
+def test_a_count_that_does_not_divide_is_explained(tiny, tmp_path, capsys):
+    run_training(tiny.replace(num_envs=3, episodes=1), tmp_path)
+    assert "Using 1 of 2 devices" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("algorithm", ["ttosc", "marginal"])
+def test_the_training_step_lowers_for_accelerators(tiny, monkeypatch, algorithm):
+    trainer = Trainer(build_world(tiny.replace(algorithm=algorithm, num_cells=6)))
+    arguments = (*trainer.constants, trainer.rates(0), trainer.to_devices(trainer.initial_state()))
+    # Take the branches that a machine with an accelerator would take.
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    jax.clear_caches()
+    try:
+        exported = export.export(trainer.step, platforms=["cuda", "tpu"])(*arguments)
+    finally:
+        jax.clear_caches()
+    assert exported.platforms == ("cuda", "tpu")
+    program = exported.mlir_module()
+    assert "all_reduce" in program
+    for unwanted in ("callback", "outfeed", "stablehlo.send", "optimization_barrier"):
+        assert unwanted not in program
+
+
+def test_the_program_does_not_grow_with_the_cells(tiny):
+    def lines(cells):
+        trainer = Trainer(build_world(tiny.replace(algorithm="marginal", num_cells=cells)))
+        lowered = trainer.step.lower(*trainer.constants, trainer.rates(0), trainer.initial_state())
+        return lowered.as_text().count("\n")
+
+    assert lines(160) < 1.1 * lines(40)

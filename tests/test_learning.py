@@ -1,0 +1,96 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from reference import subsets
+
+from ttosc_jax import Network, schedule
+from ttosc_jax.learning import replay, ttosc
+from ttosc_jax.learning.trainer import Trainer
+from ttosc_jax.policies.networks import partial_values
+from ttosc_jax.solvers.storage import Storage
+from ttosc_jax.world import build_world
+
+
+def trained(config, network=None):
+    trainer = Trainer(build_world(config, network))
+    state = trainer.to_devices(trainer.initial_state())
+    for episode in range(config.episodes):
+        state = trainer.play(state, episode)[0]
+    return trainer, state
+
+
+def twin_servers(task_mbit):
+    """Two equal servers with room for one of seven services, and a fast link between them."""
+    links = np.full((2, 2), 1e4)
+    return Network([1] * 7, task_mbit, [1] * 7, [1, 1], [500, 500], links, [5, 5], 10)
+
+
+def test_replay_holds_the_newest_transitions_and_none_across_episodes():
+    frames, depth, played = 4, 7, 23
+    shape = (replay.ring_rows(depth, frames), 3, 2)
+    ring = replay.Replay(*(jnp.zeros((*shape, *tail)) for tail in [(1, 1), (1,), (1,)]))
+    for frame in range(played):
+        label = frame + 100 * np.arange(3)[:, None, None] + np.zeros((3, 2, 1))
+        ring = replay.store(ring, frame, label[:, None], label, label)
+    draws = np.random.default_rng(0).random((2, 2, 300))
+    batch = jax.tree.map(np.ravel, replay.sample(ring, played, frames, depth, draws))
+    newest = [frame for frame in range(played) if frame % frames][-depth:]
+    assert set(batch.feedback) == {frame + 100 * env for frame in newest for env in range(3)}
+    assert (batch.observation + 1 == batch.feedback).all()
+    assert (batch.next_observation == batch.feedback).all()
+    assert (batch.deployment == batch.feedback).all()
+
+
+def test_the_online_network_chooses_and_the_target_network_values():
+    online, target = np.random.default_rng(0).normal(size=(2, 2, 3, 5))
+    sizes, capacity = np.array([1, 2, 3, 2, 1]), np.array([3, 5])
+    storage, batch = Storage(jnp.array(sizes), jnp.array(capacity), 5), replay.Batch(*[None] * 4)
+    value = ttosc.future_value(lambda _: online, lambda _: target, storage, batch)
+    for m, b in np.ndindex(2, 3):
+        options = subsets(5)[subsets(5) @ sizes <= capacity[m]]
+        best = options[(options @ online[m, b]).argmax()]
+        assert value[m, b] == pytest.approx(best @ target[m, b], abs=1e-5)
+
+
+PROBE = {"zipf_exponent": 0, "episodes": 300, "anneal_episodes": 250, "learning_rate": 0.01}
+
+
+def test_ttosc_learns_the_discounted_value_of_a_known_best_plan(tiny):
+    config = tiny.replace(**PROBE, scale_rewards=False, users=(30, 30))
+    network = twin_servers([0, 0, 0, 40, 0, 0, 0])
+    trainer, state = trained(config, network)
+    frames, policy = trainer.world.held_out()[:, 0], trainer.policy(state)
+    assert policy.deploy(frames)[..., 3].any(1).all()
+    # A seventh of the tasks save 8 s in each of 3 slots, and a discount of 0.5 doubles it.
+    values = partial_values(trainer.sizes.agents, jax.device_get(state.learning.params), frames)
+    assert np.max(values, -1).mean() == pytest.approx(2 * 3 * 8 / 7, rel=0.12)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_marginal_agents_divide_the_services_and_do_not_chase_each_other(tiny, seed):
+    # Both want the service that the other lacks, so best replies at once would swing for ever.
+    config = tiny.replace(**PROBE, algorithm="marginal", seed=seed)
+    network = twin_servers([0, 40, 0, 0, 0, 40, 0])
+    trainer, state = trained(config, network)
+    frames, plans = trainer.world.held_out()[:, 0], []
+    for episode in range(300, 310):
+        state = trainer.play(state, episode)[0]
+        plans.append(trainer.policy(state).deploy(frames))
+    assert (np.array(plans) == plans[0][0]).all()
+    assert plans[0][0].sum(0).tolist() == [0, 1, 0, 0, 0, 1, 0]
+    assert schedule(network, plans[0][0], frames).delay.max() < 0.11
+
+
+def test_schedules_count_episodes_of_each_environment_and_compile_once(tiny):
+    trainer, state = trained(tiny)
+    assert trainer.rates(0).epsilon == pytest.approx(0.5)
+    assert trainer.rates(5).epsilon == trainer.rates(99).epsilon == pytest.approx(0.01)
+    # 8 environments need two transitions each for a batch of 12, which the third frame brings.
+    assert trainer.updates(state) == 6 * 5 - 2
+    for leaf, copy in zip(*map(jax.tree.leaves, state.learning[:2]), strict=True):
+        np.testing.assert_array_equal(leaf, copy)  # 28 is a multiple of the target period
+    compiled = trainer.step._cache_size()
+    again, _ = trained(tiny.replace(seed=1, learning_rate=0.1, discount=0.9, cpu_ghz=20))
+    assert again.step is trainer.step
+    assert again.step._cache_size() == compiled

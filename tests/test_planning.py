@@ -1,0 +1,101 @@
+import dataclasses
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from reference import brute_force_delay, frame_delay, random_network
+
+from ttosc_jax import Config, lower_bound, plan_deployment, schedule
+from ttosc_jax.solvers.bound import relax
+from ttosc_jax.solvers.gains import marginal_gains
+from ttosc_jax.solvers.gibbs import gibbs_deployment
+from ttosc_jax.solvers.storage import FINE_UNITS, storage_grid
+from ttosc_jax.world import build_world
+
+CASES = 24
+
+
+@pytest.fixture(scope="module")
+def solved():
+    """Small networks with tight storage, uneven CPUs and slow links, and their true optimum."""
+    cases = []
+    for seed in range(CASES):
+        rng = np.random.default_rng(seed)
+        network = random_network(rng, 3, 5, slow=seed % 4 > 0)
+        if seed % 3 == 0:  # sizes that lie on no grid
+            network = dataclasses.replace(network, service_gb=rng.uniform(0.1, 0.5, 5))
+        frame = rng.poisson(rng.exponential([2, 10, 60][seed % 3], (3, 5)), (2, 3, 5))
+        frame[1] *= seed % 5 > 0  # a slot without tasks
+        cases.append((network, frame, brute_force_delay(network, frame)))
+    return cases
+
+
+def test_the_planner_is_within_one_percent_of_brute_force(solved):
+    excess = []
+    for network, frame, optimum in solved:
+        plan = np.asarray(plan_deployment(network, frame))
+        assert (plan @ network.service_gb <= network.storage_gb + 1e-9).all()
+        excess.append(frame_delay(network, plan, frame) / optimum - 1)
+    print(f"planner: mean excess {np.mean(excess):.2e}, worst {max(excess):.2e}")
+    assert np.mean(excess) <= 0.01
+
+
+def test_gibbs_sampling_comes_close_to_brute_force(solved):
+    sample, excess = jax.jit(gibbs_deployment), []
+    for network, frame, optimum in solved:
+        storage = dataclasses.replace(storage_grid(network, FINE_UNITS), width=0)
+        start = np.zeros((3, 5), bool)
+        plan = np.asarray(sample(network, storage, frame, start, jax.random.key(0), 500))
+        assert (plan @ network.service_gb <= network.storage_gb + 1e-9).all()
+        excess.append(frame_delay(network, plan, frame) / optimum - 1)
+    assert np.mean(excess) <= 0.05
+
+
+def test_the_bound_never_exceeds_the_optimum_and_comes_close(solved):
+    shares = [float(lower_bound(network, frame)) / optimum for network, frame, optimum in solved]
+    print(f"bound over optimum: mean {np.mean(shares):.4f}, highest {max(shares):.6f}")
+    assert max(shares) <= 1
+    assert np.mean(shares) > 0.93
+
+
+compiled_relax = jax.jit(relax, static_argnums=2)
+
+
+@given(case=st.integers(0, CASES - 1), seed=st.integers(0, 2**32), scale=st.floats(0, 10))
+def test_the_bound_holds_for_any_prices(solved, case, seed, scale):
+    network, frame, optimum = solved[case]
+    prices = scale * np.random.default_rng(seed).normal(1, 0.5, (3, 10))
+    storage = dataclasses.replace(storage_grid(network, 16, relax=True), width=17)
+    assert compiled_relax(network, storage, 5, frame * 1.0, prices).bound_s <= optimum
+
+
+def test_a_network_of_many_cells_is_bracketed():
+    rng = np.random.default_rng(0)
+    network, frame = random_network(rng, 11, 4), rng.poisson(8, (1, 11, 4))
+    plan = np.asarray(plan_deployment(network, frame, restarts=1))
+    delay_s = frame_delay(network, plan, frame)
+    assert 0.9 * delay_s < lower_bound(network, frame) <= delay_s
+
+
+def test_marginal_gains_agree_with_solving_again():
+    world = build_world(Config().replace(num_cells=3, num_services=12, eval_frames=4))
+    network, frames = world.network, world.held_out()[:, 1]
+    flips, pairs = np.eye(36, dtype=bool).reshape(36, 3, 12), []
+    for seed, frame in enumerate(frames):
+        plan = np.random.default_rng(seed).random((3, 12)) < 0.35
+        result = schedule(network, np.concatenate([[plan], plan ^ flips])[:, None], frame)
+        delay_s = np.asarray(result.delay).mean(1)
+        exact = (delay_s[1:] - delay_s[0]).reshape(3, 12) * np.where(plan, 1, -1)
+        pairs.append((exact, jax.jit(marginal_gains)(network, plan, frame, result.routing[0]).net))
+    exact, estimate = np.array(pairs).swapaxes(0, 1)
+    print(f"gains: error {abs(estimate - exact).mean() / abs(exact).mean():.3f} of their size")
+    assert abs(estimate - exact).mean() < 0.06 * abs(exact).mean()
+    assert (np.sign(estimate) == np.sign(exact)).mean() > 0.95
+
+
+@pytest.mark.parametrize("function", [plan_deployment, lower_bound])
+def test_a_frame_needs_its_slot_axis(function):
+    with pytest.raises(ValueError, match="slots, 3 cells, 5 services"):
+        function(random_network(np.random.default_rng(0), 3, 5), np.ones((3, 5)))
