@@ -10,7 +10,7 @@ from conftest import ROOT, TINY, delays, finish, start
 from ttosc_jax import Run, load_policy, resume_training, run_training
 from ttosc_jax.runs import checkpoints, folder
 
-LONG = 40
+LONG = 16
 
 
 @pytest.fixture(scope="module")

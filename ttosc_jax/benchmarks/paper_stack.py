@@ -75,7 +75,7 @@ class PaperStack:
 
     def deploy(self, frames: np.ndarray) -> np.ndarray:
         """[B, K, M, J] -> [B, M, J]."""
-        counts = torch.as_tensor(frames, dtype=torch.float32)
+        counts = torch.from_numpy(frames.astype(np.float32))
         return np.stack([self._choose(m, counts[:, :, m]) for m in range(len(self.online))], 1)
 
     def play(self, episode: int) -> None:

@@ -60,19 +60,20 @@ class ZipfDemand:
     def of(cls, scenario: Scenario) -> "ZipfDemand":
         weights = np.arange(1.0, scenario.num_services + 1) ** -scenario.zipf_exponent
         edges = np.cumsum(weights)
-        arrays: Any = (
-            np.asarray(value, np.float32)
-            for value in (
-                draw_lasting_scores(scenario),
-                edges[:-1] / edges[-1],
-                scenario.shared,
-                scenario.persistence,
-                scenario.drift_correlation,
-            )
+
+        def stored(value: Any) -> Array:
+            return jax.device_put(np.asarray(value, np.float32))
+
+        return cls(
+            lasting=stored(draw_lasting_scores(scenario)),
+            rank_edges=stored(edges[:-1] / edges[-1]),
+            shared=stored(scenario.shared),
+            persistence=stored(scenario.persistence),
+            correlation=stored(scenario.drift_correlation),
+            fewest_users=jax.device_put(np.int32(scenario.users[0])),
+            largest_count=scenario.users[1],
+            slots=scenario.slots_per_frame,
         )
-        fewest, most = scenario.users
-        fields: Any = (*map(jax.device_put, (*arrays, np.int32(fewest))), most)
-        return cls(*fields, slots=scenario.slots_per_frame)
 
     def start(self, key: Array) -> Popularity:
         key, for_users, for_drift = jax.random.split(key, 3)

@@ -16,7 +16,7 @@ class View(NamedTuple):
 
     frames: Any  # [E, K, M, J] the last frame's demand; for a clairvoyant, the coming frame's
     deployment: Any  # [E, M, J] its own last choice, empty at first
-    key: Array
+    key: Any
 
 
 @dataclasses.dataclass(frozen=True)

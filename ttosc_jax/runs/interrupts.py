@@ -4,6 +4,7 @@ import contextlib
 import signal
 import threading
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import jax
 import numpy as np
@@ -14,7 +15,7 @@ from jax.experimental import multihost_utils
 def stop_requests() -> Iterator[Callable[[], bool]]:
     """Gives a function that says whether any process was asked to stop. A second signal acts."""
     asked = False
-    previous = {}
+    previous: dict[int, Any] = {}
 
     def restore() -> None:
         for number, handler in previous.items():

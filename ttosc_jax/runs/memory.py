@@ -67,7 +67,7 @@ def _check(needs: dict[str, float], devices: list[Any]) -> None:
 
 def _available_bytes(devices: list[Any]) -> float:
     local = [device for device in devices if device.process_index == jax.process_index()]
-    limits = [(device.memory_stats() or {}).get("bytes_limit") for device in local]
+    limits = [(device.memory_stats() or {}).get("bytes_limit", 0) for device in local]
     if all(limits):
         return BASE_BYTES + sum(limits)
     available = psutil.virtual_memory().available + psutil.Process().memory_info().rss

@@ -26,7 +26,7 @@ COLOURS = {
     "gibbs": "#F0E442",
 }
 # Names come from users' files, so a dollar sign in one is no formula.
-STYLE = {"text.parse_math": False, "text.usetex": False, "axes.spines.top": False}
+STYLE: Any = {"text.parse_math": False, "text.usetex": False, "axes.spines.top": False}
 MOST_TICKS, LONGEST_LABEL = 25, 24
 
 
@@ -46,7 +46,7 @@ def draw_learning_curve(
         axes.plot(*final, color=_colour(algorithm), ms=14, mec="k", label=f"{algorithm}, held out")
         for name in ("greedy", "popularity", "static", "planner"):
             if name in rows:
-                line = {"color": _colour(name), "ls": "--", "label": f"{name}, held out"}
+                line: Any = {"color": _colour(name), "ls": "--", "label": f"{name}, held out"}
                 axes.axhline(rows[name]["delay_s"], **line)
         axes.axhline(results["lower_bound_s"], color="k", ls=":", label="lower bound, held out")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))

@@ -110,7 +110,7 @@ def trade(
     ]
     server = jnp.arange(cells)[:, None]
     flips = jnp.stack(options)[kind][None] & ((server == one[pair]) | (server == other[pair]))
-    return Move(flips, flips & holds, jnp.int32(1), scores.max() if cells > 1 else -jnp.inf)
+    return Move(flips, flips & holds, jnp.int32(1), jnp.where(cells > 1, scores.max(), -jnp.inf))
 
 
 def _pairs(cells: int, key: Array) -> tuple[Array, Array]:

@@ -29,6 +29,8 @@ DOUBT = 2e-3
 PATIENCE = 3
 # A restart empties each server, and removes each service from all servers, about this often.
 SHAKEN_SERVERS, SHAKEN_SERVICES = 1.0, 2.0
+# An emptied server starts again with about this many random services.
+SEEDS = 2.0
 
 
 class _Point(NamedTuple):
@@ -104,7 +106,7 @@ def _search(
         move = jax.tree.map(lambda a, b: jnp.where(trades, a, b), traded, local)
         hopeless = move.gain_s <= -DOUBT * current.delay_s
         restart = hopeless | (state.failures >= PATIENCE) | (round_ == 0)
-        shaken = jnp.where(round_ == 0, start, _shake(state.best, for_shake))
+        shaken = jnp.where(round_ == 0, start, _shake(storage, state.best, for_shake))
         new = judge(jnp.where(restart, shaken, holds ^ move.flips))
 
         accept = restart | (new.delay_s < current.delay_s)
@@ -129,9 +131,11 @@ def _search(
     return state.best, state.best_s
 
 
-def _shake(deployment: Array, key: Array) -> Array:
+def _shake(storage: Storage, deployment: Array, key: Array) -> Array:
     cells, services = deployment.shape
-    by_server, by_service = jax.random.split(key)
-    emptied = jax.random.uniform(by_server, (cells, 1)) < SHAKEN_SERVERS / (cells + 1)
-    removed = jax.random.uniform(by_service, (1, services)) < SHAKEN_SERVICES / (services + 2)
-    return deployment & ~emptied & ~removed
+    draws = jax.random.uniform(key, (1 + cells, 1 + services))
+    emptied = draws[1:, :1] < SHAKEN_SERVERS / (cells + 1)
+    removed = draws[:1, 1:] < SHAKEN_SERVICES / (services + 2)
+    # Left empty, a server would take the same large service again, where two small ones gain more.
+    seeded = storage.fill((emptied & (draws[1:, 1:] < SEEDS / (services + 2))) * draws[1:, 1:])
+    return deployment & ~emptied & ~removed | seeded
