@@ -1,6 +1,7 @@
 """How a command ends: 2 for bad input, 1 when the machine fails it, 130 when interrupted."""
 
 import functools
+import gc
 import io
 import os
 import sys
@@ -15,6 +16,8 @@ Command = Callable[[Sequence[str] | None], None]
 def command(body: Command) -> Callable[..., int]:
     @functools.wraps(body)
     def main(arguments: Sequence[str] | None = None) -> int:
+        # Importing and tracing make many lasting objects, which the collector would keep visiting.
+        gc.set_threshold(100_000)
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(errors="replace")  # a name that the terminal cannot show
         try:

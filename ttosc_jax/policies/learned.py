@@ -39,7 +39,13 @@ def as_policy(learned: LearnedPolicy) -> Policy:
 def _deployer(agents: Agents) -> Any:
     @jax.jit
     def deploy(params: Any, storage: Storage, frames: Array) -> Array:
-        values = partial_values(agents, params, frames.reshape(-1, *frames.shape[-3:]))
+        batch = frames.reshape(-1, *frames.shape[-3:])
+        if len(batch) == 1 and jax.default_backend() == "cpu":
+            # Reading the weights is all the work here, and one agent's stay in the cache.
+            each = jax.tree.map(lambda x: x[:, None], (params, batch.transpose(2, 1, 0, 3)))
+            values = jax.lax.map(lambda own: agents.apply(*own), each)[None, :, 0, 0]
+        else:
+            values = partial_values(agents, params, batch)
         return storage.best(values).reshape(*frames.shape[:-3], *frames.shape[-2:])
 
     return deploy
