@@ -79,15 +79,17 @@ def test_a_network_of_many_cells_is_bracketed():
     assert 0.9 * delay_s < lower_bound(network, frame) <= delay_s
 
 
-def test_marginal_gains_agree_with_solving_again():
-    world = build_world(Config().replace(num_cells=3, num_services=12, eval_frames=4))
+@pytest.mark.parametrize(("cells", "services"), [(3, 12), (11, 30)])
+def test_marginal_gains_agree_with_solving_again(cells, services):
+    sizes = {"num_cells": cells, "num_services": services, "slots_per_frame": 2}
+    world = build_world(Config().replace(**sizes, eval_frames=4))
     network, frames = world.network, world.held_out()[:, 1]
-    flips, pairs = np.eye(36, dtype=bool).reshape(36, 3, 12), []
+    flips, pairs = np.eye(cells * services, dtype=bool).reshape(-1, cells, services), []
     for seed, frame in enumerate(frames):
-        plan = np.random.default_rng(seed).random((3, 12)) < 0.35
+        plan = np.random.default_rng(seed).random((cells, services)) < 4 / services
         result = schedule(network, np.concatenate([[plan], plan ^ flips])[:, None], frame)
         delay_s = np.asarray(result.delay).mean(1)
-        exact = (delay_s[1:] - delay_s[0]).reshape(3, 12) * np.where(plan, 1, -1)
+        exact = (delay_s[1:] - delay_s[0]).reshape(plan.shape) * np.where(plan, 1, -1)
         pairs.append((exact, jax.jit(marginal_gains)(network, plan, frame, result.routing[0]).net))
     exact, estimate = np.array(pairs).swapaxes(0, 1)
     print(f"gains: error {abs(estimate - exact).mean() / abs(exact).mean():.3f} of their size")

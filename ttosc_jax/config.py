@@ -118,7 +118,7 @@ class Learner:
     """Feed log(1 + count) to the networks, in place of the count."""
     scale_rewards: bool = True
     """Divide rewards by the slots of a frame and the mean cloud delay."""
-    learning_rate: float = 0.002
+    learning_rate: float = 0.004
     """Adam's first step size."""
     learning_rate_decay: float = 0.03
     """The factor by which the step size falls over --anneal-episodes."""
@@ -130,7 +130,7 @@ class Learner:
     """Transitions in an agent's update."""
     updates_per_frame: int = 1
     """Updates after each frame, whatever the number of environments."""
-    replay_size: int = 20_000
+    replay_size: int = 8_000
     """Transitions kept, over all environments."""
     epsilon_start: float = 0.5
     """The chance of a random deployment in the first episode (ttosc)."""
@@ -193,7 +193,7 @@ class Evaluation:
     """Deployments that planner and clairvoyant try for each frame."""
     gibbs_rounds: int = 500
     """Deployments that gibbs tries for each frame."""
-    bound_steps: int = 40
+    bound_steps: int = 100
     """Price updates of the lower bound. Fewer give a looser bound, never a wrong one."""
 
     def __post_init__(self) -> None:

@@ -25,6 +25,7 @@ from ttosc_jax.solvers.axes import (
     sum_over,
     total,
 )
+from ttosc_jax.solvers.columns import Columns, column_tasks, over_columns
 from ttosc_jax.solvers.problems import MASKED_S
 from ttosc_jax.solvers.storage import Storage, storage_grid
 from ttosc_jax.solvers.water_filling import savings_above, water_level
@@ -40,6 +41,40 @@ FIRST_STEP, LAST_STEP, MOMENTUM = 0.25, 0.01, 0.7
 class Relaxation(NamedTuple):
     bound_s: Array
     served: Array  # [M, K x J] how often each task is run at these prices
+
+
+class _Market(NamedTuple):
+    """What the servers are offered. The times are those of a server that holds one service."""
+
+    tasks: Array  # [origins, 1, C]
+    price_s: Array  # [origins, 1, C]
+    transfer_s: Array  # [origins, M, C]
+    load_s: Array  # [M, C]
+
+    def fill(self, hosted: Array) -> tuple[Array, Array, Array]:
+        saving_s = computed_once(self.price_s - hosted * self.transfer_s)
+        slope = 2 * hosted * self.load_s
+        return saving_s, *water_level(saving_s, self.tasks, lambda load: slope * load)
+
+    def earnings(self, hosted: Array) -> Array:
+        """[M, C] by the dual of water-filling: an inexact level overstates them, which is safe."""
+        saving_s, level, _ = self.fill(hosted)
+        surplus = savings_above(level, saving_s, self.tasks)
+        return surplus + level * level / (4 * hosted * self.load_s)
+
+    def served(self, hosted: Array, holds: Array) -> Array:
+        """[origins, C] how often each task is run."""
+        saving_s, low, high = self.fill(hosted)
+        above = sum_over(lambda saving, n: jnp.where(saving > high, n, 0), saving_s, self.tasks)
+        within = sum_over(lambda saving, n: jnp.where(saving >= low, n, 0), saving_s, self.tasks)
+        rest = larger(high / (2 * hosted * self.load_s) - above, 0)
+        part = computed_once(smaller(rest / larger(within - above, 1e-12), 1))
+
+        def share(saving_s: Array, low: Array, high: Array, part: Array, holds: Array) -> Array:
+            return holds * jnp.where(saving_s > high, 1, jnp.where(saving_s >= low, part, 0))
+
+        by_server = (x[:, None] for x in (low, high, part, holds))
+        return sum_over(share, saving_s.swapaxes(0, 1), *by_server)
 
 
 def lower_bound(network: Network, demand: Any, *, steps: int = STEPS) -> Array:
@@ -88,44 +123,36 @@ def relax(
 ) -> Relaxation:
     """The bound at given prices [M, K x J]. It holds for any: they are clipped to the cloud's."""
     slots, cells, services = frame.shape
-    tasks = computed_once(frame.transpose(1, 0, 2).reshape(cells, 1, -1))
-    weights = slot_weights(frame)[None, :, None]
-    price_s = smaller(larger(price_s, 0), each_slot(cloud_delay_s(network), slots))[:, None]
-    # For a server that holds one service: [origin, server, K x J] and [server, K x J].
-    transfer_s = each_slot(link_s_per_mbit(network)[..., None] * network.task_mbit, slots)
-    load_s = each_slot(network.task_gcycles / network.cpu_ghz[:, None], slots)
+    tasks, weights = column_tasks(frame), slot_weights(frame)[:, None]
+    price_s = smaller(larger(price_s, 0), each_slot(cloud_delay_s(network), slots))
+    link_s, load_s = link_s_per_mbit(network), network.task_gcycles / network.cpu_ghz[:, None]
+
+    def market(columns: Columns) -> _Market:
+        return _Market(
+            tasks=columns.by_origin(tasks)[:, None],
+            price_s=columns.by_origin(price_s)[:, None],
+            transfer_s=columns.transfer_s(link_s, network.task_mbit[None]),
+            load_s=columns.by_service(load_s),
+        )
 
     def over_frame(x: Array) -> Array:
-        return total(computed_once(x).reshape(cells, slots, services) * weights, 1)
+        return total(x.reshape(*x.shape[:-1], slots, services) * weights, x.ndim - 1)
 
-    def fill(hosted: Array) -> tuple[Array, Array, Array]:
-        saving_s = computed_once(price_s - hosted * transfer_s)
-        return saving_s, *water_level(saving_s, tasks, lambda load: 2 * hosted * load_s * load)
+    def earnings(columns: Columns) -> list[Array]:
+        counts = jnp.arange(1, most + 1, dtype=price_s.dtype)
+        return [lax.map(market(columns).earnings, counts)]
 
-    def earnings(hosted: Array) -> Array:
-        # The dual of water-filling: an inexact level overstates earnings, which is the safe side.
-        saving_s, level, _ = fill(hosted)
-        surplus = savings_above(level, saving_s, tasks)
-        return over_frame(surplus + level * level / (4 * hosted * load_s))
-
-    values = lax.map(earnings, jnp.arange(1, most + 1, dtype=price_s.dtype))
-    earned, deployment = _best_sets(values, storage)
+    (values,) = over_columns(frame, earnings, [(most, cells)])
+    earned, deployment = _best_sets(over_frame(values), storage)
     paid = over_frame(tasks * price_s).sum()
     rounding = (32 + cells + slots + services) * jnp.finfo(paid.dtype).eps * (paid + earned.sum())
-
     hosted = larger(deployment.sum(-1, keepdims=True).astype(price_s.dtype), 1)
-    saving_s, low, high = fill(hosted)
-    above = sum_over(lambda saving, count: jnp.where(saving > high, count, 0), saving_s, tasks)
-    within = sum_over(lambda saving, count: jnp.where(saving >= low, count, 0), saving_s, tasks)
-    rest = larger(high / (2 * hosted * load_s) - above, 0)
-    part = computed_once(smaller(rest / larger(within - above, 1e-12), 1))
 
-    def share(saving_s: Array, low: Array, high: Array, part: Array, holds: Array) -> Array:
-        return holds * jnp.where(saving_s > high, 1, jnp.where(saving_s >= low, part, 0))
+    def served(columns: Columns) -> list[Array]:
+        holds = columns.by_service(deployment * 1.0)
+        return [columns.to_cells(market(columns).served(hosted, holds))]
 
-    by_server = (x[:, None] for x in (low, high, part, each_slot(deployment * 1.0, slots)))
-    served = sum_over(share, saving_s.swapaxes(0, 1), *by_server)
-    return Relaxation(paid - earned.sum() - rounding, served)
+    return Relaxation(paid - earned.sum() - rounding, *over_columns(frame, served, [(cells,)]))
 
 
 def _best_sets(values: Array, storage: Storage) -> tuple[Array, Array]:

@@ -4,7 +4,7 @@ Flipping `d[n, j]` has two effects. The tasks of service j move: that is water-f
 against the prices of the other nodes. And the other services of n get a different share of its CPU
 and links: their cost there is proportional to the number of services, so by the envelope theorem
 the change is that cost over that number, corrected for the load that gives way to other nodes.
-Arrays are [origin, server, slot x service].
+Arrays are [origin, server, column], where a column is one service in one slot.
 """
 
 from typing import NamedTuple
@@ -14,7 +14,8 @@ from jax import Array, lax
 
 from ttosc_jax.model.delay import cloud_delay_s, link_s_per_mbit, slot_weights
 from ttosc_jax.model.network import Network
-from ttosc_jax.solvers.axes import computed_once, each_slot, larger, smaller, sum_over, total
+from ttosc_jax.solvers.axes import computed_once, larger, smaller, sum_over, total
+from ttosc_jax.solvers.columns import Columns, column_tasks, over_columns
 from ttosc_jax.solvers.problems import MASKED_S
 from ttosc_jax.solvers.water_filling import savings_above, water_level
 
@@ -31,27 +32,64 @@ class Gains(NamedTuple):
         return self.direct - self.dilution
 
 
+class _Servers(NamedTuple):
+    """[M, C] each server as the service of a column finds it."""
+
+    absent_s: Array  # huge where it lacks the service
+    load_s: Array
+    pooled_s: Array  # the other replicas get dearer by twice this for each task that they gain
+    give: Array  # from 0 to 1, how far its load gives way to the other replicas when it slows down
+
+
+class _Origins(NamedTuple):
+    tasks: Array  # [origins, 1, C]
+    transfer_s: Array  # [origins, M, C]
+    cloud_s: Array  # [origins, C]
+    shares: Array  # [origins, M + 1, C]
+
+
 def marginal_gains(network: Network, deployment: Array, demand: Array, routing: Array) -> Gains:
     """For one frame: `deployment` [M, J], `demand` [K, M, J] and its optimal `routing`."""
     slots, cells, services = demand.shape
-
+    demand = demand.astype(float)
     hosted = deployment.sum(-1, keepdims=True).astype(float)
     sharing = hosted + ~deployment  # k_n with this service on the server
     load_s = sharing * network.task_gcycles / network.cpu_ghz[:, None]
-    # The other replicas, taken together, get dearer by twice this for each task that they gain.
     ease = jnp.where(deployment, 1 / load_s, 0)
     others = deployment.sum(0, keepdims=True) > deployment
     pooled_s = jnp.where(others, 1 / larger(ease.sum(0, keepdims=True) - ease, 1e-12), 0)
-    transfer_s = link_s_per_mbit(network)[..., None] * (sharing * network.task_mbit)[None]
-    # How far a replica's load gives way to the other replicas when it slows down, from 0 to 1.
     give = jnp.where(others, load_s / (load_s + pooled_s), 0)
-    fixed = (MASKED_S * ~deployment, load_s, pooled_s, give, transfer_s, cloud_delay_s(network))
-    absent_s, load_s, pooled_s, give, transfer_s, cloud_s = (each_slot(x, slots) for x in fixed)
-    tasks = computed_once(demand.astype(float).transpose(1, 0, 2).reshape(cells, 1, -1))
-    shares = computed_once(routing.transpose(2, 3, 0, 1).reshape(cells, cells + 1, -1))
+    servers = _Servers(MASKED_S * ~deployment, load_s, pooled_s, give)
+    tasks, link_s, cloud_s = column_tasks(demand), link_s_per_mbit(network), cloud_delay_s(network)
+
+    def kernel(columns: Columns) -> tuple[Array, ...]:
+        origins = _Origins(
+            tasks=columns.by_origin(tasks)[:, None],
+            transfer_s=columns.transfer_s(link_s, sharing * network.task_mbit),
+            cloud_s=columns.by_origin_and_service(cloud_s),
+            shares=columns.shares(routing),
+        )
+        return _terms(hosted, _Servers(*map(columns.by_service, servers)), origins)
+
+    terms = over_columns(demand, kernel, [(cells,)] * 4)
+    weights = slot_weights(demand)[None, :, None]
+    direct, with_one_more, with_one_less, new_cost = (
+        total(computed_once(x).reshape(cells, slots, services) * weights, 1) for x in terms
+    )
+    dilution = jnp.where(
+        deployment,
+        with_one_less.sum(-1, keepdims=True) - with_one_less,
+        with_one_more.sum(-1, keepdims=True),
+    )
+    return Gains(direct, dilution, in_place=direct + new_cost / larger(hosted + 0.5, 1))
+
+
+def _terms(hosted: Array, servers: _Servers, origins: _Origins) -> tuple[Array, ...]:
+    """[M, C] task-seconds: the direct gain, the dilution up and down, and a newcomer's cost."""
+    absent_s, load_s, pooled_s, give = servers
+    tasks, transfer_s, cloud_s, shares = origins
     flows = computed_once(shares[:, :-1] * tasks)
     in_cloud = sum_over(jnp.multiply, shares[:, -1:], tasks)
-
     load = total(flows)
     cost = sum_over(jnp.multiply, flows, transfer_s) + load_s * load * load
     price_s = computed_once(transfer_s + (absent_s + 2 * load_s * load)[None])
@@ -66,23 +104,12 @@ def marginal_gains(network: Network, deployment: Array, demand: Array, routing: 
     saving_s = computed_once(elsewhere_s - transfer_s)
     added, new_load = _new_replica(saving_s, tasks, load_s, pooled_s, in_cloud)
 
-    def over_frame(x: Array) -> Array:
-        weights = slot_weights(demand.astype(float))[None, :, None]
-        return total(computed_once(x).reshape(cells, slots, services) * weights, 1)
-
     give = jnp.where(in_cloud > 0, 1, give)
-    with_one_more = over_frame(cost / (larger(hosted, 1) + give))
-    with_one_less = over_frame(cost / larger(hosted - give, 1))
-    dilution = jnp.where(
-        deployment,
-        with_one_less.sum(-1, keepdims=True) - with_one_less,
-        with_one_more.sum(-1, keepdims=True),
-    )
-    direct = over_frame(jnp.where(absent_s > 0, added, kept))
-    return Gains(
-        direct=direct,
-        dilution=dilution,
-        in_place=direct + over_frame(load_s * new_load * new_load) / larger(hosted + 0.5, 1),
+    return (
+        jnp.where(absent_s > 0, added, kept),
+        cost / (larger(hosted, 1) + give),
+        cost / larger(hosted - give, 1),
+        load_s * new_load * new_load,
     )
 
 

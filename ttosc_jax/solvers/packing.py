@@ -18,6 +18,7 @@ from ttosc_jax.model.network import Network
 from ttosc_jax.solvers.axes import UNROLL_LIMIT, larger, total
 from ttosc_jax.solvers.problems import MASKED_S, Problems, Solution
 from ttosc_jax.solvers.projected_gradient import solve_iteratively
+from ttosc_jax.solvers.queues import first_set, queue_of
 from ttosc_jax.solvers.water_filling import solve_one_replica
 
 # A group holds the problems with more replicas than the width before it. Each costs compile time.
@@ -87,7 +88,7 @@ def solve_slots(
     for widths, heights in _groups(cells):
         members = (replicas > widths[0]) & (replicas <= widths[1])
         members &= (origins > heights[0]) & (origins <= heights[1])
-        queue, chunks = _queue(members, min(count, _chunk_size(widths[1] * heights[1])))
+        queue, chunks = queue_of(members, min(count, _chunk_size(widths[1] * heights[1])))
         body = functools.partial(solve_chunk, queue, widths[1], heights[1])
         solved = lax.fori_loop(0, chunks, body, solved)
     return jax.tree.map(lambda x: x.reshape(batch, services, *x.shape[1:]), solved)
@@ -111,25 +112,8 @@ def _chunk_size(entries: int) -> int:
     return 32 * (CPU_CHUNK_ELEMENTS // (32 * entries) | 1)
 
 
-def _queue(members: Array, size: int) -> tuple[Array, Array]:
-    """The members' indices in rows of `size`, padded out of range; and how many rows hold any."""
-    count = len(members)
-    rows = -(-count // size)
-    position = jnp.cumsum(members, dtype=jnp.int32)
-    target = jnp.where(members, position - 1, rows * size)
-    queue = jnp.full(rows * size, count, jnp.int32)
-    queue = queue.at[target].set(jnp.arange(count, dtype=jnp.int32), mode="drop")
-    return queue.reshape(rows, size), (position[-1] + size - 1) // size
-
-
 def _take(array: Array, index: Array) -> Array:
     return array.ravel().at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-def _first(flags: Array, count: int) -> Array:
-    """[M, C] -> [count, C] the indices of the first set flags, then M."""
-    running = jnp.cumsum(flags, axis=0, dtype=jnp.int32)
-    return total((running[None] <= jnp.arange(count)[:, None, None]).astype(jnp.int32), 1)
 
 
 def _gather(slots: _Slots, ids: Array, width: int, height: int) -> tuple[Problems, Array, Array]:
@@ -140,10 +124,10 @@ def _gather(slots: _Slots, ids: Array, width: int, height: int) -> tuple[Problem
     slot, service = jnp.divmod(jnp.where(real, ids, 0), services)
     cell = jnp.arange(cells, dtype=jnp.int32)[:, None]
     entry = (slot * cells + cell) * services + service
-    servers = _first(_take(slots.deployment, entry), width)
+    servers = first_set(_take(slots.deployment, entry), width)
     tasks = jnp.where(real, _take(slots.demand, entry), 0)
     if height < cells:
-        cell = _first(tasks > 0, height)
+        cell = first_set(tasks > 0, height)
         tasks = jnp.take_along_axis(tasks, cell, 0, mode="fill", fill_value=0)
 
     server, origin = servers % cells, cell % cells
