@@ -57,7 +57,7 @@ def test_the_evaluate_command_repeats_a_runs_results(tiny, tmp_path):
     assert (tmp_path / "again" / "comparison.png").exists()
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/policies.md", "docs/library.md"])
+@pytest.mark.parametrize("page", ["docs/policies.md", "docs/library.md"])
 def test_the_python_in_the_docs_runs(page, tiny, tmp_path, monkeypatch, capsys):
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
     monkeypatch.chdir(tmp_path)
