@@ -43,6 +43,7 @@ FORMS = {
     "plain": as_text,
     "tabs": lambda rows: as_text(rows, "\t"),
     "gzip": lambda rows: gzip.compress(as_text(rows).encode()),
+    "split accents": lambda rows: as_text(rows).replace("é", "e\u0301", 5),
     "utf-16": lambda rows: as_text(rows).encode("utf-16"),
     "mark and crlf": lambda rows: as_text(rows).replace("\n", "\r\n").encode("utf-8-sig"),
     "windows": lambda rows: as_text(rows, ";", stamp("%d.%m.%Y %H:%M:%S")).encode("cp1252"),
@@ -52,6 +53,7 @@ FORMS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:The file is not UTF-8")
 @pytest.mark.parametrize("form", FORMS)
 def test_counts_equal_a_plain_tally(logged, form):
     trace = read_trace(logged(FORMS[form](requests())))

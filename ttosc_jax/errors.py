@@ -41,7 +41,8 @@ def check_number(
 
 def check_format(place: object, found: Any, newest: int) -> None:
     """Refuse a stored file whose version this release does not know."""
-    if isinstance(found, bool) or not isinstance(found, int) or not 1 <= found <= newest:
+    check_count(f"The format of {place}", found)
+    if found > newest:
         raise InputError(
             f"{place} has format {found!r}, but this release reads formats up to {newest}. "
             "If a newer release wrote it, upgrade ttosc_jax."

@@ -6,6 +6,8 @@ import csv
 import gzip
 import io
 import itertools
+import unicodedata
+import warnings
 import zlib
 from collections.abc import Iterator, Sequence
 from typing import IO, Any
@@ -75,6 +77,11 @@ def _open_text(path: str) -> Iterator[IO[str]]:
 
 def _as_windows_1252(error: Any) -> tuple[str, int]:
     """Bytes that are no UTF-8 are read as Windows-1252, wherever in the file they first occur."""
+    warnings.warn(
+        "The file is not UTF-8, so it is read as Windows-1252. If names look wrong, save it as "
+        "UTF-8.",
+        stacklevel=1,
+    )
     return error.object[error.start : error.end].decode("cp1252"), error.end
 
 
@@ -87,7 +94,7 @@ def _lines(path: str, text: IO[str]) -> Iterator[str]:
             raise InputError(f"{path}, line {number} is longer than {LONGEST_LINE:,} characters.")
         if "\0" in line:
             raise InputError(f"{path}, line {number} holds binary data, not text.")
-        yield line
+        yield unicodedata.normalize("NFC", line)  # an accent can be stored in two ways
 
 
 def _find_header(path: str, top: list[str], columns: Sequence[str]) -> tuple[int, str, list[str]]:

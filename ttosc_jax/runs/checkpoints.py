@@ -1,5 +1,6 @@
-"""Orbax checkpoints: named arrays with a format and a checksum, one folder for each episode."""
+"""Orbax checkpoints: named arrays and a manifest of their files, one folder for each episode."""
 
+import json
 import os
 import re
 import shutil
@@ -13,10 +14,11 @@ import jax
 import numpy as np
 
 from ttosc_jax.errors import InputError, check_format
-from ttosc_jax.runs.files import unfinished_name
+from ttosc_jax.runs.files import reading, unfinished_name, write_json
 
 FORMAT = 1
 KEPT = 3
+MANIFEST = "manifest.json"
 
 Arrays = dict[str, np.ndarray]
 
@@ -46,11 +48,13 @@ def save(run: Path, episode: int, arrays: Arrays) -> None:
     """Older checkpoints go only once the new one is whole."""
     path = (run / "checkpoints" / f"{episode:06}").absolute()
     draft = unfinished_name(path)
-    marks = {"format": np.array(FORMAT), "checksum": np.array(_checksum(arrays))}
     try:
         draft.mkdir(parents=True)
         with _checkpointer() as checkpointer:
-            checkpointer.save(draft / "state", arrays | marks)
+            checkpointer.save(draft / "state", arrays)
+        written = (file for file in sorted((draft / "state").rglob("*")) if file.is_file())
+        sums = {file.relative_to(draft / "state").as_posix(): _checksum(file) for file in written}
+        write_json(draft / "state" / MANIFEST, {"format": FORMAT, "crc32": sums})
         (draft / "state").rename(path)
     except (OSError, ValueError) as error:  # TensorStore reports a full disk as a ValueError
         found = re.search(r"os_error_code='(\d+)'", str(error))
@@ -65,19 +69,9 @@ def save(run: Path, episode: int, arrays: Arrays) -> None:
 def load(run: Path, warn: Callable[[str], None], *, set_aside: bool = False) -> Arrays | None:
     """The newest checkpoint that is whole. With `set_aside`, damaged ones free their names."""
     for path in _newest_first(run):
-        try:
-            with _checkpointer() as checkpointer:
-                arrays = {k: np.asarray(v) for k, v in checkpointer.restore(path).items()}
-            found, checksum = int(arrays.pop("format")), int(arrays.pop("checksum"))
-        except MemoryError:
-            raise
-        except Exception:  # Orbax has no one error for damage
-            whole = False
-        else:
-            check_format(path, found, FORMAT)
-            whole = checksum == _checksum(arrays)
-        if whole:
-            return arrays
+        if _is_whole(path):
+            with reading(path), _checkpointer() as checkpointer:
+                return {name: np.asarray(x) for name, x in checkpointer.restore(path).items()}
         warn(f"The checkpoint {path} is damaged. Going back to the one before it, if any.")
         if set_aside:
             path.rename(path.with_name(f"{path.name}.damaged-{uuid.uuid4().hex[:6]}"))
@@ -89,10 +83,23 @@ def _newest_first(run: Path) -> list[Path]:
     return sorted(paths, key=lambda path: -int(path.name))
 
 
-def _checksum(arrays: Arrays) -> int:
+def _is_whole(path: Path) -> bool:
+    """Checked before Orbax reads, because its threads print tracebacks about damaged files."""
+    try:
+        manifest = json.loads((path / MANIFEST).read_bytes())
+        check_format(path, manifest["format"], FORMAT)
+        return all(_checksum(path / name) == crc for name, crc in manifest["crc32"].items())
+    except (InputError, PermissionError):
+        raise
+    except (OSError, ValueError, LookupError, TypeError, AttributeError):
+        return False
+
+
+def _checksum(path: Path) -> int:
     checksum = 0
-    for name in sorted(arrays):
-        checksum = zlib.crc32(np.ascontiguousarray(arrays[name]).data, checksum)
+    with path.open("rb") as file:
+        while block := file.read(2**20):
+            checksum = zlib.crc32(block, checksum)
     return checksum
 
 
