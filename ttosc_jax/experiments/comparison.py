@@ -33,7 +33,7 @@ class _Played(NamedTuple):
     delay_s: np.ndarray  # [episodes, scored frames, K]
     max_gap_s: float | None  # None under a router without a certificate
     capped_slots: int
-    decision_s: float
+    decision_s: float | None
 
 
 def baselines(world: World) -> dict[str, Policy]:
@@ -114,7 +114,7 @@ def play(world: World, name: str, policy: Policy, demand: np.ndarray) -> _Played
     delay_s, gap_s, capped = np.stack(scores, 2)
     max_gap_s = None if policy.router else float(gap_s.max())
     # The first decision includes compiling.
-    decision_s = float(np.median(seconds[1:] or seconds)) / len(demand)
+    decision_s = float(np.median(seconds[1:])) / len(demand) if seconds[1:] else None
     return _Played(np.stack(deployments, 1), delay_s, max_gap_s, int(capped.sum()), decision_s)
 
 

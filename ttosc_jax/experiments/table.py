@@ -15,7 +15,7 @@ def results_table(results: dict[str, Any]) -> str:
             _interval(row["delay_s"], row["ci95_s"]),
             _interval(row["minus_popularity_s"], row["minus_popularity_ci95_s"], sign="+"),
             "" if row["above_bound"] is None else f"{100 * row['above_bound']:.1f} %",
-            f"{1000 * row['decision_s']:.3f}",
+            "" if row["decision_s"] is None else f"{1000 * row['decision_s']:.3f}",
         )
         for name, row in results["policies"].items()
     ]
