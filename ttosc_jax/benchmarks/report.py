@@ -59,7 +59,7 @@ def startup(part: dict[str, Any]) -> str:
         "{median_s:.1f} s ({min_s:.1f} to {max_s:.1f})".format(**row) for row in part.values()
     )
     share = part["second"]["median_s"] / part["first"]["median_s"]
-    return f"To the end of the first episode: {first}, then {second}, which is {share:.2f} of it."
+    return f"To the first update: {first}, then {second}, which is {share:.2f} of it."
 
 
 def scaling(part: dict[str, list[Any]]) -> str:

@@ -1,5 +1,7 @@
-"""From starting `train` to the end of its first episode, with an empty cache and a filled one."""
+"""From starting `train` to its first update, with an empty cache and with a filled one."""
 
+import itertools
+import math
 import subprocess
 import sys
 import tempfile
@@ -21,18 +23,22 @@ def measure(config: Config) -> dict[str, Any]:
         with tempfile.TemporaryDirectory() as folder:
             Path(folder, "config.toml").write_text(config_toml(config))
             for name, seconds in starts.items():
-                seconds.append(_start(Path(folder), name))
+                seconds.append(_start(Path(folder), name, config))
     return {name: spread(seconds) for name, seconds in starts.items()}
 
 
-def _start(folder: Path, name: str) -> float:
+def _start(folder: Path, name: str, config: Config) -> float:
     flags = ["--config", str(folder / "config.toml"), "--out", str(folder / name)]
     command, start = [sys.executable, "-m", "ttosc_jax.train", *flags], time.perf_counter()
     environment = with_cache(str(folder / "cache"))
     with subprocess.Popen(command, env=environment, stdout=subprocess.PIPE, text=True) as process:
         try:
-            if not any(line.startswith("episode 1/") for line in process.stdout or ()):
-                raise ChildProcessError("train ended before its first episode")
-            return time.perf_counter() - start
+            lines = (line for line in process.stdout or () if line.startswith("episode "))
+            ends = [time.perf_counter() - start for _ in itertools.islice(lines, 2)]
         finally:
             process.kill()
+    if len(ends) < 2:
+        raise ChildProcessError("train ended before its second episode")
+    # An episode is one call, so the frames after the first update are taken off at the next's pace.
+    before = 1 + math.ceil(config.learner.batch_size / config.num_envs)
+    return ends[0] - (ends[1] - ends[0]) * max(0, 1 - before / config.scenario.frames_per_episode)
