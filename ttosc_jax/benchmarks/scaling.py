@@ -5,6 +5,7 @@ import sys
 import time
 from pathlib import Path
 
+import jax
 import psutil
 
 from ttosc_jax.benchmarks.fresh import in_fresh_process
@@ -15,7 +16,7 @@ from ttosc_jax.world import build_world
 SWEEPS = {"num_cells": (5, 15, 50), "num_services": (20, 60, 200), "num_envs": (64, 256, 2560)}
 # The sweeps of the network use few environments and all use short episodes, to end soon.
 BASE = {"num_envs": 64, "frames_per_episode": 5}
-TIMED_EPISODES = 3
+TIMED_EPISODES, ENOUGH_S = 3, 20
 
 
 def measure() -> dict[str, list[dict[str, float]]]:
@@ -33,15 +34,18 @@ def measure() -> dict[str, list[dict[str, float]]]:
 
 def cost(config: Config) -> dict[str, float]:
     trainer = Trainer(build_world(config))
-    state, seconds = trainer.to_devices(trainer.initial_state()), []
-    for episode in range(1 + TIMED_EPISODES):
+    state = trainer.to_devices(trainer.initial_state())
+    start = time.perf_counter()
+    step = trainer.step.lower(*trainer.constants, trainer.rates(0), state).compile()
+    compile_s = time.perf_counter() - start
+    seconds: list[float] = []
+    while len(seconds) < TIMED_EPISODES and sum(seconds) < ENOUGH_S:
         start = time.perf_counter()
-        state = trainer.play(state, episode)[0]
+        state = jax.block_until_ready(step(*trainer.constants, trainer.rates(0), state))[0]
         seconds.append(time.perf_counter() - start)
-    episode_s = statistics.median(seconds[1:])
     return {
-        "frame_s": episode_s / trainer.world.env.frames,
-        "compile_s": seconds[0] - episode_s,
+        "frame_s": statistics.median(seconds) / trainer.world.env.frames,
+        "compile_s": compile_s,
         "peak_gb": _peak_bytes() / 1e9,
     }
 

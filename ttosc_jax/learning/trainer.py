@@ -17,6 +17,7 @@ from ttosc_jax.learning.loop import ALGORITHMS, AXIS, Learning, Metrics, Rates, 
 from ttosc_jax.learning.replay import Replay, count_type, ring_rows
 from ttosc_jax.policies.learned import LearnedPolicy
 from ttosc_jax.policies.networks import Agents
+from ttosc_jax.solvers.axes import UNROLL_LIMIT
 from ttosc_jax.solvers.storage import storage_grid
 from ttosc_jax.world import World
 
@@ -38,7 +39,7 @@ class Trainer:
             bootstraps=ALGORITHMS[config.algorithm].BOOTSTRAPS and learner.discount > 0,
             devices=self.mesh.size,
         )
-        self.step = _episode_step(self.sizes, self.mesh)
+        self.step = _episode_step(self.sizes, self.mesh, world.network.num_cells > UNROLL_LIMIT)
         self.constants = self._place((world.env, storage_grid(world.network)), COPIED)
 
     def initial_state(self) -> TrainState:
@@ -128,7 +129,7 @@ def choose_devices(config: Config) -> list[Any]:
 
 
 @functools.cache
-def _episode_step(sizes: Sizes, mesh: Mesh) -> Any:
+def _episode_step(sizes: Sizes, mesh: Mesh, many_cells: bool) -> Any:
     # With `shard_map` each device packs and solves its own problems; only gradients travel.
     sharded = jax.shard_map(
         functools.partial(loop.play_episode, sizes),
@@ -137,7 +138,22 @@ def _episode_step(sizes: Sizes, mesh: Mesh) -> Any:
         out_specs=(STATE_SPEC, COPIED),
         check_vma=False,
     )
-    return jax.jit(sharded, donate_argnums=3)
+    options = _own_reductions() if many_cells and jax.default_backend() == "cpu" else None
+    return jax.jit(sharded, donate_argnums=3, compiler_options=options)
+
+
+def _own_reductions() -> dict[str, Any] | None:
+    """Keep XLA from handing the solver's many small reductions to its YNNPACK library.
+
+    With a device on every core, those calls hold on to memory until the episode ends: gigabytes
+    for 50 cells. The option is experimental, so a JAX without it goes without.
+    """
+    options = {"xla_cpu_experimental_ynn_fusion_type": ""}
+    try:
+        jax.jit(jnp.negative).lower(0.0).compile(options)
+    except jax.errors.JaxRuntimeError:
+        return None
+    return options
 
 
 def _initial_params(agents: Agents, seed: int, shape: tuple[int, ...]) -> Any:
