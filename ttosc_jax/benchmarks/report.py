@@ -83,10 +83,12 @@ def draw_scaling(part: dict[str, list[Any]], path: Path) -> None:
             column[-1].set_xticks([], minor=True)
             column[-1].set_xlabel(f"--{name.replace('_', '-')}")
         grid[0, 0].set_yscale("log")
+        grid[0, 0].yaxis.set_major_formatter("{x:g}")  # the default writes formulas, which are off
+        grid[0, 0].yaxis.set_minor_formatter("")
         for axes, label in zip(grid[:, 0], costs.values(), strict=True):
             axes.set_ylabel(label)
         for axes in grid[1:, 0]:
-            axes.set_ylim(bottom=0)
+            axes.set_ylim(0, 1.1 * axes.get_ylim()[1])
         figure.suptitle("Cost of training, from 5 cells, 20 services and 64 environments")
 
 

@@ -148,7 +148,7 @@ def _own_reductions() -> dict[str, Any] | None:
     With a device on every core, those calls hold on to memory until the episode ends: gigabytes
     for 50 cells. The option is experimental, so a JAX without it goes without.
     """
-    options = {"xla_cpu_experimental_ynn_fusion_type": ""}
+    options: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
     try:
         jax.jit(jnp.negative).lower(0.0).compile(options)
     except jax.errors.JaxRuntimeError:
