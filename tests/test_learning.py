@@ -46,7 +46,7 @@ def test_the_online_network_chooses_and_the_target_network_values():
     online, target = np.random.default_rng(0).normal(size=(2, 2, 3, 5))
     sizes, capacity = np.array([1, 2, 3, 2, 1]), np.array([3, 5])
     storage, batch = Storage(jnp.array(sizes), jnp.array(capacity), 5), replay.Batch(*[None] * 4)
-    value = ttosc.future_value(lambda _: online, lambda _: target, storage, batch)
+    value = ttosc.future_value(lambda _: online, lambda _: target, storage.best, batch)
     for m, b in np.ndindex(2, 3):
         options = subsets(5)[subsets(5) @ sizes <= capacity[m]]
         best = options[(options @ online[m, b]).argmax()]

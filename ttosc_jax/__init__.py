@@ -22,6 +22,9 @@ if TYPE_CHECKING:
     from ttosc_jax.solvers.knapsack import solve_knapsack as solve_knapsack
     from ttosc_jax.solvers.scheduler import schedule as schedule
     from ttosc_jax.solvers.search import plan_deployment as plan_deployment
+    from ttosc_jax.sweeps.plots import plot_sweep as plot_sweep
+    from ttosc_jax.sweeps.summary import summarise_sweep as summarise_sweep
+    from ttosc_jax.sweeps.table import sweep as sweep
     from ttosc_jax.world import make_env as make_env
 
 __version__ = "0.1.0"
@@ -37,11 +40,14 @@ _HOMES = {
     "lower_bound": "solvers.bound",
     "make_env": "world",
     "plan_deployment": "solvers.search",
+    "plot_sweep": "sweeps.plots",
     "results_table": "experiments.table",
     "resume_training": "runs.training",
     "run_training": "runs.training",
     "schedule": "solvers.scheduler",
     "solve_knapsack": "solvers.knapsack",
+    "summarise_sweep": "sweeps.summary",
+    "sweep": "sweeps.table",
 }
 __all__ = list(_HOMES)
 

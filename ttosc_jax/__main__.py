@@ -9,6 +9,7 @@ from ttosc_jax.errors import suggest
 COMMANDS = {
     "train": "train agents, then compare them with the baselines",
     "evaluate": "compare trained runs and the baselines on held-out demand",
+    "reproduce": "redraw the paper's figures and judge its claims",
     "bench": "measure speed beside DAQP, CVXPY and PyTorch",
 }
 
@@ -20,7 +21,7 @@ def main() -> int:
     if name == "--version":
         print(__version__)
     elif name in ("-h", "--help"):
-        lines = (f"  {command:10}{about}" for command, about in COMMANDS.items())
+        lines = (f"  {command:11}{about}" for command, about in COMMANDS.items())
         print("usage: ttosc COMMAND [--help] [flags]\n", *lines, sep="\n")
     else:
         print(f"Error: Unknown command {name!r}. {suggest(name, COMMANDS)}", file=sys.stderr)

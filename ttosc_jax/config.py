@@ -10,7 +10,9 @@ from typing import Any, Literal
 
 from ttosc_jax.errors import InputError, check_count, check_number, suggest
 
-Algorithm = Literal["ttosc", "marginal"]
+Algorithm = Literal["ttosc", "marginal", "ddpg"]
+Encoder = Literal["gru", "mlp"]
+Selection = Literal["knapsack", "greedy"]
 BASELINES = ("cloud", "random", "greedy", "popularity", "static", "planner", "clairvoyant", "gibbs")
 
 
@@ -140,6 +142,20 @@ class Learner:
     """The first scale of the noise on the partial values; it falls to 0 (marginal)."""
     anneal_episodes: int = 70
     """Episodes over which exploration and the step size fall."""
+    encoder: Encoder = "gru"
+    """What reads the last frame: GRU layers, or dense layers over all of its slots at once."""
+    selection: Selection = "knapsack"
+    """From values to a deployment: the exact knapsack, or filling by value per gigabyte."""
+    double_q: bool = True
+    """The online network chooses the target's deployment; otherwise the target network does."""
+    router_units: int = 64
+    """Units in each of the two hidden layers of the actor and the critic (ddpg)."""
+    router_learning_rate: float = 0.01
+    """The critic's first step size; the actor's is a quarter of it (ddpg)."""
+    router_updates: int = 4
+    """Updates of the actor and the critic after each frame (ddpg)."""
+    router_noise: float = 0.8
+    """The first deviation of the noise on the actor's logits; it falls to a third (ddpg)."""
 
     def __post_init__(self) -> None:
         check_count("gru_layers", self.gru_layers, most=16)
@@ -150,12 +166,18 @@ class Learner:
             "updates_per_frame",
             "replay_size",
             "anneal_episodes",
+            "router_units",
+            "router_updates",
         ):
             check_count(name, getattr(self, name))
-        for name in ("log_inputs", "scale_rewards"):
+        for name in ("log_inputs", "scale_rewards", "double_q"):
             if not isinstance(getattr(self, name), bool):
                 raise InputError(f"{name} must be true or false, got {getattr(self, name)!r}.")
-        check_number("learning_rate", self.learning_rate, most=10, positive=True)
+        _check_choice("encoder", self.encoder, Encoder)
+        _check_choice("selection", self.selection, Selection)
+        for name in ("learning_rate", "router_learning_rate"):
+            check_number(name, getattr(self, name), most=10, positive=True)
+        check_number("router_noise", self.router_noise, most=100)
         check_number("temperature", self.temperature, most=1e6)
         for name in ("learning_rate_decay", "discount", "epsilon_start", "epsilon_end"):
             check_number(name, getattr(self, name), most=1)
@@ -214,7 +236,7 @@ class Config:
     """A whole run. Change settings by name: `Config().replace(num_cells=7, discount=0.9)`."""
 
     algorithm: Algorithm = "ttosc"
-    """ttosc is the paper's learner; marginal trains the same agents on marginal gains."""
+    """ttosc is the paper's; marginal trains its agents on marginal gains; ddpg learns to route."""
     num_envs: int = 256
     """Episodes played in parallel."""
     episodes: int = 80
@@ -230,10 +252,7 @@ class Config:
     evaluation: Evaluation = field(default_factory=Evaluation)
 
     def __post_init__(self) -> None:
-        known = typing.get_args(Algorithm)
-        if self.algorithm not in known:
-            hint = suggest(str(self.algorithm), known)
-            raise InputError(f"Unknown algorithm {self.algorithm!r}. {hint}")
+        _check_choice("algorithm", self.algorithm, Algorithm)
         check_count("num_envs", self.num_envs, most=10**15)
         check_count("episodes", self.episodes, most=2**31 // self.scenario.frames_per_episode - 1)
         check_count("checkpoint_every", self.checkpoint_every)
@@ -277,6 +296,11 @@ def _plain(value: Any) -> Any:
     if hasattr(value, "__fspath__"):
         return value.__fspath__()
     return value.tolist() if hasattr(value, "tolist") else value
+
+
+def _check_choice(name: str, value: Any, kind: Any) -> None:
+    if value not in (known := typing.get_args(kind)):
+        raise InputError(f"Unknown {name} {value!r}. {suggest(str(value), known)}")
 
 
 def _check_list(scenario: Scenario, name: str, *, positive: bool = False) -> None:

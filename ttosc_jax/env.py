@@ -1,16 +1,20 @@
 """One episode as pure functions. A step is a frame; `vmap` gives the batch."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ttosc_jax.model.delay import cloud_delay_s, frame_delay_s, mean_over_tasks
+from ttosc_jax.model.delay import cloud_delay_s, frame_delay_s, mean_over_tasks, slot_delay_s
 from ttosc_jax.model.demand import Demand
 from ttosc_jax.model.network import Network
 from ttosc_jax.solvers.scheduler import Schedule, route
+
+# (network, deployment [M, J], demand [K, M, J]) -> routing [K, J, M, M + 1]
+Router = Callable[[Network, Array, Array], Array]
 
 
 class State(NamedTuple):
@@ -44,11 +48,24 @@ class Env:
         shape = (self.demand.slots, self.network.num_cells, self.network.num_services)
         return State(jnp.int32(0), self.demand.start(key)), jnp.zeros(shape)
 
-    def step(self, state: State, deployment: Array) -> tuple[State, Step]:
-        """Play a frame with `deployment` [M, J], which the caller keeps within storage."""
+    def step(
+        self, state: State, deployment: Array, router: Router | None = None
+    ) -> tuple[State, Step]:
+        """Play a frame with `deployment` [M, J], which the caller keeps within storage.
+
+        A `router` replaces the scheduler. Its routing has no certificate, so the gap is NaN.
+        """
         deployment = self.network.check_deployment(deployment)
         source, demand = self.demand.next_frame(state.demand)
-        result = route(self.network, deployment, demand, self.tolerance, self.max_iterations)
+        if router is None:
+            result = route(self.network, deployment, demand, self.tolerance, self.max_iterations)
+        else:
+            routing = router(self.network, deployment, demand)
+            slot_s = jax.vmap(slot_delay_s, (None, None, 0, 0))(
+                self.network, deployment, demand, routing
+            )
+            none = jnp.zeros(len(demand), jnp.int32)
+            result = Schedule(routing, slot_s, slot_s * jnp.nan, none == 0, none)
         gain_s = mean_over_tasks(cloud_delay_s(self.network)[None], demand) - result.delay
         state = State(state.frame + 1, source)
         delay_s = frame_delay_s(result.delay, demand)

@@ -17,7 +17,7 @@ from ttosc_jax.world import build_world
 CASES = 16
 
 
-def measure(config: Config, repeats: int) -> dict[str, Any]:
+def measure(config: Config, repeats: int, *, peers: bool = True) -> dict[str, Any]:
     world = build_world(config)
     network, trainer = world.network, Trainer(world)
     policy = trainer.policy(trainer.initial_state())
@@ -29,11 +29,11 @@ def measure(config: Config, repeats: int) -> dict[str, Any]:
 
     slot = {"ttosc_jax": in_turn(lambda d, f: np.asarray(schedule(network, d, f[0]).routing))}
     decision = {"ttosc_jax": in_turn(lambda _, frame: policy.deploy(frame))}
-    if installed("cvxpy"):
+    if peers and installed("cvxpy"):
         slot["paper's stack"] = in_turn(
             lambda d, frame: [cvxpy_flows(p) for p in slot_problems(network, d, frame[0])]
         )
-    if installed("torch"):
+    if peers and installed("torch"):
         from ttosc_jax.benchmarks.paper_stack import PaperStack
 
         stack = PaperStack(config, network)

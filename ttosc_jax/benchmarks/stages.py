@@ -1,5 +1,6 @@
 """Where a training step spends its time. Each stage is compiled alone, and sharded as it trains."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -50,7 +51,14 @@ def measure(config: Config, repeats: int) -> dict[str, Any]:
         lambda params, x: partial_values(sizes.agents, params, x),
         *((COPIED, SPLIT), learning.params, frames),
     )
-    choose = stage(loop.act, (COPIED, COPIED, SPLIT, SPLIT), storage, rates, forward(), keys)
+    choose = stage(
+        functools.partial(loop.act, sizes.agents),
+        (COPIED, COPIED, SPLIT, SPLIT),
+        storage,
+        rates,
+        forward(),
+        keys,
+    )
     routing = stage(route, (COPIED, SPLIT, SPLIT), env.network, choose()[:, None], frames)
 
     def learn(state: loop.TrainState) -> Any:

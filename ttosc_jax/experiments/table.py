@@ -32,6 +32,12 @@ def results_table(results: dict[str, Any]) -> str:
         for name, row in results["policies"].items()
         if row["capped_slots"]
     ]
+    lines += [
+        f"{name} routes by its own rule, with {100 * row['routing_excess']:.1f} % more delay than "
+        "the scheduler on the same deployments."
+        for name, row in results["policies"].items()
+        if row.get("routing_excess") is not None
+    ]
     return "\n".join(lines)
 
 

@@ -9,7 +9,6 @@ from ttosc_jax.config import Learner
 from ttosc_jax.env import Env, Step
 from ttosc_jax.learning.replay import Batch
 from ttosc_jax.policies.networks import q_value
-from ttosc_jax.solvers.storage import Storage
 
 # The agents' networks with given weights: [M, K, B, J] -> [M, B, J].
 Values = Callable[[Array], Array]
@@ -35,12 +34,12 @@ def typical_feedback(env: Env, cloud_s: float) -> float:
     return env.demand.slots * cloud_s
 
 
-def future_value(online: Values, target: Values, storage: Storage, batch: Batch) -> Array:
+def future_value(online: Values, target: Values, choose: Values, batch: Batch) -> Array:
     """[M, B] the online network chooses the next deployment, and the target network values it.
 
     No state is terminal, since an episode ends by truncation.
     """
-    choice = storage.best(online(batch.next_observation).swapaxes(0, 1)).swapaxes(0, 1)
+    choice = choose(online(batch.next_observation).swapaxes(0, 1)).swapaxes(0, 1)
     return q_value(target(batch.next_observation), choice)
 
 

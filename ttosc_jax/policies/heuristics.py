@@ -32,7 +32,7 @@ def greedy(network: Network) -> Policy:
     """Services by local demand x cloud delay / size; each origin's tasks to the fastest node."""
     worth = cloud_delay_s(network) / np.maximum(network.service_gb, 1e-12)
     decide = functools.partial(_by_demand, storage_grid(network, FINE_UNITS), worth, 0.0)
-    return Policy("own cell's last frame", decide, router=greedy_routing)
+    return Policy("own cell's last frame", decide, router=jax.tree_util.Partial(greedy_routing))
 
 
 @jax.jit

@@ -23,7 +23,8 @@ class View(NamedTuple):
 class Policy:
     sees: str  # in words, for tables
     decide: Callable[[View], Any]  # -> [E, M, J] bool
-    # (network, deployment, demand) -> routing, in place of the optimal scheduler
+    # (network, deployment, demand) -> routing, in place of the optimal scheduler.
+    # A `jax.tree_util.Partial`, so that new weights compile nothing
     router: Callable[[Network, Array, Array], Array] | None = None
     clairvoyant: bool = False
 

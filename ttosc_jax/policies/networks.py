@@ -9,6 +9,7 @@ from jax import Array
 
 from ttosc_jax.config import Learner
 from ttosc_jax.policies.gru import GRU, uniform
+from ttosc_jax.solvers.storage import Storage
 
 
 class Agents(nn.Module):
@@ -17,23 +18,45 @@ class Agents(nn.Module):
     units: int
     layers: int
     log_inputs: bool
+    encoder: str = "gru"
+    selection: str = "knapsack"
 
     @classmethod
     def of(cls, learner: Learner) -> "Agents":
-        return cls(learner.hidden_units, learner.gru_layers, learner.log_inputs)
+        sizes = (learner.hidden_units, learner.gru_layers)
+        return cls(*sizes, learner.log_inputs, learner.encoder, learner.selection)
 
     @nn.compact
     def __call__(self, counts: Array) -> Array:
         agents, services = len(counts), counts.shape[-1]
         states = jnp.log1p(counts.astype(float)) if self.log_inputs else counts.astype(float)
-        for layer in range(self.layers):
-            states, last = GRU(self.units, name=f"gru_{layer}")(states)
-        kernel = self.param("output_kernel", uniform(self.units), (agents, self.units, services))
-        return last @ kernel + self.param("output_bias", uniform(self.units), (agents, 1, services))
+        if self.encoder == "gru":
+            for layer in range(self.layers):
+                states, last = GRU(self.units, name=f"gru_{layer}")(states)
+        else:
+            last = states.swapaxes(1, 2).reshape(agents, counts.shape[2], -1)
+            for layer in range(self.layers):
+                last = nn.relu(self._dense(f"dense_{layer}", last, self.units))
+        return self._dense("output", last, services)
+
+    @nn.nowrap
+    def _dense(self, name: str, inputs: Array, width: int) -> Array:
+        agents, _, features = inputs.shape
+        kernel = self.param(f"{name}_kernel", uniform(features), (agents, features, width))
+        return inputs @ kernel + self.param(f"{name}_bias", uniform(features), (agents, 1, width))
+
+    @nn.nowrap
+    def choose(self, storage: Storage, values: Array) -> Array:
+        """[..., M, J] the deployment for these partial values: problem P5."""
+        if self.selection == "knapsack":
+            return storage.best(values)
+        return storage.fill(
+            values / jnp.broadcast_to(jnp.maximum(storage.sizes, 1e-9), values.shape)
+        )
 
 
-def weight_shapes(agents: Agents, cells: int, services: int) -> Any:
-    counts = jax.ShapeDtypeStruct((cells, 1, 1, services), jnp.float32)
+def weight_shapes(agents: Agents, cells: int, slots: int, services: int) -> Any:
+    counts = jax.ShapeDtypeStruct((cells, slots, 1, services), jnp.float32)
     return jax.eval_shape(lambda x: agents.init(jax.random.key(0), x), counts)
 
 

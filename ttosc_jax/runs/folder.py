@@ -59,7 +59,7 @@ def locked(path: Path) -> Iterator[None]:
     try:
         lock.acquire()
     except filelock.Timeout:
-        raise InputError(f"Another process is training in {path}.") from None
+        raise InputError(f"Another process is working in {path}.") from None
     try:
         for leftover in list(path.glob(f"**/{files.UNFINISHED}*")):
             shutil.rmtree(leftover) if leftover.is_dir() else leftover.unlink(missing_ok=True)

@@ -35,9 +35,11 @@ def estimate_bytes(config: Config, largest_count: int) -> dict[str, float]:
     at_once = min(envs, max(1, step_elements() // (frame * cells)))
     users = 0 if config.log.trace else scenario.users[1]
     weights = 4 * cells * units * (4 * services + 3 * units * (2 * layers - 1))
+    # ddpg keeps the routing of each slot, and of a whole frame at least.
+    routed = 12 * frame * (cells + 1) * (config.algorithm == "ddpg")
     return {
-        "--num-envs": envs * (acting + min(rows, 3) * row),
-        "--replay-size": envs * max(rows - 3, 0) * row,
+        "--num-envs": envs * (acting + min(rows, 3) * row + 2 * routed),
+        "--replay-size": envs * max(rows - 3, 0) * row + learner.replay_size * routed / slots,
         "--batch-size": 4 * learner.batch_size * (3 * frame + 16 * slots * cells * units * layers),
         "--hidden-units": 14 * weights,
         SIZE_FLAGS: 4 * ROUTING_COPIES * max(at_once, 4) * frame * cells,
@@ -48,6 +50,13 @@ def estimate_bytes(config: Config, largest_count: int) -> dict[str, float]:
 def check_memory(world: World, devices: list[Any]) -> None:
     needs = estimate_bytes(world.config, world.env.demand.largest_count)
     _check({flag: need / jax.process_count() for flag, need in needs.items()}, devices)
+
+
+def runs_that_fit(world: World) -> int:
+    """How many copies of a run can train at once, with half of the memory to spare."""
+    needs = estimate_bytes(world.config, world.env.demand.largest_count)
+    room = _available_bytes(jax.local_devices()) - BASE_BYTES
+    return max(1, int(room / (2 * sum(needs.values()))))
 
 
 def check_evaluation_memory(world: World) -> None:

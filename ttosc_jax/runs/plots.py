@@ -24,6 +24,8 @@ COLOURS = {
     "planner": "#56B4E9",
     "clairvoyant": "#56B4E9",
     "gibbs": "#F0E442",
+    "ddpg": "#882255",  # from Paul Tol's muted palette, which is as safe
+    "bound": "#000000",
 }
 # Names come from users' files, so a dollar sign in one is no formula.
 STYLE: Any = {"text.parse_math": False, "text.usetex": False, "axes.spines.top": False}
@@ -41,12 +43,12 @@ def draw_learning_curve(
     with saved_figure(folder / "learning_curve.png", 8, 4.2) as figure:
         axes, rows = figure.subplots(), results["policies"]
         curve = (metrics["episode"], metrics["delay_s"], ".-")
-        axes.plot(*curve, color=_colour(algorithm), label=f"{algorithm}, training")
+        axes.plot(*curve, color=colour(algorithm), label=f"{algorithm}, training")
         final = (metrics["episode"][-1], rows[algorithm]["delay_s"], "*")
-        axes.plot(*final, color=_colour(algorithm), ms=14, mec="k", label=f"{algorithm}, held out")
+        axes.plot(*final, color=colour(algorithm), ms=14, mec="k", label=f"{algorithm}, held out")
         for name in ("greedy", "popularity", "static", "planner"):
             if name in rows:
-                line: Any = {"color": _colour(name), "ls": "--", "label": f"{name}, held out"}
+                line: Any = {"color": colour(name), "ls": "--", "label": f"{name}, held out"}
                 axes.axhline(rows[name]["delay_s"], **line)
         axes.axhline(results["lower_bound_s"], color="k", ls=":", label="lower bound, held out")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
@@ -62,7 +64,7 @@ def _draw_comparison(folder: Path, results: dict[str, Any]) -> None:
         for place, (name, row) in enumerate(rows.items()):
             delay_s, half_width = row["delay_s"], row["ci95_s"] or 0
             hatch = "//" if row["clairvoyant"] else None
-            axes.barh(place, delay_s, xerr=half_width, color=_colour(name), hatch=hatch, ec="w")
+            axes.barh(place, delay_s, xerr=half_width, color=colour(name), hatch=hatch, ec="w")
             above = "" if row["above_bound"] is None else f", bound + {row['above_bound']:.1%}"
             axes.text(delay_s + half_width, place, f"  {delay_s:.3f} s{above}", va="center")
         bound_s = results["lower_bound_s"]
@@ -93,7 +95,7 @@ def _draw_deployments(folder: Path, results: dict[str, Any], names: list[str]) -
         figure.colorbar(image, ax=panels, label="Share of held-out frames deployed", shrink=0.6)
 
 
-def _colour(name: str) -> str:
+def colour(name: str) -> str:
     return COLOURS.get(name.split(" (")[0], "#999999")
 
 
@@ -104,11 +106,13 @@ def _ticks(names: list[str], most: int) -> tuple[range, list[str]]:
 
 
 @contextlib.contextmanager
-def saved_figure(path: Path, width: float, height: float) -> Iterator[Figure]:
+def saved_figure(path: Path, width: float, height: float, *, pdf: bool = False) -> Iterator[Figure]:
+    """A PNG at `path`, and with `pdf` a PDF beside it."""
     with matplotlib.rc_context(STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         figure = Figure((width, height), layout="constrained")
         yield figure
-        content = io.BytesIO()
-        figure.savefig(content, format="png", dpi=130)
-    write_whole(path, content.getvalue())
+        for form in ("png", "pdf")[: 1 + pdf]:
+            content = io.BytesIO()
+            figure.savefig(content, format=form, dpi=130)
+            write_whole(path.with_suffix(f".{form}"), content.getvalue())

@@ -9,6 +9,7 @@ import numpy as np
 
 from ttosc_jax.errors import InputError
 from ttosc_jax.experiments import comparison
+from ttosc_jax.policies.actor import actor_shapes
 from ttosc_jax.policies.learned import LearnedPolicy
 from ttosc_jax.policies.networks import Agents, weight_shapes
 from ttosc_jax.runs import checkpoints, files, folder, metrics
@@ -45,9 +46,13 @@ class Run:
                 f"{self.path} has no usable checkpoint. Train on with --resume {self.path}."
             )
         agents, network = Agents.of(self.config.learner), self.network
-        shapes = weight_shapes(agents, network.num_cells, network.num_services)
-        params = checkpoints.fill(shapes, arrays, self.path, "learning.params.")
-        return LearnedPolicy(self.config, network, params)
+        slots, units = self.config.scenario.slots_per_frame, self.config.learner.router_units
+        shapes = weight_shapes(agents, network.num_cells, slots, network.num_services)
+        params, router = checkpoints.fill(shapes, arrays, self.path, "learning.params."), None
+        if self.config.algorithm == "ddpg":
+            shapes = actor_shapes(units, network.num_cells)
+            router = checkpoints.fill(shapes, arrays, self.path, "router.params.actor.")
+        return LearnedPolicy(self.config, network, params, router)
 
 
 def load_policy(run_dir: str | os.PathLike[str]) -> LearnedPolicy:

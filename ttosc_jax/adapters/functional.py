@@ -1,0 +1,71 @@
+"""gymnax. Its base class truncates, resets and keeps the last observation."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from flax import struct
+from gymnax.environments import environment, spaces
+from jax import Array
+
+from ttosc_jax.adapters.game import Game, begin, play
+from ttosc_jax.config import Config
+from ttosc_jax.env import State
+from ttosc_jax.errors import InputError
+from ttosc_jax.model.network import Network
+
+
+@struct.dataclass
+class EnvState(environment.EnvState):
+    episode: State
+    observation: Array
+
+
+class Functional(environment.Environment):
+    def __init__(self, config: Config | None, network: Network | None) -> None:
+        self._game = Game(config, network)
+
+    @property
+    def name(self) -> str:
+        return "TTOSC-v0"
+
+    @property
+    def default_params(self) -> Any:
+        return environment.EnvParams(max_steps_in_episode=self._game.world.env.frames - 1)
+
+    @property
+    def num_actions(self) -> int:
+        return self._game.shape[1] * self._game.shape[2]
+
+    def reset_env(self, key: Array, params: Any) -> tuple[Array, EnvState]:
+        episode, observation = begin(self._game.world.env, key)
+        return observation, EnvState(jnp.int32(0), episode, observation)
+
+    def step_env(self, key: Array, state: EnvState, action: Any, params: Any) -> tuple[Any, ...]:
+        """`key` is unused: demand follows from the key of `reset`, whatever the policy draws."""
+        shape = self._game.shape[1:]
+        if jnp.shape(action) not in (shape, (self.num_actions,)):
+            raise InputError(
+                f"action must have shape {list(shape)}, got {list(jnp.shape(action))}."
+            )
+        env, storage = self._game.world.env, self._game.storage
+        episode, seen = play(env, storage, state.episode, jnp.reshape(action, shape))
+        state = EnvState(state.time + 1, episode, seen.observation)
+        return seen.observation, state, seen.reward, jnp.array(False), seen.info
+
+    def get_obs(self, state: EnvState, params: Any = None, key: Any = None) -> Array:
+        return state.observation
+
+    def is_terminated(self, state: EnvState, params: Any) -> Array:
+        return jnp.array(False)
+
+    def is_truncated(self, state: EnvState, params: Any) -> Array:
+        over = state.time >= params.max_steps_in_episode
+        # Past its own length, an episode of a log would run into a gap or into held-out demand.
+        world = self._game.world
+        return over | (bool(world.trace) & (state.episode.frame >= world.env.frames))
+
+    def action_space(self, params: Any = None) -> Any:
+        return spaces.Box(-1.0, 1.0, self._game.shape[1:])
+
+    def observation_space(self, params: Any = None) -> Any:
+        return spaces.Box(0.0, float(self._game.largest_count), self._game.shape)

@@ -1,0 +1,81 @@
+"""Several runs on one world as one program: the training step under `vmap`."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import PartitionSpec
+
+from ttosc_jax.learning.loop import Metrics, Rates, TrainState
+from ttosc_jax.learning.trainer import STATE_SPEC, Trainer, compiler_options
+from ttosc_jax.policies.learned import LearnedPolicy
+
+# Settings in which the runs may differ. Counts of steps may not: they would mask every loop.
+FREE = (
+    "seed",
+    "learning_rate",
+    "learning_rate_decay",
+    "discount",
+    "target_period",
+    "epsilon_start",
+    "epsilon_end",
+    "temperature",
+    "anneal_episodes",
+    "scale_rewards",
+    "router_learning_rate",
+    "router_noise",
+)
+RATE_AXES: Any = Rates(*[0] * len(Rates._fields))._replace(
+    updates_per_frame=None, router_updates=None
+)
+STATE_AXES: Any = TrainState(0, 0, None, 0, 0)  # type: ignore[arg-type]
+
+
+class Lockstep:
+    """The trainers must have equal `sizes`, and configs that differ only in `FREE`."""
+
+    def __init__(self, trainers: Sequence[Trainer]) -> None:
+        self.trainers, first = trainers, trainers[0]
+        self._step = _mapped(first.step, first.many_cells)
+        state = _stack(STATE_AXES, [trainer.initial_state() for trainer in trainers])
+        specs = (
+            spec if axis is None else PartitionSpec(None, *spec)  # type: ignore[misc]
+            for spec, axis in zip(STATE_SPEC, STATE_AXES, strict=True)
+        )
+        self._state = TrainState(*map(first.place, state, specs))
+
+    def play(self, episode: int) -> Metrics:
+        """One episode of every run; each metric has an entry for each."""
+        rates = _stack(RATE_AXES, [trainer.rates(episode) for trainer in self.trainers])
+        self._state, metrics = self._step(*self.trainers[0].constants, rates, self._state)
+        return jax.device_get(metrics)
+
+    def policies(self) -> list[LearnedPolicy]:
+        state = self._state
+        weights = jax.device_get(
+            (state.learning.params, state.router and state.router.params.actor)
+        )
+        return [
+            LearnedPolicy(
+                trainer.world.config,
+                trainer.world.network,
+                *jax.tree.map(lambda x, run=run: np.array(x[run]), weights),
+            )
+            for run, trainer in enumerate(self.trainers)
+        ]
+
+
+@functools.cache
+def _mapped(step: Any, many_cells: bool) -> Any:
+    mapped = jax.vmap(step.__wrapped__, (None, None, RATE_AXES, STATE_AXES), (STATE_AXES, 0))
+    return jax.jit(mapped, donate_argnums=3, compiler_options=compiler_options(many_cells))
+
+
+def _stack(axes: Any, runs: list[Any]) -> Any:
+    fields = (
+        each[0] if axis is None else jax.tree.map(lambda *x: np.stack(x), *each)
+        for axis, *each in zip(axes, *runs, strict=True)
+    )
+    return type(axes)(*fields)

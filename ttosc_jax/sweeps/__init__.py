@@ -1,0 +1,1 @@
+"""Many short runs over a grid of settings, kept point by point."""
