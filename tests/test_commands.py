@@ -1,7 +1,7 @@
 import pytest
 from conftest import ROOT
 
-from ttosc_jax import Config, bench, evaluate, load_config, train
+from ttosc_jax import Config, bench, evaluate, load_config, reproduce, train
 from ttosc_jax.config_file import config_toml
 
 
@@ -26,6 +26,10 @@ def in_an_empty_folder(tmp_path, monkeypatch):
         (train, "--num-processes 2", "Give all of --coordinator"),
         (evaluate, "none", "none is not a run"),
         (evaluate, "--baselines gibs", "Did you mean 'gibbs'?"),
+        (reproduce, "7a", "Unknown figure '7a'"),
+        (reproduce, "--budget smok", "Did you mean 'smoke'?"),
+        (reproduce, "--algorithm ddpg", "--algorithm does not apply"),
+        (reproduce, "--seeds 0", "at least 1"),
         (bench, "shedule", "Did you mean 'scheduler'?"),
         (bench, "--repeats 0", "at least 1"),
     ],

@@ -1,7 +1,7 @@
 """Service deployment and task routing for edge networks: TTOSC (arXiv 2508.16293) and beyond.
 
-The names here are the public interface; everything in submodules is internal. They load on first
-use, so that a command can print and check its flags before JAX has started.
+The names here and in `ttosc_jax.adapters` are the public interface; all else is internal. They load
+on first use, so that a command can print and check its flags before JAX has started.
 """
 
 import importlib
@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from ttosc_jax.config_file import load_config as load_config
     from ttosc_jax.experiments.table import results_table as results_table
     from ttosc_jax.model.network import Network as Network
+    from ttosc_jax.reproduction.budgets import budget_config as budget_config
     from ttosc_jax.runs.evaluation import evaluate_policies as evaluate_policies
     from ttosc_jax.runs.run import Run as Run
     from ttosc_jax.runs.run import load_policy as load_policy
@@ -33,6 +34,7 @@ _HOMES = {
     "Config": "config",
     "Network": "model.network",
     "Run": "runs.run",
+    "budget_config": "reproduction.budgets",
     "configure_jax": "runtime",
     "evaluate_policies": "runs.evaluation",
     "load_config": "config_file",

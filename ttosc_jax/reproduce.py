@@ -8,8 +8,8 @@ from pathlib import Path
 import ttosc_jax
 from ttosc_jax.cli.exits import command
 from ttosc_jax.cli.flags import Parser, given_settings
-from ttosc_jax.errors import InputError, check_count, suggest
-from ttosc_jax.reproduction.budgets import BUDGETS, FIGURES
+from ttosc_jax.errors import InputError, check_count
+from ttosc_jax.reproduction.budgets import BUDGETS, FIGURES, find_budget
 from ttosc_jax.runs import files
 from ttosc_jax.runs.progress import progress_on
 
@@ -26,9 +26,7 @@ def main(arguments: Sequence[str] | None) -> None:
     add("--seeds", type=int, metavar="N", help="Training seeds of each point. [by the budget]")
     parser.add_settings(("", "scenario", "learner", "solver", "evaluation"))
     parsed = parser.parse(arguments)
-    if parsed.budget not in BUDGETS:
-        raise InputError(f"Unknown budget {parsed.budget!r}. {suggest(parsed.budget, BUDGETS)}")
-    budget, settings = BUDGETS[parsed.budget], given_settings(parsed)
+    budget, settings = find_budget(parsed.budget), given_settings(parsed)
     if parsed.seeds is not None:
         check_count("--seeds", parsed.seeds, most=1000)
         budget = dataclasses.replace(budget, seeds=parsed.seeds)

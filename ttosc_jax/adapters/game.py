@@ -75,7 +75,7 @@ class Game:
         return np.array(self.storage.best(checked_scores("scores", scores, self.shape[1:])))
 
 
-def checked_scores(name: str, value: Any, shape: tuple[int, ...]) -> np.ndarray:
+def checked_scores(name: str, value: Any, shape: tuple[int, ...]) -> Any:
     scores = as_array(name, value)
     if scores.shape != shape:
         raise InputError(f"{name} must have shape {list(shape)}, got {list(scores.shape)}.")

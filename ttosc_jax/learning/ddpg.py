@@ -152,7 +152,7 @@ def descend(router: Router, slope: Weights, learning_rate: Array) -> Router:
 
 
 def value(units: int, params: Any, state: Array, routing: Array) -> Array:
-    return Perceptron(units, 1).apply(params, _critic_inputs(state, routing))[..., 0]  # type: ignore[call-overload]
+    return Perceptron(units, 1).apply(params, _critic_inputs(state, routing))[..., 0]  # type: ignore[call-overload,return-value]
 
 
 def _critic_inputs(state: Array, routing: Array) -> Array:

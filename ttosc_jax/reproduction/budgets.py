@@ -4,6 +4,9 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
+from ttosc_jax.config import Config
+from ttosc_jax.errors import InputError, suggest
+
 FIGURES = ("4a", "4b", "5a", "5b", "6a", "6b", "times")
 # The learner as the paper states it, and as long as its slowest curve needs.
 PAPER_LEARNER = {
@@ -52,6 +55,7 @@ BUDGETS = {
             "batch_size": 8,
             "replay_size": 64,
             "eval_episodes": 4,
+            "planner_rounds": 10,
             "bound_steps": 10,
         },
         num_cells=(2, 3),
@@ -60,6 +64,21 @@ BUDGETS = {
         users=((10, 50), (30, 50)),
         storage_gb=(2, 3, 4),
         cpu_ghz=(30, 50),
+    ),
+    "quick": Budget(
+        "quick",
+        seeds=2,
+        settings={
+            "num_envs": 16,
+            "episodes": 40,
+            "anneal_episodes": 35,
+            "hidden_units": 16,
+            "learning_rate": 0.012,
+            "replay_size": 2000,
+            "eval_episodes": 16,
+            "planner_rounds": 40,
+            "bound_steps": 40,
+        },
     ),
     "standard": Budget(
         "standard",
@@ -74,3 +93,14 @@ BUDGETS = {
     ),
     "full": Budget("full", seeds=5, settings={}, curve_settings=PAPER_LEARNER),
 }
+
+
+def find_budget(name: str) -> Budget:
+    if not isinstance(name, str) or name not in BUDGETS:
+        raise InputError(f"Unknown budget {name!r}. {suggest(str(name), BUDGETS)}")
+    return BUDGETS[name]
+
+
+def budget_config(name: str) -> Config:
+    """The config of a budget of `reproduce`: smoke, quick, standard or full."""
+    return Config().replace(**find_budget(name).settings)

@@ -34,7 +34,7 @@ def identity(world: World, policy: str, *, learned: bool) -> Record:
     arrays += [world.trace.counts, world.trace.stretches] if world.trace else []
     data = hashlib.sha256()
     for array in arrays:
-        data.update(np.ascontiguousarray(array))
+        data.update(np.ascontiguousarray(array).data)
     return {"policy": policy, "release": __version__, "data": data.hexdigest(), **settings}
 
 

@@ -1,0 +1,116 @@
+import re
+import shlex
+
+import numpy as np
+import pandas as pd
+import pytest
+from conftest import ROOT, finish, start
+from scipy import stats
+from test_learning import trained
+
+from ttosc_jax import budget_config, evaluate_policies, plot_sweep, summarise_sweep, sweep
+from ttosc_jax.experiments.intervals import half_width
+from ttosc_jax.reproduction.claims import claims_of
+from ttosc_jax.sweeps import points
+
+
+def test_runs_under_vmap_equal_runs_on_their_own(tiny):
+    table = sweep(tiny, {"learning_rate": [1e-3, 0.03]}, seeds=[4], curves=True, quiet=True)
+    last = table[table["episode"] == 6].set_index("learning_rate")
+    for rate in (1e-3, 0.03):
+        trainer, state = trained(tiny.replace(learning_rate=rate, seed=4, episodes=5))
+        alone = trainer.play(state, 5)[1]
+        assert last["training_delay_s"][rate] == pytest.approx(alone.delay_s, rel=2e-3)
+    assert last["training_delay_s"].nunique() == 2
+    assert len(plot_sweep(table, "episode").axes[0].lines) == 2
+
+
+def test_points_are_kept_but_never_stale_or_damaged(tiny, tmp_path, monkeypatch):
+    computed, compute = [], points._baseline
+    monkeypatch.setattr(points, "_baseline", lambda p: computed.append(p) or compute(p))
+
+    def again(config, values):
+        computed.clear()
+        return sweep(config, {"cpu_ghz": values}, seeds=0, out=tmp_path, quiet=True)["delay_s"]
+
+    first = again(tiny, [20, 50])
+    assert first[1] == evaluate_policies(tiny, quiet=True)["policies"]["popularity"]["delay_s"]
+    assert again(tiny.replace(learning_rate=0.1), [20.0, 50, 80])[:2].equals(first)
+    assert len(computed) == 1
+    path = next(tmp_path.glob("points/*.json"))
+    path.write_text(path.read_text().replace('"seconds"', '"secondz"'))
+    with pytest.warns(UserWarning, match="damaged"):
+        assert again(tiny, [20, 50, 80])[:2].equals(first)
+    assert len(computed) == 1
+    assert (again(tiny.replace(zipf_exponent=0.5), [20, 50]) != first).all()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"grid": {"discont": [0]}}, "Did you mean 'discount'"),
+        ({"grid": {"discount": 0.5}}, "list of values for discount"),
+        ({"grid": {"discount": [0, 2]}}, "between 0 and 1"),
+        ({"grid": {"seed": [1]}}, "seeds="),
+        ({"baselines": "static"}, "list of names"),
+        ({"seeds": 0, "baselines": []}, "nothing to compute"),
+    ],
+)
+def test_a_bad_sweep_is_refused_before_any_work(tiny, arguments, message, tmp_path):
+    with pytest.raises(ValueError, match=message):
+        sweep(tiny, out=tmp_path / "out", **arguments)
+    assert not list(tmp_path.iterdir())
+
+
+def test_intervals_are_students_and_cover_two_sources_of_error():
+    rng = np.random.default_rng(0)
+    values = rng.normal(size=7)
+    low, high = stats.ttest_1samp(values, 0).confidence_interval()
+    assert half_width(values) == pytest.approx((high - low) / 2)
+    tables = rng.normal(size=(1000, 5, 1)) + rng.normal(size=(1000, 1, 16))
+    assert 0.93 < np.mean([abs(table.mean()) < half_width(table) for table in tables]) < 0.98
+
+
+def hardware_table(delay_s, noise):
+    rng, episodes = np.random.default_rng(0), np.linspace(0, 3, 16)
+    rows = [
+        (gb, ghz, "ttosc", seed, tuple(delay_s(gb, ghz) + episodes + rng.normal(0, noise)))
+        for gb in range(1, 6)
+        for ghz in (30, 50)
+        for seed in range(3)
+    ]
+    table = pd.DataFrame(
+        rows, columns=["storage_gb", "cpu_ghz", "policy", "seed", "episode_delay_s"]
+    )
+    return table.assign(delay_s=table["episode_delay_s"].map(np.mean))
+
+
+@pytest.mark.parametrize(
+    ("delay_s", "noise", "verdicts"),
+    [
+        (lambda gb, ghz: 3 / min(gb, 3) + 50 / ghz, 1e-3, ["holds", "holds", "holds"]),
+        (lambda gb, ghz: 3 / gb + ghz / 50, 1e-3, ["fails", "holds", "fails"]),
+        (lambda gb, ghz: 3 - gb / 2 + 2 * (gb == 2) - ghz / 50, 1e-3, ["holds", "fails", "fails"]),
+        (lambda gb, ghz: 20, 1, ["cannot be told"] * 3),
+    ],
+)
+def test_verdicts_follow_the_measurements(delay_s, noise, verdicts):
+    table = hardware_table(delay_s, noise)
+    assert [claim.verdict for claim in claims_of("6b", table)] == verdicts
+    assert summarise_sweep(table)["seeds"].tolist() == [3] * 10
+
+
+def test_the_smoke_command_of_the_docs_draws_every_figure(tmp_path):
+    page = (ROOT / "docs" / "reproduction.md").read_text()
+    flags = shlex.split(re.search(r"ttosc_jax.reproduce (.*smoke.*)", page)[1], comments=True)
+    finish(start("reproduce", *flags, "--out", tmp_path))
+    for name in ("4a", "4b", "5a", "5b", "6a", "6b", "times"):
+        assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
+        assert (tmp_path / f"{name}.pdf").read_bytes().startswith(b"%PDF")
+        assert set(pd.read_csv(tmp_path / f"{name}.csv")["budget"]) == {"smoke"}
+    assert not re.search(r"\| (holds|fails)", (tmp_path / "claims.md").read_text())
+    delay_s = pd.read_csv(tmp_path / "5a.csv").set_index(["policy", "num_cells"])["delay_s"]
+    assert len(delay_s) == 12
+    assert (delay_s.drop("bound").groupby("num_cells").min() > delay_s["bound"]).all()
+    config = budget_config("smoke").replace(num_cells=3)
+    assert delay_s["popularity", 3] == pytest.approx(sweep(config, seeds=0)["delay_s"][0], rel=1e-5)
