@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from ttosc_jax.config_file import load_config as load_config
     from ttosc_jax.experiments.table import results_table as results_table
     from ttosc_jax.model.network import Network as Network
+    from ttosc_jax.planning.plan import make_plan as make_plan
     from ttosc_jax.reproduction.budgets import budget_config as budget_config
     from ttosc_jax.runs.evaluation import evaluate_policies as evaluate_policies
     from ttosc_jax.runs.run import Run as Run
@@ -41,6 +42,7 @@ _HOMES = {
     "load_policy": "runs.run",
     "lower_bound": "solvers.bound",
     "make_env": "world",
+    "make_plan": "planning.plan",
     "plan_deployment": "solvers.search",
     "plot_sweep": "sweeps.plots",
     "results_table": "experiments.table",

@@ -9,6 +9,8 @@ from ttosc_jax.errors import suggest
 COMMANDS = {
     "train": "train agents, then compare them with the baselines",
     "evaluate": "compare trained runs and the baselines on held-out demand",
+    "describe": "say what your log and tables hold, and how they are read",
+    "plan": "plan your network's next frame, with a back-test and a report",
     "reproduce": "redraw the paper's figures and judge its claims",
     "bench": "measure speed beside DAQP, CVXPY and PyTorch",
 }

@@ -8,11 +8,13 @@ import typing
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+from ttosc_jax.config_inputs import Files, Log
 from ttosc_jax.errors import InputError, check_count, check_number, suggest
 
 Algorithm = Literal["ttosc", "marginal", "ddpg"]
 Encoder = Literal["gru", "mlp"]
 Selection = Literal["knapsack", "greedy"]
+MAX_CELLS, MAX_SERVICES = 2000, 10_000
 BASELINES = ("cloud", "random", "greedy", "popularity", "static", "planner", "clairvoyant", "gibbs")
 
 
@@ -58,8 +60,8 @@ class Scenario:
     """The AR(1) coefficient of the drifting share, from frame to frame."""
 
     def __post_init__(self) -> None:
-        check_count("num_cells", self.num_cells, most=2000)
-        check_count("num_services", self.num_services, most=10_000)
+        check_count("num_cells", self.num_cells, most=MAX_CELLS)
+        check_count("num_services", self.num_services, most=MAX_SERVICES)
         check_count("scenario_seed", self.scenario_seed, least=0)
         check_count("slots_per_frame", self.slots_per_frame, most=10_000)
         check_count("frames_per_episode", self.frames_per_episode, least=2, most=100_000)
@@ -78,34 +80,6 @@ class Scenario:
         check_number("zipf_exponent", self.zipf_exponent, most=100)
         for name in ("shared", "persistence", "drift_correlation"):
             check_number(name, getattr(self, name), most=1)
-
-
-@dataclass(frozen=True)
-class Log:
-    """Demand from a request log, in place of the synthetic process."""
-
-    trace: str | None = None
-    """A CSV or TSV file, gzipped or not, with a header and one request a row."""
-    time_column: str = "time"
-    """The column with the time of a request."""
-    cell_column: str = "cell"
-    """The column with the name of its cell."""
-    service_column: str = "service"
-    """The column with the name of its service."""
-    time_format: str | None = None
-    """A strptime format, for times that are not recognised or are ambiguous."""
-    slot_seconds: float = 60.0
-    """The length of a slot."""
-    train_share: float = 0.7
-    """The earlier share of the log that trains; the rest evaluates."""
-
-    def __post_init__(self) -> None:
-        for name in ("trace", "time_column", "cell_column", "service_column", "time_format"):
-            value = getattr(self, name)
-            if not isinstance(value, str) and (value is not None or name.endswith("column")):
-                raise InputError(f"{name} must be text, got {value!r}.")
-        check_number("slot_seconds", self.slot_seconds, least=1e-3, positive=True)
-        check_number("train_share", self.train_share, least=0.01, most=0.99)
 
 
 @dataclass(frozen=True)
@@ -250,6 +224,7 @@ class Config:
     learner: Learner = field(default_factory=Learner)
     solver: Solver = field(default_factory=Solver)
     evaluation: Evaluation = field(default_factory=Evaluation)
+    files: Files = field(default_factory=Files)
 
     def __post_init__(self) -> None:
         _check_choice("algorithm", self.algorithm, Algorithm)
@@ -279,6 +254,7 @@ class Config:
 SECTIONS: dict[str, Any] = {
     "scenario": Scenario,
     "log": Log,
+    "files": Files,
     "learner": Learner,
     "solver": Solver,
     "evaluation": Evaluation,
@@ -295,6 +271,8 @@ def _plain(value: Any) -> Any:
     """Paths and NumPy values as the Python values that a TOML file can hold."""
     if hasattr(value, "__fspath__"):
         return value.__fspath__()
+    if isinstance(value, list | tuple):
+        return type(value)(map(_plain, value))
     return value.tolist() if hasattr(value, "tolist") else value
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 import ttosc_jax
 from ttosc_jax.cli.exits import command
 from ttosc_jax.cli.flags import Parser, given_settings
+from ttosc_jax.cli.inputs import config_from
 from ttosc_jax.config import BASELINES
 from ttosc_jax.errors import InputError
 from ttosc_jax.runs import files
@@ -21,13 +22,14 @@ def main(arguments: Sequence[str] | None) -> None:
     parser.add_argument("--config", metavar="FILE", help="Settings, for the baselines alone.")
     parser.add_argument("--out", metavar="DIR", help="A new folder for results.json and plots.")
     parser.add_argument("--json", action="store_true", help="Print JSON in place of the table.")
-    parser.add_settings(("scenario", "log", "solver", "evaluation"))
+    parser.add_settings(("scenario", "log", "files", "solver", "evaluation"))
     parsed = parser.parse(arguments)
+    # --trace takes several files, and so also the runs that follow it.
+    while len(getattr(parsed, "trace", ())) > 1 and Path(parsed.trace[-1]).is_dir():
+        parsed.runs = [parsed.trace.pop(), *parsed.runs]
     if parsed.runs and parsed.config is not None:
         raise InputError("A run brings its own config. Drop --config, and change it with flags.")
-    source = parsed.runs or (
-        None if parsed.config is None else ttosc_jax.load_config(parsed.config)
-    )
+    source = parsed.runs or config_from(parsed)
     if parsed.out is not None:
         files.check_free(Path(parsed.out))
 

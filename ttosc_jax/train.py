@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import ttosc_jax
 from ttosc_jax.cli.exits import command
 from ttosc_jax.cli.flags import Parser, given_settings
+from ttosc_jax.cli.inputs import add_input_flags, config_from
 from ttosc_jax.errors import InputError, check_count
 
 # A process waits this long for the first one to finish evaluating.
@@ -16,7 +17,7 @@ SHUTDOWN_SECONDS = 3600
 @command
 def main(arguments: Sequence[str] | None) -> None:
     parser = Parser("train", __doc__)
-    parser.add_argument("--config", metavar="FILE", help="A TOML file of settings.")
+    add_input_flags(parser)
     parser.add_argument("--out", metavar="DIR", help="A new folder. [runs/ALGORITHM-TIME]")
     parser.add_argument("--resume", metavar="DIR", help="Continue this run, or extend it.")
     parser.add_settings()
@@ -29,9 +30,8 @@ def main(arguments: Sequence[str] | None) -> None:
     settings = given_settings(parsed)
 
     if parsed.resume is None:
-        base = ttosc_jax.Config() if parsed.config is None else ttosc_jax.load_config(parsed.config)
-        config = base.replace(**settings)
-    elif parsed.config is not None or parsed.out not in (None, parsed.resume):
+        config = config_from(parsed)
+    elif parsed.config is not None or parsed.example or parsed.out not in (None, parsed.resume):
         raise InputError("--resume takes its config and folder from the run: drop --config, --out.")
     print("Starting JAX ...", flush=True)
     ttosc_jax.configure_jax()

@@ -8,12 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from ttosc_jax.config import Config
-from ttosc_jax.data.trace import Trace, read_trace
+from ttosc_jax.data.inventory import Inventory
+from ttosc_jax.data.trace import Trace
 from ttosc_jax.env import Env
 from ttosc_jax.errors import InputError
 from ttosc_jax.model.demand import Demand, LoggedDemand, ZipfDemand
 from ttosc_jax.model.network import Network, check_network
 from ttosc_jax.model.scenario import draw_network
+from ttosc_jax.model.weighted_demand import WeightedDemand
 
 # Random streams of the scenario seed. Training folds small numbers into its own seed.
 HELD_OUT_STREAM, SAMPLE_STREAM = 2**31 - 1, 2**31 - 2
@@ -28,6 +30,7 @@ class World:
     config: Config  # with the sizes that the network and the log allow
     env: Env
     trace: Trace | None
+    inventory: Inventory
 
     @property
     def network(self) -> Network:
@@ -35,12 +38,20 @@ class World:
 
     @property
     def cells(self) -> tuple[str, ...]:
-        return self.trace.cells if self.trace else tuple(map(str, range(self.network.num_cells)))
+        numbers = tuple(map(str, range(self.network.num_cells)))
+        return self.trace.cells if self.trace else self.inventory.cells or numbers
 
     @property
     def services(self) -> tuple[str, ...]:
         numbers = tuple(map(str, range(self.network.num_services)))
-        return self.trace.services if self.trace else numbers
+        return self.trace.services if self.trace else self.inventory.services or numbers
+
+    def summary(self) -> str:
+        """What was read and assumed. Empty for a drawn scenario."""
+        lines = [self.trace.summary()] if self.trace else []
+        if self.inventory.assumed:
+            lines += ["Assumed, from the config:", *(f"  {x}" for x in self.inventory.assumed)]
+        return "\n".join(lines)
 
     def held_out(self) -> np.ndarray:
         """[episodes, frames, K, M, J] unseen demand. Each first frame is only an observation."""
@@ -88,33 +99,55 @@ def make_env(config: Config | None = None, network: Network | None = None) -> En
 
 
 def build_world(
-    config: Config, network: Network | None = None, trace: Trace | None = None
+    config: Config,
+    network: Network | None = None,
+    trace: Trace | None = None,
+    inventory: Inventory | None = None,
 ) -> World:
+    """A run passes what it stored, so that it needs none of the original files."""
     if not isinstance(config, Config):
         raise InputError(f"config must be a Config, got {type(config).__name__}.")
+    has_tables = config.files.sites or config.files.services
     if network is not None:
         check_network(network)
         config = config.replace(num_cells=network.num_cells, num_services=network.num_services)
+        if has_tables and inventory is None:
+            raise InputError("Give either a network or tables of sites and services, not both.")
+    if inventory is None and network is None and (has_tables or config.log.trace):
+        from ttosc_jax.data.network_tables import read_inventory  # Arrow is slow to load
+
+        inventory = read_inventory(config)
+    inventory = inventory or Inventory()
     if trace is None and config.log.trace is not None:
-        trace = read_trace(config)
-    demand: Demand
-    if trace is None:
-        demand = ZipfDemand.of(config.scenario)
-    else:
-        shape = (len(trace.cells), len(trace.services))
-        if network is not None and shape != (network.num_cells, network.num_services):
-            raise InputError(
-                f"{config.log.trace} has {shape[0]} cells and {shape[1]} services, but the network "
-                f"has {network.num_cells} and {network.num_services}."
-            )
-        demand, frames = _logged_demand(config, trace)
-        config = config.replace(
-            num_cells=shape[0], num_services=shape[1], frames_per_episode=frames
+        trace = inventory.read_log(config)
+    named = trace or inventory
+    cells = len(named.cells) or config.scenario.num_cells
+    services = len(named.services) or config.scenario.num_services
+    if network is not None and (cells, services) != (network.num_cells, network.num_services):
+        raise InputError(
+            f"{config.log.label} has {cells} cells and {services} services, but the network "
+            f"has {network.num_cells} and {network.num_services}."
         )
+    config = config.replace(num_cells=cells, num_services=services)
+    demand: Demand
+    if trace is not None:
+        demand, frames = _logged_demand(config, trace)
+        config = config.replace(frames_per_episode=frames)
+    elif inventory.weights is not None:
+        demand = WeightedDemand.of(config.scenario, inventory.weights)
+    else:
+        demand = ZipfDemand.of(config.scenario)
     solver, frames = config.solver, config.scenario.frames_per_episode
-    network = network or draw_network(config.scenario)
+    network = network or _filled(draw_network(config.scenario), inventory)
     env = Env(network, demand, float(solver.tolerance), solver.max_iterations, frames)
-    return World(config, env, trace)
+    return World(config, env, trace, inventory)
+
+
+def _filled(drawn: Network, inventory: Inventory) -> Network:
+    given = inventory.given
+    return dataclasses.replace(
+        drawn, **{n: np.where(np.isnan(x), getattr(drawn, n), x) for n, x in given.items()}
+    )
 
 
 def _logged_demand(config: Config, trace: Trace) -> tuple[LoggedDemand, int]:
@@ -143,7 +176,7 @@ def _parts(config: Config, trace: Trace) -> list[list[tuple[int, int]]]:
     for name, part in zip(("earlier", "later"), parts, strict=True):
         if not part:
             raise InputError(
-                f"The {name} part of {config.log.trace} has no two frames ({needed} slots) in a "
+                f"The {name} part of {config.log.label} has no two frames ({needed} slots) in a "
                 f"row: the log has {len(trace.counts):,} slots of {config.log.slot_seconds:g} s in "
                 f"{len(trace.stretches) - 1:,} stretch(es). Change --slot-seconds, or lower "
                 "--slots-per-frame."

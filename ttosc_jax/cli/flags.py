@@ -63,7 +63,7 @@ def given_settings(parsed: argparse.Namespace) -> dict[str, Any]:
 
 def _default_text(default: Any) -> str:
     values = default if isinstance(default, tuple) else (default,)
-    return "" if default is None else f"[{' '.join(map(str, values))}]"
+    return "" if default in (None, ()) else f"[{' '.join(map(str, values))}]"
 
 
 def _form(kind: Any) -> dict[str, Any]:

@@ -1,19 +1,22 @@
-"""Bin a request log into slots, cells and services."""
+"""Bin a request log into slots, cells and services.
 
-import collections
+Which names are the busiest is known only at the end. So the rows wait as numbers in a temporary
+file, and memory follows the binned log, not the number of rows.
+"""
+
 import dataclasses
-from collections.abc import Sequence
+import tempfile
+from collections.abc import Iterator, Sequence
+from typing import IO, Any
 
 import numpy as np
 
-from ttosc_jax.config import Config, Log
-from ttosc_jax.data.table import read_columns
-from ttosc_jax.data.times import time_advice, time_parser
+from ttosc_jax.config import Config
 from ttosc_jax.errors import InputError
 
-MAX_ENTRIES = 2**27  # slots x cells x services
-MAX_COMBINATIONS = 10_000_000  # of slot, cell and service that occur
-BAD_TIME = "unreadable time"
+MAX_ENTRIES = 2**29  # slots x cells x services
+ROWS_AT_ONCE = 2**20
+SPILL_BYTES = 2**26
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,11 +27,15 @@ class Trace:
     stretches: np.ndarray  # the first slot of each stretch, then the number of slots
     cells: tuple[str, ...]
     services: tuple[str, ...]
-    dropped: dict[str, int]  # rows, by reason
+    dropped: dict[str, int]  # requests, by reason; a row that cannot be read counts as one
+    # Known only while the log itself is at hand, and not from a run folder:
+    starts_s: tuple[float, ...] = ()  # when each stretch begins, in Unix time
+    files: tuple[dict[str, Any], ...] = ()  # how each was read
+    kept_rows: int | None = None
 
     def summary(self) -> str:
         lines = [
-            f"Kept {self.counts.sum():,} rows in {len(self.counts):,} slots, {len(self.cells)} "
+            f"Kept {self.counts.sum():,} requests in {len(self.counts):,} slots, {len(self.cells)} "
             f"cells and {len(self.services)} services; dropped {sum(self.dropped.values()):,}."
         ]
         lines += [f"  {count:,} dropped: {reason}" for reason, count in self.dropped.items()]
@@ -39,86 +46,110 @@ class Trace:
 
 
 def read_trace(
-    config: Config, cells: Sequence[str] | None = None, services: Sequence[str] | None = None
+    config: Config,
+    cells: Sequence[str] | None = None,
+    services: Sequence[str] | None = None,
+    coordinates: np.ndarray | None = None,
+    whose: str = "the run's",
 ) -> Trace:
     """Keep the named cells and services, or the busiest. Slots are aligned to the Unix epoch."""
-    path, scenario = config.log.trace, config.scenario
-    tally, dropped = _tally(config.log)
-    by_cell, by_service = collections.Counter[str](), collections.Counter[str]()
-    for (_, cell, service), count in tally.items():
-        by_cell[cell] += count
-        by_service[service] += count
-    which = "the run's" if cells else "the busiest"
-    cells = tuple(cells or _busiest(by_cell, scenario.num_cells))
-    services = tuple(services or _busiest(by_service, scenario.num_services))
+    from ttosc_jax.data.requests import REQUEST, Places, Requests  # Arrow is slow to load
 
-    row, column = ({name: i for i, name in enumerate(names)} for names in (cells, services))
-    kept = []
-    for (slot, cell, service), count in tally.items():
-        if cell not in row:
-            dropped[f"cell not among {which} {len(cells)}"] += count
-        elif service not in column:
-            dropped[f"service not among {which} {len(services)}"] += count
-        else:
-            kept.append((slot, row[cell], column[service], count))
-    if not kept:
-        raise InputError(f"{path} has no request for {which} cells and services.")
-
-    slots, rows, columns, amounts = np.array(kept, np.int64).T
-    busy, position = np.unique(slots, return_inverse=True)
-    steps = np.diff(busy)
-    gap = steps > scenario.slots_per_frame
-    index = np.concatenate([[0], np.cumsum(np.where(gap, 1, steps))])
-    shape = (int(index[-1]) + 1, len(cells), len(services))
-    if np.prod(shape, dtype=float) > MAX_ENTRIES:
-        raise InputError(
-            f"{path} gives {shape[0]:,} slots x {shape[1]} cells x {shape[2]} services, over the "
-            f"limit of {MAX_ENTRIES:,} entries. Raise --slot-seconds."
+    places = None if coordinates is None else Places(tuple(cells or ()), coordinates)
+    requests, scenario, name = Requests(config, places), config.scenario, config.log.label
+    with tempfile.SpooledTemporaryFile(SPILL_BYTES) as spill:
+        by_cell, by_service = np.zeros((2, 0))
+        for rows in requests:
+            by_cell = _added(by_cell, rows["cell"], rows["count"], len(requests.cells))
+            by_service = _added(by_service, rows["service"], rows["count"], len(requests.services))
+            spill.write(rows.tobytes())
+        which = [whose if given else "the busiest" for given in (cells, services)]
+        cells = tuple(cells or _busiest(requests.cells, by_cell, scenario.num_cells))
+        services = tuple(services or _busiest(requests.services, by_service, scenario.num_services))
+        row_of, column_of = (
+            _positions(requests.cells, cells),
+            _positions(requests.services, services),
         )
-    counts = np.zeros(shape, np.int32)
-    counts[index[position], rows, columns] = amounts
-    stretches = np.concatenate([[0], index[1:][gap], [shape[0]]])
-    return Trace(counts, stretches, cells, services, dict(dropped))
+
+        def passes() -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+            for rows in _read_back(spill, REQUEST):
+                m, j = row_of[rows["cell"]], column_of[rows["service"]]
+                kept = (m >= 0) & (j >= 0)
+                yield rows["slot"][kept], (m * len(services) + j)[kept], rows["count"][kept]
+
+        busy, total, kept_rows = np.zeros(0, np.int64), 0, 0
+        for slots, _, amounts in passes():
+            busy = np.union1d(busy, slots)
+            total, kept_rows = total + int(amounts.sum(dtype=np.int64)), kept_rows + len(slots)
+            _check_size(name, len(busy), len(cells), len(services))
+        if not total:
+            found = [
+                ", ".join(map(repr, list(known)[:3]))
+                for known in (requests.cells, requests.services)
+            ]
+            raise InputError(
+                f"{name} has no request for {which[0]} cells and {which[1]} services. It names "
+                f"cells like {found[0]} and services like {found[1]}."
+            )
+        gap = np.diff(busy) > scenario.slots_per_frame
+        index = np.concatenate([[0], np.cumsum(np.where(gap, 1, np.diff(busy)))])
+        shape = (int(index[-1]) + 1, len(cells), len(services))
+        _check_size(name, *shape)
+        counts = np.zeros(shape, np.int32)
+        for slots, entries, amounts in passes():
+            flat = index[np.searchsorted(busy, slots)] * (shape[1] * shape[2]) + entries
+            np.add.at(counts.reshape(-1), flat, amounts)
+    if counts.sum(dtype=np.int64) != total:
+        raise InputError(
+            f"{name} has over 2^31 requests of one kind in a slot. Lower --slot-seconds."
+        )
+
+    strangers = int(by_cell[row_of[: len(by_cell)] < 0].sum())
+    dropped = requests.faults | {
+        f"cell not among {which[0]} {len(cells)}": strangers,
+        f"service not among {which[1]} {len(services)}": int(by_cell.sum()) - strangers - total,
+    }
+    first = np.concatenate([[True], gap])
+    return Trace(
+        counts=counts,
+        stretches=np.append(index[first], len(counts)),
+        cells=cells,
+        services=services,
+        dropped={reason: count for reason, count in dropped.items() if count},
+        starts_s=tuple((busy[first] * float(config.log.slot_seconds)).tolist()),
+        files=tuple(requests.files),
+        kept_rows=kept_rows,
+    )
 
 
-def _busiest(totals: collections.Counter[str], count: int) -> list[str]:
-    return sorted(totals, key=lambda name: (-totals[name], name))[:count]
+def _added(totals: np.ndarray, names: np.ndarray, amounts: np.ndarray, size: int) -> np.ndarray:
+    return np.pad(totals, (0, size - len(totals))) + np.bincount(names, amounts, size)
 
 
-def _tally(log: Log) -> tuple[collections.Counter[tuple[int, str, str]], collections.Counter[str]]:
-    """Requests by (slot, cell, service), and unusable rows by reason."""
-    path = str(log.trace)
-    parse = time_parser(log.time_format)
-    tally = collections.Counter[tuple[int, str, str]]()
-    faults = collections.Counter[str]()
-    first: dict[str, tuple[int, str]] = {}
-    for line, fields in read_columns(path, (log.time_column, log.cell_column, log.service_column)):
-        if fields is None:
-            fault = "fields do not match the header"
-        elif (seconds := parse(fields[0])) is None:
-            fault = BAD_TIME
-        elif not (fields[1] and fields[2]):
-            fault = "no cell or no service"
-        else:
-            tally[int(seconds // log.slot_seconds), fields[1], fields[2]] += 1
-            if len(tally) > MAX_COMBINATIONS:
-                raise InputError(
-                    f"{path}, line {line}: more than {MAX_COMBINATIONS:,} combinations of slot, "
-                    "cell and service. Raise --slot-seconds, or check the columns."
-                )
-            continue
-        faults[fault] += 1
-        first.setdefault(fault, (line, fields[0][:60] if fields else ""))
-        if faults[fault] > 1000 and not tally:
-            break
+def _busiest(known: dict[str, int], totals: np.ndarray, count: int) -> list[str]:
+    least = max(1, np.sort(totals)[-count:].min(initial=np.inf))
+    names = [name for name, number in known.items() if totals[number] >= least]
+    return sorted(names, key=lambda name: (-totals[known[name]], name))[:count]
 
-    # When most rows fail, the cause is a setting and not the rows.
-    if faults.total() > tally.total():
-        fault = faults.most_common(1)[0][0]
-        line, example = first[fault]
-        advice = f" {example!r}. {time_advice(example)}" if fault == BAD_TIME else "."
-        raise InputError(f"Most rows of {path} are unusable. Line {line}: {fault}{advice}")
-    if not tally:
-        raise InputError(f"{path} has a header but no rows.")
-    reasons = {f"{fault} (first on line {first[fault][0]})": n for fault, n in faults.items()}
-    return tally, collections.Counter(reasons)
+
+def _positions(known: dict[str, int], kept: Sequence[str]) -> np.ndarray:
+    """For each name that was met, its place among the kept ones, or -1."""
+    positions = np.full(len(known), -1)
+    for position, name in enumerate(kept):
+        if name in known:
+            positions[known[name]] = position
+    return positions
+
+
+def _read_back(spill: IO[bytes], kind: np.dtype) -> Iterator[np.ndarray]:
+    spill.seek(0)
+    while content := spill.read(ROWS_AT_ONCE * kind.itemsize):
+        yield np.frombuffer(content, kind)
+
+
+def _check_size(name: str, slots: int, cells: int, services: int) -> None:
+    if slots * cells * services > MAX_ENTRIES:
+        raise InputError(
+            f"{name} gives at least {slots:,} slots x {cells} cells x {services} services, over "
+            f"the limit of {MAX_ENTRIES:,} entries. Raise --slot-seconds."
+        )

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from ttosc_jax.experiments.held_out import HeldOut
+from ttosc_jax.experiments.held_out import HeldOut, Played
 from ttosc_jax.experiments.intervals import half_width
 from ttosc_jax.policies import heuristics
 from ttosc_jax.policies.interface import Policy
@@ -26,11 +26,18 @@ def baselines(world: World, names: Iterable[str]) -> dict[str, Policy]:
 
 
 def compare(
-    world: World, policies: dict[str, Policy], announce: Callable[[str], None]
-) -> dict[str, Any]:
-    """The content of `results.json` for `policies` and the config's baselines."""
-    held_out, played = HeldOut(world), {}
-    policies = policies | baselines(world, (*world.config.evaluation.baselines, *ALWAYS))
+    held_out: HeldOut, policies: dict[str, Policy], announce: Callable[[str], None]
+) -> tuple[dict[str, Any], dict[str, Played]]:
+    """`score` with the config's baselines added."""
+    names = (*held_out.world.config.evaluation.baselines, *ALWAYS)
+    return score(held_out, policies | baselines(held_out.world, names), announce)
+
+
+def score(
+    held_out: HeldOut, policies: dict[str, Policy], announce: Callable[[str], None]
+) -> tuple[dict[str, Any], dict[str, Played]]:
+    """The content of `results.json`, and what each policy did. One must be Popularity."""
+    world, played = held_out.world, {}
     for name, policy in policies.items():
         announce(f"Evaluating {name}")
         played[name] = held_out.play(name, policy)
@@ -66,4 +73,4 @@ def compare(
         "cells": list(world.cells),
         "services": list(world.services),
         "policies": dict(sorted(rows.items(), key=lambda row: row[1]["delay_s"])),
-    }
+    }, played

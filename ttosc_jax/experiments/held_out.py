@@ -2,6 +2,7 @@
 
 import dataclasses
 import time
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -12,12 +13,15 @@ from ttosc_jax.errors import InputError
 from ttosc_jax.model.delay import slot_delay_s
 from ttosc_jax.model.network import Network
 from ttosc_jax.policies.interface import Policy, View
-from ttosc_jax.solvers.bound import lower_bound
-from ttosc_jax.solvers.scheduler import route
+from ttosc_jax.solvers.bound import lower_bound, most_services
+from ttosc_jax.solvers.pooled_bound import pooled_lower_bound
+from ttosc_jax.solvers.scheduler import Schedule, route
 from ttosc_jax.world import World
 
 # Routing entries scored at once.
 BATCH_ELEMENTS = 2**24
+# If a step of the bound would work on more entries than this, the pooled bound takes its place.
+BOUND_ELEMENTS = 2**27
 
 
 class Played(NamedTuple):
@@ -51,7 +55,7 @@ class HeldOut:
             seconds.append(time.perf_counter() - start)
             self._check_storage(name, deployment, frame)
             deployments.append(deployment)
-            scores.append(self._score(policy, deployment, demand[:, frame]))
+            scores.append(self._score(policy, deployment, frame))
         delay_s, optimal_s, gap_s, capped = np.stack(scores, 2)
         delay_s, optimal_s = self._by_episode(delay_s), self._by_episode(optimal_s)
         comparable = policy.router and optimal_s.any()
@@ -65,24 +69,40 @@ class HeldOut:
             decision_s=float(np.median(seconds[1:])) / len(demand) if seconds[1:] else None,
         )
 
+    @property
+    def batch_size(self) -> int:
+        """The episodes that are routed at once."""
+        entries = self.demand[0, 0].size * self.world.network.num_cells
+        return min(len(self.demand), max(1, BATCH_ELEMENTS // entries))
+
+    def routed(self, deployment: np.ndarray, frame: int) -> Iterator[tuple[Any, Any, Schedule]]:
+        """Batches of the episodes' deployments, their demand in `frame`, and its best routing."""
+        solver, size = dataclasses.astuple(self.world.config.solver), self.batch_size
+        for start in range(0, len(deployment), size):
+            held, demand = (
+                deployment[start : start + size],
+                self.demand[start : start + size, frame],
+            )
+            yield held, demand, route(self.world.network, held[:, None], demand, *solver)
+
     def bound_s(self) -> np.ndarray:
         """[episodes] what no policy can beat."""
+        network, frames = self.world.network, self.demand[:, 1:]
         steps = self.world.config.evaluation.bound_steps
-        bounds = lower_bound(self.world.network, self.demand[:, 1:], steps=steps)
+        if frames[0, 0].size * network.num_cells * most_services(network) > BOUND_ELEMENTS:
+            bounds: Any = [[pooled_lower_bound(network, f, steps) for f in each] for each in frames]
+        else:
+            bounds = lower_bound(network, frames, steps=steps)
         return self._by_episode(np.asarray(bounds)[..., None])
 
     def _by_episode(self, delay_s: np.ndarray) -> np.ndarray:
         busy = self.demand[:, 1:].any((3, 4))
         return (delay_s * busy).sum((1, 2), dtype=float) / busy.sum((1, 2))
 
-    def _score(self, policy: Policy, deployment: np.ndarray, frames: np.ndarray) -> np.ndarray:
+    def _score(self, policy: Policy, deployment: np.ndarray, frame: int) -> np.ndarray:
         """[4, episodes, K] each slot's delay; then the scheduler's delay, gap and cap reached."""
-        network, solver = self.world.network, dataclasses.astuple(self.world.config.solver)
-        size = max(1, BATCH_ELEMENTS // (frames[0].size * network.num_cells))
-        parts = []
-        for start in range(0, len(frames), size):
-            held, demand = deployment[start : start + size], frames[start : start + size]
-            best = route(network, held[:, None], demand, *solver)
+        network, parts = self.world.network, []
+        for held, demand, best in self.routed(deployment, frame):
             own = _routed_s(policy.router, network, held, demand) if policy.router else best.delay
             parts.append(np.stack([own, best.delay, best.gap, ~np.asarray(best.converged)]))
         return np.concatenate(parts, 1)

@@ -32,6 +32,9 @@ def results_table(results: dict[str, Any]) -> str:
         for name, row in results["policies"].items()
         if row["capped_slots"]
     ]
+    if "minus_today_s" in results:
+        change = _interval(results["minus_today_s"], results["minus_today_ci95_s"], sign="+")
+        lines.append(f"The plan's delay minus today's: {change} s.")
     lines += [
         f"{name} routes by its own rule, with {100 * row['routing_excess']:.1f} % more delay than "
         "the scheduler on the same deployments."
@@ -42,14 +45,15 @@ def results_table(results: dict[str, Any]) -> str:
 
 
 def markdown_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
-    cells = [[_one_line(cell) for cell in row] for row in (header, *rows)]
+    cells = [[one_line(cell).replace("|", r"\|") for cell in row] for row in (header, *rows)]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     cells.insert(1, ["-" * width for width in widths])
     return "\n".join(f"| {' | '.join(map(str.ljust, row, widths))} |" for row in cells)
 
 
-def _one_line(text: str) -> str:
-    return "".join(c if c.isprintable() else " " for c in text).replace("|", r"\|")
+def one_line(text: str) -> str:
+    """Without the control characters by which a name could steer a terminal."""
+    return "".join(c if c.isprintable() else " " for c in text)
 
 
 def _interval(mean: float, half_width: float | None, sign: str = "") -> str:

@@ -103,9 +103,11 @@ class ZipfDemand:
         by_rank = by_rank.reshape(self.slots, cells, services)
         counts = by_rank[:, np.arange(cells)[:, None], _ranks(self.scores(state.drift))]
 
-        noise = jax.random.normal(for_drift, state.drift.shape)
-        drift = self.correlation * state.drift + jnp.sqrt(1 - self.correlation**2) * noise
-        return Popularity(key, state.users, drift), counts
+        return Popularity(key, state.users, self.drifted(state.drift, for_drift)), counts
+
+    def drifted(self, drift: Array, key: Array) -> Array:
+        noise = jax.random.normal(key, drift.shape)
+        return self.correlation * drift + jnp.sqrt(1 - self.correlation**2) * noise
 
 
 def _ranks(scores: Array) -> Array:

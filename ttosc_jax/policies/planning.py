@@ -10,12 +10,16 @@ from ttosc_jax.model.network import Network
 from ttosc_jax.policies.interface import Policy, View
 from ttosc_jax.solvers.axes import map_in_chunks
 from ttosc_jax.solvers.gibbs import gibbs_deployment
-from ttosc_jax.solvers.search import BATCH_ELEMENTS, plan_deployment, search_frames
+from ttosc_jax.solvers.pooled_start import pooled_start
+from ttosc_jax.solvers.search import BATCH_ELEMENTS, search_frames
 from ttosc_jax.solvers.storage import FINE_UNITS, Storage, storage_grid
 from ttosc_jax.world import World
 
 # The fixed plan is made on this many slots of training demand; a large network gets fewer.
 MOST_SLOTS, FEWEST_SLOTS, SAMPLE_ENTRIES = 512, 32, 2**20
+# With more cells, the search for it begins at `pooled_start` and not with empty servers.
+FEW_CELLS = 10
+ALONE_ENTRIES = 2**23
 
 
 class Planners:
@@ -29,9 +33,17 @@ class Planners:
     def fixed_plan(self) -> np.ndarray:
         network, rounds = self.world.network, self.world.config.evaluation.planner_rounds
         affordable = SAMPLE_ENTRIES // (network.num_cells**2 * network.num_services)
-        sample = self.world.training_sample(min(MOST_SLOTS, max(FEWEST_SLOTS, affordable)))
+        count = min(MOST_SLOTS, max(FEWEST_SLOTS, affordable))
+        # On the largest networks one frame has to do, and the planner's program serves for it.
+        sample = self.world.training_sample(count if affordable else self.world.env.demand.slots)
         restarts = 4 if affordable >= FEWEST_SLOTS else 1
-        return np.asarray(plan_deployment(network, sample, restarts=restarts, rounds=2 * rounds))
+        starts = np.zeros((1, restarts, *sample.shape[1:]), bool)
+        if network.num_cells > FEW_CELLS:
+            starts[0, 0] = pooled_start(network, self.storage, self.world.training_sample(count))
+        key = jax.random.key(0)
+        return np.asarray(
+            search_frames(network, self.storage, sample[None], starts, key, 2 * rounds)
+        )[0]
 
     def static(self) -> Policy:
         return Policy("training demand", self._fixed)
@@ -54,11 +66,14 @@ class Planners:
     def _fixed(self, view: View) -> np.ndarray:
         return np.broadcast_to(self.fixed_plan, view.deployment.shape)
 
-    def _search(self, view: View) -> Array:
+    def _search(self, view: View) -> Array | np.ndarray:
         rounds, starts = self.world.config.evaluation.planner_rounds, self._fixed(view)[:, None]
-        return search_frames(
-            self.world.network, self.storage, view.frames, starts, view.key, rounds
-        )
+        search = functools.partial(search_frames, self.world.network, self.storage)
+        if view.frames[0].size * self.world.network.num_cells <= ALONE_ENTRIES:
+            return search(view.frames, starts, view.key, rounds)
+        # They would take turns anyway, and a batch of one is compiled only once.
+        pairs = zip(view.frames, starts, strict=True)
+        return np.concatenate([search(f[None], s[None], view.key, rounds) for f, s in pairs])
 
 
 @jax.jit

@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from ttosc_jax.config import BASELINES, Config, Evaluation, Log, Solver
-from ttosc_jax.data.trace import read_trace
+from ttosc_jax.config import BASELINES, Config, Evaluation, Solver
+from ttosc_jax.config_inputs import Log
 from ttosc_jax.errors import InputError
 from ttosc_jax.experiments.comparison import compare
+from ttosc_jax.experiments.held_out import HeldOut
 from ttosc_jax.model.network import FIELDS, Network
 from ttosc_jax.policies.interface import Policy, from_function
 from ttosc_jax.policies.learned import as_policy
@@ -29,6 +30,8 @@ BINNING = tuple(f.name for f in dataclasses.fields(Log) if f.name != "train_shar
 CHANGEABLE = (
     *DEMAND,
     "frames_per_episode",
+    "decimal",
+    "columns",
     *(f.name for section in (Log, Solver, Evaluation) for f in dataclasses.fields(section)),
 )
 
@@ -53,7 +56,7 @@ def evaluate_policies(
         raise InputError("A run is evaluated on its own network. Pass network with a Config.")
     else:
         runs = _open(source)
-        world = _world_of(runs[0], settings)
+        world = world_of(runs[0], settings)
     check_evaluation_memory(world)
 
     chosen: dict[str, Policy] = {}
@@ -70,9 +73,9 @@ def evaluate_policies(
             raise InputError(f"Policy {name!r} must be a function, got {type(deploy).__name__}.")
         chosen[name] = from_function(name, world.network, deploy)
     with progress_on(None if quiet else sys.stderr) as progress:
-        if world.trace:
-            progress.note(world.trace.summary())
-        return compare(world, chosen, progress.stage)
+        if summary := world.summary():
+            progress.note(summary)
+        return compare(HeldOut(world), chosen, progress.stage)[0]
 
 
 def _open(source: Any) -> list[Run]:
@@ -88,7 +91,7 @@ def _open(source: Any) -> list[Run]:
     return runs
 
 
-def _world_of(run: Run, settings: dict[str, Any]) -> World:
+def world_of(run: Run, settings: dict[str, Any]) -> World:
     config, before = run.config.replace(**settings), run.config.settings()
     changed = [name for name, value in config.settings().items() if value != before[name]]
     for name in changed:
@@ -101,5 +104,7 @@ def _world_of(run: Run, settings: dict[str, Any]) -> World:
             raise InputError(f"{name} shapes synthetic demand, but this demand is from a log.")
     # A log that is named again may have changed, so it is read again.
     if config.log.trace and ("trace" in settings or set(changed) & set(BINNING)):
-        return build_world(config, run.network, read_trace(config, run.cells, run.services))
-    return build_world(config, run.network, folder.read_log(run.path, config))
+        trace = run._inventory.read_log(config, "the run's")
+    else:
+        trace = folder.read_log(run.path, config)
+    return build_world(config, run.network, trace, run._inventory)

@@ -1,8 +1,10 @@
 """Writing that a crash cannot leave half done, and reading that names what is damaged."""
 
 import contextlib
+import itertools
 import json
 import os
+import time
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,6 +13,12 @@ from typing import Any
 from ttosc_jax.errors import InputError, check_format
 
 UNFINISHED = ".unfinished-"
+
+
+def default_path(kind: str) -> Path:
+    stem = f"runs/{kind}-{time.strftime('%Y%m%d-%H%M%S')}"
+    names = itertools.chain([stem], (f"{stem}-{n}" for n in itertools.count(2)))
+    return Path(next(name for name in names if not os.path.lexists(name)))
 
 
 def unfinished_name(path: Path) -> Path:

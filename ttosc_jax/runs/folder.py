@@ -5,19 +5,18 @@ With these in the folder, a run needs neither the original log nor today's defau
 
 import contextlib
 import io
-import itertools
 import json
-import os
 import shutil
-import time
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import filelock
 import numpy as np
 
 from ttosc_jax.config import Config
 from ttosc_jax.config_file import config_toml, load_config
+from ttosc_jax.data.inventory import Inventory
 from ttosc_jax.data.trace import Trace
 from ttosc_jax.errors import InputError, check_format
 from ttosc_jax.model.network import FIELDS, Network
@@ -25,12 +24,6 @@ from ttosc_jax.runs import files
 from ttosc_jax.world import World
 
 NETWORK_FORMAT = LOG_FORMAT = 1
-
-
-def default_path(algorithm: str) -> Path:
-    stem = f"runs/{algorithm}-{time.strftime('%Y%m%d-%H%M%S')}"
-    names = itertools.chain([stem], (f"{stem}-{n}" for n in itertools.count(2)))
-    return Path(next(name for name in names if not os.path.lexists(name)))
 
 
 def create(path: Path, world: World) -> None:
@@ -79,31 +72,42 @@ def write_config(path: Path, config: Config) -> None:
     files.write_whole(path / "config.toml", config_toml(config))
 
 
-def read_network(path: Path) -> tuple[Network, tuple[str, ...], tuple[str, ...]]:
-    """The network, and the names of its cells and services."""
+def read_network(path: Path) -> tuple[Network, Inventory]:
     document = files.read_json(path / "network.json", NETWORK_FORMAT)
     with files.reading(path / "network.json"):
         network = Network(**{name: document[name] for name in FIELDS})
-        return network, tuple(document["cells"]), tuple(document["services"])
+        texts: dict[str, Any] = {name: tuple(document[name]) for name in ("cells", "services")}
+        shapes = {"coordinates": (network.num_cells, 2), "weights": (network.num_services,)}
+        arrays = {
+            n: np.array(document[n], float).reshape(s) for n, s in shapes.items() if n in document
+        }
+        return network, Inventory(**texts | arrays, assumed=tuple(document.get("assumed", ())))
 
 
 def read_log(path: Path, config: Config) -> Trace | None:
     if config.log.trace is None:
         return None
-    _, cells, services = read_network(path)
+    names = read_network(path)[1]
     file = path / "log.npz"
     with files.reading(file), file.open("rb") as raw, np.load(raw) as stored:
         found, dropped = int(stored["format"]), json.loads(str(stored["dropped"]))
-        trace = Trace(stored["counts"], stored["stretches"], cells, services, dropped)
+        trace = Trace(stored["counts"], stored["stretches"], names.cells, names.services, dropped)
     check_format(file, found, LOG_FORMAT)
     return trace
 
 
-def _write_inputs(path: Path, world: World) -> None:
+def network_document(world: World) -> dict[str, Any]:
     # JSON has no infinity or NaN, which a link's rate and the ignored diagonal may be.
     arrays = {name: np.nan_to_num(getattr(world.network, name), posinf=1e30) for name in FIELDS}
-    names = {"format": NETWORK_FORMAT, "cells": world.cells, "services": world.services}
-    files.write_json(path / "network.json", names | {k: v.tolist() for k, v in arrays.items()})
+    inventory = world.inventory
+    optional = {"coordinates": inventory.coordinates, "weights": inventory.weights}
+    arrays |= {name: array for name, array in optional.items() if array is not None}
+    texts = {"cells": world.cells, "services": world.services, "assumed": inventory.assumed}
+    return {name: list(x) for name, x in texts.items()} | {k: v.tolist() for k, v in arrays.items()}
+
+
+def _write_inputs(path: Path, world: World) -> None:
+    files.write_json(path / "network.json", {"format": NETWORK_FORMAT} | network_document(world))
     if trace := world.trace:
         content = io.BytesIO()
         np.savez_compressed(

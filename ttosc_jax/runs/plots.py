@@ -101,8 +101,12 @@ def colour(name: str) -> str:
 
 def _ticks(names: list[str], most: int) -> tuple[range, list[str]]:
     places = range(0, len(names), -(-len(names) // most))
-    labels = (" ".join(names[place].split()) for place in places)
-    return places, [s if len(s) <= LONGEST_LABEL else s[: LONGEST_LABEL - 1] + "…" for s in labels]
+    return places, [short_label(names[place]) for place in places]
+
+
+def short_label(name: str) -> str:
+    name = " ".join(name.split())
+    return name if len(name) <= LONGEST_LABEL else name[: LONGEST_LABEL - 1] + "…"
 
 
 @contextlib.contextmanager

@@ -21,7 +21,8 @@ class Run:
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path)
         self.config = folder.read_config(self.path)
-        self.network, self.cells, self.services = folder.read_network(self.path)
+        self.network, self._inventory = folder.read_network(self.path)
+        self.cells, self.services = self._inventory.cells, self._inventory.services
 
     def __repr__(self) -> str:
         return f"Run({str(self.path)!r})"

@@ -19,11 +19,13 @@ from jax.experimental import multihost_utils
 from ttosc_jax.config import Config, Evaluation
 from ttosc_jax.errors import InputError
 from ttosc_jax.experiments.comparison import compare
+from ttosc_jax.experiments.held_out import HeldOut
 from ttosc_jax.learning.loop import TrainState
 from ttosc_jax.learning.trainer import Trainer, choose_devices
 from ttosc_jax.model.network import Network
 from ttosc_jax.policies.learned import as_policy
 from ttosc_jax.runs import checkpoints, files, folder, metrics
+from ttosc_jax.runs.findings import findings
 from ttosc_jax.runs.interrupts import stop_requests
 from ttosc_jax.runs.memory import check_memory
 from ttosc_jax.runs.progress import Progress, progress_on
@@ -49,7 +51,7 @@ def run_training(
     check_memory(world, choose_devices(world.config))
     if out is None and jax.process_count() > 1:
         raise InputError("Several processes need the same --out, on a file system that all see.")
-    path = folder.default_path(world.config.algorithm) if out is None else Path(out)
+    path = files.default_path(world.config.algorithm) if out is None else Path(out)
     files.check_free(path)
     _wait_for_all("checked")
     if _is_writer():
@@ -73,7 +75,7 @@ def resume_training(
                 f"{run.path} was started with {name} = {before[name]!r}, which cannot become "
                 f"{value!r}. On resuming, only these may change: {', '.join(RESUMABLE)}."
             )
-    world = build_world(config, run.network, folder.read_log(run.path, config))
+    world = build_world(config, run.network, folder.read_log(run.path, config), run._inventory)
     check_memory(world, choose_devices(config))
     return _work(run.path, world, quiet)
 
@@ -100,7 +102,7 @@ def _work(path: Path, world: World, quiet: bool) -> Run:
 def _describe(path: Path, trainer: Trainer) -> str:
     world, used = trainer.world, trainer.mesh.size
     config, kind = world.config, jax.devices()[0].device_kind
-    lines = [world.trace.summary()] if world.trace else []
+    lines = world.summary().splitlines()
     lines.append(
         f"{path}: {config.algorithm} on {len(world.cells)} cells x {len(world.services)} services, "
         f"{config.num_envs} environment(s) x {config.episodes} episode(s) of {world.env.frames} "
@@ -177,16 +179,22 @@ def _train(path: Path, trainer: Trainer, progress: Progress) -> TrainState:
 
 
 def _evaluate(path: Path, trainer: Trainer, state: TrainState, progress: Progress) -> None:
+    from ttosc_jax.reports.page import write_report
     from ttosc_jax.runs import plots  # Matplotlib is slow to load
 
     config = trainer.world.config
     learned = {str(config.algorithm): as_policy(trainer.policy(state))}
-    results = compare(trainer.world, learned, progress.stage)
+    held_out = HeldOut(trainer.world)
+    results, played = compare(held_out, learned, progress.stage)
     results["trained_episodes"] = config.episodes
     files.write_json(path / "results.json", results)
     progress.stage("Plotting")
     plots.draw_results(path, results, list(learned))
     plots.draw_learning_curve(path, metrics.read(path), results, config.algorithm)
+    name = config.algorithm
+    write_report(
+        path / "report.html", findings(held_out, name, learned[name], played[name], results)
+    )
 
 
 def _is_writer() -> bool:

@@ -1,0 +1,25 @@
+"""What the user's tables say about the network, and what they leave to the config."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from ttosc_jax.config import Config
+from ttosc_jax.data.trace import Trace, read_trace
+
+
+@dataclasses.dataclass(frozen=True)
+class Inventory:
+    """Names are empty where no table gave them."""
+
+    cells: tuple[str, ...] = ()
+    services: tuple[str, ...] = ()
+    coordinates: np.ndarray | None = None  # [M, 2]
+    weights: np.ndarray | None = None  # [J] how popular each service is, for synthetic demand
+    given: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)  # NaN where left out
+    assumed: tuple[str, ...] = ()
+    files: tuple[dict[str, Any], ...] = ()
+
+    def read_log(self, config: Config, whose: str = "the listed") -> Trace:
+        return read_trace(config, self.cells, self.services, self.coordinates, whose)

@@ -1,0 +1,33 @@
+"""The usual names of columns, as `header_key` spells them, most telling first."""
+
+SITE = "cell site cellid siteid cellname sitename server serverid basestation station node edge"
+SERVICE = "service serviceid servicename app application image function model"
+
+USUAL = {
+    role: tuple(names.split())
+    for role, names in {
+        "time": "time timestamp datetime ts requesttime eventtime timelocal unixtime epoch date",
+        # A log may call its cell a site, or its service.
+        "cell": f"{SITE} location region zone city state country domain",
+        "service": f"{SERVICE} section endpoint content path url site",
+        "count": "count requests requestcount hits",
+        "latitude": "latitude lat",
+        "longitude": "longitude lon lng long",
+        "site_name": f"{SITE} name id",
+        "service_name": f"{SERVICE} name id",
+        "weight": "weight popularity pullcount pulls downloads requests",
+        "from": "from source src fromsite sitea site1 a",
+        "to": "to target destination dst tosite siteb site2 b",
+        "size": "size servicesize imagesize service storage",
+        "task_size": "tasksize task requestsize inputsize input",
+        "cycles": "taskcycles cycles task work",
+        "cpu": "cpu compute",
+        "storage": "storage disk",
+        "cloud": "cloud cloudrate cloudlink uplink backhaul",
+        "rate": "rate link linkrate bandwidth speed capacity",
+    }.items()
+}
+
+
+def listed(header: list[str]) -> str:
+    return ", ".join(repr(name.strip()[:40]) for name in header[:50])

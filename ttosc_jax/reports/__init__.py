@@ -1,0 +1,1 @@
+"""What people read: the HTML report, and the description of their files."""

@@ -1,0 +1,53 @@
+"""One HTML file without scripts or links. The template escapes every value."""
+
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+
+from ttosc_jax.reports.site_map import site_map
+from ttosc_jax.runs.files import write_whole
+
+# For a run, services are listed on a site that held them in this share of the frames.
+OFTEN = 0.05
+DESTINATIONS = 3
+
+
+def write_report(path: Path, plan: dict[str, Any]) -> None:
+    """`plan` is as in plan.json. A run's has no `deployment`."""
+    results, parts, network = plan["back_test"], plan["breakdown"], plan["network"]
+    tasks, own = np.array(parts["tasks_per_slot"]), results["policies"][plan["policy"]]
+    asked, sites = np.maximum(tasks.sum(1), 1e-12), []
+    for m, row in enumerate(parts["cells"]):
+        shares = dict(zip(network["services"], own["deployed_share"][m], strict=True))
+        held = [(s, x) for s, x in sorted(shares.items(), key=lambda item: -item[1]) if x >= OFTEN]
+        if "deployment" in plan:
+            held = [(service, None) for service in plan["deployment"][row["name"]]]
+        away = np.where(np.arange(len(tasks)) == m, 0, tasks[m, :-1]) / asked[m]
+        main = [n for n in np.argsort(-away)[:DESTINATIONS] if away[n] >= 0.005]
+        flows = {
+            "local": tasks[m, m] / asked[m],
+            "away": away.sum(),
+            "cloud": tasks[m, -1] / asked[m],
+        }
+        sites.append(
+            row | flows | {"held": held, "main": [(network["cells"][n], away[n]) for n in main]}
+        )
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("ttosc_jax.reports", "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    page = environment.get_template("report.html").render(
+        plan=plan,
+        results=results,
+        own=own,
+        parts=parts,
+        sites=sites,
+        tasks=tasks,
+        chart=site_map(network.get("coordinates"), tasks),
+    )
+    write_whole(path, page)
