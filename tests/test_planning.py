@@ -5,12 +5,14 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from reference import brute_force_delay, frame_delay, random_network
+from reference import brute_force_delay, frame_delay, random_network, subsets
 
 from ttosc_jax import Config, lower_bound, plan_deployment, schedule
 from ttosc_jax.solvers.bound import relax
 from ttosc_jax.solvers.gains import marginal_gains
 from ttosc_jax.solvers.gibbs import gibbs_deployment
+from ttosc_jax.solvers.pooled_bound import pooled_lower_bound
+from ttosc_jax.solvers.pooled_start import pooled_start
 from ttosc_jax.solvers.storage import FINE_UNITS, storage_grid
 from ttosc_jax.world import build_world
 
@@ -58,6 +60,31 @@ def test_the_bound_never_exceeds_the_optimum_and_comes_close(solved):
     print(f"bound over optimum: mean {np.mean(shares):.4f}, highest {max(shares):.6f}")
     assert max(shares) <= 1
     assert np.mean(shares) > 0.93
+
+
+def test_the_pooled_bound_and_start_bracket_the_optimum(solved):
+    shares = []
+    for network, frame, optimum in solved:
+        plan = pooled_start(network, storage_grid(network, FINE_UNITS), frame)
+        assert (plan @ network.service_gb <= network.storage_gb + 1e-9).all()
+        bound_s = pooled_lower_bound(network, frame, 60)
+        shares.append((bound_s / optimum, frame_delay(network, plan, frame) / optimum))
+    below, above = np.transpose(shares)
+    print(f"pooled: bound {below.mean():.3f} of the optimum, start {above.mean():.3f}")
+    assert below.max() <= 1
+    assert below.mean() > 0.7
+    assert above.mean() < 1.15
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_pooled_bound_holds_where_counts_come_in_ranges(seed):
+    # One server with room for all, where the best plan has many services and can be enumerated.
+    rng = np.random.default_rng(seed)
+    network = random_network(rng, 1, 9, storage_gb=[1.6, 9][seed % 2])
+    frame = rng.poisson(2, (2, 1, 9))
+    plans = subsets(9)[subsets(9) @ network.service_gb <= network.storage_gb + 1e-9]
+    optimum = min(frame_delay(network, plan[None], frame) for plan in plans)
+    assert 0.3 * optimum < pooled_lower_bound(network, frame, 100) <= optimum
 
 
 compiled_relax = jax.jit(relax, static_argnums=2)

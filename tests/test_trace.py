@@ -1,32 +1,61 @@
 import collections
 import gzip
-from datetime import UTC, datetime
+import io
+import json
+from datetime import UTC, datetime, timedelta, timezone
 
 import jax
 import numpy as np
+import openpyxl
+import pandas as pd
 import pytest
+from logs import SERVICES, START, as_text, requests, stamp
 
 from ttosc_jax import evaluate_policies, run_training
 from ttosc_jax.data.trace import read_trace
 from ttosc_jax.world import build_world
 
-START = 1_800_000_000
-CELLS, SERVICES = ["NA", "007"], ["café", "a,b", "$x^$", "=1+1", "[bold]", "six", "seven"]
+HEADER = ("time", "cell", "service")
 
 
-def requests(slots=120):
-    rng = np.random.default_rng(0)
-    times = START + rng.integers(0, 60 * slots, 20 * slots)
-    return [(int(t), str(rng.choice(CELLS)), str(rng.choice(SERVICES))) for t in times]
+def as_parquet(rows, time=int):
+    return pd.DataFrame([(time(t), c, s) for t, c, s in rows], columns=HEADER).to_parquet()
 
 
-def as_text(rows, delimiter=",", time=str):
-    lines = [("time", "cell", "service"), *((time(t), c, f'"{s}"') for t, c, s in rows)]
-    return "".join(delimiter.join(line) + "\n" for line in lines)
+def as_workbook(rows):
+    book, content = openpyxl.Workbook(), io.BytesIO()
+    book.active.append(["Notes"])
+    sheet = book.create_sheet("Log")
+    for row in (["Requests"], [], HEADER):
+        sheet.append(row)
+    for number, (t, cell, service) in enumerate(rows, 4):
+        moment = datetime.fromtimestamp(t, UTC).replace(tzinfo=None)
+        sheet.append([moment, 7 if cell == "007" else cell, service])
+        sheet.cell(number, 2).number_format, sheet.cell(number, 3).data_type = "000", "s"
+    book.save(content)
+    return content.getvalue()
 
 
-def stamp(form):
-    return lambda seconds: datetime.fromtimestamp(seconds, UTC).strftime(form)
+def as_json_lines(rows):
+    return "".join(json.dumps({"service": s, "ts": t, "cell": c}) + "\n\n" for t, c, s in rows)
+
+
+def with_counts(rows):
+    tally = collections.Counter((t // 60 * 60, c, s) for t, c, s in rows)
+    return "Hits|App|Site ID|Timestamp\n" + "".join(
+        f"{n}|{s}|{c}|{t}\n" for (t, c, s), n in tally.items()
+    )
+
+
+def counted(trace):
+    return {
+        (slot, trace.cells[m], trace.services[j]): count
+        for (slot, m, j), count in np.ndenumerate(trace.counts)
+        if count
+    }
+
+
+TALLY = collections.Counter(((t - START) // 60, c, s) for t, c, s in requests())
 
 
 @pytest.fixture
@@ -50,6 +79,26 @@ FORMS = {
     "title": lambda rows: "Requests\n\n" + as_text(rows).replace("time,cell", " Time ,CELL") + "\n",
     "iso": lambda rows: as_text(rows, time=lambda t: stamp("%Y-%m-%dT%H:%M:%S+01:00")(t + 3600)),
     "milliseconds": lambda rows: as_text(rows, time=lambda t: f"{t}000"),
+    "decimal comma": lambda rows: as_text(rows, ";", lambda t: f"{t},25"),
+    "iso without a zone": lambda rows: as_text(rows, time=stamp("%Y-%m-%d %H:%M:%S")),
+    "web server": lambda rows: as_text(
+        rows, time=lambda t: stamp("[%d/%b/%Y:%H:%M:%S -0400]")(t - 14400)
+    ),
+    "day first": lambda rows: as_text(rows, time=stamp("%d/%m/%Y %H:%M")),
+    "month first": lambda rows: as_text(rows, time=stamp("%m/%d/%Y %I:%M:%S %p")),
+    "compact": lambda rows: as_text(rows, time=stamp("%Y%m%d%H%M%S")),
+    "mixed": lambda rows: as_text(rows, time=lambda t: stamp("%FT%TZ")(t) if t % 2 else str(t)),
+    "utf-16 without a mark": lambda rows: as_text(rows).encode("utf-16-le"),
+    "no quotes": lambda rows: as_text(rows, "\t").replace('"', ""),
+    "empty rows": lambda rows: as_text(rows, ";").replace('"', "").replace("\n", "\n;;\n", 9),
+    "counts": with_counts,
+    "json lines": as_json_lines,
+    "parquet": as_parquet,
+    "parquet floats": lambda rows: as_parquet(rows, lambda t: t * 1000.0),
+    "parquet in a zone": lambda rows: gzip.compress(
+        as_parquet(rows, lambda t: datetime.fromtimestamp(t, timezone(timedelta(hours=9))))
+    ),
+    "xlsx": as_workbook,
 }
 
 
@@ -57,13 +106,48 @@ FORMS = {
 @pytest.mark.parametrize("form", FORMS)
 def test_counts_equal_a_plain_tally(logged, form):
     trace = read_trace(logged(FORMS[form](requests())))
-    counted = {
-        (slot, trace.cells[m], trace.services[j]): count
-        for (slot, m, j), count in np.ndenumerate(trace.counts)
-        if count
-    }
-    assert counted == collections.Counter(((t - START) // 60, c, s) for t, c, s in requests())
+    assert counted(trace) == TALLY
+    assert trace.starts_s == (START,)
     assert not trace.dropped
+
+
+def test_files_of_several_formats_make_one_log(tiny, tmp_path):
+    (tmp_path / "a1.log").write_text(as_text(requests()[:900]), "utf-8")
+    (tmp_path / "a2.log").write_bytes(as_parquet(requests()[900:1500]))
+    (tmp_path / "b[1]").write_text(as_json_lines(requests()[1500:]) + "{broken\n")
+    trace = read_trace(tiny.replace(trace=[tmp_path / n for n in ("a*.log", "b[1]", "a1.log")]))
+    assert counted(trace) == TALLY
+    assert list(trace.dropped) == [
+        f"fields do not match the header (first in {tmp_path}/b[1], line 1801)"
+    ]
+
+
+def test_lines_are_numbered_across_blocks_of_either_reader(logged, monkeypatch):
+    monkeypatch.setattr("ttosc_jax.data.text.BLOCK_CHARACTERS", 300)
+    lines = as_text(requests(), ";").replace('"', "").splitlines()
+    lines[500:500] = [f'{START};NA;"' + "long\n" * 200 + '"', "", "never;NA;six"]
+    trace = read_trace(logged("\n".join([*lines, "later;NA;six"])))
+    assert trace.files[0]["bad_rows"] == {"unreadable time": [703, 2605]}
+    assert counted(trace) == TALLY
+
+
+def test_coordinates_go_to_the_nearest_site(logged):
+    # Across the date line, and far north, the nearest in degrees is not the nearest on the ground.
+    sites = np.array([[0, 179.9], [0, -178], [80, 20], [76, 0]])
+    rows = [(0, -179.9), (0, -178.5), (0, -178.5), (80, 0), (95, 0)]
+    text = "time,lat,lon,service\n" + "".join(f"{START},{a},{b},six\n" for a, b in rows)
+    trace = read_trace(logged(text), list("wxyz"), None, sites)
+    assert trace.counts.ravel().tolist() == [1, 2, 1, 0]
+    assert trace.dropped == {"coordinates unreadable or out of range (first on line 6)": 1}
+
+
+def test_limits_are_refused_before_anything_large_is_made(logged, monkeypatch):
+    text = as_text([(START + 180 * n, "a", "b") for n in range(200)])
+    with pytest.raises(ValueError, match=r"2000 cells x 10000 services, over the limit"):
+        read_trace(logged(text), ["a", *map(str, range(1999))], ["b", *map(str, range(9999))])
+    monkeypatch.setattr("ttosc_jax.data.requests.MAX_ROWS", 199)
+    with pytest.raises(ValueError, match="limit of 199 rows"):
+        read_trace(logged(text))
 
 
 def test_every_dropped_row_is_counted_with_its_reason(logged):
@@ -100,12 +184,24 @@ def test_a_run_keeps_its_log_and_its_names(logged, tmp_path):
     assert sorted(run.results["services"]) == sorted(SERVICES)
     assert evaluate_policies(run, quiet=True)["lower_bound_s"] == run.results["lower_bound_s"]
 
+    # Early requests turn the ranking around. By name, the held-out part is still the same.
+    early = [(START, run.cells[-1], run.services[-1])] * 900
+    (tmp_path / "new.csv").write_text(as_text([*early, *requests()]), "utf-8")
+    again = evaluate_policies(run, trace=tmp_path / "new.csv", quiet=True)
+    assert again["policies"]["ttosc"]["delay_s"] == run.results["policies"]["ttosc"]["delay_s"]
+
 
 @pytest.mark.parametrize(
     ("content", "message"),
     [
         ("", "is empty"),
         ("time,cell,service\n", "no rows"),
+        ("time,cell,service,count\n1,a,b,-2\n", "Line 2: count not a whole number"),
+        ("time,cell,service,count\n1,a,b,1.234\n", "line 2: '1.234' can be read in two.*--decimal"),
+        ("time,lat,lon,service\n1,2,3,b\n", "need --sites"),
+        pytest.param("time,cell,service\n1,a," + "b" * 10**6, "line 2 is longer", id="long"),
+        (b"PAR1broken", "not a readable Parquet"),
+        (b"PK\x03\x04broken", "not a readable xlsx"),
         ("when,cell,service\n1,a,b\n", "no column 'time'. Its columns are 'when', 'cell'"),
         ("time,cell,service\n03/04/2026 10:00,a,b\n", "Line 2.*--time-format"),
         ("time,cell,service\nnan,a,b\n", "unreadable time 'nan'"),

@@ -72,8 +72,8 @@ def description_text(found: dict[str, Any]) -> str:
         totals = np.array(found["totals"])
         lines += [
             "",
-            f"Kept {found['requests']:,} requests, from {found['rows_kept']:,} of {found['rows']:,} "
-            f"rows, for {len(totals)} cells and {totals.shape[1]} services.",
+            f"Kept {found['requests']:,} requests, from {found['rows_kept']:,} of "
+            f"{found['rows']:,} rows, for {len(totals)} cells and {totals.shape[1]} services.",
             *(f"  {n:,} dropped: {reason}" for reason, n in found["dropped_by_reason"].items()),
         ]
         if any("the busiest" in reason for reason in found["dropped_by_reason"]):
@@ -106,8 +106,9 @@ def _file_lines(facts: dict[str, Any]) -> list[str]:
     form += [f"{key} {facts[key]!r}" for key in ("delimiter", "sheet") if key in facts]
     form += [f"header on line {facts['header_line']}"] if facts.get("header_line", 1) > 1 else []
     columns = ", ".join(f"{role} = {name!r}" for role, name in facts["columns"].items())
+    kind = facts.get("table", "the log")
     lines = [
-        f"{facts['path']}: {facts['rows']:,} rows of {facts.get('table', 'the log')} ({', '.join(form)})",
+        f"{facts['path']}: {facts['rows']:,} rows of {kind} ({', '.join(form)})",
         f"  columns: {columns}",
     ]
     if facts.get("unused"):

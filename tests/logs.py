@@ -1,0 +1,24 @@
+"""Small files of requests, sites and services, with names that are easy to mangle."""
+
+from datetime import UTC, datetime
+
+import numpy as np
+
+START = 1_800_000_000  # 15 January 2027
+CELLS = ["NA", "007"]
+SERVICES = ["café", "a,b", "$x^$", "=1+1", "[bold]", "six", "<img src=x onerror=alert(1)>"]
+
+
+def requests(slots=120):
+    rng = np.random.default_rng(0)
+    times = START + rng.integers(0, 60 * slots, 20 * slots)
+    return [(int(t), str(rng.choice(CELLS)), str(rng.choice(SERVICES))) for t in times]
+
+
+def as_text(rows, delimiter=",", time=str):
+    lines = [("time", "cell", "service"), *((time(t), c, f'"{s}"') for t, c, s in rows)]
+    return "".join(delimiter.join(line) + "\n" for line in lines)
+
+
+def stamp(form):
+    return lambda seconds: datetime.fromtimestamp(seconds, UTC).strftime(form)

@@ -1,0 +1,127 @@
+import collections
+import csv
+import json
+
+import jax
+import numpy as np
+import pytest
+from logs import as_text, requests
+
+from ttosc_jax import describe, make_env
+from ttosc_jax.reports.description import fit_zipf
+from ttosc_jax.world import build_world
+
+SITES = "name,lat,lon,cpu_ghz,storage_gb\nNA,0,0,20.5,1.5\n007,0,0.09,,1500 MB\né;,1,0,40,2\n"
+SERVICES = 'name,size_mib,task_kb,pulls\n=1+1,1024,500,30\n"a,b",0.5,,10\n'
+
+
+@pytest.fixture
+def world(tiny, tmp_path):
+    def build(sites=SITES, services=SERVICES, links=None, **settings):
+        for name, content in {"sites": sites, "services": services, "links": links}.items():
+            if content is not None:
+                settings[name] = path = tmp_path / f"{name}.csv"
+                path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return build_world(tiny.replace(**settings))
+
+    return build
+
+
+def european(text):
+    rows = csv.reader(text.splitlines())
+    return "".join(";".join(f'"{x.replace(".", ",")}"' for x in row) + "\r\n" for row in rows)
+
+
+FORMS = {
+    "plain": str,
+    "semicolons": lambda text: european(text).encode("cp1252"),
+    "utf-16": lambda text: text.encode("utf-16"),
+    "title": lambda text: "\ufeffOur network, 2026\n\n" + text + ",,\n",
+    "header": lambda text: (
+        text.replace("name,", " NAME ,").replace("_ghz", " (GHz)").replace("e_mib", "e [MiB]")
+    ),
+}
+
+
+@pytest.mark.filterwarnings("ignore:The file is not UTF-8")
+@pytest.mark.parametrize("form", FORMS)
+def test_tables_give_the_network_and_the_config_fills_the_rest(world, form):
+    made = world(FORMS[form](SITES), FORMS[form](SERVICES), task_mbit=9)
+    network = made.network
+    assert (made.cells, made.services) == (("NA", "007", "é;"), ("=1+1", "a,b"))
+    assert network.cpu_ghz.tolist() == [20.5, 50, 40]
+    assert network.storage_gb.tolist() == [1.5, 1.5, 2]
+    assert network.service_gb == pytest.approx([2**30 / 1e9, 2**19 / 1e9])
+    assert network.task_mbit.tolist() == [4, 9]
+    # 0.09 degrees are 10.0 km, a fifth of the reach; a whole degree is beyond it.
+    assert network.link_mbps[0, 1:] == pytest.approx([900, 0], abs=0.2)
+    assert "cpu_ghz of 1 of 3 sites: 50" in made.inventory.assumed
+    assert not any("storage" in line for line in made.inventory.assumed)
+
+
+def test_a_link_holds_both_ways_unless_the_way_back_is_listed(world):
+    links = "from,to,rate_gbps\nNA,007,1\n007,é;,0.2\né;,007,50 Mbit/s\n"
+    assert world(links=links).network.link_mbps.tolist() == [
+        [0, 1000, 0],
+        [1000, 0, 200],
+        [0, 50, 0],
+    ]
+
+
+def test_flags_settle_what_a_table_leaves_open(world):
+    settings = {"decimal": "comma", "size_unit": "MB", "columns": ["service=Dienst", "size=Umfang"]}
+    made = world(sites=None, services="Dienst;Umfang\nx;1.234\n", **settings)
+    assert made.network.service_gb.tolist() == [1.234]
+
+
+def test_weights_shape_synthetic_demand(world):
+    env = make_env(world(persistence=0, users=(30, 30)).config)
+    demand = jax.vmap(env.episode_demand)(jax.random.split(jax.random.key(0), 200))
+    assert (demand.sum(-1) == 30).all()
+    assert demand[..., 0].mean() / 30 == pytest.approx(0.75, abs=0.04)
+
+
+@pytest.mark.parametrize(
+    ("table", "text", "message"),
+    [
+        ("sites", "name,lat,lon\na,1,2\na,3,4\n", "line 3: 'a' is listed already, in .*line 2"),
+        ("sites", "name,lat,lon\na,144.9,-37.8\n", "line 2: 'lat' is '144.9'.*at most 90"),
+        ("sites", "name,lat,lon\na,1,2\nb,,\n", "line 3 has no latitude"),
+        ("sites", "name,cpu\na,8\n", "no unit.*--columns cpu_ghz="),
+        ("sites", "name,cpu_ghz\na,0\n", "line 2.*above 0"),
+        ("sites", "name,cpu_ghz\na,2,5\n", "line 2: its fields do not match"),
+        ("sites", "ort,lat\na,1\n", "no column 'site'.*--columns site="),
+        pytest.param("sites", "name\n" + "a\n" * 2001, "limit of 2,000 rows", id="many"),
+        ("services", "name,size\na,3\n", "line 2.*no unit.*--size-unit"),
+        ("services", "name;size_mb\na;1,234\n", "line 2: '1,234' can be read in two.*--decimal"),
+        ("services", "name;size_mb\na;1,5\nb;2.5\n", "line 3 has '2.5', but .*line 2 has '1,5'"),
+        ("services", "name,size_mb\na,big\n", "line 2.*not a number"),
+        ("links", "from,to,mbps\nNA,070,5\n", "line 2: the network has no site '070'"),
+    ],
+)
+def test_a_bad_row_is_named_with_its_file_and_line(world, table, text, message):
+    with pytest.raises(ValueError, match=f"{table}.csv.*{message}"):
+        world(**{table: text})
+
+
+def test_describe_prints_only_json_that_equals_a_plain_count(tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    rows = [*requests(), (0, "NA", "six"), (5, "\x1b[2Jthird", "six")]
+    (tmp_path / "log.csv").write_text(as_text(rows) + "soon,NA,six\n", "utf-8")
+    assert describe.main(["--trace", "log.csv", "--num-cells", "2", "--json"]) == 0
+    found, tally = json.loads(capsys.readouterr().out), collections.Counter(r[1:] for r in rows)
+    assert found["totals"] == [[tally[c, s] for s in found["services"]] for c in found["cells"]]
+    assert (found["requests"], found["dropped"], len(found["gaps"])) == (2401, 2, 1)
+    assert len(list(tmp_path.iterdir())) == 1
+
+    assert describe.main(["--trace", "log.csv", "--out", "here"]) == 0
+    text = capsys.readouterr().out
+    assert all(part in text for part in ("[bold]", "line 2404", "Unix seconds", "[2Jthird"))
+    assert "\x1b" not in text
+    assert (tmp_path / "here" / "description.png").stat().st_size > 10_000
+
+
+def test_the_zipf_exponent_is_recovered_whatever_each_cell_prefers():
+    rng, odds = np.random.default_rng(0), np.arange(1, 31) ** -0.8
+    totals = [rng.permutation(rng.multinomial(10**5, odds / odds.sum())) for _ in range(4)]
+    assert fit_zipf(np.array(totals)) == pytest.approx(0.8, abs=0.01)
