@@ -27,7 +27,7 @@ def test_the_actor_learns_a_split_that_is_known_in_closed_form(config):
     shares = np.einsum("ekjmn,ekmj->n", routing, demand) / demand.sum()
     assert shares == pytest.approx([0.2, 0.8, 0], abs=0.06)
 
-    best_s = schedule(network, held, demand).delay.mean()
+    best_s = float(schedule(network, held, demand).delay.mean())
     untrained = trainer.policy(trainer.initial_state()).route(held, demand)
     assert slot_delay_s(network, held, demand, routing).mean() < 1.06 * best_s
     assert slot_delay_s(network, held, demand, untrained).mean() > 2 * best_s
@@ -35,7 +35,7 @@ def test_the_actor_learns_a_split_that_is_known_in_closed_form(config):
     # A task saves its whole cloud delay but for `best_s`, and a discount of 0.5 doubles that.
     seen = actor.features(network, held, demand)
     values = ddpg.value(24, jax.device_get(state.router.params.critic), seen, routing)
-    assert values.mean() == pytest.approx(2 * (1 - best_s / 8.2), rel=0.1)
+    assert float(values.mean()) == pytest.approx(2 * (1 - best_s / 8.2), rel=0.1)
 
 
 def test_a_run_resumes_exactly_and_routes_only_where_it_may(config, tmp_path):

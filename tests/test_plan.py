@@ -63,7 +63,7 @@ def test_a_plan_fits_routes_every_task_and_is_back_tested(plan, config, folder):
     rows, today = plan["back_test"]["policies"], np.zeros((2, 7), bool)
     today[0, 5] = today[1, 3] = True
     expected = schedule(world.network, today, world.held_out()[:, 1:]).delay.mean()
-    assert rows["today"]["delay_s"] == pytest.approx(expected, rel=1e-3)
+    assert rows["today"]["delay_s"] == pytest.approx(float(expected), rel=1e-3)
     assert (
         plan["back_test"]["lower_bound_s"]
         < rows["planner"]["delay_s"]
