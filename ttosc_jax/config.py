@@ -8,6 +8,7 @@ import typing
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+from ttosc_jax.config_dynamics import Dynamics
 from ttosc_jax.config_inputs import Files, Log
 from ttosc_jax.errors import InputError, check_count, check_number, suggest
 
@@ -16,6 +17,8 @@ Encoder = Literal["gru", "mlp"]
 Selection = Literal["knapsack", "greedy"]
 MAX_CELLS, MAX_SERVICES = 2000, 10_000
 BASELINES = ("cloud", "random", "greedy", "popularity", "static", "planner", "clairvoyant", "gibbs")
+# Popularity for a world with downloads, where it joins every comparison.
+KNOWN_BASELINES = (*BASELINES, "hysteresis")
 
 
 @dataclass(frozen=True)
@@ -200,8 +203,10 @@ class Evaluation:
         if not isinstance(self.baselines, tuple | list):
             raise InputError(f"baselines must be a list of names, got {self.baselines!r}.")
         for name in self.baselines:
-            if name not in BASELINES:
-                raise InputError(f"Unknown baseline {name!r}. {suggest(str(name), BASELINES)}")
+            if name not in KNOWN_BASELINES:
+                raise InputError(
+                    f"Unknown baseline {name!r}. {suggest(str(name), KNOWN_BASELINES)}"
+                )
         object.__setattr__(self, "baselines", tuple(dict.fromkeys(self.baselines)))
 
 
@@ -225,6 +230,7 @@ class Config:
     solver: Solver = field(default_factory=Solver)
     evaluation: Evaluation = field(default_factory=Evaluation)
     files: Files = field(default_factory=Files)
+    dynamics: Dynamics = field(default_factory=Dynamics)
 
     def __post_init__(self) -> None:
         _check_choice("algorithm", self.algorithm, Algorithm)
@@ -255,6 +261,7 @@ SECTIONS: dict[str, Any] = {
     "scenario": Scenario,
     "log": Log,
     "files": Files,
+    "dynamics": Dynamics,
     "learner": Learner,
     "solver": Solver,
     "evaluation": Evaluation,

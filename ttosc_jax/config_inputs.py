@@ -37,7 +37,7 @@ class Log:
     """The column with the longitude of a request."""
 
     def __post_init__(self) -> None:
-        _check_paths(self, "trace")
+        check_paths(self, "trace")
         for name, value in vars(self).items():
             is_text = name.endswith("column") or (name == "time_format" and value is not None)
             if is_text and not isinstance(value, str):
@@ -74,7 +74,7 @@ class Files:
 
     def __post_init__(self) -> None:
         for name in ("sites", "services", "links"):
-            _check_paths(self, name)
+            check_paths(self, name)
         if self.links and not self.sites:
             raise InputError("links needs sites, whose names it refers to.")
         check_number("link_km", self.link_km, positive=True)
@@ -97,7 +97,7 @@ class Files:
         return MARKS[self.decimal]
 
 
-def _check_paths(section: Any, name: str) -> None:
+def check_paths(section: Any, name: str) -> None:
     """One path is kept as text, and several as a tuple."""
     value = getattr(section, name)
     paths = tuple(value) if isinstance(value, list | tuple) else (value,)

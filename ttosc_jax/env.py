@@ -61,9 +61,8 @@ class Env:
             result = route(self.network, deployment, demand, self.tolerance, self.max_iterations)
         else:
             routing = router(self.network, deployment, demand)
-            slot_s = jax.vmap(slot_delay_s, (None, None, 0, 0))(
-                self.network, deployment, demand, routing
-            )
+            held = jnp.broadcast_to(deployment, demand.shape)
+            slot_s = jax.vmap(slot_delay_s, (None, 0, 0, 0))(self.network, held, demand, routing)
             none = jnp.zeros(len(demand), jnp.int32)
             result = Schedule(routing, slot_s, slot_s * jnp.nan, none == 0, none)
         gain_s = mean_over_tasks(cloud_delay_s(self.network)[None], demand) - result.delay

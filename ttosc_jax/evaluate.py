@@ -9,7 +9,7 @@ import ttosc_jax
 from ttosc_jax.cli.exits import command
 from ttosc_jax.cli.flags import Parser, given_settings
 from ttosc_jax.cli.inputs import config_from
-from ttosc_jax.config import BASELINES
+from ttosc_jax.config import KNOWN_BASELINES
 from ttosc_jax.errors import InputError
 from ttosc_jax.runs import files
 
@@ -22,7 +22,7 @@ def main(arguments: Sequence[str] | None) -> None:
     parser.add_argument("--config", metavar="FILE", help="Settings, for the baselines alone.")
     parser.add_argument("--out", metavar="DIR", help="A new folder for results.json and plots.")
     parser.add_argument("--json", action="store_true", help="Print JSON in place of the table.")
-    parser.add_settings(("scenario", "log", "files", "solver", "evaluation"))
+    parser.add_settings(("scenario", "log", "files", "dynamics", "solver", "evaluation"))
     parsed = parser.parse(arguments)
     # --trace takes several files, and so also the runs that follow it.
     while len(getattr(parsed, "trace", ())) > 1 and Path(parsed.trace[-1]).is_dir():
@@ -44,7 +44,9 @@ def main(arguments: Sequence[str] | None) -> None:
         files.check_free(out)
         out.mkdir(parents=True, exist_ok=True)
         files.write_json(out / "results.json", results)
-        draw_results(out, results, [name for name in results["policies"] if name not in BASELINES])
+        draw_results(
+            out, results, [name for name in results["policies"] if name not in KNOWN_BASELINES]
+        )
 
 
 if __name__ == "__main__":

@@ -22,7 +22,7 @@ def main(arguments: Sequence[str] | None) -> None:
     add("--today", nargs="+", metavar="FILE", help="The present deployment: site and service.")
     add("--out", metavar="DIR", help="A new folder. [runs/plan-TIME]")
     add("--json", action="store_true", help="Print plan.json in place of the table.")
-    parser.add_settings(("log", "files", "scenario", "solver", "evaluation"))
+    parser.add_settings(("log", "files", "scenario", "dynamics", "solver", "evaluation"))
     parsed = parser.parse(arguments)
     if "baselines" in parsed:
         raise InputError("--baselines belongs to evaluate, which takes the same files.")

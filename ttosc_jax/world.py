@@ -10,6 +10,9 @@ import numpy as np
 from ttosc_jax.config import Config
 from ttosc_jax.data.inventory import Inventory
 from ttosc_jax.data.trace import Trace
+from ttosc_jax.dynamics.downloads import Downloads
+from ttosc_jax.dynamics.env import DynamicEnv
+from ttosc_jax.dynamics.outages import Outages
 from ttosc_jax.env import Env
 from ttosc_jax.errors import InputError
 from ttosc_jax.model.demand import Demand, LoggedDemand, ZipfDemand
@@ -55,14 +58,28 @@ class World:
 
     def held_out(self) -> np.ndarray:
         """[episodes, frames, K, M, J] unseen demand. Each first frame is only an observation."""
+        starts, scored = self._held_out_cuts()
+        if self.trace is None:
+            env = dataclasses.replace(self.env, frames=scored + 1)
+            return self._draw(env, HELD_OUT_STREAM, len(starts))
+        slots = self.config.scenario.slots_per_frame
+        cut = np.stack([self.trace.counts[s : s + (scored + 1) * slots] for s in starts])
+        return cut.reshape(len(cut), scored + 1, slots, *cut.shape[2:]).astype(np.float32)
+
+    def held_out_origins(self) -> tuple[jax.Array, np.ndarray]:
+        """Each held-out episode's key, and its first slot in the log."""
+        starts, key = self._held_out_cuts()[0], self._key(HELD_OUT_STREAM)
+        return jax.vmap(jax.random.fold_in, (None, 0))(key, np.arange(len(starts))), starts
+
+    def _held_out_cuts(self) -> tuple[np.ndarray, int]:
+        """The first slot of each episode, and the scored frames of one."""
         settings, slots = self.config.evaluation, self.config.scenario.slots_per_frame
         entries = slots * self.network.num_cells**2 * self.network.num_services
         budget = settings.eval_frames or max(FEWEST_EPISODES, EVALUATION_ENTRIES // entries)
         episodes = min(settings.eval_episodes, budget)
         scored = min(self.env.frames - 1, budget // episodes)
         if self.trace is None:
-            env = dataclasses.replace(self.env, frames=scored + 1)
-            return self._draw(env, HELD_OUT_STREAM, episodes)
+            return np.zeros(episodes, int), scored
 
         # An episode starts on the last frame of the one before, so no frame is scored twice.
         spans = _parts(self.config, self.trace)[1]
@@ -71,8 +88,7 @@ class World:
         length = (scored + 1) * slots
         starts = [s for a, b in spans for s in range(a, b - length + 1, scored * slots)]
         picks = np.linspace(0, len(starts) - 1, min(episodes, len(starts))).round().astype(int)
-        cut = np.stack([self.trace.counts[starts[i] : starts[i] + length] for i in picks])
-        return cut.reshape(len(cut), scored + 1, slots, *cut.shape[2:]).astype(np.float32)
+        return np.array(starts)[picks], scored
 
     def training_sample(self, count: int) -> np.ndarray:
         """[count, M, J] slots spread over the training demand; fewer if a log has fewer."""
@@ -84,8 +100,10 @@ class World:
         return self.trace.counts[picks].astype(np.float32)
 
     def _draw(self, env: Env, stream: int, count: int) -> np.ndarray:
-        key = jax.random.fold_in(jax.random.key(self.config.scenario.scenario_seed), stream)
-        return np.asarray(_episodes(env, key, np.arange(count)))
+        return np.asarray(_episodes(env, self._key(stream), np.arange(count)))
+
+    def _key(self, stream: int) -> jax.Array:
+        return jax.random.fold_in(jax.random.key(self.config.scenario.scenario_seed), stream)
 
 
 @jax.jit
@@ -140,7 +158,24 @@ def build_world(
     solver, frames = config.solver, config.scenario.frames_per_episode
     network = network or _filled(draw_network(config.scenario), inventory)
     env = Env(network, demand, float(solver.tolerance), solver.max_iterations, frames)
-    return World(config, env, trace, inventory)
+    world = World(config, env, trace, inventory)
+    return _with_dynamics(world) if config.dynamics.changes_the_model else world
+
+
+def _with_dynamics(world: World) -> World:
+    config, inventory = world.config, world.inventory
+    if config.dynamics.outages and inventory.outages is None:
+        from ttosc_jax.data.outage_table import read_outages
+
+        inventory = dataclasses.replace(inventory, outages=read_outages(config, world.cells))
+    spread = config.dynamics.rate_spread
+    env = DynamicEnv(
+        **vars(world.env),
+        downloads=Downloads.of(config, world.network),
+        outages=Outages.of(config, inventory.outages, world.trace),
+        rate_spread=jnp.float32(spread) if spread else None,
+    )
+    return World(config, env, world.trace, inventory)
 
 
 def _filled(drawn: Network, inventory: Inventory) -> Network:

@@ -3,11 +3,11 @@
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ttosc_jax.config import Config
+from ttosc_jax.dynamics.env import after_first_frame, downloads_of, observed
 from ttosc_jax.env import Env, State
 from ttosc_jax.errors import InputError
 from ttosc_jax.model.arrays import as_array, require
@@ -30,14 +30,20 @@ class Outcome(NamedTuple):
 
 def begin(env: Env, key: Array) -> tuple[State, Array]:
     """The first frame is only observed, as in evaluation. So an episode has `frames - 1` steps."""
-    source, demand = env.demand.next_frame(env.reset(key)[0].demand)
-    return State(jnp.int32(1), source), demand
+    state, demand = after_first_frame(env, env.reset(key)[0])
+    return state, observed(env, state, demand)
 
 
 def play(env: Env, storage: Storage, state: State, scores: Array) -> tuple[State, Outcome]:
     deployment = storage.best(scores)
     state, step = env.step(state, deployment)
-    return state, Outcome(step.observation, step.reward, step.truncated, step.delay_s, deployment)
+    return state, Outcome(
+        observed(env, state, step.observation),
+        step.reward,
+        step.truncated,
+        step.delay_s,
+        deployment,
+    )
 
 
 _begin_all = jax.jit(jax.vmap(lambda env, seed: begin(env, jax.random.key(seed)), (None, 0)))
@@ -50,7 +56,8 @@ class Game:
     def __init__(self, config: Config | None, network: Network | None) -> None:
         self.world = build_world(Config() if config is None else config, network)
         self.storage = storage_grid(self.world.network)
-        self.shape = (self.world.env.demand.slots, len(self.world.cells), len(self.world.services))
+        rows = self.world.env.demand.slots + bool(downloads_of(self.world.env))
+        self.shape = (rows, len(self.world.cells), len(self.world.services))
         self.largest_count = self.world.env.demand.largest_count
         self._env, self._states = jax.device_put(self.world.env), None
 

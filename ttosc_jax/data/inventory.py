@@ -17,6 +17,7 @@ class Inventory:
     services: tuple[str, ...] = ()
     coordinates: np.ndarray | None = None  # [M, 2]
     weights: np.ndarray | None = None  # [J] how popular each service is, for synthetic demand
+    outages: np.ndarray | None = None  # rows of site, start and end in seconds
     given: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)  # NaN where left out
     assumed: tuple[str, ...] = ()
     files: tuple[dict[str, Any], ...] = ()

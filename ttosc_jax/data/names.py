@@ -18,6 +18,8 @@ USUAL = {
         "weight": "weight popularity pullcount pulls downloads requests",
         "from": "from source src fromsite sitea site1 a",
         "to": "to target destination dst tosite siteb site2 b",
+        "start": "start starts starttime from begin down",
+        "end": "end ends endtime to until up",
         "size": "size servicesize imagesize service storage",
         "task_size": "tasksize task requestsize inputsize input",
         "cycles": "taskcycles cycles task work",

@@ -68,9 +68,9 @@ def read_deployment(
     """[M, J] from a row for each service on a site."""
     sheet = read_sheet(patterns, (SITE, SERVICE), files, MAX_CELLS * MAX_SERVICES, "deployment")
     deployment = np.zeros((len(cells), len(services)), bool)
-    deployment[_found(sheet, SITE, cells, "site"), _found(sheet, SERVICE, services, "service")] = (
-        True
-    )
+    deployment[
+        positions(sheet, SITE, cells, "site"), positions(sheet, SERVICE, services, "service")
+    ] = True
     return deployment
 
 
@@ -96,7 +96,7 @@ def _whole(sheet: Sheet, columns: Sequence[Column]) -> np.ndarray | None:
     return values
 
 
-def _found(sheet: Sheet, column: Column, known: Sequence[str], kind: str) -> list[int]:
+def positions(sheet: Sheet, column: Column, known: Sequence[str], kind: str) -> list[int]:
     # Our own CSV files put an apostrophe before what a spreadsheet would run.
     index = {f"'{name}": i for i, name in enumerate(known)} | {n: i for i, n in enumerate(known)}
     for place, name in zip(sheet.places, sheet.values[column.role], strict=True):
@@ -109,7 +109,7 @@ def _found(sheet: Sheet, column: Column, known: Sequence[str], kind: str) -> lis
 def _links(sheet: Sheet, cells: Sequence[str]) -> np.ndarray:
     """A row holds both ways, unless the way back has a row of its own."""
     rates = np.full((len(cells), len(cells)), np.nan)
-    ends = (_found(sheet, column, cells, "site") for column in LINK[:2])
+    ends = (positions(sheet, column, cells, "site") for column in LINK[:2])
     for place, start, end, rate in zip(sheet.places, *ends, sheet.values["rate"], strict=True):
         if not np.isnan(rates[start, end]) and rates[start, end] != rate:
             raise InputError(f"{place}: {cells[start]!r} to {cells[end]!r} has another rate above.")

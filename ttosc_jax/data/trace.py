@@ -28,8 +28,8 @@ class Trace:
     cells: tuple[str, ...]
     services: tuple[str, ...]
     dropped: dict[str, int]  # requests, by reason; a row that cannot be read counts as one
+    starts_s: tuple[float, ...] = ()  # when each stretch begins, in Unix time; older runs lack it
     # Known only while the log itself is at hand, and not from a run folder:
-    starts_s: tuple[float, ...] = ()  # when each stretch begins, in Unix time
     files: tuple[dict[str, Any], ...] = ()  # how each was read
     kept_rows: int | None = None
 

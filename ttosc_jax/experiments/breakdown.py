@@ -26,10 +26,14 @@ class _Frame(NamedTuple):
 
 
 def breakdown(held_out: HeldOut, policy: Policy, deployments: np.ndarray) -> dict[str, Any]:
-    """Of the scored frames, on which the policy chose `deployments` [episodes, frames, M, J]."""
+    """Of the scored frames, on which the policy chose `deployments` [episodes, frames, M, J].
+
+    All is as in the paper's model: every image is in place, and every server is up.
+    """
     world, network, parts, shown = held_out.world, held_out.world.network, [], []
     for frame in range(deployments.shape[1]):
-        for held, demand, best in held_out.routed(deployments[:, frame], frame + 1):
+        for serving, _, demand, best in held_out.routed(deployments[:, frame, None], frame + 1):
+            held = serving[:, 0]
             parts.append(
                 jax.device_get(_inspect(network, policy.router, held, demand, best.routing))
             )

@@ -17,19 +17,26 @@ ALWAYS = ("popularity", "static", "planner")
 
 def baselines(world: World, names: Iterable[str]) -> dict[str, Policy]:
     planners = Planners(world)
-    return {
-        name: getattr(planners, name)()
-        if hasattr(planners, name)
-        else getattr(heuristics, name)(world.network)
-        for name in dict.fromkeys(names)
-    }
+
+    def make(name: str) -> Policy:
+        if name == "hysteresis":
+            return heuristics.hysteresis(world.network, world.config.dynamics.hysteresis)
+        if hasattr(planners, name):
+            return getattr(planners, name)()
+        return getattr(heuristics, name)(world.network)
+
+    return {name: make(name) for name in dict.fromkeys(names)}
+
+
+def always(world: World) -> tuple[str, ...]:
+    return (*ALWAYS, "hysteresis") if world.config.dynamics.pull_mbps else ALWAYS
 
 
 def compare(
     held_out: HeldOut, policies: dict[str, Policy], announce: Callable[[str], None]
 ) -> tuple[dict[str, Any], dict[str, Played]]:
     """`score` with the config's baselines added."""
-    names = (*held_out.world.config.evaluation.baselines, *ALWAYS)
+    names = (*held_out.world.config.evaluation.baselines, *always(held_out.world))
     return score(held_out, policies | baselines(held_out.world, names), announce)
 
 
@@ -64,6 +71,8 @@ def score(
             "episode_delay_s": each.tolist(),
             "deployed_share": deployments.mean((0, 1)).round(4).tolist(),
         }
+        optional = {"pulled_gb": played[name].pulled_gb, "whole_tasks": played[name].whole_tasks}
+        rows[name] |= {key: value for key, value in optional.items() if value is not None}
     episodes, frames = held_out.demand.shape[:2]
     return {
         "format": FORMAT,

@@ -1,6 +1,6 @@
 """Results as text. The table is valid Markdown, so it can be pasted into a report."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 HEADER = ("Policy", "Sees", "Delay (s)", "Minus Popularity (s)", "Above bound", "ms a decision")
@@ -41,7 +41,35 @@ def results_table(results: dict[str, Any]) -> str:
         for name, row in results["policies"].items()
         if row.get("routing_excess") is not None
     ]
-    return "\n".join(lines)
+    return "\n".join([*lines, *_option_tables(results["policies"])])
+
+
+def _option_tables(policies: dict[str, Any]) -> Iterator[str]:
+    first = next(iter(policies.values()))
+    if "pulled_gb" in first:
+        header = ("Policy", "GB pulled a frame", "Changes a server and frame")
+        changes = {name: row["changes_per_server"] for name, row in policies.items()}
+        rows = [
+            (n, f"{policies[n]['pulled_gb']:.3f}", "" if c is None else f"{c:.3f}")
+            for n, c in changes.items()
+        ]
+        yield "\n" + markdown_table(header, rows)
+    if "whole_tasks" in first:
+        late = f"Past {first['whole_tasks']['deadline_s']:g} s"
+        lines = [
+            (
+                name,
+                mode,
+                *(f"{seen[x]:.3f}" for x in ("mean_s", "p95_s", "p99_s")),
+                f"{100 * seen['late_share']:.1f} %",
+            )
+            for name, row in policies.items()
+            for mode, seen in row["whole_tasks"].items()
+            if mode != "deadline_s"
+        ]
+        yield "\n" + markdown_table(
+            ("Policy", "Whole tasks", "Mean (s)", "95 % (s)", "99 % (s)", late), lines
+        )
 
 
 def markdown_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:

@@ -13,6 +13,7 @@ import optax
 from jax import Array, lax
 from jax.scipy.special import logit
 
+from ttosc_jax.dynamics.env import downloads_of, observed
 from ttosc_jax.env import Env, State
 from ttosc_jax.learning import ddpg, marginal, ttosc
 from ttosc_jax.learning.replay import Batch, Replay, sample, store, transitions
@@ -97,6 +98,7 @@ def play_episode(
     numbers = lax.axis_index(AXIS) * local + jnp.arange(local)
     each_env = jax.vmap(jax.random.fold_in, (None, 0))
     episodes, observation = jax.vmap(env.reset)(each_env(for_demand, numbers))
+    observation = observed(env, episodes, observation)
 
     def play_frame(carry: Any, frame: Array) -> tuple[Any, Any]:
         state, episodes, observation = carry
@@ -104,6 +106,8 @@ def play_episode(
         # Before the first frame nothing has been observed, so it is played at random.
         now = rates._replace(epsilon=jnp.where(frame == 0, 1, rates.epsilon))
         values = partial_values(sizes.agents, state.learning.params, observation)
+        if downloads := downloads_of(env):
+            values = ALGORITHMS[sizes.algorithm].look_ahead(values, downloads, episodes.stored)
         deployment = act(sizes.agents, storage, now, values, keys)
         router = state.router and functools.partial(
             ddpg.explore, sizes.router_units, state.router.params.actor, rates.router_noise
@@ -155,7 +159,8 @@ def advance(
         result, busy = step.schedule, (step.observation.sum((1, 2)) > 0).sum()
         hosted = deployment.sum(-1).mean()
         seen = (result.delay.sum(), busy, step.reward, hosted, result.gap.max(), ~result.converged)
-        return episode, step.observation, feedback, router and result.routing, seen
+        observation = observed(env, episode, step.observation)
+        return episode, observation, feedback, router and result.routing, seen
 
     cells, services = deployment.shape[1:]
     size = step_elements() // (env.demand.slots * cells * cells * services)

@@ -4,14 +4,20 @@ The team reward is one number for M x J choices. A marginal gain is a number for
 saved with the service on the server against without, all else as played.
 """
 
+from typing import Any
+
 from jax import Array
 
 from ttosc_jax.config import Learner
-from ttosc_jax.env import Env, Step
+from ttosc_jax.dynamics.downloads import Downloads
+from ttosc_jax.dynamics.env import DynamicEnv
+from ttosc_jax.dynamics.rates import with_rates
+from ttosc_jax.env import Env
 from ttosc_jax.learning.replay import Batch
 from ttosc_jax.solvers.gains import marginal_gains
+from ttosc_jax.solvers.scheduler import route
 
-# A deployment does not change later demand, so this frame's gain is all that it earns.
+# A deployment changes no later demand, and `look_ahead` accounts for its downloads.
 BOOTSTRAPS = False
 
 
@@ -24,9 +30,18 @@ def exploration(learner: Learner, progress: float) -> tuple[float, float]:
     return 0, learner.temperature * (1 - progress)
 
 
-def feedback(env: Env, deployment: Array, step: Step) -> Array:
+def look_ahead(values: Array, downloads: Downloads, stored: Array) -> Array:
+    return values * downloads.worth(stored)
+
+
+def feedback(env: Env, deployment: Array, step: Any) -> Array:
     """[M, J]."""
-    return marginal_gains(env.network, deployment, step.observation, step.schedule.routing).net
+    if not isinstance(env, DynamicEnv):
+        return marginal_gains(env.network, deployment, step.observation, step.schedule.routing).net
+    # The gains once all images are there, among the servers that are up as the frame ends.
+    up, network = step.conditions.up[-1][:, None], with_rates(env.network, step.conditions.factors)
+    settled = route(network, deployment & up, step.observation, env.tolerance, env.max_iterations)
+    return marginal_gains(network, deployment & up, step.observation, settled.routing).net * up
 
 
 def feedback_shape(cells: int, services: int) -> tuple[int, int]:

@@ -34,7 +34,7 @@ class Trainer:
         self.mesh = Mesh(np.array(devices or choose_devices(config)), (AXIS,))
         self.sizes = Sizes(
             algorithm=config.algorithm,
-            agents=Agents.of(learner),
+            agents=Agents.of(config),
             num_envs=config.num_envs,
             batch_size=learner.batch_size,
             depth=-(-learner.replay_size // config.num_envs),
@@ -51,12 +51,13 @@ class Trainer:
         """On the host, and so the same for any devices."""
         config, env = self.world.config, self.world.env
         cells, services, slots = env.network.num_cells, env.network.num_services, env.demand.slots
-        params = _initial_params(self.sizes.agents, config.seed, (cells, slots, 1, services))
+        seen = slots + self.sizes.agents.holdings
+        params = _initial_params(self.sizes.agents, config.seed, (cells, seen, 1, services))
         counts = count_type(env.demand.largest_count)
         ring = (ring_rows(self.sizes.depth, env.frames), config.num_envs)
         feedback = ALGORITHMS[config.algorithm].feedback_shape(cells, services)
         replay: Any = (
-            np.zeros((*ring, cells, slots, services), counts),
+            np.zeros((*ring, cells, seen, services), counts),
             np.zeros((*ring, cells, services), bool),
             np.zeros((*ring, *feedback), np.float32),
         )
@@ -134,6 +135,14 @@ class Trainer:
             return jax.make_array_from_callback(array.shape, sharding, lambda i: np.array(array[i]))
 
         return jax.tree.map(place, tree)
+
+
+def check_trainable(config: Config) -> None:
+    if config.algorithm == "ddpg" and config.dynamics.changes_the_model:
+        raise InputError(
+            "ddpg trains only in the paper's model. Train it without downloads, outages and "
+            "--rate-spread, and give those to evaluate."
+        )
 
 
 def choose_devices(config: Config) -> list[Any]:

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ttosc_jax.config import Learner
+from ttosc_jax.dynamics.downloads import Downloads
 from ttosc_jax.env import Env, Step
 from ttosc_jax.learning.replay import Batch
 from ttosc_jax.policies.networks import q_value
@@ -19,6 +20,11 @@ BOOTSTRAPS = True
 def exploration(learner: Learner, progress: float) -> tuple[float, float]:
     """Epsilon, and no noise on the values."""
     return learner.epsilon_start + (learner.epsilon_end - learner.epsilon_start) * progress, 0
+
+
+def look_ahead(values: Array, downloads: Downloads, stored: Array) -> Array:
+    """None is added: the reward and the discount have to teach what a download costs."""
+    return values
 
 
 def feedback(env: Env, deployment: Array, step: Step) -> Array:

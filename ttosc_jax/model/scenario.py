@@ -5,6 +5,7 @@ setting leaves the rest as it was, and 5 cells are the first 5 of 9.
 """
 
 import zlib
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -16,8 +17,7 @@ def draw_network(scenario: Scenario) -> Network:
     cells, services = scenario.num_cells, scenario.num_services
 
     def pick(name: str, count: int) -> np.ndarray:
-        options = np.asarray(getattr(scenario, name), float)
-        return options[(_stream(scenario, name).random(count) * len(options)).astype(int)]
+        return draw_each(scenario, name, getattr(scenario, name), count)
 
     low, high = scenario.link_mbps
     links = np.stack([_stream(scenario, "link_mbps", m).random(cells) for m in range(cells)])
@@ -31,6 +31,11 @@ def draw_network(scenario: Scenario) -> Network:
         cloud_mbps=pick("cloud_mbps", cells),
         cloud_ghz=scenario.cloud_ghz,
     )
+
+
+def draw_each(scenario: Scenario, name: str, options: Sequence[float], count: int) -> np.ndarray:
+    picks = _stream(scenario, name).random(count) * len(options)
+    return np.asarray(options, float)[picks.astype(int)]
 
 
 def draw_lasting_scores(scenario: Scenario) -> np.ndarray:

@@ -35,6 +35,11 @@ def write(out: Path, plan: dict[str, Any]) -> None:
     ]
     header = ("site", "service", "to_kind", "to", "share", "tasks_per_slot")
     _write_csv(out / "routing.csv", header, routes, version)
+    if plan["changes"] is not None:
+        fields = ("site", "action", "service", "size_gb", "arrives_s")
+        _write_csv(
+            out / "changes.csv", fields, ([c[f] for f in fields] for c in plan["changes"]), version
+        )
     write_report(out / "report.html", plan)
 
 

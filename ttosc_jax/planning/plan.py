@@ -11,12 +11,13 @@ import numpy as np
 
 from ttosc_jax.config import Config, Evaluation
 from ttosc_jax.errors import InputError
-from ttosc_jax.experiments.comparison import score
+from ttosc_jax.experiments.comparison import always, baselines, score
+from ttosc_jax.experiments.dynamic_held_out import held_out_of
 from ttosc_jax.experiments.held_out import HeldOut
 from ttosc_jax.experiments.intervals import half_width
 from ttosc_jax.planning import outputs
+from ttosc_jax.planning.changes import list_changes, site_losses
 from ttosc_jax.planning.routes import next_routes
-from ttosc_jax.policies import heuristics
 from ttosc_jax.policies.interface import Policy, View
 from ttosc_jax.policies.learned import as_policy
 from ttosc_jax.policies.planning import Planners
@@ -71,17 +72,17 @@ def make_plan(
 
 def _plan(world: World, run: Run | None, today: Any, progress: Progress) -> dict[str, Any]:
     if run:
-        policies = {str(run.config.algorithm): as_policy(run.policy())}
+        policies = {str(run.config.algorithm): as_policy(run.policy(), world)}
     else:
         planners = Planners(world)
         policies = {"planner": planners.planner(), "static": planners.static()}
     name, policy = next(iter(policies.items()))
-    policies["popularity"] = heuristics.popularity(world.network)
+    policies |= baselines(world, [n for n in always(world) if n not in ("static", "planner")])
     if today is not None:
         policies["today"] = Policy(
             "nothing", lambda view: np.broadcast_to(today, view.deployment.shape)
         )
-    held_out = HeldOut(world)
+    held_out = held_out_of(world, today)
     results, played = score(held_out, policies, progress.stage)
     if today is not None:
         change = played[name].delay_s - played["today"].delay_s
@@ -89,10 +90,11 @@ def _plan(world: World, run: Run | None, today: Any, progress: Progress) -> dict
 
     progress.stage("Planning the next frame")
     frame = _last_frame(world, held_out)
-    view = View(frame[None], np.zeros_like(frame[:1], bool), jax.random.key(world.config.seed))
     # Copies fill the back-test's batches, whose programs are compiled already.
     copies = len(held_out.demand) if held_out.batch_size > 1 else 1
-    view = View(*(np.repeat(x, copies, 0) for x in view[:2]), view.key)
+    shown = (np.repeat(x[None], copies, 0) for x in (frame, held_out.first_deployment))
+    stored = None if held_out.first_stored is None else held_out.first_stored[:copies]
+    view = View(next(shown), next(shown), jax.random.key(world.config.seed), stored)
     deployment = np.asarray(policy.decide(view))[0]
     frames = view.frames[: held_out.batch_size]
     return {
@@ -102,6 +104,8 @@ def _plan(world: World, run: Run | None, today: Any, progress: Progress) -> dict
             for cell, row in zip(world.cells, deployment, strict=True)
         },
         "routing": next_routes(world, policy, deployment, frames),
+        "changes": None if today is None else list_changes(world, today, deployment),
+        "site_losses": site_losses(world, deployment, frames),
         **findings(held_out, name, policy, played[name], results),
         "settings": {
             k: list(v) if isinstance(v, tuple) else v for k, v in world.config.settings().items()

@@ -28,6 +28,19 @@ def popularity(network: Network) -> Policy:
     return Policy("own cell's last frame", functools.partial(_by_demand, storage, 1.0, order))
 
 
+def hysteresis(network: Network, margin: float) -> Policy:
+    """Popularity, where a held service counts `1 + margin` times its requests, and at least 1."""
+    plain = popularity(network)
+
+    def decide(view: View) -> Array:
+        held = np.asarray(view.deployment)[:, None]
+        requests = np.asarray(view.frames).sum(1, keepdims=True)
+        weighted = np.where(held, np.maximum(requests, 1) * (1 + margin), requests)
+        return plain.decide(view._replace(frames=weighted.astype(np.float32)))
+
+    return Policy("own cell's last frame", decide)
+
+
 def greedy(network: Network) -> Policy:
     """Services by local demand x cloud delay / size; each origin's tasks to the fastest node."""
     worth = cloud_delay_s(network) / np.maximum(network.service_gb, 1e-12)

@@ -17,6 +17,7 @@ class View(NamedTuple):
     frames: Any  # [E, K, M, J] the last frame's demand; for a clairvoyant, the coming frame's
     deployment: Any  # [E, M, J] its own last choice, empty at first
     key: Any
+    stored: Any = None  # [E, M, J] with downloads, the share of each image on each server
 
 
 @dataclasses.dataclass(frozen=True)

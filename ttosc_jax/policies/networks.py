@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ttosc_jax.config import Learner
+from ttosc_jax.config import Config
 from ttosc_jax.policies.gru import GRU, uniform
 from ttosc_jax.solvers.storage import Storage
 
@@ -20,15 +20,19 @@ class Agents(nn.Module):
     log_inputs: bool
     encoder: str = "gru"
     selection: str = "knapsack"
+    holdings: bool = False  # a last row after the slots says which images the server has
 
     @classmethod
-    def of(cls, learner: Learner) -> "Agents":
+    def of(cls, config: Config) -> "Agents":
+        learner, holdings = config.learner, config.dynamics.pull_mbps is not None
         sizes = (learner.hidden_units, learner.gru_layers)
-        return cls(*sizes, learner.log_inputs, learner.encoder, learner.selection)
+        return cls(*sizes, learner.log_inputs, learner.encoder, learner.selection, holdings)
 
     @nn.compact
     def __call__(self, counts: Array) -> Array:
         agents, services = len(counts), counts.shape[-1]
+        if self.holdings:
+            counts, held = counts[:, :-1], counts[:, -1].astype(float)
         states = jnp.log1p(counts.astype(float)) if self.log_inputs else counts.astype(float)
         if self.encoder == "gru":
             for layer in range(self.layers):
@@ -37,6 +41,8 @@ class Agents(nn.Module):
             last = states.swapaxes(1, 2).reshape(agents, counts.shape[2], -1)
             for layer in range(self.layers):
                 last = nn.relu(self._dense(f"dense_{layer}", last, self.units))
+        if self.holdings:
+            last = jnp.concatenate([last, held], -1)
         return self._dense("output", last, services)
 
     @nn.nowrap
@@ -56,7 +62,7 @@ class Agents(nn.Module):
 
 
 def weight_shapes(agents: Agents, cells: int, slots: int, services: int) -> Any:
-    counts = jax.ShapeDtypeStruct((cells, slots, 1, services), jnp.float32)
+    counts = jax.ShapeDtypeStruct((cells, slots + agents.holdings, 1, services), jnp.float32)
     return jax.eval_shape(lambda x: agents.init(jax.random.key(0), x), counts)
 
 

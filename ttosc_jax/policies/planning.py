@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from ttosc_jax.dynamics.env import downloads_of
 from ttosc_jax.model.network import Network
 from ttosc_jax.policies.interface import Policy, View
 from ttosc_jax.solvers.axes import map_in_chunks
@@ -42,7 +43,7 @@ class Planners:
             starts[0, 0] = pooled_start(network, self.storage, self.world.training_sample(count))
         key = jax.random.key(0)
         return np.asarray(
-            search_frames(network, self.storage, sample[None], starts, key, 2 * rounds)
+            search_frames(network, self.storage, sample[None], starts, key, 2 * rounds, None)
         )[0]
 
     def static(self) -> Policy:
@@ -68,12 +69,21 @@ class Planners:
 
     def _search(self, view: View) -> Array | np.ndarray:
         rounds, starts = self.world.config.evaluation.planner_rounds, self._fixed(view)[:, None]
+        worth = None
+        if downloads := downloads_of(self.world.env):
+            worth = np.asarray(downloads.worth(view.stored))
+            # A second search starts from the present deployment.
+            present = np.where(np.any(view.deployment), view.deployment, starts[:, 0])
+            starts = np.stack([present, starts[:, 0]], 1)
         search = functools.partial(search_frames, self.world.network, self.storage)
         if view.frames[0].size * self.world.network.num_cells <= ALONE_ENTRIES:
-            return search(view.frames, starts, view.key, rounds)
+            return search(view.frames, starts, view.key, rounds, worth)
         # They would take turns anyway, and a batch of one is compiled only once.
-        pairs = zip(view.frames, starts, strict=True)
-        return np.concatenate([search(f[None], s[None], view.key, rounds) for f, s in pairs])
+        each = (
+            jax.tree.map(lambda x, i=i: x[i : i + 1], (view.frames, starts, worth))
+            for i in range(len(starts))
+        )
+        return np.concatenate([search(f, s, view.key, rounds, w) for f, s, w in each])
 
 
 @jax.jit

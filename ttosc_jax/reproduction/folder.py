@@ -43,7 +43,7 @@ def reproduce(
             curves, note = figures.SWEEPS[name].curves, _note(budget, config)
             table = figures.with_mean_users(run(points[name], store, progress, curves=curves))
             figures.draw_sweep(picture, name, table, note, smoke=smoke)
-            numbers = summarise_sweep(table).drop(columns="seconds", errors="ignore")
+            numbers = summarise_sweep(table).drop(columns=["seconds", "pulled_gb"], errors="ignore")
         else:
             progress.stage("Timing")
             table = numbers = _times(config)

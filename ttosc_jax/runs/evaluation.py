@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from ttosc_jax.config import BASELINES, Config, Evaluation, Solver
+from ttosc_jax.config_dynamics import Dynamics
 from ttosc_jax.config_inputs import Log
 from ttosc_jax.errors import InputError
-from ttosc_jax.experiments.comparison import compare
-from ttosc_jax.experiments.held_out import HeldOut
+from ttosc_jax.experiments.comparison import always, compare
+from ttosc_jax.experiments.dynamic_held_out import held_out_of
 from ttosc_jax.model.network import FIELDS, Network
 from ttosc_jax.policies.interface import Policy, from_function
 from ttosc_jax.policies.learned import as_policy
@@ -32,7 +33,11 @@ CHANGEABLE = (
     "frames_per_episode",
     "decimal",
     "columns",
-    *(f.name for section in (Log, Solver, Evaluation) for f in dataclasses.fields(section)),
+    *(
+        f.name
+        for section in (Log, Dynamics, Solver, Evaluation)
+        for f in dataclasses.fields(section)
+    ),
 )
 
 
@@ -63,11 +68,11 @@ def evaluate_policies(
     for run in runs:
         alone = sum(other.config.algorithm == run.config.algorithm for other in runs) == 1
         label = run.config.algorithm if alone else f"{run.config.algorithm} ({run.path})"
-        chosen[label] = as_policy(run.policy())
+        chosen[label] = as_policy(run.policy(), world)
     if not isinstance(policies or {}, Mapping):
         raise InputError("policies must map names to functions, as in {'mine': deploy}.")
     for name, deploy in (policies or {}).items():
-        if not isinstance(name, str) or name in (*chosen, *BASELINES):
+        if not isinstance(name, str) or name in (*chosen, *BASELINES, *always(world)):
             raise InputError(f"The name {name!r} is taken, or is no text. Choose another.")
         if not callable(deploy):
             raise InputError(f"Policy {name!r} must be a function, got {type(deploy).__name__}.")
@@ -75,7 +80,7 @@ def evaluate_policies(
     with progress_on(None if quiet else sys.stderr) as progress:
         if summary := world.summary():
             progress.note(summary)
-        return compare(HeldOut(world), chosen, progress.stage)[0]
+        return compare(held_out_of(world), chosen, progress.stage)[0]
 
 
 def _open(source: Any) -> list[Run]:
@@ -107,4 +112,7 @@ def world_of(run: Run, settings: dict[str, Any]) -> World:
         trace = run._inventory.read_log(config, "the run's")
     else:
         trace = folder.read_log(run.path, config)
-    return build_world(config, run.network, trace, run._inventory)
+    inventory = run._inventory
+    if "outages" in settings:
+        inventory = dataclasses.replace(inventory, outages=None)
+    return build_world(config, run.network, trace, inventory)

@@ -17,5 +17,6 @@ def findings(
         "back_test": results,
         "breakdown": breakdown(held_out, policy, played.deployments),
         "network": network_document(held_out.world),
+        "dynamic": held_out.world.config.dynamics.changes_the_model,
         "log": trace and {"requests": int(trace.counts.sum()), "dropped": trace.dropped},
     }

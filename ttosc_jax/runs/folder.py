@@ -77,7 +77,11 @@ def read_network(path: Path) -> tuple[Network, Inventory]:
     with files.reading(path / "network.json"):
         network = Network(**{name: document[name] for name in FIELDS})
         texts: dict[str, Any] = {name: tuple(document[name]) for name in ("cells", "services")}
-        shapes = {"coordinates": (network.num_cells, 2), "weights": (network.num_services,)}
+        shapes = {
+            "coordinates": (network.num_cells, 2),
+            "weights": (network.num_services,),
+            "outages": (-1, 3),
+        }
         arrays = {
             n: np.array(document[n], float).reshape(s) for n, s in shapes.items() if n in document
         }
@@ -91,7 +95,14 @@ def read_log(path: Path, config: Config) -> Trace | None:
     file = path / "log.npz"
     with files.reading(file), file.open("rb") as raw, np.load(raw) as stored:
         found, dropped = int(stored["format"]), json.loads(str(stored["dropped"]))
-        trace = Trace(stored["counts"], stored["stretches"], names.cells, names.services, dropped)
+        trace = Trace(
+            stored["counts"],
+            stored["stretches"],
+            names.cells,
+            names.services,
+            dropped,
+            tuple(stored.get("starts_s", ())),
+        )
     check_format(file, found, LOG_FORMAT)
     return trace
 
@@ -100,7 +111,7 @@ def network_document(world: World) -> dict[str, Any]:
     # JSON has no infinity or NaN, which a link's rate and the ignored diagonal may be.
     arrays = {name: np.nan_to_num(getattr(world.network, name), posinf=1e30) for name in FIELDS}
     inventory = world.inventory
-    optional = {"coordinates": inventory.coordinates, "weights": inventory.weights}
+    optional = {name: getattr(inventory, name) for name in ("coordinates", "weights", "outages")}
     arrays |= {name: array for name, array in optional.items() if array is not None}
     texts = {"cells": world.cells, "services": world.services, "assumed": inventory.assumed}
     return {name: list(x) for name, x in texts.items()} | {k: v.tolist() for k, v in arrays.items()}
@@ -115,6 +126,7 @@ def _write_inputs(path: Path, world: World) -> None:
             format=LOG_FORMAT,
             counts=trace.counts,
             stretches=trace.stretches,
+            starts_s=trace.starts_s,
             dropped=json.dumps(trace.dropped),
         )
         files.write_whole(path / "log.npz", content.getvalue())

@@ -25,6 +25,7 @@ COLOURS = {
     "clairvoyant": "#56B4E9",
     "gibbs": "#F0E442",
     "ddpg": "#882255",  # from Paul Tol's muted palette, which is as safe
+    "hysteresis": "#999933",
     "bound": "#000000",
 }
 # Names come from users' files, so a dollar sign in one is no formula.

@@ -46,7 +46,7 @@ class Run:
             raise InputError(
                 f"{self.path} has no usable checkpoint. Train on with --resume {self.path}."
             )
-        agents, network = Agents.of(self.config.learner), self.network
+        agents, network = Agents.of(self.config), self.network
         slots, units = self.config.scenario.slots_per_frame, self.config.learner.router_units
         shapes = weight_shapes(agents, network.num_cells, slots, network.num_services)
         params, router = checkpoints.fill(shapes, arrays, self.path, "learning.params."), None

@@ -19,9 +19,9 @@ from jax.experimental import multihost_utils
 from ttosc_jax.config import Config, Evaluation
 from ttosc_jax.errors import InputError
 from ttosc_jax.experiments.comparison import compare
-from ttosc_jax.experiments.held_out import HeldOut
+from ttosc_jax.experiments.dynamic_held_out import held_out_of
 from ttosc_jax.learning.loop import TrainState
-from ttosc_jax.learning.trainer import Trainer, choose_devices
+from ttosc_jax.learning.trainer import Trainer, check_trainable, choose_devices
 from ttosc_jax.model.network import Network
 from ttosc_jax.policies.learned import as_policy
 from ttosc_jax.runs import checkpoints, files, folder, metrics
@@ -33,7 +33,14 @@ from ttosc_jax.runs.run import Run
 from ttosc_jax.world import World, build_world
 
 # The settings that leave a run's past as it is.
-RESUMABLE = ("episodes", "checkpoint_every", *(f.name for f in dataclasses.fields(Evaluation)))
+RESUMABLE = (
+    "episodes",
+    "checkpoint_every",
+    *(f.name for f in dataclasses.fields(Evaluation)),
+    "hysteresis",
+    "whole_tasks",
+    "deadline_s",
+)
 
 
 def run_training(
@@ -48,6 +55,7 @@ def run_training(
     A `network` of your own replaces the one that the config would draw.
     """
     world = build_world(Config() if config is None else config, network)
+    check_trainable(world.config)
     check_memory(world, choose_devices(world.config))
     if out is None and jax.process_count() > 1:
         raise InputError("Several processes need the same --out, on a file system that all see.")
@@ -183,8 +191,8 @@ def _evaluate(path: Path, trainer: Trainer, state: TrainState, progress: Progres
     from ttosc_jax.runs import plots  # Matplotlib is slow to load
 
     config = trainer.world.config
-    learned = {str(config.algorithm): as_policy(trainer.policy(state))}
-    held_out = HeldOut(trainer.world)
+    learned = {str(config.algorithm): as_policy(trainer.policy(state), trainer.world)}
+    held_out = held_out_of(trainer.world)
     results, played = compare(held_out, learned, progress.stage)
     results["trained_episodes"] = config.episodes
     files.write_json(path / "results.json", results)

@@ -71,16 +71,25 @@ def plan_deployment(
 
 @jax.jit
 def search_frames(
-    network: Network, storage: Storage, frames: Array, starts: Array, key: Array, rounds: Array
+    network: Network,
+    storage: Storage,
+    frames: Array,
+    starts: Array,
+    key: Array,
+    rounds: Array,
+    worth: Array | None = None,
 ) -> Array:
-    """[B, K, M, J] -> [B, M, J]: the best of S searches from feasible `starts` [B, S, M, J]."""
+    """[B, K, M, J] -> [B, M, J]: the best of S searches from feasible `starts` [B, S, M, J].
+
+    With `worth` [B, M, J], a service earns only that share of its gain.
+    """
     batch, restarts, cells, services = starts.shape
     keys = jax.random.split(key, restarts)
 
     def one(index: Array) -> tuple[Array, Array]:
         frame, restart = jnp.divmod(index, restarts)
-        start = starts[frame, restart]
-        return _search(network, storage, frames[frame], start, keys[restart], rounds)
+        start, own = starts[frame, restart], None if worth is None else worth[frame]
+        return _search(network, storage, frames[frame], start, keys[restart], rounds, own)
 
     size = BATCH_ELEMENTS // (frames.shape[1] * cells * cells * services)
     plans, delay_s = map_in_chunks(one, size, jnp.arange(batch * restarts))
@@ -89,13 +98,24 @@ def search_frames(
 
 
 def _search(
-    network: Network, storage: Storage, frame: Array, start: Array, key: Array, rounds: Array
+    network: Network,
+    storage: Storage,
+    frame: Array,
+    start: Array,
+    key: Array,
+    rounds: Array,
+    worth: Array | None,
 ) -> tuple[Array, Array]:
     def judge(deployment: Array) -> _Point:
         result = route(network, deployment, frame)
         gains = marginal_gains(network, deployment, frame, result.routing)
         load = total(result.routing[..., :-1] * frame.swapaxes(1, 2)[..., None], 2).swapaxes(1, 2)
-        return _Point(deployment, frame_delay_s(result.delay, frame), gains, load)
+        delay_s = frame_delay_s(result.delay, frame)
+        if worth is not None:
+            lost_s = (1 - worth) * jnp.maximum(gains.net, 0)
+            delay_s += (lost_s * deployment).sum()
+            gains = gains._replace(direct=gains.direct - lost_s, in_place=gains.in_place - lost_s)
+        return _Point(deployment, delay_s, gains, load)
 
     def advance(round_: Array, state: _Search) -> _Search:
         current, holds = state.current, state.current.deployment

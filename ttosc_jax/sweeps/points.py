@@ -8,9 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ttosc_jax.experiments.comparison import baselines
-from ttosc_jax.experiments.held_out import HeldOut, Played
+from ttosc_jax.experiments.dynamic_held_out import held_out_of
+from ttosc_jax.experiments.held_out import Played
 from ttosc_jax.learning.lockstep import FREE, Lockstep
-from ttosc_jax.learning.trainer import Trainer, choose_devices
+from ttosc_jax.learning.trainer import Trainer, check_trainable, choose_devices
 from ttosc_jax.policies.learned import as_policy
 from ttosc_jax.runs.memory import check_evaluation_memory, check_memory, runs_that_fit
 from ttosc_jax.runs.progress import Progress
@@ -44,6 +45,7 @@ def compute(points: Sequence[Point], store: Store, progress: Progress) -> list[R
     for point in missing.values():
         check_evaluation_memory(point.world)
         if point.learned:
+            check_trainable(point.world.config)
             check_memory(point.world, choose_devices(point.world.config))
     batches = list(_batches(list(missing.values())))
     if kept := len({digest(point.identity) for point in points}) - len(missing):
@@ -74,7 +76,7 @@ def _batches(points: list[Point]) -> Iterator[list[Point]]:
 
 
 def _baseline(point: Point) -> Record:
-    held_out = HeldOut(point.world)
+    held_out = held_out_of(point.world)
     if point.policy == BOUND:
         return {"episode_delay_s": held_out.bound_s().tolist()}
     policy = baselines(point.world, [point.policy])[point.policy]
@@ -83,16 +85,18 @@ def _baseline(point: Point) -> Record:
 
 def _train(points: list[Point]) -> list[Record]:
     world, name, checked = points[0]
-    runs, held_out = Lockstep([Trainer(point.world) for point in points]), HeldOut(world)
+    runs, held_out = Lockstep([Trainer(point.world) for point in points]), held_out_of(world)
     few = min(CHECK_EPISODES, world.config.evaluation.eval_episodes)
-    sample = HeldOut(dataclasses.replace(world, config=world.config.replace(eval_episodes=few)))
+    sample = held_out_of(dataclasses.replace(world, config=world.config.replace(eval_episodes=few)))
     episodes, history, checks = world.config.episodes, [], {}
     due = set(np.linspace(0, episodes, CHECKS + 1).round()) if checked else set()
     for episode in range(episodes + 1):
         if episode:
             history.append(runs.play(episode - 1))
         if episode in due:
-            checks[episode] = [sample.play(name, as_policy(p)).delay_s for p in runs.policies()]
+            checks[episode] = [
+                sample.play(name, as_policy(p, world)).delay_s for p in runs.policies()
+            ]
 
     results: list[Record] = []
     for run, policy in enumerate(runs.policies()):
@@ -105,7 +109,7 @@ def _train(points: list[Point]) -> list[Record]:
             "checked_episodes": list(checks),
             "checked_delay_s": [float(each[run].mean()) for each in checks.values()],
         }
-        results.append(_scores(held_out.play(name, as_policy(policy))) | curves)
+        results.append(_scores(held_out.play(name, as_policy(policy, world))) | curves)
     return results
 
 
@@ -115,4 +119,5 @@ def _scores(played: Played) -> Record:
         "services_per_server": float(played.deployments.sum(-1).mean()),
         "routing_excess": played.routing_excess,
         "max_gap_s": played.max_gap_s,
+        "pulled_gb": played.pulled_gb,
     }

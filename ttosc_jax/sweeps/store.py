@@ -32,7 +32,7 @@ def identity(world: World, policy: str, *, learned: bool) -> Record:
     }
     arrays = [getattr(world.network, name) for name in FIELDS]
     arrays += [world.trace.counts, world.trace.stretches] if world.trace else []
-    arrays += [] if world.inventory.weights is None else [world.inventory.weights]
+    arrays += [x for x in (world.inventory.weights, world.inventory.outages) if x is not None]
     data = hashlib.sha256()
     for array in arrays:
         data.update(np.ascontiguousarray(array).data)

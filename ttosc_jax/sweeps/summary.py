@@ -10,7 +10,7 @@ from ttosc_jax.experiments.intervals import half_width
 
 # What a sweep measures. Every other column but the seed names the point.
 CURVES = ("training_reward", "training_delay_s")
-SCORES = ("services_per_server", "routing_excess", "max_gap_s", "seconds")
+SCORES = ("services_per_server", "routing_excess", "max_gap_s", "pulled_gb", "seconds")
 MEASURED = ("delay_s", "ci95_s", "episode_delay_s", *CURVES, *SCORES)
 
 

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ttosc_jax.config import BASELINES, Config
+from ttosc_jax.config import KNOWN_BASELINES, Config
 from ttosc_jax.errors import InputError, check_count, suggest
 from ttosc_jax.experiments.intervals import half_width
 from ttosc_jax.model.network import Network
@@ -140,7 +140,7 @@ def _variants(grid: Any) -> list[Mapping[str, Any]]:
 def _baseline_names(names: Any) -> list[str]:
     if isinstance(names, str) or not isinstance(names, Iterable):
         raise InputError(f"baselines must be a list of names, got {names!r}.")
-    names, known = list(names), (*BASELINES, BOUND)
+    names, known = list(names), (*KNOWN_BASELINES, BOUND)
     for name in names:
         if name not in known:
             raise InputError(f"Unknown baseline {name!r}. {suggest(str(name), known)}")
