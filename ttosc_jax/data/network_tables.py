@@ -33,7 +33,7 @@ LINK = (Column("from", True), Column("to", True), Column("rate", True, numbers.M
 
 
 def read_inventory(config: Config) -> Inventory:
-    files, found, given, read = config.files, dict[str, Any](), {}, []
+    files, found, given, read = config.files, dict[str, Any](), dict[str, Any](), []
     if files.sites:
         sheet = read_sheet(
             files.sites, (SITE, *PLACE, *OF_SITES.values()), files, MAX_CELLS, "sites"

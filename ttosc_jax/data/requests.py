@@ -82,7 +82,7 @@ class Requests:
     ) -> np.ndarray:
         rows, good = np.ones(len(chunk.lines), REQUEST), np.ones(len(chunk.lines), bool)
 
-        def keep(fault: str, passes: np.ndarray, column: Any = None) -> None:
+        def keep(fault: str, passes: Any, column: Any = None) -> None:
             if (failed := good & ~passes).any():
                 example = "" if column is None else column[int(failed.argmax())].as_py()
                 faults.add(fault, chunk.lines[failed], example)

@@ -17,12 +17,12 @@ MORE_CPU, MORE_STORAGE = 0.25, 0.5
 
 
 class _Frame(NamedTuple):
-    by_cell: Array  # [K, M] task-seconds
-    by_service: Array  # [K, J]
-    flows: Array  # [M, M + 1] tasks, the cloud last
-    gcycles: Array  # [M] run at each server
-    cpu_gain_s: Array  # [M]
-    storage_gain_s: Array  # [M]
+    by_cell: Any  # [K, M] task-seconds
+    by_service: Any  # [K, J]
+    flows: Any  # [M, M + 1] tasks, the cloud last
+    gcycles: Any  # [M] run at each server
+    cpu_gain_s: Any  # [M]
+    storage_gain_s: Any  # [M]
 
 
 def breakdown(held_out: HeldOut, policy: Policy, deployments: np.ndarray) -> dict[str, Any]:

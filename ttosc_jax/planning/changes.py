@@ -13,7 +13,7 @@ from ttosc_jax.world import World
 LOSS_ENTRIES = 2**27
 
 
-def list_changes(world: World, today: np.ndarray, deployment: np.ndarray) -> list[dict[str, Any]]:
+def list_changes(world: World, today: Any, deployment: Any) -> list[dict[str, Any]]:
     """For each site what to remove, then what to pull in the order of pulling."""
     downloads, sizes = downloads_of(world.env), world.network.service_gb
     finish = downloads and np.asarray(downloads.finish(today.astype(np.float32), deployment))

@@ -16,10 +16,11 @@ LEAST_SHARE = 1e-3
 
 
 def next_routes(
-    world: World, policy: Policy, deployment: np.ndarray, frames: np.ndarray
+    world: World, policy: Policy, deployment: Any, frames: np.ndarray
 ) -> list[dict[str, Any]]:
     """How the last frame's tasks would go under `deployment`. `frames` repeats that frame."""
     network, frame = world.network, frames[0]
+    routing: Any
     if policy.router:
         routing = jax.vmap(policy.router, (None, None, 0))(network, deployment, frame)
     else:

@@ -11,6 +11,7 @@ import numpy as np
 from ttosc_jax.config import BASELINES, Config, Evaluation, Solver
 from ttosc_jax.config_dynamics import Dynamics
 from ttosc_jax.config_inputs import Log
+from ttosc_jax.data.trace import Trace
 from ttosc_jax.errors import InputError
 from ttosc_jax.experiments.comparison import always, compare
 from ttosc_jax.experiments.dynamic_held_out import held_out_of
@@ -107,6 +108,7 @@ def world_of(run: Run, settings: dict[str, Any]) -> World:
             )
         if name in DEMAND and config.log.trace:
             raise InputError(f"{name} shapes synthetic demand, but this demand is from a log.")
+    trace: Trace | None
     # A log that is named again may have changed, so it is read again.
     if config.log.trace and ("trace" in settings or set(changed) & set(BINNING)):
         trace = run._inventory.read_log(config, "the run's")

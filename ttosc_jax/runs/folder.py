@@ -82,7 +82,7 @@ def read_network(path: Path) -> tuple[Network, Inventory]:
             "weights": (network.num_services,),
             "outages": (-1, 3),
         }
-        arrays = {
+        arrays: dict[str, Any] = {
             n: np.array(document[n], float).reshape(s) for n, s in shapes.items() if n in document
         }
         return network, Inventory(**texts | arrays, assumed=tuple(document.get("assumed", ())))
