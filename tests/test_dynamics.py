@@ -12,8 +12,10 @@ from ttosc_jax import adapters, evaluate_policies, make_env, make_plan, run_trai
 from ttosc_jax.dynamics.downloads import Downloads
 from ttosc_jax.dynamics.whole_tasks import dispatch
 from ttosc_jax.experiments.dynamic_held_out import held_out_of
+from ttosc_jax.learning.trainer import Trainer
 from ttosc_jax.policies import heuristics
 from ttosc_jax.policies.interface import Policy, View
+from ttosc_jax.policies.planning import Planners
 from ttosc_jax.solvers.storage import storage_grid
 from ttosc_jax.world import build_world
 
@@ -146,7 +148,8 @@ def test_an_outage_table_follows_the_logs_times_across_a_gap(tiny, tmp_path):
     (tmp_path / "log.csv").write_text(as_text(rows), "utf-8")
     start, end = (stamp("%d.%m.%Y %H:%M:%S")(START + 6000 + s) for s in (6030, 6180))
     (tmp_path / "down.csv").write_text(f"Site;From;To\n007;{start};{end}\n")
-    world = build_world(tiny.replace(trace=tmp_path / "log.csv", outages=tmp_path / "down.csv"))
+    files = {"trace": tmp_path / "log.csv", "outages": tmp_path / "down.csv"}
+    world = build_world(tiny.replace(**files, eval_episodes=12))
     site = world.cells.index("007")
     assert np.argwhere(world.env.outages.planned).tolist() == [[n, site] for n in (100, 101, 102)]
     slots = world.held_out_origins()[1][:, None] + np.arange(3 * world.held_out().shape[1])
@@ -184,6 +187,13 @@ def test_hysteresis_gives_way_only_to_a_clearly_more_popular_service(tiny):
     assert heuristics.hysteresis(network, 0.5).decide(view).argmax(-1).tolist() == [[0, 1]]
 
 
+def test_a_warm_start_deploys_the_fixed_plan_whatever_it_sees(tiny):
+    world = build_world(tiny.replace(warm_start=True))
+    trainer, plan = Trainer(world), Planners(world).fixed_plan
+    assert plan.any()
+    assert (trainer.policy(trainer.initial_state()).deploy(world.held_out()) == plan).all()
+
+
 def test_agents_train_with_downloads_and_a_plan_starts_from_today(tiny, tmp_path):
     config = tiny.replace(algorithm="marginal", slot_seconds=6, pull_mbps=170, baselines=[])
     run = run_training(config, tmp_path / "run", quiet=True)
@@ -192,8 +202,8 @@ def test_agents_train_with_downloads_and_a_plan_starts_from_today(tiny, tmp_path
     assert rows["hysteresis"]["pulled_gb"] < rows["popularity"]["pulled_gb"]
     assert rows["static"]["delay_s"] > run.results["lower_bound_s"]
     # With no time to pay a download back, the planner makes none.
-    still = evaluate_policies(run, lookahead=1e-3, quiet=True)["policies"]["planner"]
-    assert still["pulled_gb"] <= rows["planner"]["pulled_gb"] / 2
+    still = evaluate_policies(run, lookahead=1e-3, bound_steps=1, quiet=True)["policies"]["planner"]
+    assert still["pulled_gb"] == 0 < rows["planner"]["pulled_gb"]
     assert adapters.gymnasium_env(config).reset()[0].shape == (4, 2, 7)
 
     (tmp_path / "today.csv").write_text("site,service\n0,0\n1,0\n")

@@ -133,6 +133,8 @@ class Learner:
     """Updates of the actor and the critic after each frame (ddpg)."""
     router_noise: float = 0.8
     """The first deviation of the noise on the actor's logits; it falls to a third (ddpg)."""
+    warm_start: bool = False
+    """Begin with agents that deploy the best fixed plan, and not with random ones."""
 
     def __post_init__(self) -> None:
         check_count("gru_layers", self.gru_layers, most=16)
@@ -147,7 +149,7 @@ class Learner:
             "router_updates",
         ):
             check_count(name, getattr(self, name))
-        for name in ("log_inputs", "scale_rewards", "double_q"):
+        for name in ("log_inputs", "scale_rewards", "double_q", "warm_start"):
             if not isinstance(getattr(self, name), bool):
                 raise InputError(f"{name} must be true or false, got {getattr(self, name)!r}.")
         _check_choice("encoder", self.encoder, Encoder)

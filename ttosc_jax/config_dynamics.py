@@ -15,7 +15,7 @@ class Dynamics:
     """Rates at which servers download a new service, in slots of --slot-seconds."""
     lookahead: float = 1.0
     """The frames for which marginal and planner expect a download to pay back."""
-    hysteresis: float = 2.0
+    hysteresis: float = 0.5
     """The share by which a newcomer must be more popular than a held service (hysteresis)."""
     failure_probability: float = 0.0
     """The chance in each slot that a running server fails."""

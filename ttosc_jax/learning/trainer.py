@@ -18,10 +18,13 @@ from ttosc_jax.learning.loop import ALGORITHMS, AXIS, Learning, Metrics, Rates, 
 from ttosc_jax.learning.replay import Replay, count_type, ring_rows
 from ttosc_jax.policies.learned import LearnedPolicy
 from ttosc_jax.policies.networks import Agents
+from ttosc_jax.policies.planning import Planners
 from ttosc_jax.solvers.axes import UNROLL_LIMIT
 from ttosc_jax.solvers.storage import storage_grid
 from ttosc_jax.world import World
 
+# After a warm start, plus or minus this is every partial value: about a scaled marginal gain.
+WARM_VALUE = 0.2
 COPIED, SPLIT = PartitionSpec(), PartitionSpec(AXIS)
 RING = PartitionSpec(None, AXIS)
 STATE_SPEC = TrainState(COPIED, RING, COPIED, COPIED, RING)  # type: ignore[arg-type]
@@ -53,6 +56,10 @@ class Trainer:
         cells, services, slots = env.network.num_cells, env.network.num_services, env.demand.slots
         seen = slots + self.sizes.agents.holdings
         params = _initial_params(self.sizes.agents, config.seed, (cells, seen, 1, services))
+        if config.learner.warm_start:
+            output = params["params"]
+            output["output_kernel"][:] = 0
+            output["output_bias"][:, 0] = WARM_VALUE * (2 * Planners(self.world).fixed_plan - 1)
         counts = count_type(env.demand.largest_count)
         ring = (ring_rows(self.sizes.depth, env.frames), config.num_envs)
         feedback = ALGORITHMS[config.algorithm].feedback_shape(cells, services)

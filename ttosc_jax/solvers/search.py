@@ -31,6 +31,9 @@ PATIENCE = 3
 SHAKEN_SERVERS, SHAKEN_SERVICES = 1.0, 2.0
 # An emptied server starts again with about this many random services.
 SEEDS = 2.0
+# Newcomers that stand in for each other each seem to gain nothing, and their wait would be free.
+# So a wait costs at least this share of a server's part of the delay.
+LEAST_GAIN = 0.05
 
 
 class _Point(NamedTuple):
@@ -81,7 +84,7 @@ def search_frames(
 ) -> Array:
     """[B, K, M, J] -> [B, M, J]: the best of S searches from feasible `starts` [B, S, M, J].
 
-    With `worth` [B, M, J], a service earns only that share of its gain.
+    With `worth` [B, M, J], a service that is yet to arrive is charged the gain lost by its wait.
     """
     batch, restarts, cells, services = starts.shape
     keys = jax.random.split(key, restarts)
@@ -112,7 +115,7 @@ def _search(
         load = total(result.routing[..., :-1] * frame.swapaxes(1, 2)[..., None], 2).swapaxes(1, 2)
         delay_s = frame_delay_s(result.delay, frame)
         if worth is not None:
-            lost_s = (1 - worth) * jnp.maximum(gains.net, 0)
+            lost_s = (1 / worth - 1) * jnp.maximum(gains.net, LEAST_GAIN * delay_s / len(start))
             delay_s += (lost_s * deployment).sum()
             gains = gains._replace(direct=gains.direct - lost_s, in_place=gains.in_place - lost_s)
         return _Point(deployment, delay_s, gains, load)
