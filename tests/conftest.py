@@ -11,6 +11,8 @@ from ttosc_jax import load_config
 
 ROOT = Path(__file__).parents[1]
 TINY = ROOT / "tests" / "data" / "tiny.toml"
+# For tests whose time is all compiling, and whose arithmetic other tests cover.
+UNOPTIMISED = {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
 
 jax.config.update("jax_num_cpu_devices", 2)
 hypothesis.settings.register_profile(

@@ -57,12 +57,15 @@ def test_the_evaluate_command_repeats_a_runs_results(tiny, tmp_path):
     assert (tmp_path / "again" / "comparison.png").exists()
 
 
-@pytest.mark.parametrize("page", ["docs/policies.md", "docs/library.md"])
+@pytest.mark.parametrize(
+    "page", [f"docs/{name}.md" for name in ("policies", "library", "adapters", "sweeps")]
+)
 def test_the_python_in_the_docs_runs(page, tiny, tmp_path, monkeypatch, capsys):
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
     monkeypatch.chdir(tmp_path)
     # The tiny config stands in for the default one, and JAX is running already.
     monkeypatch.setattr("ttosc_jax.Config", lambda: tiny)
+    monkeypatch.setattr("ttosc_jax.budget_config", lambda _: tiny)
     monkeypatch.setattr("ttosc_jax.configure_jax", lambda: None)
     exec("\n".join(blocks), {})
     assert capsys.readouterr().out

@@ -4,7 +4,7 @@ import shlex
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import ROOT, finish, start
+from conftest import ROOT, UNOPTIMISED, finish, start
 from scipy import stats
 from test_learning import trained
 
@@ -103,7 +103,7 @@ def test_verdicts_follow_the_measurements(delay_s, noise, verdicts):
 def test_the_smoke_command_of_the_docs_draws_every_figure(tmp_path):
     page = (ROOT / "docs" / "reproduction.md").read_text()
     flags = shlex.split(re.search(r"ttosc_jax.reproduce (.*smoke.*)", page)[1], comments=True)
-    finish(start("reproduce", *flags, "--out", tmp_path))
+    finish(start("reproduce", *flags, "--out", tmp_path, env=UNOPTIMISED))
     for name in ("4a", "4b", "5a", "5b", "6a", "6b", "times"):
         assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
         assert (tmp_path / f"{name}.pdf").read_bytes().startswith(b"%PDF")
@@ -113,4 +113,4 @@ def test_the_smoke_command_of_the_docs_draws_every_figure(tmp_path):
     assert len(delay_s) == 12
     assert (delay_s.drop("bound").groupby("num_cells").min() > delay_s["bound"]).all()
     config = budget_config("smoke").replace(num_cells=3)
-    assert delay_s["popularity", 3] == pytest.approx(sweep(config, seeds=0)["delay_s"][0], rel=1e-5)
+    assert delay_s["popularity", 3] == pytest.approx(sweep(config, seeds=0)["delay_s"][0], rel=1e-3)
