@@ -110,6 +110,7 @@ def test_the_smoke_command_of_the_docs_draws_every_figure(tmp_path):
         assert set(pd.read_csv(tmp_path / f"{name}.csv")["budget"]) == {"smoke"}
     assert not re.search(r"\| (holds|fails)", (tmp_path / "claims.md").read_text())
     delay_s = pd.read_csv(tmp_path / "5a.csv").set_index(["policy", "num_cells"])["delay_s"]
+    delay_s = delay_s.sort_index()
     assert len(delay_s) == 12
     assert (delay_s.drop("bound").groupby("num_cells").min() > delay_s["bound"]).all()
     config = budget_config("smoke").replace(num_cells=3)
