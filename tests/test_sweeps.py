@@ -91,6 +91,7 @@ def hardware_table(delay_s, noise):
         (lambda gb, ghz: 3 / min(gb, 3) + 50 / ghz, 1e-3, ["holds", "holds", "holds"]),
         (lambda gb, ghz: 3 / gb + ghz / 50, 1e-3, ["fails", "holds", "fails"]),
         (lambda gb, ghz: 3 - gb / 2 + 2 * (gb == 2) - ghz / 50, 1e-3, ["holds", "fails", "fails"]),
+        (lambda gb, ghz: 3 + abs(gb - 3) - ghz / 50, 1e-3, ["holds", "holds", "fails"]),
         (lambda gb, ghz: 20, 1, ["cannot be told"] * 3),
     ],
 )

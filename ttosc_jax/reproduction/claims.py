@@ -22,7 +22,7 @@ SCHEMES = ("ttosc", "ddpg", "popularity", "greedy")
 SETTLED = 0.1
 # The final reward is the mean over this last share of the episodes.
 TAIL = 0.1
-# Storage beyond the knee may save this share of the delay and still count as a plateau.
+# Storage beyond the knee may change the delay by this share and still count as a plateau.
 KNEE_GB, PLATEAU = 3, 0.02
 FEW_SERVICES = 15
 
@@ -96,19 +96,25 @@ def _delay_by_demand(table: pd.DataFrame) -> Iterator[Claim]:
 
 
 def _delay_by_hardware(table: pd.DataFrame) -> Iterator[Claim]:
-    table = table[table["policy"] == "ttosc"]
+    table, bound = table[table["policy"] == "ttosc"], table[table["policy"] == "bound"]
     yield _trend("Delay falls with CPU.", _lines(table, "cpu_ghz", "storage_gb", "{} GB"), falls)
     small = _lines(table[table["storage_gb"] <= KNEE_GB], "storage_gb", "cpu_ghz", "{} GHz")
     yield _trend(f"Delay falls with storage, up to {KNEE_GB} GB.", small, falls)
-    saved = {
-        name: 100 * (line[KNEE_GB] - line[max(line)]) / line[KNEE_GB].mean()
+    yield _plateau(f"Delay levels off above {KNEE_GB} GB (here: within {PLATEAU:.0%}).", table)
+    if len(bound):
+        yield _plateau("The same, for the lower bound in place of ttosc.", bound)
+
+
+def _plateau(text: str, table: pd.DataFrame) -> Claim:
+    changes = {
+        name: 100 * (line[max(line)] - line[KNEE_GB]) / line[KNEE_GB].mean()
         for name, line in _lines(table, "storage_gb", "cpu_ghz", "{} GHz").items()
     }
-    yield Claim(
-        f"Storage above {KNEE_GB} GB saves nothing more (here: under {PLATEAU:.0%}).",
-        f"Saved by {table['storage_gb'].max()} GB: "
-        + "; ".join(f"{name}: {with_interval(each, 1, '+')} %" for name, each in saved.items()),
-        all_of(positive(100 * PLATEAU - each) for each in saved.values()),
+    return Claim(
+        text,
+        f"Change up to {table['storage_gb'].max()} GB: "
+        + "; ".join(f"{name}: {with_interval(each, 1, '+')} %" for name, each in changes.items()),
+        all_of(positive(100 * PLATEAU + side * x) for x in changes.values() for side in (1, -1)),
     )
 
 
