@@ -156,6 +156,8 @@ def test_an_outage_table_follows_the_logs_times_across_a_gap(tiny, tmp_path):
     up = held_out_of(world).conditions.up[..., site].reshape(slots.shape)
     assert (~up == np.isin(slots, (100, 101, 102))).all()
     assert not up.all()
+    with pytest.warns(UserWarning, match="touches a scored frame"):
+        held_out_of(build_world(tiny.replace(**files, eval_episodes=1)))
 
 
 @pytest.mark.parametrize(
@@ -167,7 +169,6 @@ def test_an_outage_table_follows_the_logs_times_across_a_gap(tiny, tmp_path):
         ({"algorithm": "ddpg", "pull_mbps": 5}, None, "ddpg trains only"),
         ({}, "9,0,60", "line 2: the network has no site '9'"),
         ({}, "1,60,60", "line 2: the outage must end after"),
-        ({}, "1,1000,2000", "within an episode's 900 seconds"),
     ],
 )
 def test_impossible_values_are_refused(tiny, settings, table, message, tmp_path):

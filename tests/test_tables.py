@@ -1,9 +1,11 @@
 import collections
 import csv
+import io
 import json
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from logs import as_text, requests
 
@@ -74,6 +76,17 @@ def test_flags_settle_what_a_table_leaves_open(world):
     assert made.network.service_gb.tolist() == [1.234]
 
 
+def test_one_workbook_holds_sites_and_services(world):
+    content = io.BytesIO()
+    with pd.ExcelWriter(content, "openpyxl") as book:
+        sites = {"name": ["Bonn"], "server": ["rack"], "storage_gb": [5], "unit": ["Sales"]}
+        pd.DataFrame(sites).to_excel(book, sheet_name="A", index=False)
+        pd.DataFrame({"name": ["web"], "size_mb": [20.5]}).to_excel(book, sheet_name="B")
+    made = world(content.getvalue(), content.getvalue())
+    assert (made.cells, made.services) == (("Bonn",), ("web",))
+    assert (*made.network.storage_gb, *made.network.service_gb) == (5, 0.0205)
+
+
 def test_weights_shape_synthetic_demand(world):
     env = make_env(world(persistence=0, users=(30, 30)).config)
     demand = jax.vmap(env.episode_demand)(jax.random.split(jax.random.key(0), 200))
@@ -92,6 +105,8 @@ def test_weights_shape_synthetic_demand(world):
         ("sites", "name,cpu_ghz\na,2,5\n", "line 2: its fields do not match"),
         ("sites", "ort,lat\na,1\n", "no column 'site'.*--columns site="),
         pytest.param("sites", "name\n" + "a\n" * 2001, "limit of 2,000 rows", id="many"),
+        ("sites", "name,cloud (MBps)\na,1\n", "in bytes"),
+        ("sites", '{"name": "a", "cpu_ghz": [4]}\n', "line 1.*not a number"),
         ("services", "name,size\na,3\n", "line 2.*no unit.*--size-unit"),
         ("services", "name;size_mb\na;1,234\n", "line 2: '1,234' can be read in two.*--decimal"),
         ("services", "name;size_mb\na;1,5\nb;2.5\n", "line 3 has '2.5', but .*line 2 has '1,5'"),

@@ -42,7 +42,7 @@ def as_json_lines(rows):
 
 def with_counts(rows):
     tally = collections.Counter((t // 60 * 60, c, s) for t, c, s in rows)
-    return "Hits|App|Site ID|Timestamp\n" + "".join(
+    return "Requests|App|Site ID|Timestamp\n" + "".join(
         f"{n}|{s}|{c}|{t}\n" for (t, c, s), n in tally.items()
     )
 
@@ -87,6 +87,7 @@ FORMS = {
     "day first": lambda rows: as_text(rows, time=stamp("%d/%m/%Y %H:%M")),
     "month first": lambda rows: as_text(rows, time=stamp("%m/%d/%Y %I:%M:%S %p")),
     "compact": lambda rows: as_text(rows, time=stamp("%Y%m%d%H%M%S")),
+    "compact minutes": lambda rows: as_text(rows, time=stamp("%Y%m%d%H%M")),
     "mixed": lambda rows: as_text(rows, time=lambda t: stamp("%FT%TZ")(t) if t % 2 else str(t)),
     "utf-16 without a mark": lambda rows: as_text(rows).encode("utf-16-le"),
     "no quotes": lambda rows: as_text(rows, "\t").replace('"', ""),
@@ -160,6 +161,12 @@ def test_every_dropped_row_is_counted_with_its_reason(logged):
     }
 
 
+def test_many_junk_times_do_not_hide_the_form_of_the_rest(logged):
+    junk = "service\n" + "".join(f"x{n},NA,six\n" for n in range(300))
+    text = as_text(requests(), time=stamp("%d.%m.%Y %H:%M:%S")).replace("service\n", junk, 1)
+    assert counted(read_trace(logged(text))) == TALLY
+
+
 def test_a_stray_date_allocates_no_decades(logged):
     trace = read_trace(logged(as_text([(0, "NA", "six"), *requests()])))
     assert trace.stretches.tolist() == [0, 1, 121]
@@ -200,6 +207,7 @@ def test_a_run_keeps_its_log_and_its_names(logged, tmp_path):
         ("time,cell,service,count\n1,a,b,1.234\n", "line 2: '1.234' can be read in two.*--decimal"),
         ("time,lat,lon,service\n1,2,3,b\n", "need --sites"),
         pytest.param("time,cell,service\n1,a," + "b" * 10**6, "line 2 is longer", id="long"),
+        ("time,cell,service\n13/03/2026 1:00,a,b\n03/14/2026 1:00,a,b\n", "another order"),
         (b"PAR1broken", "not a readable Parquet"),
         (b"PK\x03\x04broken", "not a readable xlsx"),
         ("when,cell,service\n1,a,b\n", "no column 'time'. Its columns are 'when', 'cell'"),

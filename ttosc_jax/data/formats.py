@@ -71,6 +71,8 @@ def _json_text(value: dict, spellings: list[str]) -> str:
     for key in spellings:
         if isinstance(found := value.get(key), str):
             return found if found.isascii() else found.encode(errors="replace").decode()
+        if found is not None:  # it then fails as a number, and is not taken for a blank
+            return json.dumps(found)
     return ""
 
 

@@ -1,6 +1,7 @@
 """Which column of a log plays which part."""
 
 import itertools
+import warnings
 from collections.abc import Sequence
 
 from ttosc_jax.config_inputs import Log
@@ -57,11 +58,20 @@ class LogColumns:
         found = {}
         for role, key in zip(roles, chosen, strict=True):
             alike = [name.strip() for name in table.header if header_key(name) == key]
-            name = self._given.get(role, role) if len(alike) > 1 else alike[0]
-            if alike.count(name) != 1:
+            if len(alike) > 1:  # `Cell` and `Cell #`
+                asked = self._given.get(role, role).casefold()
+                alike = [name for name in alike if name.casefold() == asked] or alike
+            if len(alike) > 1:
                 place = table.place(table.facts.get("header_line", 1))
                 raise InputError(f"{place}: two columns are named {alike[0]!r}.")
-            found[role] = exact[name]
+            found[role] = exact[alike[0]]
+        clocks = [name for name in exact if header_key(name) in (*USUAL["time"], "hour")]
+        if len(clocks) > 1 and "time" not in self._given:
+            warnings.warn(
+                f"{table.path}: of {listed(clocks)}, only {table.header[found['time']]!r} is read "
+                "as the time. It must hold both date and time of day; see --time-column.",
+                stacklevel=1,
+            )
         return found
 
     def _names(self, role: str) -> Sequence[str]:

@@ -1,26 +1,28 @@
 """The usual names of columns, as `header_key` spells them, most telling first."""
 
-SITE = "cell site cellid siteid cellname sitename server serverid basestation station node edge"
-SERVICE = "service serviceid servicename app application image function model"
+SITE = "cell site cellid siteid cellname sitename"
+SITE_LIKE = "server serverid basestation station node edge"
+SERVICE = "service serviceid servicename"
+SERVICE_LIKE = "app application image function model"
 
 USUAL = {
     role: tuple(names.split())
     for role, names in {
         "time": "time timestamp datetime ts requesttime eventtime timelocal unixtime epoch date",
         # A log may call its cell a site, or its service.
-        "cell": f"{SITE} location region zone city state country domain",
-        "service": f"{SERVICE} section endpoint content path url site",
-        "count": "count requests requestcount hits",
+        "cell": f"{SITE} {SITE_LIKE} location region zone city state country domain",
+        "service": f"{SERVICE} {SERVICE_LIKE} section endpoint content path url site",
+        "count": "count requests requestcount",
         "latitude": "latitude lat",
         "longitude": "longitude lon lng long",
-        "site_name": f"{SITE} name id",
-        "service_name": f"{SERVICE} name id",
+        "site_name": f"{SITE} name {SITE_LIKE} id",
+        "service_name": f"{SERVICE} name {SERVICE_LIKE} id",
         "weight": "weight popularity pullcount pulls downloads requests",
         "from": "from source src fromsite sitea site1 a",
         "to": "to target destination dst tosite siteb site2 b",
         "start": "start starts starttime from begin down",
         "end": "end ends endtime to until up",
-        "size": "size servicesize imagesize service storage",
+        "size": "size servicesize imagesize service",
         "task_size": "tasksize task requestsize inputsize input",
         "cycles": "taskcycles cycles task work",
         "cpu": "cpu compute",

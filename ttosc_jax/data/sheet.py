@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -9,11 +10,12 @@ import numpy as np
 
 from ttosc_jax.config_inputs import Files
 from ttosc_jax.data.names import USUAL, listed
-from ttosc_jax.data.numbers import GIGABYTES, decimal_mark, split_unit, to_number
+from ttosc_jax.data.numbers import GIGABYTES, MEGABITS_A_SECOND, decimal_mark, split_unit, to_number
 from ttosc_jax.data.rows import Table, clean_name, header_key
 from ttosc_jax.data.table import expand, open_table
 from ttosc_jax.errors import InputError
 
+BYTES_A_SECOND = re.compile("[kKMG]B(ps|/s)")
 BLANKS = ("", "-", "na", "n/a", "#n/a", "nan", "null", "none")
 
 
@@ -131,12 +133,17 @@ class _Reader:
         values: dict[str, list] = {}
         for (column, (position, unit)), own in zip(found.items(), texts, strict=False):
             values[column.role] = []
+            if column.units is MEGABITS_A_SECOND:
+                for text in filter(BYTES_A_SECOND.search, [table.header[position], *own]):
+                    raise InputError(
+                        f"{table.path}: {text[:60]!r} is in bytes. Give rates in Mbit/s."
+                    )
             for place, text, beside in zip(places, own, unit_column, strict=True):
                 where = f"{place}: {table.header[position].strip()!r}"
                 if column.units is None and not text:
                     raise InputError(f"{where} is empty.")
                 if column.units is GIGABYTES:
-                    beside = beside or unit or self.files.size_unit or ""
+                    beside = unit or beside or self.files.size_unit or ""
                 default = beside if column.units is GIGABYTES else unit
                 value = (
                     text if column.units is None else _quantity(where, column, text, default, mark)

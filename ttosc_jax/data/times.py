@@ -1,5 +1,6 @@
 """The time of a request, in the forms that logs use. A time without a zone counts as UTC."""
 
+import collections
 import contextlib
 import itertools
 import math
@@ -12,6 +13,8 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
+
+from ttosc_jax.errors import InputError
 
 # A number this large is in a finer unit: as seconds it would lie beyond the year 5000.
 LATEST = 1e11
@@ -26,7 +29,7 @@ DATES = ("%d.%m.%Y", "%d.%m.%y", "%Y/%m/%d", "%d %b %Y", "%d-%b-%Y", "%b %d, %Y"
 WEB = ("%d/%b/%Y:%H:%M:%S %z", "%d/%b/%Y:%H:%M:%S", "%a, %d %b %Y %H:%M:%S GMT")
 NUMBER = r"[+-]?[0-9]+([.,][0-9]*)?"
 DAY_OR_MONTH_FIRST = re.compile(r"(\d{1,2})[/-](\d{1,2})[/-]\d{2,4}\b")
-# This many unreadable values in a row end the search for a form.
+# This many unreadable values with the same punctuation end the search for their form.
 PATIENCE = 200
 
 
@@ -38,7 +41,8 @@ class Clock:
         self.forms: list[str] = []
         self._format, self._day_first = time_format, day_first
         self._by_shape: dict[str, str] = {}
-        self._known, self._ordered = [*WEB, *_with_clocks(DATES)], False
+        self._known = [*WEB, *_with_clocks(DATES)]
+        self._order: bool | None = None
 
     def seconds(self, column: Any) -> np.ndarray:
         """Unix seconds, and NaN for what cannot be read."""
@@ -56,7 +60,9 @@ class Clock:
 
     def _at_once(self, column: Any) -> np.ndarray | None:
         """The usual case, in which all are Unix times or all are ISO."""
-        if pc.all(pc.match_substring_regex(column, r"^[0-9]{1,13}(\.[0-9]+)?$")).as_py():
+        if pc.all(
+            pc.match_substring_regex(column, r"^([0-9]{1,11}|1[0-9]{12})(\.[0-9]+)?$")
+        ).as_py():
             return self._unix(column.cast(pa.float64()).to_numpy())
         for zone in ("UTC", None):
             with contextlib.suppress(pa.ArrowInvalid):
@@ -69,9 +75,13 @@ class Clock:
 
     def _by_any_form(self, texts: np.ndarray) -> np.ndarray:
         texts = np.array([text.strip("[]").removesuffix(" UTC") for text in texts], object)
-        seconds, failures = np.array([self._number_or_iso(text) for text in texts], float), 0
+        seconds = np.array([self._number_or_iso(text) for text in texts], float)
+        failures = collections.Counter[str]()
         for index in np.flatnonzero(np.isnan(seconds)):
-            if not math.isnan(seconds[index]) or failures > PATIENCE:
+            if not math.isnan(seconds[index]):
+                continue
+            outline = re.sub(r"\w+", "a", texts[index][:60])
+            if failures[outline] > PATIENCE or len(failures) > 10 * PATIENCE:
                 continue
             if form := self._form_of(texts[index]):
                 rest = np.isnan(seconds)
@@ -79,15 +89,20 @@ class Clock:
                 seconds[rest] = (moments - pd.Timestamp(0, tz=UTC)).total_seconds()
                 seconds[index] = _by_format(texts[index], form)
                 self._note(form)
-            failures = 0 if form else failures + 1
+            failures[outline] += not form
         return seconds
 
     def _form_of(self, text: str) -> str | None:
         if not text[:1].isalnum() or not any(map(str.isdigit, text)):
             return None
-        if DAY_OR_MONTH_FIRST.match(text) and not self._ordered:
-            self._known += _with_clocks(DAY_FIRST if self._day_first() else MONTH_FIRST)
-            self._ordered = True
+        if DAY_OR_MONTH_FIRST.match(text) and self._order is None:
+            self._order = self._day_first()
+            self._known += _with_clocks(DAY_FIRST if self._order else MONTH_FIRST)
+        if is_day_first(text) not in (None, self._order):
+            raise InputError(
+                f"The time {text[:60]!r} has day and month in another order than other rows. "
+                "Mend them, or choose with --time-format."
+            )
         # Python keeps only five compiled formats, so the wrong ones are costly to try.
         shape = re.sub(r"\d", "0", text[:60])
         if shape not in self._by_shape:
@@ -101,9 +116,9 @@ class Clock:
 
     def _number_or_iso(self, text: str) -> float:
         if re.fullmatch(NUMBER, text):
-            if re.fullmatch(r"(19|20)\d{12}", text):
+            if re.fullmatch(r"(19|20)\d{10}(\d\d)?", text):
                 self._note(COMPACT)
-                return _by_format(text, COMPACT)
+                return _by_format(text.ljust(14, "0"), COMPACT)
             return self._unix(np.array([float(text.replace(",", "."))]))[0]
         try:
             seconds = _seconds(datetime.fromisoformat(text))

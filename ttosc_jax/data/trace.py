@@ -39,6 +39,8 @@ class Trace:
             f"cells and {len(self.services)} services; dropped {sum(self.dropped.values()):,}."
         ]
         lines += [f"  {count:,} dropped: {reason}" for reason, count in self.dropped.items()]
+        counted = {f["columns"]["count"] for f in self.files if "count" in f["columns"]}
+        lines += [f"  Rows count by their column {name!r} (--count-column)." for name in counted]
         if len(self.stretches) > 2:
             gaps = len(self.stretches) - 2
             lines.append(f"  {gaps:,} gap(s) of a frame or more cut out; no episode spans one.")

@@ -61,7 +61,4 @@ def _by_slot(config: Config, table: np.ndarray, trace: Trace | None) -> np.ndarr
             np.searchsorted(starts + length, start, "right") : np.searchsorted(starts, end),
             int(site),
         ] = True
-    if not down.any():
-        whole = "the log's slots" if trace else f"an episode's {starts[-1] + length:g} seconds"
-        raise InputError(f"No outage in {config.dynamics.outages} falls within {whole}.")
     return down

@@ -1,5 +1,6 @@
 """Held-out frames with downloads, outages or varying rates. Every policy meets the same ones."""
 
+import warnings
 from typing import Any
 
 import jax
@@ -24,6 +25,13 @@ class DynamicHeldOut(HeldOut):
         self.env, (episodes, frames) = world.env, self.demand.shape[:2]
         keys, slots = (x[self.kept] for x in world.held_out_origins())
         self.conditions = jax.device_get(_conditions(self.env, keys, slots, np.arange(frames)))
+        if world.config.dynamics.outages and self.conditions.up[:, 1:].all():
+            warnings.warn(
+                f"No outage of {world.config.dynamics.outages} touches a scored frame. Those lie "
+                "in the log's later part, or after each episode's first frame; --eval-frames "
+                "scores more.",
+                stacklevel=1,
+            )
         if self.env.downloads:
             self.first_deployment = self.first_deployment if today is None else today
             shape = (episodes, *self.demand.shape[-2:])

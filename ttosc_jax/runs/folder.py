@@ -65,7 +65,10 @@ def read_config(path: Path) -> Config:
     if not (path / "config.toml").is_file():
         cause = "it has no config.toml" if path.is_dir() else "there is no such folder"
         raise InputError(f"{path} is not a run: {cause}.")
-    return load_config(path / "config.toml")
+    config = load_config(path / "config.toml")
+    # A run from before this setting counted each row once, and has to read new logs alike.
+    stated = b"count_column" in (path / "config.toml").read_bytes()
+    return config if stated else config.replace(count_column="")
 
 
 def write_config(path: Path, config: Config) -> None:
