@@ -13,8 +13,9 @@ ROOT = Path(__file__).parents[1]
 TINY = ROOT / "tests" / "data" / "tiny.toml"
 # For tests whose time is all compiling, and whose arithmetic other tests cover.
 UNOPTIMISED = {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
-if jax.__version_info__ < (0, 11):  # three times faster again; XLA aborts on a flag that it lacks
-    UNOPTIMISED["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"
+# The older code generator compiles three times faster. XLA aborts on a flag that it lacks.
+if jax.__version_info__ < (0, 11):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 jax.config.update("jax_num_cpu_devices", 2)
 hypothesis.settings.register_profile(

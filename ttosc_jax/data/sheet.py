@@ -135,9 +135,7 @@ class _Reader:
             values[column.role] = []
             if column.units is MEGABITS_A_SECOND:
                 for text in filter(BYTES_A_SECOND.search, [table.header[position], *own]):
-                    raise InputError(
-                        f"{table.path}: {text[:60]!r} is in bytes. Give rates in Mbit/s."
-                    )
+                    raise InputError(f"{table.path}: {text[:60]!r} is in bytes, not bits.")
             for place, text, beside in zip(places, own, unit_column, strict=True):
                 where = f"{place}: {table.header[position].strip()!r}"
                 if column.units is None and not text:
