@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from ttosc_jax.model.delay import cloud_delay_s
 from ttosc_jax.model.network import Network
 from ttosc_jax.policies.interface import Policy
 from ttosc_jax.solvers.scheduler import route
@@ -54,6 +55,5 @@ def _cheapest(network: Network, deployment: np.ndarray, flows: np.ndarray) -> np
     travel_s = np.maximum(network.task_mbit, 1e-9)[:, None, None] * hosted / rates
     added_s = network.task_gcycles[:, None] * hosted / network.cpu_ghz * (2 * load + 1)
     edge_s = np.where(deployment.T[:, None], travel_s + added_s[:, None], np.inf)
-    upload_s = network.task_mbit[:, None] / network.cloud_mbps
-    cloud_s = upload_s + network.task_gcycles[:, None] / network.cloud_ghz
+    cloud_s = np.asarray(cloud_delay_s(network)).T
     return np.concatenate([edge_s, cloud_s[..., None]], -1).argmin(-1)
