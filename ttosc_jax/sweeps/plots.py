@@ -98,6 +98,7 @@ def draw_lines(axes: Any, table: pd.DataFrame, x: str, y: str) -> None:
         axes.set_xlim(-0.5, len(values) - 0.4)
     elif min(values) > 0 and max(values) >= 100 * min(values):
         axes.set_xscale("log")
+        axes.xaxis.set_major_formatter("{x:g}")  # the default is a formula, and those are off
     elif len(values) <= 10:
         axes.set_xticks(values)
     elif summary[x].dtype.kind != "f":
