@@ -5,7 +5,7 @@ import time
 
 import numpy as np
 import pytest
-from conftest import ROOT, TINY, delays, finish, start
+from conftest import TINY, delays, finish, start
 
 from ttosc_jax import Run, load_policy, resume_training, run_training
 from ttosc_jax.runs import checkpoints, folder
@@ -121,14 +121,3 @@ def test_a_newer_format_is_refused(unbroken, tmp_path, name):
     path.write_text(text.replace('"format": 1', '"format": 2'))
     with pytest.raises(ValueError, match="upgrade ttosc_jax"):
         _ = Run(path.parent).results
-
-
-def test_a_stored_run_of_format_1_opens_and_trains_on(tmp_path):
-    run = Run(shutil.copytree(ROOT / "tests/data/run_format_1", tmp_path / "run"))
-    stored, curve = delays(run.results), run.metrics["delay_s"]
-    assert delays(resume_training(run.path, quiet=True).results)["ttosc"] == pytest.approx(
-        stored["ttosc"], rel=1e-3
-    )
-    longer = resume_training(run.path, episodes=3, quiet=True).metrics["delay_s"]
-    assert longer[:2].tolist() == curve.tolist()
-    assert len(longer) == 3

@@ -1,0 +1,175 @@
+"""What a release offers. `test_release.py` holds us to it.
+
+To pin a release, run this file in an empty folder, with that release installed.
+"""
+
+import argparse
+import dataclasses
+import hashlib
+import importlib
+import inspect
+import json
+import shutil
+from pathlib import Path
+from unittest import mock
+
+import jax
+import numpy as np
+from logs import as_text, requests
+
+import ttosc_jax as tt
+from ttosc_jax import adapters
+from ttosc_jax.world import build_world
+
+TINY = Path(__file__).parent / "data" / "tiny.toml"
+COMMANDS = ("train", "evaluate", "describe", "plan", "reproduce", "bench")
+EVERY_BASELINE = "cloud random greedy popularity hysteresis static planner clairvoyant gibbs"
+OPTIONS = {"slot_seconds": 6, "pull_mbps": 170, "failure_probability": 0.1, "rate_spread": 0.3}
+RUNS = {
+    "ttosc": {"baselines": EVERY_BASELINE.split()},
+    "marginal": {"algorithm": "marginal"},
+    "ddpg": {"algorithm": "ddpg", "router_units": 24},
+    "log": {"trace": "log.csv"},
+    "downloads": {"algorithm": "marginal", "slot_seconds": 6, "pull_mbps": 170},
+}
+
+
+def signatures(run):
+    env = tt.make_env(run.config)
+    found = {name: getattr(tt, name) for name in tt.__all__}
+    found |= {f"adapters.{name}": getattr(adapters, name) for name in adapters.__all__}
+    members = {
+        "Config": (run.config, "replace settings"),
+        "Network": (env.network, "fits check_demand check_frame check_deployment"),
+        "Run": (run, "policy"),
+        "env": (env, "reset step episode_demand"),
+        "policy": (run.policy(), "deploy route"),
+    }
+    for owner, (value, names) in members.items():
+        found |= {f"{owner}.{name}": getattr(value, name) for name in names.split()}
+    return {
+        name: [[p.name, p.kind.name, repr(p.default)] for p in parameters.values()]
+        for name, function in found.items()
+        for parameters in [inspect.signature(function).parameters]
+    }
+
+
+def attributes(run):
+    env = tt.make_env(run.config)
+    found = {"Run": run, "policy": run.policy(), "env": env, "Network": env.network}
+    return {
+        name: [n for n in dir(x) if n[0] != "_" and not inspect.ismethod(getattr(x, n))]
+        for name, x in found.items()
+    }
+
+
+def tuples(tiny):
+    """Their fields may be unpacked by position, so none can be added."""
+    found = {}
+    for name, config in {"paper": tiny, "options": tiny.replace(**OPTIONS)}.items():
+        env = tt.make_env(config)
+        state = jax.eval_shape(env.reset, jax.random.key(0))[0]
+        step = jax.eval_shape(env.step, state, np.zeros((2, 7), bool))[1]
+        found[name] = [list(x._fields) for x in (state, step, step.schedule)]
+    return found
+
+
+def flags(command):
+    main = importlib.import_module(f"ttosc_jax.{command}").main
+    with mock.patch.object(argparse.ArgumentParser, "parse_known_args", autospec=True) as parse:
+        parse.side_effect = KeyboardInterrupt
+        main([])
+    return {
+        flag: [action.nargs, getattr(action.type, "__name__", None)]
+        for action in parse.call_args.args[0]._actions
+        for flag in action.option_strings or [action.dest]
+    }
+
+
+def settings():
+    config = tt.Config()
+    sections = {f.name: getattr(config, f.name) for f in dataclasses.fields(config)}
+    order = {n: list(vars(x)) for n, x in sections.items() if dataclasses.is_dataclass(x)}
+    return json.loads(json.dumps({"defaults": config.settings(), "order": order}))
+
+
+def demand_configs(tiny):
+    """The files are those of the pinned folder."""
+    return {
+        "default": tt.Config().replace(eval_episodes=2),
+        "many services": tiny.replace(num_services=45, scenario_seed=3),
+        "weights": tiny.replace(services="services.csv"),
+        "log": tiny.replace(trace="log.csv"),
+    }
+
+
+def demand_digest(config):
+    """No public name gives the held-out frames whole, so this one reaches inside."""
+    return hashlib.sha256(build_world(config).held_out().tobytes()).hexdigest()
+
+
+def solver_results():
+    rng = np.random.default_rng(0)
+    network = tt.Network(
+        rng.integers(1, 6, 5) / 10,
+        8.0 * rng.integers(1, 6, 5),
+        rng.integers(1, 6, 5),
+        [0.6] * 3,
+        [10, 50, 90],
+        rng.uniform(20, 900, (3, 3)),
+        [5, 4, 8],
+        10,
+    )
+    frame = rng.poisson(7, (2, 3, 5))
+    plan = tt.plan_deployment(network, frame)
+    return {
+        "random": tt.schedule(network, rng.random((3, 5)) < 0.5, frame).delay.tolist(),
+        "planned": tt.schedule(network, plan, frame).delay.tolist(),
+        "bound": [float(tt.lower_bound(network, frame))],
+    }
+
+
+def under_options(tiny):
+    return tt.evaluate_policies(tiny, quiet=True, whole_tasks=True, **OPTIONS)
+
+
+def stored_sweep(tiny, **more):
+    grid = {"learning_rate": [0.004, 0.03]}
+    return tt.sweep(tiny, grid, seeds=1, out="sweep", quiet=True, **more)
+
+
+def record():
+    tiny = tt.load_config(TINY)
+    Path("log.csv").write_text(as_text(requests()), "utf-8")
+    Path("services.csv").write_text("name,size_gb,weight\na,0.2,5\nb,0.5,1\nc,0.3,2\n")
+    for name, own in RUNS.items():
+        tt.run_training(tiny.replace(episodes=2, baselines=[]).replace(**own), name, quiet=True)
+    shutil.copy("downloads/config.toml", "config.toml")
+    tt.make_plan(tiny.replace(trace="log.csv"), "plan", quiet=True)
+    run = tt.Run("ttosc")
+    pins = {
+        "signatures": signatures(run),
+        "attributes": attributes(run),
+        "tuples": tuples(tiny),
+        "flags": {command: flags(command) for command in COMMANDS},
+        "settings": settings(),
+        "demand": {name: demand_digest(config) for name, config in demand_configs(tiny).items()},
+        "solvers": solver_results(),
+        "options": under_options(tiny),
+        "sweep": stored_sweep(tiny, baselines=["popularity", "bound"])["delay_s"].tolist(),
+        "curves": stored_sweep(tiny, curves=True)["delay_s"].tolist(),
+        "third episode": {},
+    }
+    for name in RUNS:
+        longer = tt.resume_training(shutil.copytree(name, "longer"), episodes=3, quiet=True)
+        pins["third episode"][name] = longer.metrics["delay_s"][-1]
+        shutil.rmtree("longer")
+    Path("pins.json").write_text(json.dumps(pins, indent=1) + "\n")
+    for pattern in ("*.png", "*.html", ".lock"):  # nothing opens these
+        for path in Path().rglob(pattern):
+            path.unlink()
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_num_cpu_devices", 2)
+    record()
