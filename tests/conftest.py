@@ -33,6 +33,7 @@ def shared_compilation_cache(tmp_path_factory):
     base = tmp_path_factory.getbasetemp()
     folder = str((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled")
     os.environ.update(JAX_COMPILATION_CACHE_DIR=folder, JAX_NUM_CPU_DEVICES="2")
+    os.environ["JAX_COMPILATION_CACHE_MAX_SIZE"] = "-1"  # as in this process, which shares it
     jax.config.update("jax_compilation_cache_dir", folder)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 

@@ -19,7 +19,7 @@ from logs import as_text, requests
 
 import ttosc_jax as tt
 from ttosc_jax import adapters
-from ttosc_jax.world import build_world
+from ttosc_jax.env.world import build_world
 
 TINY = Path(__file__).parent / "data" / "tiny.toml"
 COMMANDS = ("train", "evaluate", "describe", "plan", "reproduce", "bench")
@@ -105,7 +105,7 @@ def demand_configs(tiny):
 
 def demand_digest(config):
     """No public name gives the held-out frames whole, so this one reaches inside."""
-    return hashlib.sha256(build_world(config).held_out().tobytes()).hexdigest()
+    return hashlib.sha256(build_world(config).episodes().demand.tobytes()).hexdigest()
 
 
 def solver_results():

@@ -1,5 +1,6 @@
 """The model in plain NumPy and CVXPY, written from the paper without the package's code."""
 
+import dataclasses
 import itertools
 
 import cvxpy as cp
@@ -7,6 +8,8 @@ import daqp
 import numpy as np
 
 from ttosc_jax import Network
+
+LOADS = {"usual": (6, 0.8), "heavy": (400, 1), "sparse": (2, 0.15), "fractional": (0.3, 0.8)}
 
 
 def random_network(rng, cells, services, *, uneven=True, slow=False, storage_gb=0.6):
@@ -20,6 +23,19 @@ def random_network(rng, cells, services, *, uneven=True, slow=False, storage_gb=
         cloud_mbps=rng.uniform(3, 10, cells),
         cloud_ghz=10,
     )
+
+
+def regimes(cells):
+    """Networks, deployments and slots: each load, on uneven CPUs, on slow links and with ties."""
+    for seed in range(16):
+        rng = np.random.default_rng([cells, seed])
+        mean, share = list(LOADS.values())[seed % 4]
+        network = random_network(rng, cells, 4, uneven=seed < 12, slow=seed % 8 > 3)
+        demand = rng.exponential(mean, (cells, 4)) * (rng.random((cells, 4)) < share)
+        if seed >= 12:
+            same = {"link_mbps": np.full((cells, cells), 100), "cloud_mbps": np.full(cells, 5)}
+            network, demand = dataclasses.replace(network, **same), mean * (demand > 0)
+        yield network, rng.random((cells, 4)) < [0.05, 0.2, 0.5, 1], demand
 
 
 def coefficients(network, deployment, j):
@@ -42,11 +58,19 @@ def slot_delay(network, deployment, demand, routing):
     return total / demand.sum() if demand.any() else 0.0
 
 
-def by_cvxpy(saving, per_task, tasks):
-    flows = cp.Variable(saving.shape, nonneg=True)
-    cost = per_task @ cp.square(flows.sum(axis=0)) - cp.multiply(saving, flows).sum()
-    problem = cp.Problem(cp.Minimize(cost), [flows.sum(axis=1) <= tasks])
-    return problem.solve(solver="CLARABEL")
+def convex_cost(busy_s):
+    """A solver for any `busy_s(load, speed)` that CVXPY can express."""
+
+    def solve(saving, per_task, tasks):
+        flows = cp.Variable(saving.shape, nonneg=True)
+        cost = cp.sum(busy_s(flows.sum(axis=0), 1 / per_task)) - cp.multiply(saving, flows).sum()
+        problem = cp.Problem(cp.Minimize(cost), [flows.sum(axis=1) <= tasks])
+        return problem.solve(solver="CLARABEL")
+
+    return solve
+
+
+by_cvxpy = convex_cost(lambda load, speed: cp.multiply(1 / speed, cp.square(load)))
 
 
 def by_daqp(saving, per_task, tasks):
@@ -77,15 +101,15 @@ def optimal_delay(network, deployment, demand, solve=by_cvxpy):
     return sum(costs) / demand.sum() if demand.any() else 0.0
 
 
-def frame_delay(network, deployment, frame):
-    return np.mean([optimal_delay(network, deployment, n, by_daqp) for n in frame if n.any()])
+def frame_delay(network, deployment, frame, solve=by_daqp):
+    return np.mean([optimal_delay(network, deployment, n, solve) for n in frame if n.any()])
 
 
 def subsets(count):
     return np.array(list(itertools.product([False, True], repeat=count)))
 
 
-def brute_force_delay(network, frame):
+def brute_force_delay(network, frame, solve=by_daqp):
     """The least frame delay over every deployment that fits."""
     sets, slots = subsets(network.num_services), [slot for slot in frame if slot.any()]
     options = [sets[sets @ network.service_gb <= limit + 1e-9] for limit in network.storage_gb]
@@ -95,7 +119,7 @@ def brute_force_delay(network, frame):
         # A service's cost depends only on how many services each of its servers holds.
         key = (j, *(deployment[:, j] * deployment.sum(1)))
         if key not in known:
-            costs = [service_cost(network, deployment, n, j, by_daqp) / n.sum() for n in slots]
+            costs = [service_cost(network, deployment, n, j, solve) / n.sum() for n in slots]
             known[key] = np.mean(costs)
         return known[key]
 

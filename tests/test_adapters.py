@@ -107,3 +107,16 @@ def test_a_missing_library_names_its_extra():
     )
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert "pip install '.[gymnax]'" in done.stderr
+
+
+def test_gymnasium_makes_it_without_a_render_mode(tiny):
+    spec = gymnasium.envs.registration.EnvSpec("TTOSC-v0", "ttosc_jax.adapters:gymnasium_env")
+    assert gymnasium.make(spec, config=tiny, render_mode=None).reset()[0].shape == (3, 2, 7)
+    with pytest.raises(TypeError, match="render_mode must be None"):
+        gymnasium.make(spec, render_mode="rgb_array")
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_forked_workers_are_refused_and_do_not_hang(tiny):
+    with pytest.raises(ValueError, match="context='spawn'"):
+        gymnasium.vector.AsyncVectorEnv([lambda: adapters.gymnasium_env(tiny)], context="fork")

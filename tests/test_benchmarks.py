@@ -5,8 +5,8 @@ import pytest
 from reference import optimal_delay
 
 from ttosc_jax import solve_knapsack
-from ttosc_jax.benchmarks import latency, qp_peers, report, scheduler, stages
-from ttosc_jax.world import build_world
+from ttosc_jax.env.world import build_world
+from ttosc_jax.studies.benchmarks import latency, qp_peers, report, scheduler, stages
 
 
 def test_the_scheduler_and_daqp_agree(tiny):
@@ -22,7 +22,7 @@ def test_cvxpy_solves_the_same_problems(tiny):
     for deployment, (demand, *_) in zip(*scheduler.workload(world, 4), strict=True):
         problems = qp_peers.slot_problems(network, deployment, demand)
         saved_s = sum(problem.saved_s(qp_peers.cvxpy_flows(problem)) for problem in problems)
-        delay_s = ((demand * qp_peers.cloud_s(network)).sum() - saved_s) / demand.sum()
+        delay_s = ((demand * world.env.system.cloud_s).sum() - saved_s) / demand.sum()
         assert delay_s == pytest.approx(optimal_delay(network, deployment, demand), rel=1e-4)
 
 
@@ -33,7 +33,7 @@ def test_the_other_quick_parts_report(tiny):
 
 def test_the_papers_stack_has_the_same_knapsack_and_updates(tiny):
     pytest.importorskip("torch", reason="PyTorch comes with the bench extra")
-    from ttosc_jax.benchmarks.paper_stack import PaperStack, knapsack
+    from ttosc_jax.studies.benchmarks.paper_stack import PaperStack, knapsack
 
     values, sizes = np.random.default_rng(0).normal(size=(30, 6)), [1, 2, 3, 4, 9, 2]
     np.testing.assert_array_equal(knapsack(values, sizes, 7), solve_knapsack(values, sizes, 7))

@@ -1,8 +1,10 @@
+import re
+
 import pytest
 from conftest import ROOT
 
-from ttosc_jax import Config, bench, evaluate, load_config, reproduce, train
-from ttosc_jax.config_file import config_toml
+from ttosc_jax import Config, bench, describe, evaluate, load_config, plan, reproduce, train
+from ttosc_jax.config.file import config_toml
 
 
 @pytest.fixture(autouse=True)
@@ -67,9 +69,22 @@ def test_shipped_configs_load_and_survive_being_stored(path, tmp_path):
 
 def test_help_explains_every_setting(capsys):
     with pytest.raises(SystemExit):
-        train.main(["--help"])
+        train.main(["--help-all"])
     text = " ".join(capsys.readouterr().out.split())
     for name in Config().settings():
         assert f"--{name.replace('_', '-')}" in text
     assert "Episodes played in parallel. [256]" in text
     assert "Units in a GRU layer. [128]" in text
+
+
+@pytest.mark.parametrize("command", [train, evaluate, describe, plan, reproduce, bench])
+def test_help_shows_the_common_flags_and_help_all_the_rest(command, capsys):
+    def shown(flag):
+        with pytest.raises(SystemExit, match="0"):
+            command.main([flag])
+        return set(re.findall(r"^  (--[\w-]+)", capsys.readouterr().out, re.MULTILINE))
+
+    few, every = shown("--help"), shown("--help-all")
+    assert {"--help-all", "--out"} <= few <= every
+    assert len(few) <= 25
+    assert command is bench or len(every) > 25

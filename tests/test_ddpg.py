@@ -4,8 +4,9 @@ import pytest
 from test_learning import trained
 
 from ttosc_jax import Network, load_policy, resume_training, run_training, schedule
+from ttosc_jax.env.world import build_world
 from ttosc_jax.learning import ddpg
-from ttosc_jax.model.delay import slot_delay_s
+from ttosc_jax.model.system import System
 from ttosc_jax.policies import actor
 
 
@@ -22,15 +23,15 @@ def test_the_actor_learns_a_split_that_is_known_in_closed_form(config):
     settings = {"users": (30, 30), "zipf_exponent": 0, "epsilon_start": 1, "epsilon_end": 1}
     longer = config.replace(**settings, episodes=250, anneal_episodes=230)
     trainer, state = trained(longer, network)
-    demand, held = trainer.world.held_out()[:, 0], np.ones((2, 7), bool)
+    demand, held = build_world(longer, network).episodes().demand[:, 0], np.ones((2, 7), bool)
     routing = np.asarray(trainer.policy(state).route(held, demand))
     shares = np.einsum("ekjmn,ekmj->n", routing, demand) / demand.sum()
     assert shares == pytest.approx([0.2, 0.8, 0], abs=0.06)
 
     best_s = float(schedule(network, held, demand).delay.mean())
     untrained = trainer.policy(trainer.initial_state()).route(held, demand)
-    assert slot_delay_s(network, held, demand, routing).mean() < 1.06 * best_s
-    assert slot_delay_s(network, held, demand, untrained).mean() > 2 * best_s
+    assert System(network).slot_delay_s(held, demand, routing).mean() < 1.06 * best_s
+    assert System(network).slot_delay_s(held, demand, untrained).mean() > 2 * best_s
 
     # A task saves its whole cloud delay but for `best_s`, and a discount of 0.5 doubles that.
     seen = actor.features(network, held, demand)

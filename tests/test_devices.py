@@ -7,9 +7,9 @@ from conftest import TINY, delays, finish, start
 from jax import export
 
 from ttosc_jax import Run, resume_training, run_training
-from ttosc_jax.learning.trainer import Trainer
+from ttosc_jax.env.world import build_world
 from ttosc_jax.runs import checkpoints
-from ttosc_jax.world import build_world
+from ttosc_jax.runs.parts import trainer_of
 
 ONE_DEVICE = {"JAX_NUM_CPU_DEVICES": "1"}
 SHORT = ("--config", TINY, "--episodes", 2)
@@ -41,20 +41,40 @@ def test_one_device_agrees_with_two_and_its_checkpoint_resumes_on_two(on_two, ti
     assert_same_to_rounding(tmp_path / "one", unbroken)
 
 
-def test_two_processes_agree_with_one(on_two, tmp_path):
+def on_two_hosts(flags, own=((), ()), status=0):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
-    flags = (*SHORT, "--out", tmp_path / "run", "--coordinator", address, "--num-processes", 2)
+    flags = (*flags, "--coordinator", address, "--num-processes", 2)
     env = ONE_DEVICE | {"no_proxy": "127.0.0.1"}
-    processes = [start("train", *flags, "--process-id", i, env=env) for i in range(2)]
+    processes = [start("train", *flags, *own[i], "--process-id", i, env=env) for i in range(2)]
     try:
-        outputs = [finish(process) for process in processes]
+        return [finish(process, status) for process in processes]
     finally:
         for process in processes:
             process.kill()
-    assert "on 2 cpu" in outputs[0]
+
+
+def test_two_processes_agree_with_one_and_stop_together(on_two, tmp_path):
+    assert "on 2 cpu" in on_two_hosts((*SHORT, "--out", tmp_path / "run"))[0]
     assert_same_to_rounding(tmp_path / "run", on_two)
+    (tmp_path / "run" / "results.json").unlink()
+    (tmp_path / "run" / "results.json").mkdir()
+    for output in on_two_hosts(("--resume", tmp_path / "run"), status=1):
+        assert "results.json: Is a directory" in output
+
+
+@pytest.mark.parametrize(
+    ("own", "status", "message"),
+    [
+        ((("--out", TINY / "run"), ("--out", TINY / "run")), 1, "tiny.toml"),
+        (((), ("--config", "none.toml")), 2, "Cannot read the config none.toml"),
+        (((), ("--episodes", 3)), 2, "differ in episodes"),
+    ],
+)
+def test_an_error_on_one_host_ends_both(own, status, message, tmp_path):
+    for output in on_two_hosts((*SHORT, "--out", tmp_path), own, status):
+        assert message in output.splitlines()[-1]
 
 
 def test_a_count_that_does_not_divide_is_explained(tiny, tmp_path, capsys):
@@ -64,7 +84,7 @@ def test_a_count_that_does_not_divide_is_explained(tiny, tmp_path, capsys):
 
 @pytest.mark.parametrize("algorithm", ["ttosc", "marginal"])
 def test_the_training_step_lowers_for_accelerators(tiny, monkeypatch, algorithm):
-    trainer = Trainer(build_world(tiny.replace(algorithm=algorithm, num_cells=6)))
+    trainer = trainer_of(build_world(tiny.replace(algorithm=algorithm, num_cells=6)))
     arguments = (*trainer.constants, trainer.rates(0), trainer.to_devices(trainer.initial_state()))
     # Take the branches that a machine with an accelerator would take.
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
@@ -82,7 +102,7 @@ def test_the_training_step_lowers_for_accelerators(tiny, monkeypatch, algorithm)
 
 def test_the_program_does_not_grow_with_the_cells(tiny):
     def lines(cells):
-        trainer = Trainer(build_world(tiny.replace(algorithm="marginal", num_cells=cells)))
+        trainer = trainer_of(build_world(tiny.replace(algorithm="marginal", num_cells=cells)))
         lowered = trainer.step.lower(*trainer.constants, trainer.rates(0), trainer.initial_state())
         return lowered.as_text().count("\n")
 

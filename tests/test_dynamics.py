@@ -1,4 +1,4 @@
-import itertools
+import types
 
 import jax
 import numpy as np
@@ -8,16 +8,22 @@ from hypothesis import strategies as st
 from logs import START, as_text, requests, stamp
 from simulation import simulate
 
-from ttosc_jax import adapters, evaluate_policies, make_env, make_plan, run_training, schedule
-from ttosc_jax.dynamics.downloads import Downloads
-from ttosc_jax.dynamics.whole_tasks import dispatch
-from ttosc_jax.experiments.dynamic_held_out import held_out_of
-from ttosc_jax.learning.trainer import Trainer
-from ttosc_jax.policies import heuristics
-from ttosc_jax.policies.interface import Policy, View
-from ttosc_jax.policies.planning import Planners
-from ttosc_jax.solvers.storage import storage_grid
-from ttosc_jax.world import build_world
+from ttosc_jax import (
+    adapters,
+    evaluate_policies,
+    make_env,
+    make_plan,
+    make_policy,
+    run_training,
+    schedule,
+)
+from ttosc_jax.env.downloads import Downloads
+from ttosc_jax.env.splits import STREAMS
+from ttosc_jax.env.world import build_world
+from ttosc_jax.evaluation.whole_tasks import dispatch
+from ttosc_jax.policies.users import as_policy
+from ttosc_jax.runs.parts import context_of, trainer_of, trial_of
+from ttosc_jax.solvers.placement.storage import Knapsack
 
 ALL_ON = {
     "slot_seconds": 6,
@@ -39,7 +45,7 @@ def play(env, key, deployments):
 def changing_plans(network, seed):
     """Five frames, of which some repeat the one before, so that long downloads can end."""
     rng = np.random.default_rng(seed)
-    plans = np.asarray(storage_grid(network).best(rng.random((5, 2, 7), np.float32)))
+    plans = np.asarray(Knapsack.of(network).best(rng.random((5, 2, 7), np.float32)))
     return plans[np.sort(rng.integers(0, 5, 5))]
 
 
@@ -93,54 +99,59 @@ def test_whole_tasks_agree_with_a_simpy_simulation(tiny):
     config = tiny.replace(
         **ALL_ON, whole_tasks=True, deadline_s=1.0, eval_episodes=40, storage_gb=1.4
     )
-    held_out = held_out_of(build_world(config.replace(users=(5, 15), cpu_ghz=15)))
-    network, plans = held_out.world.network, changing_plans(held_out.world.network, 1)[1:]
-    turns = itertools.cycle(plans)
-    played = held_out.play("", Policy("", lambda _: np.broadcast_to(next(turns), (40, 2, 7))))
+    trial = trial_of(build_world(config.replace(users=(5, 15), cpu_ghz=15)))
+    network, plans = trial.env.network, changing_plans(trial.env.network, 1)[1:]
+    by_turns = types.SimpleNamespace(init=int, step=lambda turn, _: (turn + 1, plans[turn]))
+    played = trial.play("", as_policy("", by_turns, context_of(build_world(config))))
 
     def routing_for(serving, demand):
         return np.asarray(schedule(network, serving, demand).routing, float)
 
     def statistics(seed):
         rules, slots = {"pull_mbps": 170, "slot_s": 6, "rng": np.random.default_rng(seed)}, []
-        for demand, up in zip(held_out.demand[:, 1:], held_out.conditions.up[:, 1:], strict=True):
+        for demand, up in zip(trial.demand[:, 1:], trial.conditions.up[:, 1:], strict=True):
             episode = (demand.reshape(12, 2, 7), up.reshape(12, 2), routing_for)
             slots += simulate(network, plans, *episode, **rules)[1]
         each = np.concatenate(slots)
         tails = np.percentile(each, [95, 99], method="inverted_cdf")
         return np.mean([np.mean(slot) for slot in slots]), *tails, np.mean(each > 1 + 1e-9)
 
-    runs, drawn = np.array([statistics(seed) for seed in range(8)]), played.whole_tasks["drawn"]
+    runs, drawn = (
+        np.array([statistics(seed) for seed in range(8)]),
+        played.facts["whole_tasks"]["drawn"],
+    )
     # Ours is one more sample of the same distribution.
     assert (abs(list(drawn.values()) - runs.mean(0)) <= 4 * runs.std(0, ddof=1) + 1e-6).all()
     # The test could tell the paper's mean-load formula from it.
     assert runs[:, 0].mean() - played.delay_s.mean() > 4 * runs[:, 0].std(ddof=1)
-    assert played.delay_s.mean() < played.whole_tasks["rounded"]["mean_s"] < drawn["mean_s"]
+    assert (
+        played.delay_s.mean() < played.facts["whole_tasks"]["rounded"]["mean_s"] < drawn["mean_s"]
+    )
 
 
 def test_failures_and_rates_have_their_stated_laws_and_leave_demand_alone(tiny):
     config = tiny.replace(**ALL_ON, rate_spread=0.5, eval_episodes=400)
-    held_out = held_out_of(build_world(config))
-    up, factors = held_out.conditions.up.reshape(400, 15, 2), held_out.conditions.factors
+    trial = trial_of(build_world(config))
+    up, factors = trial.conditions.up.reshape(400, 15, 2), trial.conditions.factors
     assert (~up[:, 1:])[up[:, :-1]].mean() == pytest.approx(0.1, abs=0.01)
     assert up[:, 1:][~up[:, :-1]].mean() == pytest.approx(0.4, abs=0.04)
     assert up[:, 0].mean() == pytest.approx(0.8, abs=0.05)
     assert (factors.mean(), np.log(factors).std()) == pytest.approx((1, 0.5), abs=0.02)
-    assert (held_out.demand == build_world(tiny.replace(eval_episodes=400)).held_out()).all()
+    assert (trial.demand == build_world(tiny.replace(eval_episodes=400)).episodes().demand).all()
 
 
 def test_evaluation_equals_the_environment_and_stays_above_the_bound(tiny):
     world = build_world(tiny.replace(**ALL_ON, rate_spread=0.5, eval_episodes=2))
-    held_out = held_out_of(world)
-    played = held_out.play("", heuristics.popularity(world.network))
-    pulled = []
-    for key, plans, delay_s in zip(world.held_out_origins()[0], *played[:2], strict=True):
+    trial = trial_of(world)
+    played = trial.play("", make_policy("popularity", world.network))
+    pulled, stream = [], jax.random.fold_in(jax.random.key(0), STREAMS["held_out"])
+    for key, plans, delay_s in zip(jax.random.split(stream), *played[:2], strict=True):
         steps, stored = jax.device_get(play(world.env, key, plans[[0, 0, 1, 2, 3]]))
         assert steps.delay_s[1:].mean() == pytest.approx(delay_s, rel=2e-3)
         pulled.append(np.maximum(np.diff(stored, axis=0), 0).sum((0, 1)) @ world.network.service_gb)
-    assert played.pulled_gb == pytest.approx(np.mean(pulled) / 4, rel=1e-4)
-    assert played.pulled_gb > 0
-    assert (held_out.bound_s() < played.delay_s).all()
+    assert played.facts["pulled_gb"] == pytest.approx(np.mean(pulled) / 4, rel=1e-4)
+    assert played.facts["pulled_gb"] > 0
+    assert (trial.bound_s(10) < played.delay_s).all()
 
 
 def test_an_outage_table_follows_the_logs_times_across_a_gap(tiny, tmp_path):
@@ -152,12 +163,12 @@ def test_an_outage_table_follows_the_logs_times_across_a_gap(tiny, tmp_path):
     world = build_world(tiny.replace(**files, eval_episodes=12))
     site = world.cells.index("007")
     assert np.argwhere(world.env.outages.planned).tolist() == [[n, site] for n in (100, 101, 102)]
-    slots = world.held_out_origins()[1][:, None] + np.arange(3 * world.held_out().shape[1])
-    up = held_out_of(world).conditions.up[..., site].reshape(slots.shape)
+    slots = world.log.cut(12, 4)[0][:, None] + np.arange(3 * world.episodes().demand.shape[1])
+    up = trial_of(world).conditions.up[..., site].reshape(slots.shape)
     assert (~up == np.isin(slots, (100, 101, 102))).all()
     assert not up.all()
     with pytest.warns(UserWarning, match="touches a scored frame"):
-        held_out_of(build_world(tiny.replace(**files, eval_episodes=1)))
+        trial_of(build_world(tiny.replace(**files, eval_episodes=1)))
 
 
 @pytest.mark.parametrize(
@@ -184,15 +195,16 @@ def test_hysteresis_gives_way_only_to_a_clearly_more_popular_service(tiny):
     network = make_env(tiny.replace(service_gb=0.9)).network
     frames = np.zeros((1, 3, 2, 7), np.float32)
     frames[0, 0, :, :2] = [[10, 14], [10, 16]]
-    view = View(frames, np.tile(np.arange(7) == 0, (1, 2, 1)), None)
-    assert heuristics.hysteresis(network, 0.5).decide(view).argmax(-1).tolist() == [[0, 1]]
+    policy = make_policy("hysteresis", network, hysteresis=0.5)
+    state = policy.init()._replace(deployment=np.tile(np.arange(7) == 0, (2, 1)))
+    assert policy.step(state, frames)[1].argmax(-1).tolist() == [[0, 1]]
 
 
 def test_a_warm_start_deploys_the_fixed_plan_whatever_it_sees(tiny):
     world = build_world(tiny.replace(warm_start=True))
-    trainer, plan = Trainer(world), Planners(world).fixed_plan
+    trainer, plan = trainer_of(world), context_of(world).fixed_plan
     assert plan.any()
-    assert (trainer.policy(trainer.initial_state()).deploy(world.held_out()) == plan).all()
+    assert (trainer.policy(trainer.initial_state()).deploy(world.episodes().demand) == plan).all()
 
 
 def test_agents_train_with_downloads_and_a_plan_starts_from_today(tiny, tmp_path):
@@ -220,6 +232,6 @@ def test_agents_train_with_downloads_and_a_plan_starts_from_today(tiny, tmp_path
 
     left = np.array([[str(j) in held[m] for j in range(7)] for m in "01"]) & [[False], [True]]
     expected = schedule(
-        run.network, left.astype(bool), build_world(config).held_out()[-1, -1]
+        run.network, left.astype(bool), build_world(config).episodes().demand[-1, -1]
     ).delay
     assert plan["site_losses"]["without_s"]["0"] == pytest.approx(float(expected.mean()), rel=2e-3)

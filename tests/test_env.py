@@ -4,7 +4,7 @@ import pytest
 from reference import by_daqp, optimal_delay, slot_delay
 
 from ttosc_jax import Config, make_env
-from ttosc_jax.model.delay import slot_delay_s
+from ttosc_jax.model.system import System
 
 
 def test_episodes_equal_the_numpy_model(tiny):
@@ -33,7 +33,9 @@ def test_the_equations_hold_for_any_routing(tiny):
     routing = rng.random((7, 2, 3)) * np.c_[deployment.T, np.ones(7)][:, None]
     routing /= routing.sum(-1, keepdims=True)
     expected = slot_delay(network, deployment, demand, routing)
-    assert slot_delay_s(network, deployment, demand, routing) == pytest.approx(expected, rel=1e-5)
+    assert System(network).slot_delay_s(deployment, demand, routing) == pytest.approx(
+        expected, rel=1e-5
+    )
 
 
 @pytest.mark.parametrize("services", [20, 45])

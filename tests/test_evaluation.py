@@ -8,7 +8,7 @@ from reference import frame_delay
 from scipy import stats
 
 from ttosc_jax import evaluate_policies, results_table, run_training
-from ttosc_jax.world import build_world
+from ttosc_jax.env.world import build_world
 
 
 def test_a_users_policy_sees_the_past_and_is_scored_on_the_next_frame(tiny):
@@ -19,7 +19,7 @@ def test_a_users_policy_sees_the_past_and_is_scored_on_the_next_frame(tiny):
         return np.eye(7, dtype=bool)[frame.sum(0).argmax(1)]
 
     results = evaluate_policies(tiny, {"top": top_service}, quiet=True, baselines=["gibbs"])
-    demand = world.held_out()
+    demand = world.episodes().demand
     np.testing.assert_array_equal(shown, demand[:, :-1].swapaxes(0, 1).reshape(-1, 3, 2, 7))
     each = [
         np.mean([frame_delay(world.network, top_service(e[t]), e[t + 1]) for t in range(4)])
@@ -58,7 +58,7 @@ def test_the_evaluate_command_repeats_a_runs_results(tiny, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "page", [f"docs/{name}.md" for name in ("policies", "library", "adapters", "sweeps")]
+    "page", [f"docs/{name}.md" for name in ("model", "policies", "library", "adapters", "sweeps")]
 )
 def test_the_python_in_the_docs_runs(page, tiny, tmp_path, monkeypatch, capsys):
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)

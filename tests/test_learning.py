@@ -1,3 +1,6 @@
+import functools
+
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -5,15 +8,16 @@ import pytest
 from reference import subsets
 
 from ttosc_jax import Network, schedule
-from ttosc_jax.learning import replay, ttosc
-from ttosc_jax.learning.trainer import Trainer
+from ttosc_jax.env.world import build_world
+from ttosc_jax.learning import loop, replay, ttosc
+from ttosc_jax.learning import trainer as module
 from ttosc_jax.policies.networks import partial_values
-from ttosc_jax.solvers.storage import Storage
-from ttosc_jax.world import build_world
+from ttosc_jax.runs.parts import trainer_of
+from ttosc_jax.solvers.placement.storage import Grid, Knapsack
 
 
 def trained(config, network=None):
-    trainer = Trainer(build_world(config, network))
+    trainer = trainer_of(build_world(config, network))
     state = trainer.to_devices(trainer.initial_state())
     for episode in range(config.episodes):
         state = trainer.play(state, episode)[0]
@@ -32,7 +36,7 @@ def test_replay_holds_the_newest_transitions_and_none_across_episodes():
     ring = replay.Replay(*(jnp.zeros((*shape, *tail)) for tail in [(1, 1), (1,), (1,)]))
     for frame in range(played):
         label = frame + 100 * np.arange(3)[:, None, None] + np.zeros((3, 2, 1))
-        ring = replay.store(ring, frame, label[:, None], label, label)
+        ring = replay.store(ring, frame, label[:, :, None], label, label)
     draws = np.random.default_rng(0).random((2, 2, 300))
     batch = jax.tree.map(np.ravel, replay.sample(ring, played, frames, depth, draws))
     newest = [frame for frame in range(played) if frame % frames][-depth:]
@@ -45,8 +49,8 @@ def test_replay_holds_the_newest_transitions_and_none_across_episodes():
 def test_the_online_network_chooses_and_the_target_network_values():
     online, target = np.random.default_rng(0).normal(size=(2, 2, 3, 5))
     sizes, capacity = np.array([1, 2, 3, 2, 1]), np.array([3, 5])
-    storage, batch = Storage(jnp.array(sizes), jnp.array(capacity), 5), replay.Batch(*[None] * 4)
-    value = ttosc.future_value(lambda _: online, lambda _: target, storage.best, batch)
+    knapsack, batch = Knapsack(None, Grid(sizes, capacity, 5), None), replay.Batch(*[None] * 4)
+    value = ttosc.TTOSC.future_value(lambda _: online, lambda _: target, knapsack.best, batch)
     for m, b in np.ndindex(2, 3):
         options = subsets(5)[subsets(5) @ sizes <= capacity[m]]
         best = options[(options @ online[m, b]).argmax()]
@@ -60,10 +64,10 @@ def test_ttosc_learns_the_discounted_value_of_a_known_best_plan(tiny):
     config = tiny.replace(**PROBE, scale_rewards=False, users=(30, 30))
     network = twin_servers([0, 0, 0, 40, 0, 0, 0])
     trainer, state = trained(config, network)
-    frames, policy = trainer.world.held_out()[:, 0], trainer.policy(state)
+    frames, policy = build_world(config, network).episodes().demand[:, 0], trainer.policy(state)
     assert policy.deploy(frames)[..., 3].any(1).all()
     # A seventh of the tasks save 8 s in each of 3 slots, and a discount of 0.5 doubles it.
-    values = partial_values(trainer.sizes.agents, jax.device_get(state.learning.params), frames)
+    values = partial_values(trainer.algorithm.agents, jax.device_get(state.learning.params), frames)
     assert np.max(values, -1).mean() == pytest.approx(2 * 3 * 8 / 7, rel=0.12)
 
 
@@ -73,7 +77,7 @@ def test_marginal_agents_divide_the_services_and_do_not_chase_each_other(tiny, s
     config = tiny.replace(**PROBE, algorithm="marginal", seed=seed)
     network = twin_servers([0, 40, 0, 0, 0, 40, 0])
     trainer, state = trained(config, network)
-    frames, plans = trainer.world.held_out()[:, 0], []
+    frames, plans = build_world(config, network).episodes().demand[:, 0], []
     for episode in range(300, 310):
         state = trainer.play(state, episode)[0]
         plans.append(trainer.policy(state).deploy(frames))
@@ -82,7 +86,7 @@ def test_marginal_agents_divide_the_services_and_do_not_chase_each_other(tiny, s
     assert schedule(network, plans[0][0], frames).delay.max() < 0.11
 
 
-def test_schedules_count_episodes_of_each_environment_and_compile_once(tiny):
+def test_schedules_count_episodes_of_each_environment(tiny):
     trainer, state = trained(tiny)
     assert trainer.rates(0).epsilon == pytest.approx(0.5)
     assert trainer.rates(5).epsilon == trainer.rates(99).epsilon == pytest.approx(0.01)
@@ -90,7 +94,13 @@ def test_schedules_count_episodes_of_each_environment_and_compile_once(tiny):
     assert trainer.updates(state) == 6 * 5 - 2
     for leaf, copy in zip(*map(jax.tree.leaves, state.learning[:2]), strict=True):
         np.testing.assert_array_equal(leaf, copy)  # 28 is a multiple of the target period
-    compiled = trainer.step._cache_size()
+
+
+def test_other_rates_seeds_and_speeds_trace_nothing_again(tiny, monkeypatch):
+    chex.clear_trace_counter()
+    monkeypatch.setattr(loop, "play_episode", chex.assert_max_traces(loop.play_episode, n=1))
+    monkeypatch.setattr(module, "_episode_step", functools.cache(module._episode_step.__wrapped__))
+    first, _ = trained(tiny)
     again, _ = trained(tiny.replace(seed=1, learning_rate=0.1, discount=0.9, cpu_ghz=20))
-    assert again.step is trainer.step
-    assert again.step._cache_size() == compiled
+    assert again.step is first.step
+    assert again.step._cache_size() == 1

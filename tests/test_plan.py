@@ -4,14 +4,14 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import UNOPTIMISED, finish, start
+from conftest import UNOPTIMISED, delays, finish, start
 from logs import CELLS, SERVICES, as_text, requests
 
 from ttosc_jax import Network, make_plan, run_training, schedule
-from ttosc_jax.experiments.breakdown import breakdown
-from ttosc_jax.experiments.held_out import HeldOut
+from ttosc_jax.env.world import build_world
+from ttosc_jax.evaluation.breakdown import breakdown
 from ttosc_jax.policies.interface import Policy
-from ttosc_jax.world import build_world
+from ttosc_jax.runs.parts import trial_of
 
 HOSTILE = "</title></svg><script>alert(1)</script>{{ 7*7 }}"
 SITES = [CELLS[0], HOSTILE]
@@ -62,7 +62,7 @@ def test_a_plan_fits_routes_every_task_and_is_back_tested(plan, config, folder):
 
     rows, today = plan["back_test"]["policies"], np.zeros((2, 7), bool)
     today[0, 5] = today[1, 3] = True
-    expected = schedule(world.network, today, world.held_out()[:, 1:]).delay.mean()
+    expected = schedule(world.network, today, world.episodes().demand[:, 1:]).delay.mean()
     assert rows["today"]["delay_s"] == pytest.approx(float(expected), rel=1e-3)
     assert (
         plan["back_test"]["lower_bound_s"]
@@ -84,6 +84,13 @@ def test_csv_names_stay_text_and_a_plan_is_tomorrows_today(plan, config, folder)
         make_plan(config, folder / "out")
     with pytest.raises(ValueError, match=r"today.csv puts 0.4 GB on .*holds 0.3"):
         make_plan(config, today=folder / "today.csv", storage_gb=0.3, quiet=True)
+
+
+def test_an_empty_plan_is_a_today_too(config, tmp_path):
+    empty = make_plan(config, tmp_path / "out", policy="cloud", quiet=True)
+    again = make_plan(config, today=tmp_path / "out" / "deployment.csv", quiet=True)
+    assert delays(again["back_test"])["today"] == delays(empty["back_test"])["cloud"]
+    assert {change["action"] for change in again["changes"]} == {"pull"}
 
 
 def test_a_run_plans_without_the_files_that_it_came_from(config, folder, tmp_path):
@@ -109,12 +116,12 @@ def test_the_breakdown_agrees_with_solving_again_on_more_hardware(tiny):
         "link_mbps": links,
     }
     values |= {"storage_gb": [0.4, 0.5], "cpu_ghz": [40, 90], "cloud_mbps": [5, 5], "cloud_ghz": 10}
-    held_out, held = (
-        HeldOut(build_world(tiny.replace(zipf_exponent=0), Network(**values))),
+    trial, held = (
+        trial_of(build_world(tiny.replace(zipf_exponent=0), Network(**values))),
         np.eye(2, 7, dtype=bool),
     )
-    frames = held_out.demand[:, 1:]
-    parts = breakdown(held_out, Policy("", None), np.broadcast_to(held, (4, 4, 2, 7)))
+    frames = trial.demand[:, 1:]
+    parts = breakdown(trial, Policy, np.broadcast_to(held, (4, 4, 2, 7)), "abcdefg")
 
     def delay_s(deployment=held, **changes):
         return float(schedule(Network(**values | changes), deployment, frames).delay.mean())

@@ -8,13 +8,14 @@ from hypothesis import strategies as st
 from reference import brute_force_delay, frame_delay, random_network, subsets
 
 from ttosc_jax import Config, lower_bound, plan_deployment, schedule
-from ttosc_jax.solvers.bound import relax
-from ttosc_jax.solvers.gains import marginal_gains
-from ttosc_jax.solvers.gibbs import gibbs_deployment
-from ttosc_jax.solvers.pooled_bound import pooled_lower_bound
-from ttosc_jax.solvers.pooled_start import pooled_start
-from ttosc_jax.solvers.storage import FINE_UNITS, storage_grid
-from ttosc_jax.world import build_world
+from ttosc_jax.env.world import build_world
+from ttosc_jax.model.system import System
+from ttosc_jax.solvers.bounds.lagrangian import relax
+from ttosc_jax.solvers.bounds.pooled import pooled_lower_bound
+from ttosc_jax.solvers.placement.gains import marginal_gains
+from ttosc_jax.solvers.placement.gibbs import gibbs_deployment
+from ttosc_jax.solvers.placement.pooled_start import pooled_start
+from ttosc_jax.solvers.placement.storage import Storage, grids
 
 CASES = 24
 
@@ -47,9 +48,9 @@ def test_the_planner_is_within_one_percent_of_brute_force(solved):
 def test_gibbs_sampling_comes_close_to_brute_force(solved):
     sample, excess = jax.jit(gibbs_deployment), []
     for network, frame, optimum in solved:
-        storage = dataclasses.replace(storage_grid(network, FINE_UNITS), width=0)
+        storage = Storage.of(network)
         start = np.zeros((3, 5), bool)
-        plan = np.asarray(sample(network, storage, frame, start, jax.random.key(0), 500))
+        plan = np.asarray(sample(System(network), storage, frame, start, jax.random.key(0), 500))
         assert (plan @ network.service_gb <= network.storage_gb + 1e-9).all()
         excess.append(frame_delay(network, plan, frame) / optimum - 1)
     assert np.mean(excess) <= 0.05
@@ -65,9 +66,9 @@ def test_the_bound_never_exceeds_the_optimum_and_comes_close(solved):
 def test_the_pooled_bound_and_start_bracket_the_optimum(solved):
     shares = []
     for network, frame, optimum in solved:
-        plan = pooled_start(network, storage_grid(network, FINE_UNITS), frame)
+        plan = pooled_start(System(network), Storage.of(network), frame)
         assert (plan @ network.service_gb <= network.storage_gb + 1e-9).all()
-        bound_s = pooled_lower_bound(network, frame, 60)
+        bound_s = pooled_lower_bound(System(network), frame, 60)
         shares.append((bound_s / optimum, frame_delay(network, plan, frame) / optimum))
     below, above = np.transpose(shares)
     print(f"pooled: bound {below.mean():.3f} of the optimum, start {above.mean():.3f}")
@@ -77,14 +78,14 @@ def test_the_pooled_bound_and_start_bracket_the_optimum(solved):
 
 
 @pytest.mark.parametrize("seed", range(6))
-def test_the_pooled_bound_holds_where_counts_come_in_ranges(seed):
+def test_the_pooled_bound_holds_where_a_server_has_many_services(seed):
     # One server with room for all, where the best plan has many services and can be enumerated.
     rng = np.random.default_rng(seed)
     network = random_network(rng, 1, 9, storage_gb=[1.6, 9][seed % 2])
     frame = rng.poisson(2, (2, 1, 9))
     plans = subsets(9)[subsets(9) @ network.service_gb <= network.storage_gb + 1e-9]
     optimum = min(frame_delay(network, plan[None], frame) for plan in plans)
-    assert 0.3 * optimum < pooled_lower_bound(network, frame, 100) <= optimum
+    assert 0.3 * optimum < pooled_lower_bound(System(network), frame, 100) <= optimum
 
 
 compiled_relax = jax.jit(relax, static_argnums=2)
@@ -94,8 +95,8 @@ compiled_relax = jax.jit(relax, static_argnums=2)
 def test_the_bound_holds_for_any_prices(solved, case, seed, scale):
     network, frame, optimum = solved[case]
     prices = scale * np.random.default_rng(seed).normal(1, 0.5, (3, 10))
-    storage = dataclasses.replace(storage_grid(network, 16, relax=True), width=17)
-    assert compiled_relax(network, storage, 5, frame * 1.0, prices).bound_s <= optimum
+    storage = dataclasses.replace(grids(network, 16)[1], width=17)
+    assert compiled_relax(System(network), storage, 5, frame * 1.0, prices).bound_s <= optimum
 
 
 def test_a_network_of_many_cells_is_bracketed():
@@ -110,14 +111,16 @@ def test_a_network_of_many_cells_is_bracketed():
 def test_marginal_gains_agree_with_solving_again(cells, services):
     sizes = {"num_cells": cells, "num_services": services, "slots_per_frame": 2}
     world = build_world(Config().replace(**sizes, eval_frames=4))
-    network, frames = world.network, world.held_out()[:, 1]
+    network, frames = world.network, world.episodes().demand[:, 1]
     flips, pairs = np.eye(cells * services, dtype=bool).reshape(-1, cells, services), []
     for seed, frame in enumerate(frames):
         plan = np.random.default_rng(seed).random((cells, services)) < 4 / services
         result = schedule(network, np.concatenate([[plan], plan ^ flips])[:, None], frame)
         delay_s = np.asarray(result.delay).mean(1)
         exact = (delay_s[1:] - delay_s[0]).reshape(plan.shape) * np.where(plan, 1, -1)
-        pairs.append((exact, jax.jit(marginal_gains)(network, plan, frame, result.routing[0]).net))
+        pairs.append(
+            (exact, jax.jit(marginal_gains)(System(network), plan, frame, result.routing[0]).net)
+        )
     exact, estimate = np.array(pairs).swapaxes(0, 1)
     print(f"gains: error {abs(estimate - exact).mean() / abs(exact).mean():.3f} of their size")
     assert abs(estimate - exact).mean() < 0.06 * abs(exact).mean()

@@ -6,9 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from reference import coefficients, random_network
 
+from ttosc_jax import make_policy
+from ttosc_jax.model.system import System
 from ttosc_jax.policies import heuristics
 from ttosc_jax.policies.gru import GRU
-from ttosc_jax.policies.interface import View
 from ttosc_jax.policies.networks import Agents, partial_values
 
 
@@ -62,26 +63,25 @@ def test_an_agent_has_its_own_weights_and_sees_only_its_cell():
     assert (before[:, 1] != after[:, 1]).all()
 
 
+def first_choice(name, network, frames):
+    policy = make_policy(name, network)
+    return policy.step(policy.init(), frames)[1]
+
+
 def test_heuristics_fill_by_their_rule():
     rng = np.random.default_rng(0)
     network = dataclasses.replace(random_network(rng, 3, 9), storage_gb=[0.3, 0.7, 1.2])
-    view = View(rng.exponential(size=(4, 2, 3, 9)), None, jax.random.key(0))
+    frames = 1e4 * rng.exponential(size=(4, 2, 3, 9))  # so that no tie-break decides
     cloud = np.array([coefficients(network, np.ones((3, 9)), j)[2] for j in range(9)]).T
-    for policy, worth in (
-        (heuristics.popularity, 1),
-        (heuristics.greedy, cloud / network.service_gb),
-    ):
-        frames = 1e4 * view.frames  # so that only the rule decides, and no tie-break
+    for name, worth in (("popularity", 1), ("greedy", cloud / network.service_gb)):
         priority, expected = frames.sum(1) * worth, np.zeros((4, 3, 9), bool)
         for e, m in np.ndindex(4, 3):
             for j in np.argsort(-priority[e, m]):
                 used = expected[e, m] @ network.service_gb + network.service_gb[j]
                 expected[e, m, j] = used <= network.storage_gb[m] + 1e-9
-        np.testing.assert_array_equal(
-            policy(network).decide(view._replace(frames=frames)), expected
-        )
+        np.testing.assert_array_equal(first_choice(name, network, frames), expected)
 
-    drawn = np.asarray(heuristics.random(network).decide(view))
+    drawn = first_choice("random", network, frames)
     free = network.storage_gb - drawn @ network.service_gb
     assert (free > -1e-9).all()
     assert (drawn | (network.service_gb > free[..., None])).all()
@@ -92,7 +92,7 @@ def test_greedy_sends_each_origin_to_the_fastest_node():
     rng = np.random.default_rng(2)
     network = random_network(rng, 4, 5, slow=True)
     deployment, demand = rng.random((4, 5)) < 0.6, rng.poisson(9, (4, 5)) * 1.0
-    routing = np.asarray(heuristics.greedy_routing(network, deployment, demand))
+    routing = np.asarray(heuristics.greedy_routing(System(network), deployment, demand))
     for j in range(5):
         (transfer, per_task, cloud), load = coefficients(network, deployment, j), np.zeros(5)
         for m in range(4):

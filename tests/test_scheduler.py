@@ -6,11 +6,13 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from reference import optimal_delay, random_network, slot_delay
+from reference import optimal_delay, random_network, regimes, slot_delay
 
-from ttosc_jax import Network, schedule
-
-LOADS = {"usual": (6, 0.8), "heavy": (400, 1), "sparse": (2, 0.15), "fractional": (0.3, 0.8)}
+from ttosc_jax import Network, lower_bound, schedule
+from ttosc_jax.model.system import System
+from ttosc_jax.policies.heuristics import greedy_routing
+from ttosc_jax.solvers.bounds.pooled import pooled_lower_bound
+from ttosc_jax.solvers.placement.gains import marginal_gains
 
 
 def check(network, deployment, demand, optimum):
@@ -33,15 +35,7 @@ def small_case(seed=0, batch=()):
 
 @pytest.mark.parametrize("cells", [1, 3, 7, 13, 40])
 def test_agrees_with_cvxpy_and_certifies_it(cells):
-    for seed in range(16):
-        rng = np.random.default_rng([cells, seed])
-        mean, share = list(LOADS.values())[seed % 4]
-        network = random_network(rng, cells, 4, uneven=seed < 12, slow=seed % 8 > 3)
-        demand = rng.exponential(mean, (cells, 4)) * (rng.random((cells, 4)) < share)
-        if seed >= 12:  # ties
-            same = {"link_mbps": np.full((cells, cells), 100), "cloud_mbps": np.full(cells, 5)}
-            network, demand = dataclasses.replace(network, **same), mean * (demand > 0)
-        deployment = rng.random((cells, 4)) < [0.05, 0.2, 0.5, 1]
+    for network, deployment, demand in regimes(cells):
         check(network, deployment, demand, optimal_delay(network, deployment, demand))
 
 
@@ -59,11 +53,24 @@ def test_a_slot_without_tasks_has_no_delay_and_valid_rows():
     check(network, deployment, 0 * demand, 0.0)
 
 
-def test_no_task_crosses_a_missing_link():
+@pytest.mark.parametrize("mbit", [8, 1e-15, 0])
+def test_no_task_crosses_a_missing_link(mbit):
     network, deployment, demand = small_case()
-    result = schedule(dataclasses.replace(network, link_mbps=np.zeros((3, 3))), deployment, demand)
-    assert not (result.routing[..., :-1] * demand.T[..., None] * (1 - np.eye(3))).any()
+    changes = {"link_mbps": np.zeros((3, 3)), "task_mbit": [mbit] * 4, "cloud_ghz": 0.1}
+    network, away = dataclasses.replace(network, **changes), 1 - np.eye(3)
+    result = schedule(network, deployment, demand)
+    assert not (result.routing[..., :-1] * away).any()
     assert result.converged
+    assert not (greedy_routing(System(network), deployment, demand * 1.0)[..., :-1] * away).any()
+    # So each cell is a network of its own, for the gains and the bounds too.
+    alone, frame = np.arange(3) == 0, demand[None] * (np.arange(3) == 1)[:, None]
+    held = np.tile(alone[:, None], 4)
+    routing = schedule(network, held, frame).routing
+    assert not jax.jit(marginal_gains)(System(network), held, frame, routing).direct[::2].any()
+    network = dataclasses.replace(network, storage_gb=9.0 * alone)
+    cloud_s = float(schedule(network, held & False, frame).delay[0])
+    assert pooled_lower_bound(System(network), frame, 60) > 0.95 * cloud_s
+    assert lower_bound(network, frame) > 0.99 * cloud_s
 
 
 def test_batches_broadcast_and_vmap_gives_the_same():

@@ -9,9 +9,9 @@ from scipy import stats
 from test_learning import trained
 
 from ttosc_jax import budget_config, evaluate_policies, plot_sweep, summarise_sweep, sweep
-from ttosc_jax.experiments.intervals import half_width
-from ttosc_jax.reproduction.claims import claims_of
-from ttosc_jax.sweeps import points
+from ttosc_jax.evaluation.intervals import half_width
+from ttosc_jax.studies.reproduction.claims import claims_of
+from ttosc_jax.studies.sweeps import points
 
 
 def test_runs_under_vmap_equal_runs_on_their_own(tiny):

@@ -2,16 +2,18 @@ import collections
 import csv
 import io
 import json
+from decimal import Decimal
 
 import jax
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 from logs import as_text, requests
 
 from ttosc_jax import describe, make_env
-from ttosc_jax.reports.description import fit_zipf
-from ttosc_jax.world import build_world
+from ttosc_jax.env.world import build_world
+from ttosc_jax.operations.description import fit_zipf
 
 SITES = "name,lat,lon,cpu_ghz,storage_gb\nNA,0,0,20.5,1.5\n007,0,0.09,,1500 MB\né;,1,0,40,2\n"
 SERVICES = 'name,size_mib,task_kb,pulls\n=1+1,1024,500,30\n"a,b",0.5,,10\n'
@@ -85,6 +87,47 @@ def test_one_workbook_holds_sites_and_services(world):
     made = world(content.getvalue(), content.getvalue())
     assert (made.cells, made.services) == (("Bonn",), ("web",))
     assert (*made.network.storage_gb, *made.network.service_gb) == (5, 0.0205)
+
+
+def as_workbook(rows):
+    book, content = openpyxl.Workbook(), io.BytesIO()
+    for row in rows:
+        book.active.append(row)
+    book.save(content)
+    return content.getvalue()
+
+
+@pytest.mark.parametrize("decimal", [None, "comma"])
+def test_a_typed_number_means_the_same_under_any_decimal_mark(world, decimal):
+    for content in (
+        as_workbook([["name", "size_gb"], ["a", 1.125], ["b", "0,5"]]),
+        '{"name": "a", "size_gb": 1.125}\n{"name": "b", "size_gb": "0,5"}\n',
+        pd.DataFrame({"name": ["a", "b"], "size_gb": [1.125, 0.5]}).to_parquet(),
+        pd.DataFrame(
+            {"name": ["a", "b"], "size_gb": map(Decimal, ["1.125", "0.500"])}
+        ).to_parquet(),
+    ):
+        assert world(None, content, decimal=decimal).network.service_gb.tolist() == [1.125, 0.5]
+
+
+@pytest.mark.parametrize("decimal", [[], ["--decimal", "comma"]])
+def test_typed_counts_and_places_of_a_log_stay_as_they_are(decimal, tmp_path, capsys):
+    (tmp_path / "sites.csv").write_text("name,lat,lon\nnear,1,0\nfar,50,0\n")
+    (tmp_path / "log.jsonl").write_text(
+        '{"time": 0, "lat": 1.125, "lon": 0, "service": 1.50, "count": 2.000}\n'
+        '{"time": 0, "lat": "49,5", "lon": 0, "service": 1.50, "count": "3"}\n'
+    )
+    files = ["--sites", str(tmp_path / "sites.csv"), "--trace", str(tmp_path / "log.jsonl")]
+    assert describe.main([*files, *decimal, "--json"]) == 0
+    found = json.loads(capsys.readouterr().out)
+    assert (found["services"], found["totals"]) == (["1.50"], [[2], [3]])
+
+
+def test_a_header_alone_means_no_links_and_no_outages(world, tmp_path):
+    (tmp_path / "down.csv").write_text("site,start,end\n")
+    made = world(links="from,to,mbps\n", outages=tmp_path / "down.csv")
+    assert not made.network.link_mbps.any()
+    assert not made.env.outages.planned.any()
 
 
 def test_weights_shape_synthetic_demand(world):

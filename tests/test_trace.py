@@ -12,10 +12,14 @@ import pytest
 from logs import SERVICES, START, as_text, requests, stamp
 
 from ttosc_jax import evaluate_policies, run_training
-from ttosc_jax.data.trace import read_trace
-from ttosc_jax.world import build_world
+from ttosc_jax.env.world import build_world
+from ttosc_jax.inputs.trace import read_trace as read
 
 HEADER = ("time", "cell", "service")
+
+
+def read_trace(config, *known):
+    return read(config.log, config.scenario, config.files.decimal_mark, *known)
 
 
 def as_parquet(rows, time=int):
@@ -124,7 +128,7 @@ def test_files_of_several_formats_make_one_log(tiny, tmp_path):
 
 
 def test_lines_are_numbered_across_blocks_of_either_reader(logged, monkeypatch):
-    monkeypatch.setattr("ttosc_jax.data.text.BLOCK_CHARACTERS", 300)
+    monkeypatch.setattr("ttosc_jax.inputs.text.BLOCK_CHARACTERS", 300)
     lines = as_text(requests(), ";").replace('"', "").splitlines()
     lines[500:500] = [f'{START};NA;"' + "long\n" * 200 + '"', "", "never;NA;six"]
     trace = read_trace(logged("\n".join([*lines, "later;NA;six"])))
@@ -146,7 +150,7 @@ def test_limits_are_refused_before_anything_large_is_made(logged, monkeypatch):
     text = as_text([(START + 180 * n, "a", "b") for n in range(200)])
     with pytest.raises(ValueError, match=r"2000 cells x 10000 services, over the limit"):
         read_trace(logged(text), ["a", *map(str, range(1999))], ["b", *map(str, range(9999))])
-    monkeypatch.setattr("ttosc_jax.data.requests.MAX_ROWS", 199)
+    monkeypatch.setattr("ttosc_jax.inputs.requests.MAX_ROWS", 199)
     with pytest.raises(ValueError, match="limit of 199 rows"):
         read_trace(logged(text))
 
@@ -178,10 +182,10 @@ def test_training_sees_the_earlier_part_and_evaluation_the_later(logged):
     world = build_world(logged(as_text(rows)))
     keys = jax.random.split(jax.random.key(0), 300)
     seen = np.asarray(jax.vmap(world.env.episode_demand)(keys)).reshape(300, -1)
-    assert (seen.min(), seen.max(), world.training_sample(512).max()) == (1, 70, 70)
+    assert (seen.min(), seen.max(), world.history(512).max()) == (1, 70, 70)
     assert not ((seen[:, 0] <= 40) & (seen[:, -1] > 40)).any()
-    scored = world.held_out()[:, 1:]
-    assert world.held_out().min() == 71
+    scored = world.episodes().demand[:, 1:]
+    assert world.episodes().demand.min() == 71
     assert len(np.unique(scored)) == scored.size
 
 

@@ -8,10 +8,8 @@ from gymnax.environments import environment, spaces
 from jax import Array
 
 from ttosc_jax.adapters.game import Game, begin, play
-from ttosc_jax.config import Config
-from ttosc_jax.env import State
-from ttosc_jax.errors import InputError
-from ttosc_jax.model.network import Network
+from ttosc_jax.env.episode import State
+from ttosc_jax.model.arrays import shaped
 
 
 @struct.dataclass
@@ -21,8 +19,8 @@ class EnvState(environment.EnvState):
 
 
 class Functional(environment.Environment):
-    def __init__(self, config: Config | None, network: Network | None) -> None:
-        self._game = Game(config, network)
+    def __init__(self, *source: Any) -> None:
+        self._game = Game(*source)
 
     @property
     def name(self) -> str:
@@ -43,12 +41,9 @@ class Functional(environment.Environment):
     def step_env(self, key: Array, state: EnvState, action: Any, params: Any) -> tuple[Any, ...]:
         """`key` is unused: demand follows from the key of `reset`, whatever the policy draws."""
         shape = self._game.shape[1:]
-        if jnp.shape(action) not in (shape, (self.num_actions,)):
-            raise InputError(
-                f"action must have shape {list(shape)}, got {list(jnp.shape(action))}."
-            )
-        env, storage = self._game.world.env, self._game.storage
-        episode, seen = play(env, storage, state.episode, jnp.reshape(action, shape))
+        action = shaped("action", action, *([self.num_actions] if jnp.ndim(action) == 1 else shape))
+        env, knapsack = self._game.world.env, self._game.knapsack
+        episode, seen = play(env, knapsack, state.episode, jnp.reshape(action, shape))
         state = EnvState(state.time + 1, episode, seen.observation)
         return seen.observation, state, seen.reward, jnp.array(False), seen.info
 

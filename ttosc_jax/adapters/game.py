@@ -1,19 +1,21 @@
 """What all adapters share: episodes that start with an observation, and scores as actions."""
 
+import functools
+import os
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
-from ttosc_jax.config import Config
-from ttosc_jax.dynamics.env import after_first_frame, downloads_of, observed
-from ttosc_jax.env import Env, State
-from ttosc_jax.errors import InputError
-from ttosc_jax.model.arrays import as_array, require
+from ttosc_jax.config.whole import Config
+from ttosc_jax.env.episode import Env, State
+from ttosc_jax.env.world import build_world
+from ttosc_jax.model.arrays import require, shaped
+from ttosc_jax.model.cost import CostModel
 from ttosc_jax.model.network import Network
-from ttosc_jax.solvers.storage import Storage, storage_grid
-from ttosc_jax.world import build_world
+from ttosc_jax.solvers.placement.storage import Knapsack
+from ttosc_jax.support.errors import InputError
 
 
 class Outcome(NamedTuple):
@@ -30,33 +32,47 @@ class Outcome(NamedTuple):
 
 def begin(env: Env, key: Array) -> tuple[State, Array]:
     """The first frame is only observed, as in evaluation. So an episode has `frames - 1` steps."""
-    state, demand = after_first_frame(env, env.reset(key)[0])
-    return state, observed(env, state, demand)
+    state, demand, _ = env.draw(env.reset(key)[0])
+    return state, env.observed(state, demand)
 
 
-def play(env: Env, storage: Storage, state: State, scores: Array) -> tuple[State, Outcome]:
-    deployment = storage.best(scores)
+def play(env: Env, knapsack: Knapsack, state: State, scores: Array) -> tuple[State, Outcome]:
+    deployment = knapsack.best(scores)
     state, step = env.step(state, deployment)
-    return state, Outcome(
-        observed(env, state, step.observation),
-        step.reward,
-        step.truncated,
-        step.delay_s,
-        deployment,
-    )
+    observation = env.observed(state, step.observation)
+    return state, Outcome(observation, step.reward, step.truncated, step.delay_s, deployment)
 
 
 _begin_all = jax.jit(jax.vmap(lambda env, seed: begin(env, jax.random.key(seed)), (None, 0)))
 _play_all = jax.jit(jax.vmap(play, (None, None, 0, 0)))
 
 
+# The process in which the first game started JAX.
+_home = functools.cache(os.getpid)
+
+
+def is_forked() -> bool:
+    return _home() != os.getpid()
+
+
+def check_not_forked() -> None:
+    if is_forked():
+        raise InputError(
+            "JAX would hang in a forked process. Use gymnasium_vector_env, which is also faster, "
+            "or spawn the workers: AsyncVectorEnv(..., context='spawn')."
+        )
+
+
 class Game:
     """A batch of episodes with a state, NumPy in and out."""
 
-    def __init__(self, config: Config | None, network: Network | None) -> None:
-        self.world = build_world(Config() if config is None else config, network)
-        self.storage = storage_grid(self.world.network)
-        rows = self.world.env.demand.slots + bool(downloads_of(self.world.env))
+    def __init__(
+        self, config: Config | None, network: Network | None, model: CostModel | None
+    ) -> None:
+        check_not_forked()
+        self.world = build_world(config, network, model)
+        self.knapsack = Knapsack.of(self.world.network)
+        rows = self.world.env.demand.slots + bool(self.world.env.downloads)
         self.shape = (rows, len(self.world.cells), len(self.world.services))
         self.largest_count = self.world.env.demand.largest_count
         self._env, self._states = jax.device_put(self.world.env), None
@@ -66,6 +82,7 @@ class Game:
         return self._states is not None
 
     def reset(self, generators: list[np.random.Generator]) -> np.ndarray:
+        check_not_forked()
         seeds = np.array([each.integers(2**32) for each in generators], np.uint32)
         self._states, observation = _begin_all(self._env, seeds)
         return np.array(observation, np.float32)
@@ -73,18 +90,16 @@ class Game:
     def step(self, scores: np.ndarray) -> Outcome:
         if self._states is None:
             raise InputError("No episode is running. Call reset first.")
-        states, outcome = _play_all(self._env, self.storage, self._states, scores)
+        states, outcome = _play_all(self._env, self.knapsack, self._states, scores)
         outcome = jax.tree.map(np.array, outcome)
         self._states = None if outcome.truncated.all() else states
         return outcome._replace(observation=outcome.observation.astype(np.float32))
 
     def deployment(self, scores: Any) -> np.ndarray:
-        return np.array(self.storage.best(checked_scores("scores", scores, self.shape[1:])))
+        return np.array(self.knapsack.best(checked_scores("scores", scores, self.shape[1:])))
 
 
 def checked_scores(name: str, value: Any, shape: tuple[int, ...]) -> Any:
-    scores = as_array(name, value)
-    if scores.shape != shape:
-        raise InputError(f"{name} must have shape {list(shape)}, got {list(scores.shape)}.")
+    scores = shaped(name, value, *shape)
     require(name, scores, np.abs(scores.astype(float)) <= 1e30, "a finite score")
     return scores.astype(np.float32)

@@ -8,15 +8,13 @@ from gymnasium.spaces import Box
 from pettingzoo import ParallelEnv
 
 from ttosc_jax.adapters.game import Game, checked_scores
-from ttosc_jax.config import Config
-from ttosc_jax.errors import InputError
-from ttosc_jax.model.network import Network
+from ttosc_jax.support.errors import InputError
 
 
 class ServerAgents(ParallelEnv):
-    def __init__(self, config: Config | None, network: Network | None) -> None:
+    def __init__(self, *source: Any) -> None:
         self.metadata, self.render_mode = {"name": "ttosc_v0", "render_modes": []}, None
-        self._game = game = Game(config, network)
+        self._game = game = Game(*source)
         self.possible_agents = [f"server_{cell}" for cell in game.world.cells]
         self.agents: list[str] = []
         slots, _, services = game.shape

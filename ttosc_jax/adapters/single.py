@@ -6,9 +6,7 @@ import gymnasium
 import numpy as np
 from gymnasium.spaces import Box
 
-from ttosc_jax.adapters.game import Game, checked_scores
-from ttosc_jax.config import Config
-from ttosc_jax.model.network import Network
+from ttosc_jax.adapters.game import Game, check_not_forked, checked_scores, is_forked
 
 
 def spaces(game: Game) -> tuple[Box, Box]:
@@ -17,9 +15,16 @@ def spaces(game: Game) -> tuple[Box, Box]:
 
 
 class Controller(gymnasium.Env):
-    def __init__(self, config: Config | None, network: Network | None) -> None:
-        self._game = Game(config, network)
-        self.observation_space, self.action_space = spaces(self._game)
+    def __init__(self, *source: Any) -> None:
+        # A forked worker's error reaches its parent only from a later call.
+        if not is_forked():
+            self._game = Game(*source)
+            self.observation_space, self.action_space = spaces(self._game)
+
+    def __getattr__(self, name: str) -> Any:
+        if name in ("_game", "observation_space", "action_space"):
+            check_not_forked()
+        raise AttributeError(f"The environment has no attribute {name!r}.")
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[np.ndarray, dict]:
         super().reset(seed=seed)

@@ -9,22 +9,18 @@ from gymnasium.vector.utils import batch_space
 
 from ttosc_jax.adapters.game import Game, checked_scores
 from ttosc_jax.adapters.single import spaces
-from ttosc_jax.config import Config
-from ttosc_jax.errors import InputError, check_count
-from ttosc_jax.model.network import Network
+from ttosc_jax.support.errors import InputError, check_count
 
 MODES = ("NextStep", "SameStep")
 
 
 class Controllers(VectorEnv):
-    def __init__(
-        self, num_envs: int, config: Config | None, network: Network | None, autoreset_mode: Any
-    ) -> None:
+    def __init__(self, num_envs: int, autoreset_mode: Any, *source: Any) -> None:
         check_count("num_envs", num_envs, most=10**6)
         if getattr(autoreset_mode, "value", autoreset_mode) not in MODES:
             raise InputError(f"autoreset_mode must be one of {MODES}, got {autoreset_mode!r}.")
         self.metadata = {"autoreset_mode": AutoresetMode(autoreset_mode)}
-        self.num_envs, self._game = num_envs, Game(config, network)
+        self.num_envs, self._game = num_envs, Game(*source)
         self.single_observation_space, self.single_action_space = spaces(self._game)
         self.observation_space = batch_space(self.single_observation_space, num_envs)
         self.action_space = batch_space(self.single_action_space, num_envs)

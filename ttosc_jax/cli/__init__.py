@@ -1,1 +1,1 @@
-"""What the commands share: flags made from the config, and errors without tracebacks."""
+"""The commands: parse the flags, call the library, print."""

@@ -8,7 +8,7 @@ import sys
 import warnings
 from collections.abc import Callable, Sequence
 
-from ttosc_jax.errors import InputError
+from ttosc_jax.support.errors import InputError, explain
 
 Command = Callable[[Sequence[str] | None], None]
 
@@ -31,8 +31,7 @@ def command(body: Command) -> Callable[..., int]:
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             return 1
         except OSError as error:
-            place = f"{error.filename}: " if error.filename else ""
-            _say(f"Error: {place}{error.strerror or error}.", *getattr(error, "__notes__", ()))
+            _say(f"Error: {explain(error)}", *getattr(error, "__notes__", ()))
             return 1
         except (MemoryError, RuntimeError) as error:
             if isinstance(error, RuntimeError) and "RESOURCE_EXHAUSTED" not in str(error):

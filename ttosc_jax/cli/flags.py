@@ -1,35 +1,48 @@
-"""A flag for every setting, with the setting's type and docstring."""
+"""A flag for every setting, with its type and docstring, and the config that flags make."""
 
 import argparse
 import dataclasses
 import inspect
+import sys
 import types
 import typing
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any, Literal, NoReturn
 
 import docstring_parser
 
-from ttosc_jax.config import SECTION_OF, SECTIONS, Config
-from ttosc_jax.errors import InputError, suggest
+import ttosc_jax
+from ttosc_jax.config.file import load_config
+from ttosc_jax.config.whole import SECTION_OF, SECTIONS, Config
+from ttosc_jax.support.errors import InputError, suggest
 
 PLACEHOLDERS = {int: "N", float: "X", str: "TEXT"}
+# The settings that `--help` shows, where a command has them.
+COMMON = """algorithm num_envs episodes seed num_cells num_services slots_per_frame storage_gb
+    cpu_ghz trace slot_seconds time_column cell_column service_column sites services links
+    pull_mbps baselines split"""
+EXAMPLE = Path(__file__).parents[1] / "example"
+EXAMPLE_FILES = {"sites": "sites.csv", "services": "services.csv", "trace": "requests.csv.gz"}
 
 
 class Parser(argparse.ArgumentParser):
-    def __init__(self, command: str, description: str | None) -> None:
+    def __init__(self, command: str, description: str | None, operands: str = "") -> None:
         # An abbreviation that works today would break when a later flag shares it.
-        super().__init__(
-            prog=f"ttosc {command}",
-            usage="%(prog)s [flags]",
-            description=description,
-            allow_abbrev=False,
-        )
+        usage = f"%(prog)s {operands}[flags]"
+        super().__init__(f"ttosc {command}", usage, description, allow_abbrev=False)
+        self.add_argument("--help-all", action="help", help="show every flag and exit")
+        self.rare: list[argparse.Action] = []  # shown only by --help-all
 
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}. See {self.prog} --help.")
 
     def parse(self, arguments: Sequence[str] | None) -> argparse.Namespace:
+        if "--help-all" not in (sys.argv if arguments is None else arguments):
+            for action in self.rare:
+                action.help = argparse.SUPPRESS
+            for group in self._action_groups:
+                group.description = None
         parsed, unknown = self.parse_known_args(arguments)
         if unknown and unknown[0].startswith("-"):
             flag = unknown[0].split("=")[0]
@@ -49,12 +62,36 @@ class Parser(argparse.ArgumentParser):
             for field in dataclasses.fields(kind):
                 if field.name not in SECTIONS:
                     text = f"{texts.get(field.name, '')} {_default_text(field.default)}"
-                    group.add_argument(
+                    action = group.add_argument(
                         f"--{field.name.replace('_', '-')}",
                         default=argparse.SUPPRESS,
                         help=text.replace("%", "%%"),
                         **_form(field.type),
                     )
+                    self.rare += [action] * (field.name not in COMMON.split())
+
+    def add_inputs(self) -> None:
+        self.add_argument("--config", metavar="FILE", help="A TOML file of settings.")
+        self.add_argument("--example", action="store_true", help="Use the example's files.")
+
+
+def start_jax(stream: Any, *, cache: bool = True) -> None:
+    print("Starting JAX ...", file=stream, flush=True)
+    ttosc_jax.configure_jax(cache=cache)
+
+
+def config_from(parsed: argparse.Namespace) -> Config:
+    """Flags override the example, which overrides the config file."""
+    settings = given_settings(parsed)
+    config = Config() if parsed.config is None else load_config(parsed.config)
+    if getattr(parsed, "example", False):
+        config = config.replace(**{name: EXAMPLE / file for name, file in EXAMPLE_FILES.items()})
+    config = config.replace(**settings)
+    for size, table in (("num_cells", "sites"), ("num_services", "services")):
+        if size in settings and getattr(config.files, table):
+            flag = size.replace("_", "-")
+            raise InputError(f"All rows of --{table} are used, so --{flag} does not apply.")
+    return config
 
 
 def given_settings(parsed: argparse.Namespace) -> dict[str, Any]:

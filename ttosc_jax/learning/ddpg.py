@@ -4,6 +4,7 @@ A transition is one service in one slot. Its reward is the delay that a task of 
 against the cloud. Services are drawn by their share of the tasks, so the mean is the slot's gain.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -12,8 +13,12 @@ import numpy as np
 import optax
 from jax import Array
 
-from ttosc_jax.model.delay import cloud_delay_s, origin_delay_s
+from ttosc_jax.env.episode import Env
+from ttosc_jax.learning.replay import below, count_type, store
+from ttosc_jax.learning.state import Learning, TrainState
+from ttosc_jax.learning.ttosc import TTOSC
 from ttosc_jax.model.network import Network
+from ttosc_jax.model.system import System
 from ttosc_jax.policies import actor
 from ttosc_jax.policies.actor import Perceptron
 
@@ -23,18 +28,11 @@ SERVICES_PER_SLOT = 4
 ACTOR_PACE = 0.25
 # The share by which the target networks move toward the online ones in an update.
 TARGET_PACE = 0.01
-ADAM = optax.scale_by_adam()
 
 
 class Weights(NamedTuple):
     actor: Any
     critic: Any
-
-
-class Router(NamedTuple):
-    params: Weights
-    target: Weights | None  # None when nothing bootstraps
-    adam: Any
 
 
 class Slots(NamedTuple):
@@ -52,22 +50,42 @@ class Transitions(NamedTuple):
     next_state: Array
 
 
-def initial_weights(units: int, cells: int, key: Array) -> Weights:
-    state, keys = jnp.zeros(actor.feature_count(cells)), jax.random.split(key)
-    pair = _critic_inputs(state, jnp.zeros((cells, cells + 1)))
-    return Weights(
-        actor.actor_network(units, cells).init(keys[0], state),
-        Perceptron(units, 1).init(keys[1], pair),
-    )
+class DDPG(TTOSC):
+    def first_router(self, cells: int, key: Array) -> Weights:
+        units = self.router_units
+        state, keys = jnp.zeros(actor.feature_count(cells)), jax.random.split(key)
+        pair = _critic_inputs(state, jnp.zeros((cells, cells + 1)))
+        return Weights(
+            actor.actor_network(units, cells).init(keys[0], state),
+            Perceptron(units, 1).init(keys[1], pair),
+        )
 
+    def empty_slots(self, env: Env, depth: int, envs: int) -> Slots:
+        slots, cells, services = env.frame_shape
+        ring = (-(-depth // slots), envs)
+        return Slots(
+            np.zeros((*ring, slots, cells, services), count_type(env.demand.largest_count)),
+            np.zeros((*ring, cells, services), bool),
+            np.zeros((*ring, slots, services, cells, cells + 1), np.float32),
+        )
 
-def empty_slots(rows: int, envs: int, frame: tuple[int, int, int], counts: np.dtype) -> Slots:
-    slots, cells, services = frame
-    return Slots(
-        np.zeros((rows, envs, *frame), counts),
-        np.zeros((rows, envs, cells, services), bool),
-        np.zeros((rows, envs, slots, services, cells, cells + 1), np.float32),
-    )
+    def router(self, weights: Weights, noise: Any = None) -> Any:
+        if noise is None:
+            return jax.tree_util.Partial(actor.route, weights.actor)
+        return functools.partial(explore, self.router_units, weights.actor, noise)
+
+    def train_router(self, env: Env, rates: Any, state: Any, played: Any, draw: Any) -> TrainState:
+        slots, rate = store(state.slots, *played), rates.router_learning_rate
+
+        def once(i: Array, router: Learning) -> Learning:
+            batch = sample(env.system, slots, played[0] + 1, draw(i, 3 + SERVICES_PER_SLOT))
+            slope = gradient(self.router_units, env.network, router, rates.discount, batch)
+            router = router.descend(slope, Weights(ACTOR_PACE * rate, rate))
+            target = router.target and optax.incremental_update(*router[:2], TARGET_PACE)
+            return router._replace(target=target)
+
+        router = jax.lax.fori_loop(0, rates.router_updates, once, state.router)
+        return state._replace(router=router, slots=slots)
 
 
 def explore(
@@ -87,19 +105,10 @@ def explore(
     return actor.routing(actor.actor_network(units, cells), params, network, state, noise)
 
 
-def store(slots: Slots, frame: Array, new: Slots) -> Slots:
-    row = frame % len(slots.demand)
-    return Slots(*(a.at[row].set(b.astype(a.dtype)) for a, b in zip(slots, new, strict=True)))
-
-
-def sample(network: Network, slots: Slots, played: Array, draws: Array) -> Transitions:
+def sample(system: System, slots: Slots, played: Array, draws: Array) -> Transitions:
     """Given uniform `draws` [3 + SERVICES_PER_SLOT, B], stratified as in `replay.sample`."""
     rows, envs, length = slots.demand.shape[:3]
-    batch = draws.shape[1]
-
-    def below(draw: Array, limit: Any) -> Array:
-        return jnp.minimum((draw * limit).astype(int), limit - 1)
-
+    network, batch = system.network, draws.shape[1]
     row, slot = below(draws[0], jnp.minimum(played, rows)), below(draws[1], length)
     env = below((jnp.arange(batch) + draws[2]) / batch, envs)
     deployment, routing = slots.deployment[row, env], slots.routing[row, env, slot]
@@ -107,8 +116,8 @@ def sample(network: Network, slots: Slots, played: Array, draws: Array) -> Trans
     # The next frame has another deployment, so the last slot is followed by this frame's first.
     following = slots.demand[row, env, (slot + 1) % length]
 
-    cloud_s = cloud_delay_s(network)
-    saved_s = cloud_s[None] - origin_delay_s(network, deployment, demand, routing)
+    cloud_s = system.cloud_s
+    saved_s = cloud_s[None] - system.origin_delay_s(deployment, demand, routing)
     tasks = demand.sum(1)
     reward = (saved_s * demand).sum(1) / (jnp.maximum(tasks, 1e-12) * cloud_s.mean())
     edges = tasks.cumsum(1)
@@ -119,7 +128,7 @@ def sample(network: Network, slots: Slots, played: Array, draws: Array) -> Trans
 
 
 def gradient(
-    units: int, network: Network, router: Router, discount: Array, batch: Transitions
+    units: int, network: Network, router: Learning, discount: Array, batch: Transitions
 ) -> Weights:
     """Of the critic's squared error, and of minus the critic's value of the actor's routing."""
     policy = actor.actor_network(units, network.num_cells)
@@ -137,18 +146,6 @@ def gradient(
 
     losses = (actor_loss, critic_loss)
     return Weights(*(jax.grad(loss)(p) for loss, p in zip(losses, router.params, strict=True)))
-
-
-def descend(router: Router, slope: Weights, learning_rate: Array) -> Router:
-    direction, adam = ADAM.update(slope, router.adam)
-    steps = Weights(ACTOR_PACE * learning_rate, learning_rate)
-
-    def move(step: Array, params: Any, along: Any) -> Any:
-        return jax.tree.map(lambda p, d: p - step * d, params, along)
-
-    params = jax.tree.map(move, steps, router.params, direction)
-    target: Any = router.target and optax.incremental_update(params, router.target, TARGET_PACE)
-    return Router(params, target, adam)
 
 
 def value(units: int, params: Any, state: Array, routing: Array) -> Array:

@@ -8,7 +8,8 @@ import jax
 import numpy as np
 from jax.sharding import PartitionSpec
 
-from ttosc_jax.learning.loop import Metrics, Rates, TrainState
+from ttosc_jax.learning.loop import Metrics, Rates
+from ttosc_jax.learning.state import TrainState
 from ttosc_jax.learning.trainer import STATE_SPEC, Trainer, compiler_options
 from ttosc_jax.policies.learned import LearnedPolicy
 
@@ -30,7 +31,7 @@ FREE = (
 RATE_AXES: Any = Rates(*[0] * len(Rates._fields))._replace(
     updates_per_frame=None, router_updates=None
 )
-STATE_AXES: Any = TrainState(0, 0, None, 0, 0)  # type: ignore[arg-type]
+STATE_AXES: Any = TrainState(0, 0, None, 0, 0)
 
 
 class Lockstep:
@@ -53,18 +54,7 @@ class Lockstep:
         return jax.device_get(metrics)
 
     def policies(self) -> list[LearnedPolicy]:
-        state = self._state
-        weights = jax.device_get(
-            (state.learning.params, state.router and state.router.params.actor)
-        )
-        return [
-            LearnedPolicy(
-                trainer.world.config,
-                trainer.world.network,
-                *jax.tree.map(lambda x, run=run: np.array(x[run]), weights),
-            )
-            for run, trainer in enumerate(self.trainers)
-        ]
+        return [trainer.policy(self._state, run) for run, trainer in enumerate(self.trainers)]
 
 
 @functools.cache

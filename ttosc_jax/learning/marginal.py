@@ -4,54 +4,39 @@ The team reward is one number for M x J choices. A marginal gain is a number for
 saved with the service on the server against without, all else as played.
 """
 
-from typing import Any
-
 from jax import Array
 
-from ttosc_jax.config import Learner
-from ttosc_jax.dynamics.downloads import Downloads
-from ttosc_jax.dynamics.env import DynamicEnv
-from ttosc_jax.dynamics.rates import with_rates
-from ttosc_jax.env import Env
+from ttosc_jax.config.learner import Learner
+from ttosc_jax.env.episode import Env, Step
+from ttosc_jax.learning.algorithm import Algorithm
 from ttosc_jax.learning.replay import Batch
-from ttosc_jax.solvers.gains import marginal_gains
-from ttosc_jax.solvers.scheduler import route
-
-# A deployment changes no later demand, and `look_ahead` accounts for its downloads.
-BOOTSTRAPS = False
+from ttosc_jax.solvers.placement.gains import marginal_gains
 
 
-def exploration(learner: Learner, progress: float) -> tuple[float, float]:
-    """Epsilon and temperature. Random deployments would teach the gains among random neighbours.
+class Marginal(Algorithm):
+    """It has no future value: a deployment changes no later demand, and it looks ahead."""
 
-    Under logistic noise a service is deployed more often the more it gains. Cooling slowly lets the
-    agents divide the services among themselves, as in simulated annealing.
-    """
-    return 0, learner.temperature * (1 - progress)
+    looks_ahead = per_service = True
 
+    def exploration(self, learner: Learner, progress: float) -> tuple[float, float]:
+        """Random deployments would teach the gains among random neighbours, so there are none.
 
-def look_ahead(values: Array, downloads: Downloads, stored: Array) -> Array:
-    return values * downloads.worth(stored)
+        Under logistic noise a service is deployed more often the more it gains. Cooling slowly lets
+        the agents divide the services among themselves, as in simulated annealing.
+        """
+        return 0, learner.temperature * (1 - progress)
 
+    def feedback(self, env: Env, deployment: Array, step: Step) -> Array:
+        system, demand, up = env.system_under(step.conditions), step.observation, True
+        if env.has_options:
+            # The gains once all images are there, among the servers that are up as the frame ends.
+            up = step.conditions.up[-1][:, None]
+            step = env.play(deployment & up, demand, step.conditions._replace(up=None))[0]
+        return marginal_gains(system, deployment & up, demand, step.schedule.routing).net * up
 
-def feedback(env: Env, deployment: Array, step: Any) -> Array:
-    """[M, J]."""
-    if not isinstance(env, DynamicEnv):
-        return marginal_gains(env.network, deployment, step.observation, step.schedule.routing).net
-    # The gains once all images are there, among the servers that are up as the frame ends.
-    up, network = step.conditions.up[-1][:, None], with_rates(env.network, step.conditions.factors)
-    settled = route(network, deployment & up, step.observation, env.tolerance, env.max_iterations)
-    return marginal_gains(network, deployment & up, step.observation, settled.routing).net * up
+    def typical_feedback(self, env: Env, cloud_s: float) -> float:
+        # A server earns its share of the saving with a handful of services.
+        return cloud_s / (4 * env.network.num_cells)
 
-
-def feedback_shape(cells: int, services: int) -> tuple[int, int]:
-    return cells, services
-
-
-def typical_feedback(env: Env, cloud_s: float) -> float:
-    # A server earns its share of the saving with a handful of services.
-    return cloud_s / (4 * env.network.num_cells)
-
-
-def prediction(values: Array, batch: Batch) -> Array:
-    return values
+    def prediction(self, values: Array, batch: Batch) -> Array:
+        return values

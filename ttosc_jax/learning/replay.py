@@ -4,7 +4,7 @@ A frame is stored once, in the smallest type that holds its counts: the row befo
 its observation. All environments move in lockstep, so one frame counter places every row.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,9 +12,9 @@ from jax import Array
 
 
 class Replay(NamedTuple):
-    demand: Array  # [rows, E, M, K, J]
-    deployment: Array  # [rows, E, M, J]
-    feedback: Array  # [rows, E, M, F] what the algorithm learns from
+    demand: Any  # [rows, E, M, K, J]
+    deployment: Any  # [rows, E, M, J]
+    feedback: Any  # [rows, E, M, F] what the algorithm learns from
 
 
 class Batch(NamedTuple):
@@ -40,12 +40,10 @@ def transitions(played: Array, frames: int) -> Array:
     return played - (played + frames - 1) // frames
 
 
-def store(
-    replay: Replay, frame: Array, demand: Array, deployment: Array, feedback: Array
-) -> Replay:
-    """Write the frame of that number; `demand` is [E, K, M, J]."""
-    row, new = frame % len(replay.demand), (demand.swapaxes(1, 2), deployment, feedback)
-    return Replay(*(a.at[row].set(b.astype(a.dtype)) for a, b in zip(replay, new, strict=True)))
+def store(ring: Any, frame: Array, *new: Array) -> Any:
+    """Write the frame of that number, with an array for each of the ring's."""
+    row = frame % len(ring[0])
+    return type(ring)(*(a.at[row].set(b.astype(a.dtype)) for a, b in zip(ring, new, strict=True)))
 
 
 def sample(replay: Replay, played: Array, frames: int, depth: int, draws: Array) -> Batch:
@@ -57,7 +55,7 @@ def sample(replay: Replay, played: Array, frames: int, depth: int, draws: Array)
     rows, envs, agents = replay.demand.shape[:3]
     batch = draws.shape[-1]
     made = transitions(played, frames)
-    number = made - 1 - _below(draws[0], jnp.minimum(made, depth))
+    number = made - 1 - below(draws[0], jnp.minimum(made, depth))
     frame = number + number // (frames - 1) + 1
     env = jnp.minimum(((jnp.arange(batch)[None] + draws[1]) * (envs / batch)).astype(int), envs - 1)
     agent = jnp.arange(agents)[:, None]
@@ -70,5 +68,5 @@ def sample(replay: Replay, played: Array, frames: int, depth: int, draws: Array)
     )
 
 
-def _below(draw: Array, limit: Array) -> Array:
+def below(draw: Array, limit: Any) -> Array:
     return jnp.minimum((draw * limit).astype(int), limit - 1)

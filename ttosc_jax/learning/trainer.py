@@ -7,82 +7,79 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from ttosc_jax.config import Config
-from ttosc_jax.errors import InputError
-from ttosc_jax.learning import ddpg, loop
-from ttosc_jax.learning.loop import ALGORITHMS, AXIS, Learning, Metrics, Rates, Sizes, TrainState
+from ttosc_jax.config.learner import Learner
+from ttosc_jax.env.episode import Env
+from ttosc_jax.learning import loop
+from ttosc_jax.learning.loop import Metrics, Rates, Sizes
 from ttosc_jax.learning.replay import Replay, count_type, ring_rows
+from ttosc_jax.learning.state import AXIS, Learning, TrainState
+from ttosc_jax.learning.weights import first_weights, learned_policy, named_algorithm
+from ttosc_jax.policies.interface import Context
 from ttosc_jax.policies.learned import LearnedPolicy
-from ttosc_jax.policies.networks import Agents
-from ttosc_jax.policies.planning import Planners
 from ttosc_jax.solvers.axes import UNROLL_LIMIT
-from ttosc_jax.solvers.storage import storage_grid
-from ttosc_jax.world import World
+from ttosc_jax.solvers.placement.storage import Knapsack
+from ttosc_jax.support.errors import InputError
 
 # After a warm start, plus or minus this is every partial value: about a scaled marginal gain.
 WARM_VALUE = 0.2
 COPIED, SPLIT = PartitionSpec(), PartitionSpec(AXIS)
 RING = PartitionSpec(None, AXIS)
-STATE_SPEC = TrainState(COPIED, RING, COPIED, COPIED, RING)  # type: ignore[arg-type]
+STATE_SPEC = TrainState(COPIED, RING, COPIED, COPIED, RING)
 
 
 class Trainer:
-    def __init__(self, world: World, devices: list[Any] | None = None) -> None:
-        config, learner = world.config, world.config.learner
-        self.world = world
-        self.mesh = Mesh(np.array(devices or choose_devices(config)), (AXIS,))
+    def __init__(
+        self, env: Env, context: Context, learner: Learner, name: str, num_envs: int, seed: int
+    ) -> None:
+        self.env, self.context, self.learner, self.seed = env, context, learner, seed
+        self.algorithm = named_algorithm(name, learner, bool(env.downloads), env.demand.slots)
+        if env.has_options and self.algorithm.empty_slots(env, 0, 0):
+            raise InputError(
+                f"{name} trains only in the paper's model. Train it without downloads, outages and "
+                "--rate-spread, and give those to evaluate."
+            )
+        self.mesh = Mesh(np.array(choose_devices(num_envs, learner.batch_size)), (AXIS,))
         self.sizes = Sizes(
-            algorithm=config.algorithm,
-            agents=Agents.of(config),
-            num_envs=config.num_envs,
+            algorithm=self.algorithm,
+            num_envs=num_envs,
             batch_size=learner.batch_size,
-            depth=-(-learner.replay_size // config.num_envs),
-            bootstraps=ALGORITHMS[config.algorithm].BOOTSTRAPS and learner.discount > 0,
+            depth=-(-learner.replay_size // num_envs),
+            bootstraps=bool(self.algorithm.future_value and learner.discount),
             devices=self.mesh.size,
             double_q=learner.double_q,
-            router_units=learner.router_units if config.algorithm == "ddpg" else 0,
         )
-        self.many_cells = world.network.num_cells > UNROLL_LIMIT
+        self.many_cells = env.network.num_cells > UNROLL_LIMIT
         self.step = _episode_step(self.sizes, self.mesh, self.many_cells)
-        self.constants = self.place((world.env, storage_grid(world.network)), COPIED)
+        self.constants = self.place((env, Knapsack.of(env.network)), COPIED)
 
     def initial_state(self) -> TrainState:
         """On the host, and so the same for any devices."""
-        config, env = self.world.config, self.world.env
-        cells, services, slots = env.network.num_cells, env.network.num_services, env.demand.slots
-        seen = slots + self.sizes.agents.holdings
-        params = _initial_params(self.sizes.agents, config.seed, (cells, seen, 1, services))
-        if config.learner.warm_start:
+        env, algorithm, sizes = self.env, self.algorithm, self.sizes
+        slots, cells, services = env.frame_shape
+        params, router = jax.tree.map(
+            np.array, first_weights(algorithm, env.frame_shape, self.seed)
+        )
+        if self.learner.warm_start:
             output = params["params"]
             output["output_kernel"][:] = 0
-            output["output_bias"][:, 0] = WARM_VALUE * (2 * Planners(self.world).fixed_plan - 1)
-        counts = count_type(env.demand.largest_count)
-        ring = (ring_rows(self.sizes.depth, env.frames), config.num_envs)
-        feedback = ALGORITHMS[config.algorithm].feedback_shape(cells, services)
-        replay: Any = (
-            np.zeros((*ring, cells, seen, services), counts),
-            np.zeros((*ring, cells, services), bool),
-            np.zeros((*ring, *feedback), np.float32),
+            output["output_bias"][:, 0] = WARM_VALUE * (2 * self.context.fixed_plan - 1)
+        ring = (ring_rows(sizes.depth, env.frames), sizes.num_envs, cells)
+        seen = (slots + algorithm.agents.holdings, services)
+        replay = Replay(
+            np.zeros((*ring, *seen), count_type(env.demand.largest_count)),
+            np.zeros((*ring, services), bool),
+            np.zeros((*ring, services if algorithm.per_service else 1), np.float32),
         )
-        learning = Learning(*self._learner_state(params))
-        state = TrainState(learning, Replay(*replay), np.zeros((), np.int32))  # type: ignore[arg-type]
-        if not self.sizes.router_units:
-            return state
-        weights = jax.tree.map(np.array, _init_router(self.sizes.router_units, cells, config.seed))
-        rows = -(-self.sizes.depth // slots)
-        return state._replace(
-            router=ddpg.Router(*self._learner_state(weights)),
-            slots=ddpg.empty_slots(rows, config.num_envs, (slots, cells, services), counts),
+        return TrainState(
+            Learning.start(params, sizes.bootstraps),
+            replay,
+            np.zeros((), np.int32),
+            router and Learning.start(router, sizes.bootstraps),
+            algorithm.empty_slots(env, sizes.depth, sizes.num_envs),
         )
-
-    def _learner_state(self, params: Any) -> tuple[Any, Any, Any]:
-        zeros = jax.tree.map(np.zeros_like, params)
-        adam = optax.ScaleByAdamState(np.zeros((), np.int32), zeros, zeros)  # type: ignore[arg-type]
-        return params, params if self.sizes.bootstraps else None, adam
 
     def to_devices(self, state: TrainState) -> TrainState:
         return TrainState(*map(self.place, state, STATE_SPEC))
@@ -95,13 +92,12 @@ class Trainer:
 
     def rates(self, episode: int) -> Rates:
         """The schedules, in episodes of each environment. They do not depend on `episodes`."""
-        config, learner = self.world.config, self.world.config.learner
+        learner = self.learner
         progress = min(episode / learner.anneal_episodes, 1)
-        algorithm = ALGORITHMS[config.algorithm]
-        epsilon, temperature = algorithm.exploration(learner, progress)
+        epsilon, temperature = self.algorithm.exploration(learner, progress)
         decay = 1 + (learner.learning_rate_decay - 1) * progress
         return Rates(
-            seed=np.int32(config.seed),
+            seed=np.int32(self.seed),
             epsilon=np.float32(epsilon),
             temperature=np.float32(temperature),
             learning_rate=np.float32(learner.learning_rate * decay),
@@ -116,10 +112,7 @@ class Trainer:
 
     @functools.cached_property
     def _typical_feedback(self) -> float:
-        network = self.world.network
-        upload_s = network.task_mbit.mean() * (1 / network.cloud_mbps).mean()
-        cloud_s = upload_s + network.task_gcycles.mean() / network.cloud_ghz
-        return ALGORITHMS[self.sizes.algorithm].typical_feedback(self.world.env, cloud_s)
+        return self.algorithm.typical_feedback(self.env, float(self.env.system.cloud_s.mean()))
 
     def play(self, state: TrainState, episode: int) -> tuple[TrainState, Metrics]:
         """One episode of every environment. `state` is consumed."""
@@ -129,9 +122,11 @@ class Trainer:
     def updates(self, state: TrainState) -> int:
         return int(_local(state.learning.adam.count))
 
-    def policy(self, state: TrainState) -> LearnedPolicy:
-        weights = (state.learning.params, state.router and state.router.params.actor)
-        return LearnedPolicy(self.world.config, self.world.network, *jax.tree.map(_local, weights))
+    def policy(self, state: TrainState, run: Any = ...) -> LearnedPolicy:
+        """`run` picks one from the state of several."""
+        weights = (state.learning.params, state.router and state.router.params)
+        own = jax.tree.map(lambda x: _local(x)[run], weights)
+        return learned_policy(self.algorithm, self.context, *own)
 
     def place(self, tree: Any, spec: Any) -> Any:
         def place(value: Any) -> jax.Array:
@@ -144,22 +139,14 @@ class Trainer:
         return jax.tree.map(place, tree)
 
 
-def check_trainable(config: Config) -> None:
-    if config.algorithm == "ddpg" and config.dynamics.changes_the_model:
-        raise InputError(
-            "ddpg trains only in the paper's model. Train it without downloads, outages and "
-            "--rate-spread, and give those to evaluate."
-        )
-
-
-def choose_devices(config: Config) -> list[Any]:
+def choose_devices(num_envs: int, batch_size: int) -> list[Any]:
     """As many of the devices as divide both the environments and the batch."""
     devices = jax.devices()
-    common = math.gcd(config.num_envs, config.learner.batch_size)
+    common = math.gcd(num_envs, batch_size)
     count = max(n for n in range(1, len(devices) + 1) if common % n == 0)
     if count < len(devices) and jax.process_count() > 1:
         raise InputError(
-            f"num_envs ({config.num_envs}) and batch_size ({config.learner.batch_size}) must both "
+            f"num_envs ({num_envs}) and batch_size ({batch_size}) must both "
             f"be multiples of the {len(devices)} devices of the {jax.process_count()} processes."
         )
     return devices[:count]
@@ -192,21 +179,6 @@ def compiler_options(many_cells: bool) -> dict[str, Any] | None:
     except jax.errors.JaxRuntimeError:
         return None
     return options
-
-
-def _initial_params(agents: Agents, seed: int, shape: tuple[int, ...]) -> Any:
-    return jax.tree.map(np.array, _init(agents, seed, shape))
-
-
-@functools.partial(jax.jit, static_argnums=(0, 2))
-def _init(agents: Agents, seed: int, shape: tuple[int, ...]) -> Any:
-    return agents.init(jax.random.fold_in(jax.random.key(seed), 0), jnp.zeros(shape))
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _init_router(units: int, cells: int, seed: int) -> ddpg.Weights:
-    key = jax.random.fold_in(jax.random.key(seed), loop.ROUTER_STREAM)
-    return ddpg.initial_weights(units, cells, key)
 
 
 def _local(array: Any) -> np.ndarray:

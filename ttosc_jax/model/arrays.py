@@ -2,11 +2,12 @@
 
 from typing import Any
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ttosc_jax.errors import InputError
+from ttosc_jax.support.errors import InputError
 
 
 def is_traced(*trees: Any) -> bool:
@@ -27,6 +28,23 @@ def as_array(name: str, value: Any) -> Any:
         return array.astype(np.float32)
     if array.dtype.kind not in "biuf":
         raise InputError(f"{name} must hold real numbers, got {array.dtype} values.")
+    return array
+
+
+def shaped(name: str, value: Any, *axes: Any) -> Any:
+    """`as_array`, with these axes: each a size, a name, a size with its name, or `...`."""
+    array = as_array(name, value)
+    sizes = [a[0] if isinstance(a, tuple) else None if isinstance(a, str) else a for a in axes]
+    try:
+        chex.assert_shape(array, sizes)
+    except AssertionError:
+        texts = (
+            "{} {}".format(*a) if isinstance(a, tuple) else "..." if a is ... else str(a)
+            for a in axes
+        )
+        raise InputError(
+            f"{name} must have shape [{', '.join(texts)}], got {list(array.shape)}."
+        ) from None
     return array
 
 

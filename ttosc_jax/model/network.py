@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from ttosc_jax.errors import InputError
-from ttosc_jax.model.arrays import as_array, is_traced, require
+from ttosc_jax.model.arrays import as_array, is_traced, require, shaped
+from ttosc_jax.support.errors import InputError
 
 # Sizes and storage may have been rounded to float32; a sum this close to the limit fits.
 STORAGE_SLACK = 2e-7
@@ -31,9 +31,16 @@ class Network:
     cloud_ghz: Any  # f_c, for each task
 
     def __post_init__(self) -> None:
-        arrays = {name: as_array(name, getattr(self, name)) for name in FIELDS}
-        _check_shapes(arrays)
-        for name, array in arrays.items():
+        services = (
+            len(shaped("service_gb", self.service_gb, "services")),
+            "services (as in service_gb)",
+        )
+        cells = (len(shaped("cpu_ghz", self.cpu_ghz, "cells")), "cells (as in cpu_ghz)")
+        if not services[0] or not cells[0]:
+            raise InputError("service_gb and cpu_ghz must each list at least one number.")
+        axes = [[services]] * 3 + [[cells]] * 2 + [[cells, cells], [cells], []]
+        for name, own in zip(FIELDS, axes, strict=True):
+            array = shaped(name, getattr(self, name), *own)
             if not is_traced(array):
                 array = np.array(array, np.float64)
                 _check_values(name, array)
@@ -48,76 +55,52 @@ class Network:
     def num_services(self) -> int:
         return self.service_gb.shape[-1]
 
+    @property
+    def axes(self) -> tuple[tuple[int, str], ...]:
+        return (self.num_cells, "cells"), (self.num_services, "services")
+
+    @property
+    def room_gb(self) -> Any:
+        """[M] the largest sum of sizes that fits. Every solver takes its limit from here."""
+        return self.storage_gb * (1 + STORAGE_SLACK)
+
     def fits(self, deployment: Any) -> Any:
         """Equation (1): whether each server's services fit its storage, [..., M, J] -> [..., M]."""
-        return (deployment * self.service_gb).sum(-1) <= self.storage_gb * (1 + STORAGE_SLACK)
+        return (as_array("deployment", deployment) * self.service_gb).sum(-1) <= self.room_gb
 
     def check_demand(self, demand: Any, name: str = "demand") -> Any:
         """`demand` as an array [..., M, J] of task counts, or an error that says what is wrong."""
-        demand = self._check_axes(name, demand)
+        demand = shaped(name, demand, ..., *self.axes)
         if not is_traced(demand) and demand.size and not 0 <= demand.min() <= demand.max() <= 1e12:
             require(name, demand, (demand >= 0) & (demand <= 1e12), "a count from 0 to 1e12")
         return demand
 
     def check_frame(self, demand: Any, name: str = "demand") -> Any:
         """Like `check_demand`, for frames [..., K, M, J] of at least one slot."""
-        demand = self.check_demand(demand, name)
-        if demand.ndim < 3 or demand.shape[-3] == 0:
-            raise InputError(
-                f"{name} must have shape [slots, {self.num_cells} cells, {self.num_services} "
-                f"services] with at least one slot, got {list(demand.shape)}."
-            )
+        demand = self.check_demand(shaped(name, demand, ..., "slots", *self.axes), name)
+        if demand.shape[-3] == 0:
+            raise InputError(f"{name} must have at least one slot.")
         return demand
 
     def check_deployment(self, deployment: Any, name: str = "deployment") -> Any:
         """`deployment` as a boolean array [..., M, J]. Storage is left to `fits`."""
-        deployment = self._check_axes(name, deployment)
+        deployment = shaped(name, deployment, ..., *self.axes)
         if deployment.dtype == bool:
             return deployment
         if not is_traced(deployment):
             require(name, deployment, (deployment == 0) | (deployment == 1), "0 or 1")
         return deployment.astype(bool)
 
-    def _check_axes(self, name: str, value: Any) -> Any:
-        array = as_array(name, value)
-        if array.shape[-2:] != (self.num_cells, self.num_services):
-            raise InputError(
-                f"{name} must have shape [..., {self.num_cells} cells, {self.num_services} "
-                f"services], got {list(array.shape)}."
-            )
-        return array
+    def check_shares(self, stored: Any, shape: tuple[int, ...]) -> Any:
+        """`stored` as shares of images, for each entry of `shape` [..., M, J] or for all."""
+        stored = as_array("stored", stored)
+        stored = shaped("stored", stored, *(shape if stored.ndim > 2 else shape[-2:]))
+        if not is_traced(stored):
+            require("stored", stored, (stored >= 0) & (stored <= 1), "a share from 0 to 1")
+        return stored.astype(np.float32)
 
 
 FIELDS = tuple(field.name for field in dataclasses.fields(Network))
-
-
-def check_network(network: Any) -> None:
-    if not isinstance(network, Network):
-        raise InputError(f"network must be a Network, got {type(network).__name__}.")
-
-
-def _check_shapes(arrays: dict[str, Any]) -> None:
-    for name in ("service_gb", "cpu_ghz"):
-        if arrays[name].ndim != 1 or arrays[name].size == 0:
-            raise InputError(
-                f"{name} must be a list of at least one number, "
-                f"got shape {list(arrays[name].shape)}."
-            )
-    services, cells = arrays["service_gb"].size, arrays["cpu_ghz"].size
-    expected = {
-        "task_mbit": (services,),
-        "task_gcycles": (services,),
-        "storage_gb": (cells,),
-        "link_mbps": (cells, cells),
-        "cloud_mbps": (cells,),
-        "cloud_ghz": (),
-    }
-    for name, shape in expected.items():
-        if arrays[name].shape != shape:
-            raise InputError(
-                f"{name} has shape {list(arrays[name].shape)}, but {list(shape)} is needed for "
-                f"{cells} cells (from cpu_ghz) and {services} services (from service_gb)."
-            )
 
 
 def _check_values(name: str, array: np.ndarray) -> None:

@@ -4,7 +4,6 @@ Routing splits by service (P4-j), so one network serves every service in turn.
 """
 
 import flax.linen as nn
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -69,8 +68,3 @@ def route(params: dict, network: Network, deployment: Array, demand: Array) -> A
     """[..., J, M, M + 1] without noise."""
     actor = actor_network(len(params["params"]["Dense_0"]["bias"]), network.num_cells)
     return routing(actor, params, network, features(network, deployment, demand))
-
-
-def actor_shapes(units: int, cells: int) -> dict:
-    seen = jax.ShapeDtypeStruct((feature_count(cells),), jnp.float32)
-    return jax.eval_shape(lambda x: actor_network(units, cells).init(jax.random.key(0), x), seen)

@@ -1,74 +1,98 @@
 """The paper's simple baselines, and two that anchor the scale: random and all-to-cloud."""
 
-import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ttosc_jax.model.delay import cloud_delay_s, compute_s_per_task, transfer_s
+from ttosc_jax.model.checked import Checked
 from ttosc_jax.model.network import Network
-from ttosc_jax.policies.interface import Policy, View
-from ttosc_jax.solvers.storage import FINE_UNITS, Storage, storage_grid
+from ttosc_jax.model.system import System
+from ttosc_jax.policies.interface import Context, Policy, View
+from ttosc_jax.solvers.placement.storage import Storage
 
 
-def cloud(_: Network) -> Policy:
-    return Policy("nothing", lambda view: np.zeros_like(view.deployment))
+class Cloud(Policy):
+    def decide(self, view: View) -> Any:
+        return np.zeros(view.deployment.shape, bool)
 
 
-def random(network: Network) -> Policy:
-    return Policy("nothing", functools.partial(_random, storage_grid(network, FINE_UNITS)))
+class Present(Policy):
+    """Keeps what is deployed at the start."""
+
+    def decide(self, view: View) -> Any:
+        return view.deployment
 
 
-def popularity(network: Network) -> Policy:
+class Random(Policy):
+    """Services in random order, while they fit."""
+
+    def decide(self, view: View) -> Array:
+        return _random(self._context.storage, view)
+
+
+class Popularity(Policy):
     """The services most requested in the own cell, while they fit; among equals, the smaller."""
-    order = np.argsort(np.argsort(-network.service_gb, kind="stable")) / (2 * network.num_services)
-    storage = storage_grid(network, FINE_UNITS)
-    return Policy("own cell's last frame", functools.partial(_by_demand, storage, 1.0, order))
+
+    sees = "own cell's last frame"
+
+    def requests(self, view: View) -> Any:
+        return view.frames.sum(1)
+
+    def decide(self, view: View) -> Array:
+        sizes = self.network.service_gb
+        order = np.argsort(np.argsort(-sizes, kind="stable")) / (2 * len(sizes))
+        return _by_demand(self._context.storage, 1.0, order, self.requests(view))
 
 
-def hysteresis(network: Network, margin: float) -> Policy:
-    """Popularity, where a held service counts `1 + margin` times its requests, and at least 1."""
-    plain = popularity(network)
+class Hysteresis(Popularity):
+    """Popularity, where a held service counts more than its requests, and at least 1."""
 
-    def decide(view: View) -> Array:
-        held = np.asarray(view.deployment)[:, None]
-        requests = np.asarray(view.frames).sum(1, keepdims=True)
-        weighted = np.where(held, np.maximum(requests, 1) * (1 + margin), requests)
-        return plain.decide(view._replace(frames=weighted.astype(np.float32)))
-
-    return Policy("own cell's last frame", decide)
+    def requests(self, view: View) -> Any:
+        requests, margin = view.frames.sum(1), self._context.dynamics.hysteresis
+        return jnp.where(view.deployment, requests.clip(1) * (1 + margin), requests)
 
 
-def greedy(network: Network) -> Policy:
+class Greedy(Popularity):
     """Services by local demand x cloud delay / size; each origin's tasks to the fastest node."""
-    worth = cloud_delay_s(network) / np.maximum(network.service_gb, 1e-12)
-    decide = functools.partial(_by_demand, storage_grid(network, FINE_UNITS), worth, 0.0)
-    return Policy("own cell's last frame", decide, router=jax.tree_util.Partial(greedy_routing))
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self.router = jax.tree_util.Partial(_greedy_router, context.system.checked)
+        self._worth = context.system.cloud_s / np.maximum(self.network.service_gb, 1e-12)
+
+    def decide(self, view: View) -> Array:
+        return _by_demand(self._context.storage, self._worth, 0.0, self.requests(view))
 
 
 @jax.jit
 def _random(storage: Storage, view: View) -> Array:
-    return jax.vmap(storage.random)(jax.random.split(view.key, len(view.frames)))
+    keys, shape = jax.random.split(view.key, len(view.frames)), view.deployment.shape[1:]
+    return storage.fill(1 + jax.vmap(lambda key: jax.random.uniform(key, shape))(keys))
 
 
 @jax.jit
-def _by_demand(storage: Storage, worth: Array, tie_break: Array, view: View) -> Array:
-    requests = view.frames.sum(1)
+def _by_demand(storage: Storage, worth: Array, tie_break: Array, requests: Array) -> Array:
     return storage.fill(jnp.where(requests > 0, requests * worth + tie_break, 0))
 
 
-def greedy_routing(network: Network, deployment: Array, demand: Array) -> Array:
+def _greedy_router(checked: Checked, network: Network, deployment: Array, frame: Array) -> Array:
+    return jax.vmap(greedy_routing, (None, None, 0))(System(network, checked), deployment, frame)
+
+
+def greedy_routing(system: System, deployment: Array, demand: Array) -> Array:
     """[J, M, M + 1] for one slot. Origins choose in turn, given the loads already committed."""
-    per_task_s = compute_s_per_task(network, deployment)
+    transfer_s, speed = system.shared(deployment)
 
     def choose(load: Array, origin: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         tasks, travel_s, cloud_s = origin
-        edge_s = jnp.where(deployment.T, travel_s + per_task_s * (load + tasks[:, None]), jnp.inf)
+        edge_s = travel_s + system.task_s(load + tasks[:, None], speed)
+        edge_s = jnp.where(deployment.T, edge_s, jnp.inf)
         best = jnp.concatenate([edge_s, cloud_s[:, None]], 1).argmin(1)
-        row = jax.nn.one_hot(best, network.num_cells + 1)
+        row = jax.nn.one_hot(best, len(deployment) + 1)
         return load + row[:, :-1] * tasks[:, None], row
 
-    origins = (demand, transfer_s(network, deployment).swapaxes(0, 1), cloud_delay_s(network))
-    return lax.scan(choose, jnp.zeros_like(per_task_s), origins)[1].swapaxes(0, 1)
+    origins = (demand, transfer_s.swapaxes(0, 1), system.cloud_s)
+    return lax.scan(choose, jnp.zeros_like(speed), origins)[1].swapaxes(0, 1)

@@ -1,15 +1,13 @@
 """The agents' networks: GRU layers over the last frame, then a partial value for each service."""
 
-from typing import Any
-
 import flax.linen as nn
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from ttosc_jax.config import Config
+from ttosc_jax.config.learner import Learner
 from ttosc_jax.policies.gru import GRU, uniform
-from ttosc_jax.solvers.storage import Storage
+from ttosc_jax.solvers.placement.storage import Knapsack
 
 
 class Agents(nn.Module):
@@ -21,19 +19,22 @@ class Agents(nn.Module):
     encoder: str = "gru"
     selection: str = "knapsack"
     holdings: bool = False  # a last row after the slots says which images the server has
+    slots: int | None = None  # of a frame, if the encoder reads no other length
 
     @classmethod
-    def of(cls, config: Config) -> "Agents":
-        learner, holdings = config.learner, config.dynamics.pull_mbps is not None
-        sizes = (learner.hidden_units, learner.gru_layers)
-        return cls(*sizes, learner.log_inputs, learner.encoder, learner.selection, holdings)
+    def of(cls, learner: Learner, holdings: bool, slots: int) -> "Agents":
+        sizes = (learner.hidden_units, learner.gru_layers, learner.log_inputs)
+        length = slots if learner.encoder == "mlp" else None
+        return cls(*sizes, learner.encoder, learner.selection, holdings, length)
 
     @nn.compact
     def __call__(self, counts: Array) -> Array:
         agents, services = len(counts), counts.shape[-1]
         if self.holdings:
-            counts, held = counts[:, :-1], counts[:, -1].astype(float)
-        states = jnp.log1p(counts.astype(float)) if self.log_inputs else counts.astype(float)
+            counts, held = counts[:, :-1], counts[:, -1].astype(np.float32)
+        states = (
+            jnp.log1p(counts.astype(np.float32)) if self.log_inputs else counts.astype(np.float32)
+        )
         if self.encoder == "gru":
             for layer in range(self.layers):
                 states, last = GRU(self.units, name=f"gru_{layer}")(states)
@@ -52,18 +53,11 @@ class Agents(nn.Module):
         return inputs @ kernel + self.param(f"{name}_bias", uniform(features), (agents, 1, width))
 
     @nn.nowrap
-    def choose(self, storage: Storage, values: Array) -> Array:
+    def choose(self, knapsack: Knapsack, values: Array) -> Array:
         """[..., M, J] the deployment for these partial values: problem P5."""
         if self.selection == "knapsack":
-            return storage.best(values)
-        return storage.fill(
-            values / jnp.broadcast_to(jnp.maximum(storage.sizes, 1e-9), values.shape)
-        )
-
-
-def weight_shapes(agents: Agents, cells: int, slots: int, services: int) -> Any:
-    counts = jax.ShapeDtypeStruct((cells, slots + agents.holdings, 1, services), jnp.float32)
-    return jax.eval_shape(lambda x: agents.init(jax.random.key(0), x), counts)
+            return knapsack.best(values)
+        return knapsack.storage.fill(values / jnp.maximum(knapsack.storage.sizes, 1e-9))
 
 
 def partial_values(agents: Agents, params: dict, frames: Array) -> Array:

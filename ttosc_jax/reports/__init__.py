@@ -1,1 +1,1 @@
-"""What people read: the HTML report, and the description of their files."""
+"""Results for people: tables, plots and the HTML report."""

@@ -7,7 +7,7 @@ import jinja2
 import numpy as np
 
 from ttosc_jax.reports.site_map import site_map
-from ttosc_jax.runs.files import write_whole
+from ttosc_jax.support.files import write_whole
 
 # For a run, services are listed on a site that held them in this share of the frames.
 OFTEN = 0.05

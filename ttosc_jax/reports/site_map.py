@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ttosc_jax.data.geography import EARTH_KM
+from ttosc_jax.inputs.geography import EARTH_KM
 
 WIDTH, HEIGHT, MARGIN = 900, 520, 70
 MOST_ARROWS, MOST_LABELS = 120, 30

@@ -1,20 +1,22 @@
 """Orbax checkpoints: named arrays and a manifest of their files, one folder for each episode."""
 
+import contextlib
 import json
 import os
 import re
 import shutil
+import tempfile
 import uuid
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
-from ttosc_jax.errors import InputError, check_format
-from ttosc_jax.runs.files import reading, unfinished_name, write_json
+from ttosc_jax.support.errors import InputError, check_format
+from ttosc_jax.support.files import reading, unfinished_name, write_json
 
 FORMAT = 1
 KEPT = 3
@@ -46,12 +48,14 @@ def fill(template: Any, arrays: Arrays, run: Path, prefix: str = "") -> Any:
 
 def save(run: Path, episode: int, arrays: Arrays) -> None:
     """Older checkpoints go only once the new one is whole."""
-    path = (run / "checkpoints" / f"{episode:06}").absolute()
+    path = run / "checkpoints" / f"{episode:06}"
     draft = unfinished_name(path)
     try:
         draft.mkdir(parents=True)
-        with _checkpointer() as checkpointer:
-            checkpointer.save(draft / "state", arrays)
+        with _plain(draft) as alias, _checkpointer() as checkpointer:
+            checkpointer.save(alias / "state", arrays)
+            if checkpointer.metadata(alias / "state").item_metadata.keys() != arrays.keys():
+                raise OSError("The checkpoint did not arrive")
         written = (file for file in sorted((draft / "state").rglob("*")) if file.is_file())
         sums = {file.relative_to(draft / "state").as_posix(): _checksum(file) for file in written}
         write_json(draft / "state" / MANIFEST, {"format": FORMAT, "crc32": sums})
@@ -70,8 +74,8 @@ def load(run: Path, warn: Callable[[str], None], *, set_aside: bool = False) -> 
     """The newest checkpoint that is whole. With `set_aside`, damaged ones free their names."""
     for path in _newest_first(run):
         if _is_whole(path):
-            with reading(path), _checkpointer() as checkpointer:
-                return {name: np.asarray(x) for name, x in checkpointer.restore(path).items()}
+            with reading(path), _plain(path) as alias, _checkpointer() as checkpointer:
+                return {name: np.asarray(x) for name, x in checkpointer.restore(alias).items()}
         warn(f"The checkpoint {path} is damaged. Going back to the one before it, if any.")
         if set_aside:
             path.rename(path.with_name(f"{path.name}.damaged-{uuid.uuid4().hex[:6]}"))
@@ -79,7 +83,7 @@ def load(run: Path, warn: Callable[[str], None], *, set_aside: bool = False) -> 
 
 
 def _newest_first(run: Path) -> list[Path]:
-    paths = (path for path in (run / "checkpoints").absolute().glob("*") if path.name.isdecimal())
+    paths = (path for path in (run / "checkpoints").glob("*") if path.name.isdecimal())
     return sorted(paths, key=lambda path: -int(path.name))
 
 
@@ -101,6 +105,19 @@ def _checksum(path: Path) -> int:
         while block := file.read(2**20):
             checksum = zlib.crc32(block, checksum)
     return checksum
+
+
+@contextlib.contextmanager
+def _plain(folder: Path) -> Iterator[Path]:
+    """A name for `folder` that Orbax takes as it is: it reads patterns and `..` in its own way."""
+    if re.fullmatch(r"[\w/:~ .-]+", (real := folder.resolve()).as_posix()) and ".__" not in str(
+        real
+    ):
+        yield real
+        return
+    with tempfile.TemporaryDirectory() as scratch:
+        Path(scratch, "run").symlink_to(real, target_is_directory=True)
+        yield Path(scratch, "run")
 
 
 def _checkpointer() -> Any:

@@ -1,4 +1,4 @@
-"""What a run was started with: its config, its network, and its binned log.
+"""What a run was started with: its config, its network and model, and its binned log.
 
 With these in the folder, a run needs neither the original log nor today's defaults.
 """
@@ -14,16 +14,17 @@ from typing import Any
 import filelock
 import numpy as np
 
-from ttosc_jax.config import Config
-from ttosc_jax.config_file import config_toml, load_config
-from ttosc_jax.data.inventory import Inventory
-from ttosc_jax.data.trace import Trace
-from ttosc_jax.errors import InputError, check_format
+from ttosc_jax.config.file import config_toml, load_config
+from ttosc_jax.config.whole import Config
+from ttosc_jax.env.world import World
+from ttosc_jax.inputs.inventory import Inventory
+from ttosc_jax.inputs.trace import Trace
+from ttosc_jax.model.checked import PAPER, Checked
 from ttosc_jax.model.network import FIELDS, Network
-from ttosc_jax.runs import files
-from ttosc_jax.world import World
+from ttosc_jax.support import files
+from ttosc_jax.support.errors import InputError, check_format
 
-NETWORK_FORMAT = LOG_FORMAT = 1
+NETWORK_FORMAT = MODEL_FORMAT = LOG_FORMAT = 1
 
 
 def create(path: Path, world: World) -> None:
@@ -71,8 +72,9 @@ def read_config(path: Path) -> Config:
     return config if stated else config.replace(count_column="")
 
 
-def write_config(path: Path, config: Config) -> None:
-    files.write_whole(path / "config.toml", config_toml(config))
+def update_config(path: Path, config: Config) -> None:
+    if config != read_config(path):
+        files.write_whole(path / "config.toml", config_toml(config))
 
 
 def read_network(path: Path) -> tuple[Network, Inventory]:
@@ -89,6 +91,25 @@ def read_network(path: Path) -> tuple[Network, Inventory]:
             n: np.array(document[n], float).reshape(s) for n, s in shapes.items() if n in document
         }
         return network, Inventory(**texts | arrays, assumed=tuple(document.get("assumed", ())))
+
+
+def check_model(path: Path, given: Checked, to_train: bool) -> None:
+    file, theirs = path / "model.json", json.loads(given.description)
+    if not file.exists():
+        if theirs and to_train:
+            raise InputError(f"{path} trained under the paper's model, not {theirs['name']}.")
+        return
+    ours = files.read_json(file, MODEL_FORMAT)
+    with files.reading(file):
+        alike = theirs and all(ours[key] == theirs[key] for key in ("name", "numbers"))
+        if alike and np.allclose(ours["busy_s"], theirs["busy_s"], rtol=1e-5):
+            return
+        label = f"{ours['name']} {ours['numbers'] or ''}".strip()
+    fault = "This model differs from it" if theirs else "A run stores no code"
+    raise InputError(
+        f"{path} trained under the cost model {label}. {fault}{' in busy_s' * bool(alike)}: in "
+        "Python, pass the same model again as model=."
+    )
 
 
 def read_log(path: Path, config: Config) -> Trace | None:
@@ -122,6 +143,9 @@ def network_document(world: World) -> dict[str, Any]:
 
 def _write_inputs(path: Path, world: World) -> None:
     files.write_json(path / "network.json", {"format": NETWORK_FORMAT} | network_document(world))
+    if world.env.checked != PAPER:
+        described = json.loads(world.env.checked.description)
+        files.write_json(path / "model.json", {"format": MODEL_FORMAT} | described)
     if trace := world.trace:
         content = io.BytesIO()
         np.savez_compressed(
@@ -133,4 +157,4 @@ def _write_inputs(path: Path, world: World) -> None:
             dropped=json.dumps(trace.dropped),
         )
         files.write_whole(path / "log.npz", content.getvalue())
-    write_config(path, world.config)
+    files.write_whole(path / "config.toml", config_toml(world.config))

@@ -8,11 +8,12 @@ from typing import Any
 import jax
 import psutil
 
-from ttosc_jax.config import Config
-from ttosc_jax.errors import InputError
+from ttosc_jax.config.whole import Config
+from ttosc_jax.env.world import World
 from ttosc_jax.learning.loop import step_elements
 from ttosc_jax.learning.replay import count_type, ring_rows
-from ttosc_jax.world import World
+from ttosc_jax.learning.trainer import choose_devices
+from ttosc_jax.support.errors import InputError
 
 # Python, JAX and the compiler.
 BASE_BYTES = 1.2e9
@@ -47,8 +48,9 @@ def estimate_bytes(config: Config, largest_count: int) -> dict[str, float]:
     }
 
 
-def check_memory(world: World, devices: list[Any]) -> None:
+def check_memory(world: World) -> None:
     needs = estimate_bytes(world.config, world.env.demand.largest_count)
+    devices = choose_devices(world.config.num_envs, world.config.learner.batch_size)
     _check({flag: need / jax.process_count() for flag, need in needs.items()}, devices)
 
 

@@ -4,12 +4,20 @@ from pathlib import Path
 
 import numpy as np
 
-from ttosc_jax.errors import check_format
 from ttosc_jax.learning.loop import Metrics
-from ttosc_jax.runs import files
+from ttosc_jax.support import files
+from ttosc_jax.support.errors import check_format
 
 FORMAT = 1
-COLUMNS = ("episode", "frames", "updates", "seconds", "epsilon", *Metrics._fields)
+COLUMNS = (
+    "episode",
+    "frames",
+    "updates",
+    "seconds",
+    "epsilon",
+    *Metrics._fields,
+    "validation_delay_s",
+)
 
 History = dict[str, list[float]]
 
@@ -39,6 +47,7 @@ def read(run: Path) -> dict[str, np.ndarray]:
         columns = dict(zip(header, np.array(rows, float).reshape(-1, len(header)).T, strict=True))
         found = int(columns.pop("format").max(initial=FORMAT))
     check_format(path, found, FORMAT)
+    columns.setdefault("validation_delay_s", columns["episode"] * np.nan)
     return columns
 
 

@@ -2,24 +2,32 @@
 
 import os
 import warnings
-from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
-from ttosc_jax.errors import InputError
-from ttosc_jax.experiments import comparison
-from ttosc_jax.policies.actor import actor_shapes
+from ttosc_jax.evaluation import comparison
+from ttosc_jax.learning.weights import first_weights, learned_policy, named_algorithm
+from ttosc_jax.model.checked import checked
+from ttosc_jax.model.cost import CostModel
+from ttosc_jax.model.system import System
+from ttosc_jax.policies.interface import Context
 from ttosc_jax.policies.learned import LearnedPolicy
-from ttosc_jax.policies.networks import Agents, weight_shapes
-from ttosc_jax.runs import checkpoints, files, folder, metrics
+from ttosc_jax.runs import checkpoints, folder, metrics
+from ttosc_jax.runs.parts import context_for
+from ttosc_jax.support import files
+from ttosc_jax.support.errors import InputError
 
 
 class Run:
-    """`path`, `config`, `network`, the names of `cells` and `services`, and what it produced."""
+    """`path`, `config`, `network`, the names of `cells` and `services`, and what it produced.
 
-    def __init__(self, path: str | os.PathLike[str]) -> None:
-        self.path = Path(path)
+    A run that trained under a user's `model` needs it again for all but reading these.
+    """
+
+    def __init__(self, path: files.PathLike, *, model: CostModel | None = None) -> None:
+        self.path, self._model = files.as_path(path), model
         self.config = folder.read_config(self.path)
         self.network, self._inventory = folder.read_network(self.path)
         self.cells, self.services = self._inventory.cells, self._inventory.services
@@ -41,21 +49,43 @@ class Run:
 
     def policy(self) -> LearnedPolicy:
         """The agents of the newest checkpoint that is whole."""
-        arrays = checkpoints.load(self.path, lambda text: warnings.warn(text, stacklevel=4))
-        if arrays is None:
-            raise InputError(
-                f"{self.path} has no usable checkpoint. Train on with --resume {self.path}."
-            )
-        agents, network = Agents.of(self.config), self.network
-        slots, units = self.config.scenario.slots_per_frame, self.config.learner.router_units
-        shapes = weight_shapes(agents, network.num_cells, slots, network.num_services)
-        params, router = checkpoints.fill(shapes, arrays, self.path, "learning.params."), None
-        if self.config.algorithm == "ddpg":
-            shapes = actor_shapes(units, network.num_cells)
-            router = checkpoints.fill(shapes, arrays, self.path, "router.params.actor.")
-        return LearnedPolicy(self.config, network, params, router)
+        system = System.of(self.network, model_of(self))
+        return agents_of(self, context_for(self.config, system, np.zeros))
 
 
-def load_policy(run_dir: str | os.PathLike[str]) -> LearnedPolicy:
+RunLike = Run | files.PathLike
+
+
+def load_policy(run_dir: files.PathLike, *, model: CostModel | None = None) -> LearnedPolicy:
     """A run's agents: `.deploy(last_frame [K, M, J])` gives the next deployment [M, J]."""
-    return Run(run_dir).policy()
+    return Run(run_dir, model=model).policy()
+
+
+def as_run(source: Any, model: CostModel | None) -> Run:
+    if isinstance(source, Run):
+        return source if model is None else Run(source.path, model=model)
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"A run is a Run or the path of its folder, got {type(source).__name__}.")
+    return Run(source, model=model)
+
+
+def model_of(run: Run, *, to_train: bool = False) -> CostModel | None:
+    """Agents of the paper's model may play under any other, but train on only under their own."""
+    folder.check_model(run.path, checked(run._model, run.network), to_train)
+    return run._model
+
+
+def agents_of(run: Run, context: Context) -> LearnedPolicy:
+    arrays = checkpoints.load(run.path, lambda text: warnings.warn(text, stacklevel=5))
+    if arrays is None:
+        raise InputError(f"{run.path} has no usable checkpoint. Train on with --resume {run.path}.")
+    config, slots = run.config, run.config.scenario.slots_per_frame
+    holdings = bool(config.dynamics.pull_mbps)
+    algorithm = named_algorithm(config.algorithm, config.learner, holdings, slots)
+    shape = (slots, len(run.cells), len(run.services))
+    shapes = jax.eval_shape(lambda: first_weights(algorithm, shape, 0))
+    parts = zip(shapes, ("learning.params.", "router.params."), strict=True)
+    weights = (checkpoints.fill(own, arrays, run.path, prefix) for own, prefix in parts)
+    policy = learned_policy(algorithm, context, *weights)
+    policy.config = config
+    return policy

@@ -1,9 +1,9 @@
 """The host's side of training: episodes, checkpoints, and the evaluation at the end."""
 
 import contextlib
-import dataclasses
+import functools
+import json
 import math
-import os
 import shlex
 import statistics
 import sys
@@ -14,102 +14,109 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.experimental import multihost_utils
 
-from ttosc_jax.config import Config, Evaluation
-from ttosc_jax.errors import InputError
-from ttosc_jax.experiments.comparison import compare
-from ttosc_jax.experiments.dynamic_held_out import held_out_of
-from ttosc_jax.learning.loop import TrainState
-from ttosc_jax.learning.trainer import Trainer, check_trainable, choose_devices
+from ttosc_jax.config.whole import Config, settings_of
+from ttosc_jax.env.world import World, build_world
+from ttosc_jax.learning.state import TrainState
+from ttosc_jax.learning.trainer import Trainer
+from ttosc_jax.model.cost import CostModel
 from ttosc_jax.model.network import Network
-from ttosc_jax.policies.learned import as_policy
-from ttosc_jax.runs import checkpoints, files, folder, metrics
-from ttosc_jax.runs.findings import findings
-from ttosc_jax.runs.interrupts import stop_requests
+from ttosc_jax.runs import checkpoints, folder, metrics
+from ttosc_jax.runs.evaluation import findings, judge
+from ttosc_jax.runs.hosts import by_writer, gathered, is_writer, stop_requests, together
 from ttosc_jax.runs.memory import check_memory
-from ttosc_jax.runs.progress import Progress, progress_on
-from ttosc_jax.runs.run import Run
-from ttosc_jax.world import World, build_world
+from ttosc_jax.runs.parts import trainer_of, validation_of
+from ttosc_jax.runs.run import Run, model_of
+from ttosc_jax.runs.sources import changed_config
+from ttosc_jax.support import files
+from ttosc_jax.support.errors import InputError
+from ttosc_jax.support.progress import Progress, progress_on
+from ttosc_jax.support.runtime import numerics
 
 # The settings that leave a run's past as it is.
 RESUMABLE = (
-    "episodes",
-    "checkpoint_every",
-    *(f.name for f in dataclasses.fields(Evaluation)),
-    "hysteresis",
-    "whole_tasks",
-    "deadline_s",
+    *("episodes", "checkpoint_every", "hysteresis", "whole_tasks", "deadline_s"),
+    *(name for name in settings_of("evaluation") if name != "split"),
 )
+# Episodes between two checks on validation demand.
+CHECK_EVERY = 5
 
 
+@numerics()
 def run_training(
     config: Config | None = None,
-    out: str | os.PathLike[str] | None = None,
+    out: files.PathLike | None = None,
     *,
     network: Network | None = None,
+    model: CostModel | None = None,
     quiet: bool = False,
 ) -> Run:
     """Train, evaluate and plot into the new folder `out`, by default one under `runs/`.
 
-    A `network` of your own replaces the one that the config would draw.
+    A `network` of your own replaces the one that the config would draw, and a `model` the paper's.
     """
-    world = build_world(Config() if config is None else config, network)
-    check_trainable(world.config)
-    check_memory(world, choose_devices(world.config))
-    if out is None and jax.process_count() > 1:
-        raise InputError("Several processes need the same --out, on a file system that all see.")
-    path = files.default_path(world.config.algorithm) if out is None else Path(out)
-    files.check_free(path)
-    _wait_for_all("checked")
-    if _is_writer():
-        folder.create(path, world)
-    _wait_for_all("created")
-    return _work(path, world, quiet)
+    with together():
+        world = build_world(config, network, model)
+        check_memory(world)
+        trainer = trainer_of(world)
+        if out is None and jax.process_count() > 1:
+            raise InputError(
+                "Several processes need the same --out, on a file system that all see."
+            )
+        path = files.free_path(out, world.config.algorithm)
+    _check_alike(world)
+    by_writer(lambda: folder.create(path, world))
+    return _work(path, world, trainer, quiet)
 
 
+@numerics()
 def resume_training(
-    run_dir: str | os.PathLike[str], *, quiet: bool = False, **settings: Any
+    run_dir: files.PathLike, *, model: CostModel | None = None, quiet: bool = False, **settings: Any
 ) -> Run:
     """Go on from the newest whole checkpoint, with the results of an unbroken run.
 
     `settings` may change `episodes`, `checkpoint_every` and those of the evaluation.
     """
-    run = Run(run_dir)
-    config, before = run.config.replace(**settings), run.config.settings()
-    for name, value in config.settings().items():
-        if value != before[name] and name not in RESUMABLE:
-            raise InputError(
-                f"{run.path} was started with {name} = {before[name]!r}, which cannot become "
-                f"{value!r}. On resuming, only these may change: {', '.join(RESUMABLE)}."
-            )
-    world = build_world(config, run.network, folder.read_log(run.path, config), run._inventory)
-    check_memory(world, choose_devices(config))
-    return _work(run.path, world, quiet)
+    with together():
+        run = Run(run_dir, model=model)
+        config = changed_config(run, settings, RESUMABLE, "On resuming")[0]
+        trace = folder.read_log(run.path, config)
+        world = build_world(
+            config, run.network, model_of(run, to_train=True), trace, run._inventory
+        )
+        check_memory(world)
+        trainer = trainer_of(world)
+    _check_alike(world)
+    return _work(run.path, world, trainer, quiet)
 
 
-def _work(path: Path, world: World, quiet: bool) -> Run:
+def _check_alike(world: World) -> None:
+    """Processes that differ in these would wait for each other for ever."""
+    own = {name: world.config.settings()[name] for name in settings_of("", "scenario", "learner")}
+    first, *others = map(json.loads, gathered(json.dumps(own)))
+    for name in (name for other in others for name in first if other[name] != first[name]):
+        raise InputError(f"The processes differ in {name}. Start the same command on each.")
+
+
+def _work(path: Path, world: World, trainer: Trainer, quiet: bool) -> Run:
     resume = f"python -m ttosc_jax.train --resume {shlex.quote(str(path))}"
-    lock = folder.locked(path) if _is_writer() else contextlib.nullcontext()
+    stream = sys.stdout if is_writer() and not quiet else None
     try:
-        with lock, progress_on(sys.stdout if _is_writer() and not quiet else None) as progress:
-            trainer = Trainer(world)
-            progress.note(_describe(path, trainer))
-            state = _train(path, trainer, progress)
-            if _is_writer():
-                _evaluate(path, trainer, state, progress)
+        with contextlib.ExitStack() as stack, progress_on(stream) as progress:
+            by_writer(lambda: stack.enter_context(folder.locked(path)))
+            progress.note(_describe(path, world, trainer))
+            state = _train(path, world, trainer, progress)
+            by_writer(lambda: _evaluate(path, world, trainer, state, progress))
     except KeyboardInterrupt as stop:
         raise KeyboardInterrupt(f"{str(stop) or 'Stopped.'} Continue with: {resume}") from None
     except OSError as error:
         error.add_note(f"Earlier checkpoints are whole. Once that is mended, run: {resume}")
         raise
-    _wait_for_all("evaluated")
-    return Run(path)
+    return Run(path, model=world.env.system.model)
 
 
-def _describe(path: Path, trainer: Trainer) -> str:
-    world, used = trainer.world, trainer.mesh.size
-    config, kind = world.config, jax.devices()[0].device_kind
+def _describe(path: Path, world: World, trainer: Trainer) -> str:
+    config, used, kind = world.config, trainer.mesh.size, jax.devices()[0].device_kind
     lines = world.summary().splitlines()
     lines.append(
         f"{path}: {config.algorithm} on {len(world.cells)} cells x {len(world.services)} services, "
@@ -124,28 +131,26 @@ def _describe(path: Path, trainer: Trainer) -> str:
     return "\n".join(lines)
 
 
-def _restore(path: Path, trainer: Trainer) -> tuple[TrainState, metrics.History]:
-    state, config = trainer.initial_state(), trainer.world.config
-    history: metrics.History = {name: [] for name in metrics.COLUMNS}
-    if arrays := checkpoints.load(path, warnings.warn, set_aside=_is_writer()):
-        state = checkpoints.fill(state, arrays, path)
-        history = {name: arrays[f"metrics.{name}"].tolist() for name in history}
-    if state.episode > config.episodes:
-        raise InputError(
-            f"{path} has trained {state.episode} episodes, more than --episodes {config.episodes}."
-        )
-    _wait_for_all("restored")
-    if _is_writer():
-        if config != folder.read_config(path):
-            folder.write_config(path, config)
-        metrics.write(path, history)
+def _restore(path: Path, config: Config, trainer: Trainer) -> tuple[TrainState, metrics.History]:
+    with together():
+        state = trainer.initial_state()
+        arrays = checkpoints.load(path, warnings.warn, set_aside=is_writer())
+        state = checkpoints.fill(state, arrays, path) if arrays else state
+        unknown = np.full(state.episode, np.nan)
+        history = {n: (arrays or {}).get(f"metrics.{n}", unknown).tolist() for n in metrics.COLUMNS}
+        if state.episode > config.episodes:
+            raise InputError(
+                f"{path} has {state.episode} episodes, more than --episodes {config.episodes}."
+            )
+    by_writer(lambda: folder.update_config(path, config))
+    by_writer(lambda: metrics.write(path, history))
     return trainer.to_devices(state), history
 
 
-def _train(path: Path, trainer: Trainer, progress: Progress) -> TrainState:
-    config = trainer.world.config
-    state, history = _restore(path, trainer)
-    first, frames = len(history["episode"]), config.num_envs * trainer.world.env.frames
+def _train(path: Path, world: World, trainer: Trainer, progress: Progress) -> TrainState:
+    config, validation = world.config, functools.cache(lambda: validation_of(world))
+    state, history = _restore(path, config, trainer)
+    first, frames = len(history["episode"]), config.num_envs * world.env.frames
     if first:
         progress.note(f"Resuming after episode {first}.")
     if first < config.episodes:
@@ -164,21 +169,22 @@ def _train(path: Path, trainer: Trainer, progress: Progress) -> TrainState:
                 "updates": trainer.updates(state),
                 "seconds": sum(history["seconds"][-1:]) + durations[-1],
                 "epsilon": trainer.rates(done - 1).epsilon,
+                "validation_delay_s": math.nan,
             }
-            for name, column in history.items():
-                column.append(float(row[name]))
-            if _is_writer():
-                metrics.append(path, history)
-            typical = statistics.median(durations[1:][-9:] or [0])
-            progress.episode(done, config.episodes, row["delay_s"], frames, typical)
+            with together():
+                if is_writer() and done % CHECK_EVERY == 0 and (trial := validation()):
+                    played = trial.play(config.algorithm, trainer.policy(state))
+                    row["validation_delay_s"] = played.delay_s.mean()
+                for name, column in history.items():
+                    column.append(float(row[name]))
+                if is_writer():
+                    metrics.append(path, history)
+                typical = statistics.median(durations[1:][-9:] or [0])
+                progress.episode(done, config.episodes, row["delay_s"], frames, typical)
 
             stop = stop_requested()
             if stop or done % config.checkpoint_every == 0 or done == config.episodes:
-                arrays = checkpoints.named(trainer.to_host(state))
-                arrays |= {f"metrics.{name}": np.array(history[name]) for name in history}
-                if _is_writer():
-                    checkpoints.save(path, done, arrays)
-                del arrays
+                _save(path, trainer.to_host(state), history)
                 if stop or stop_requested():
                     raise KeyboardInterrupt(f"Saved after episode {done}.")
     if capped := sum(history["capped_slots"]):
@@ -186,29 +192,21 @@ def _train(path: Path, trainer: Trainer, progress: Progress) -> TrainState:
     return state
 
 
-def _evaluate(path: Path, trainer: Trainer, state: TrainState, progress: Progress) -> None:
-    from ttosc_jax.reports.page import write_report
-    from ttosc_jax.runs import plots  # Matplotlib is slow to load
+def _save(path: Path, state: TrainState, history: metrics.History) -> None:
+    arrays = {f"metrics.{name}": np.array(column) for name, column in history.items()}
+    by_writer(lambda: checkpoints.save(path, int(state.episode), checkpoints.named(state) | arrays))
 
-    config = trainer.world.config
-    learned = {str(config.algorithm): as_policy(trainer.policy(state), trainer.world)}
-    held_out = held_out_of(trainer.world)
-    results, played = compare(held_out, learned, progress.stage)
-    results["trained_episodes"] = config.episodes
-    files.write_json(path / "results.json", results)
+
+def _evaluate(
+    path: Path, world: World, trainer: Trainer, state: TrainState, progress: Progress
+) -> None:
+    name, policy = world.config.algorithm, trainer.policy(state)
+    comparison = judge(world, trainer.context, {name: policy}, progress)
+    results = comparison.results
+    files.write_json(path / "results.json", results | {"trained_episodes": world.config.episodes})
     progress.stage("Plotting")
-    plots.draw_results(path, results, list(learned))
-    plots.draw_learning_curve(path, metrics.read(path), results, config.algorithm)
-    name = config.algorithm
-    write_report(
-        path / "report.html", findings(held_out, name, learned[name], played[name], results)
-    )
+    from ttosc_jax.reports import page, plots  # Matplotlib is slow to load
 
-
-def _is_writer() -> bool:
-    return jax.process_index() == 0
-
-
-def _wait_for_all(name: str) -> None:
-    if jax.process_count() > 1:
-        multihost_utils.sync_global_devices(name)
+    plots.draw_results(path, results, [name])
+    plots.draw_learning_curve(path, metrics.read(path), results, name)
+    page.write_report(path / "report.html", findings(world, comparison, name, policy))

@@ -1,1 +1,1 @@
-"""Optimisation on the model: routing, the knapsack, marginal gains, search and the bound."""
+"""The mathematics. It knows the delay through `CostModel` alone."""

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ttosc_jax.model.system import transfer_s
 from ttosc_jax.solvers.axes import UNROLL_LIMIT, computed_once, each_slot
 from ttosc_jax.solvers.queues import first_set, queue_of
 
@@ -42,7 +43,7 @@ class Columns:
 
     def transfer_s(self, s_per_mbit: Array, mbit: Array) -> Array:
         """[M, M] and [M or 1, J] -> [origins, M, columns]."""
-        return each_slot(s_per_mbit[..., None] * mbit[None], self.slots)
+        return each_slot(transfer_s(s_per_mbit[..., None], mbit[None]), self.slots)
 
     def shares(self, routing: Array) -> Array:
         """[K, J, M, M + 1] -> [origins, M + 1, columns]."""
@@ -71,7 +72,7 @@ class _Chunk(Columns):
 
     def transfer_s(self, s_per_mbit: Array, mbit: Array) -> Array:
         links = s_per_mbit[self.cell % self.cells].swapaxes(1, 2)
-        return computed_once(links * self.by_service(mbit)[None])
+        return computed_once(transfer_s(links, self.by_service(mbit)[None]))
 
     def shares(self, routing: Array) -> Array:
         slot, service = jnp.divmod(self.column, self.services)

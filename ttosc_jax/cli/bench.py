@@ -1,0 +1,62 @@
+"""Measure speed on the default scenario, beside DAQP, CVXPY and the paper's stack if installed."""
+
+import importlib
+import json
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+import ttosc_jax
+from ttosc_jax.cli.exits import command
+from ttosc_jax.cli.flags import Parser, start_jax
+from ttosc_jax.support import files
+from ttosc_jax.support.errors import check_choice, check_count, check_number
+
+FORMAT = 1
+QUICK = ("scheduler", "latency", "stages")
+PARTS = (*QUICK, "startup", "scaling", "learning")
+
+
+@command
+def main(arguments: Sequence[str] | None) -> None:
+    parser = Parser("bench", __doc__, "[PART ...] ")
+    add = parser.add_argument
+    add("parts", nargs="*", metavar="PART", help=f"{', '.join(PARTS)} or all. [the first three]")
+    add("--num-envs", type=int, default=256, metavar="N", help="In all parts but scaling. [256]")
+    add("--repeats", type=int, default=7, metavar="N", help="Turns of each contender. [7]")
+    add("--cap-minutes", type=float, default=20, metavar="X", help="For a run in learning. [20]")
+    add("--out", metavar="DIR", help="A new folder for bench.json and scaling.png.")
+    add("--json", action="store_true", help="Print JSON in place of the tables.")
+    parsed = parser.parse(arguments)
+    for name in parsed.parts:
+        check_choice("part", name, (*PARTS, "all"))
+    check_count("--repeats", parsed.repeats)
+    check_number("--cap-minutes", parsed.cap_minutes, positive=True)
+    config = ttosc_jax.Config(num_envs=parsed.num_envs)
+    out = parsed.out is not None and files.free_path(parsed.out, "bench")
+
+    start_jax(sys.stderr, cache=False)  # so that compile times are real
+    from ttosc_jax.env.world import build_world
+    from ttosc_jax.runs.memory import check_memory
+    from ttosc_jax.studies.benchmarks import machine, report
+    from ttosc_jax.support.runtime import numerics
+
+    check_memory(build_world(config))
+    results: dict[str, Any] = {"format": FORMAT, "machine": machine.describe()}
+    if set(machine.PEERS) - set(results["machine"]["packages"]):
+        print(report.MISSING_PEERS, file=sys.stderr)
+    if out:
+        files.new_folder(out)
+    given = {"startup": (config,), "scaling": (), "learning": (config, 60 * parsed.cap_minutes)}
+    for name in PARTS if "all" in parsed.parts else dict.fromkeys(parsed.parts or QUICK):
+        print(f"Measuring {name} ...", file=sys.stderr, flush=True)
+        part = importlib.import_module(f"ttosc_jax.benchmarks.{name}")
+        results[name] = numerics()(part.measure)(*given.get(name, (config, parsed.repeats)))
+        if not parsed.json:
+            print(f"\n{getattr(report, name)(results[name])}\n", flush=True)
+        if out:
+            files.write_json(out / "bench.json", results)
+            if name == "scaling":
+                report.draw_scaling(results[name], out / "scaling.png")
+    if parsed.json:
+        print(json.dumps(results))

@@ -1,0 +1,42 @@
+"""Plan the next frame of your network: what to deploy, how to route, and what it gains."""
+
+import json
+import sys
+from collections.abc import Sequence
+
+import ttosc_jax
+from ttosc_jax.cli.exits import command
+from ttosc_jax.cli.flags import EXAMPLE, Parser, config_from, given_settings, start_jax
+from ttosc_jax.support import files
+from ttosc_jax.support.errors import InputError
+
+
+@command
+def main(arguments: Sequence[str] | None) -> None:
+    parser = Parser("plan", __doc__)
+    parser.add_inputs()
+    add = parser.add_argument
+    add("--run", metavar="DIR", help="Let this run's agents decide, in place of the planner.")
+    add("--today", nargs="+", metavar="FILE", help="The present deployment: site and service.")
+    add("--out", metavar="DIR", help="A new folder. [runs/plan-TIME]")
+    add("--json", action="store_true", help="Print plan.json in place of the table.")
+    parser.add_settings(("log", "files", "scenario", "dynamics", "solver", "evaluation"))
+    parsed = parser.parse(arguments)
+    if "baselines" in parsed:
+        raise InputError("--baselines belongs to evaluate, which takes the same files.")
+    if parsed.run is None:
+        source, settings = config_from(parsed), {}
+        if not (source.log.trace or source.files.sites or source.files.services or parsed.config):
+            raise InputError("Give --trace, --sites, --services or --run, or try --example.")
+    elif parsed.config is not None or parsed.example:
+        raise InputError("A run brings its own network and config: drop --config and --example.")
+    else:
+        source, settings = parsed.run, given_settings(parsed)
+    own_files = {"sites", "services"} & set(vars(parsed))
+    today = parsed.today or (EXAMPLE / "today.csv" if parsed.example and not own_files else None)
+    out = files.free_path(parsed.out, "plan")
+
+    start_jax(sys.stderr)
+    plan = ttosc_jax.make_plan(source, out, today=today, **settings)
+    print(json.dumps(plan) if parsed.json else f"\n{ttosc_jax.results_table(plan['back_test'])}")
+    print(f"The plan is in {out}. Open report.html there.", file=sys.stderr)

@@ -1,0 +1,61 @@
+"""Redraw the paper's figures and judge its claims. The same command resumes a broken run."""
+
+import dataclasses
+import sys
+from collections.abc import Sequence
+
+import ttosc_jax
+from ttosc_jax.cli.exits import command
+from ttosc_jax.cli.flags import Parser, given_settings, start_jax
+from ttosc_jax.studies.reproduction.budgets import BUDGETS, FIGURES, find_budget
+from ttosc_jax.support import files
+from ttosc_jax.support.errors import InputError, check_choice, check_count
+from ttosc_jax.support.progress import progress_on
+
+
+@command
+def main(arguments: Sequence[str] | None) -> None:
+    parser = Parser("reproduce", __doc__, "[FIGURE ...] ")
+    parser.epilog = "A setting's flag overrides the budget, which overrides the default shown."
+    add = parser.add_argument
+    add("figures", nargs="*", metavar="FIGURE", help=f"{', '.join(FIGURES)}. [all]")
+    add("--budget", default="standard", metavar="|".join(BUDGETS), help="[standard]")
+    add("--out", metavar="DIR", help="A new folder, or one to go on in. [runs/reproduce-BUDGET]")
+    add("--seeds", type=int, metavar="N", help="Training seeds of each point. [by the budget]")
+    parser.add_settings(("", "scenario", "learner", "solver", "evaluation"))
+    parsed = parser.parse(arguments)
+    budget, settings = find_budget(parsed.budget), given_settings(parsed)
+    if parsed.seeds is not None:
+        check_count("--seeds", parsed.seeds, most=1000)
+        budget = dataclasses.replace(budget, seeds=parsed.seeds)
+    for name in {"algorithm", "baselines"} & set(settings):
+        raise InputError(f"Each figure has its own policies, so --{name} does not apply.")
+    ttosc_jax.Config().replace(**{**budget.settings, **settings})
+    names, out = (
+        _figures(parsed.figures),
+        files.as_path(parsed.out or f"runs/reproduce-{budget.name}"),
+    )
+    if not (out / "points").is_dir():
+        files.check_free(out)
+
+    start_jax(sys.stdout)
+    from ttosc_jax.runs.folder import locked
+    from ttosc_jax.studies.reproduction.folder import reproduce
+
+    (out / "points").mkdir(parents=True, exist_ok=True)
+    try:
+        with locked(out), progress_on(sys.stdout) as progress:
+            reproduce(budget, names, settings, out, progress)
+    except KeyboardInterrupt:
+        raise KeyboardInterrupt(
+            f"Stopped. {out} keeps the finished points: run it again."
+        ) from None
+    print(f"Figures, their numbers and claims.md are in {out}")
+
+
+def _figures(given: Sequence[str]) -> list[str]:
+    """`4` stands for 4a and 4b."""
+    for name in given:
+        check_choice("figure", name, (*FIGURES, "4", "5", "6", "all"))
+    wanted = set(given or ["all"])
+    return [name for name in FIGURES if wanted & {name, name[0], "all"}]

@@ -1,0 +1,1 @@
+"""Settings by section, and their checks. Plain Python, so bad input is refused before JAX loads."""

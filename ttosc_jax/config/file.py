@@ -1,0 +1,62 @@
+"""Configs as TOML files. A file lists only what differs from the defaults, or everything."""
+
+import os
+import tomllib
+from typing import Any
+
+import tomli_w
+
+from ttosc_jax.config.whole import SECTION_OF, SECTIONS, Config
+from ttosc_jax.support.errors import InputError, check_choice, check_format
+from ttosc_jax.support.files import as_path
+
+FORMAT = 1
+
+
+def load_config(path: str | os.PathLike[str]) -> Config:
+    """Read a TOML file. Settings that it leaves out keep their defaults."""
+    try:
+        raw = as_path(path).read_bytes()
+        utf16 = raw[:2] in (b"\xff\xfe", b"\xfe\xff")
+        document = tomllib.loads(raw.decode("utf-16" if utf16 else "utf-8-sig"))
+    except OSError as error:
+        raise InputError(f"Cannot read the config {path}: {error.strerror}.") from None
+    except UnicodeDecodeError as error:
+        raise InputError(f"{path} is not UTF-8 text, at byte {error.start}.") from None
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path} is not valid TOML: {error}.") from None
+    if not document:
+        raise InputError(f"The config {path} is empty.")
+    check_format(path, document.pop("format", FORMAT), FORMAT)
+    try:
+        return Config().replace(**_flatten(document))
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def config_toml(config: Config) -> str:
+    """Every setting, so that the file means the same when the defaults change."""
+    document: dict[str, Any] = {"format": FORMAT}
+    for name, value in config.settings().items():
+        section = SECTION_OF[name]
+        if value is not None:
+            (document.setdefault(section, {}) if section else document)[name] = value
+    return tomli_w.dumps(document)
+
+
+def _flatten(document: dict[str, Any]) -> dict[str, Any]:
+    settings: dict[str, Any] = {}
+    for key, value in document.items():
+        if isinstance(value, dict):
+            check_choice("section", key, SECTIONS)
+        if key in SECTIONS and not isinstance(value, dict):
+            raise InputError(f"{key} must be a section, [{key}].")
+        for name, entry in (value if key in SECTIONS else {key: value}).items():
+            home = SECTION_OF.get(name)
+            if key in SECTIONS and home is not None and home != key:
+                place = f"in [{home}]" if home else "above the first section"
+                raise InputError(f"{name} belongs {place}, not in [{key}].")
+            if name in settings:
+                raise InputError(f"{name} is set twice.")
+            settings[name] = entry
+    return settings

@@ -1,0 +1,81 @@
+"""The sections of the config that name users' files, and say how to read them."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from ttosc_jax.config.section import Paths, Section, setting
+from ttosc_jax.support.errors import InputError, check_choice
+
+# What each unit of size is worth.
+GIGABYTES = {"b": 1e-9, "bytes": 1e-9, "kb": 1e-6, "mb": 1e-3, "gb": 1.0, "tb": 1e3} | {
+    f"{letter}ib": 1024**power / 1e9 for power, letter in enumerate("kmgt", 1)
+}
+
+
+@dataclass(frozen=True)
+class Log(Section):
+    """Demand from a request log, in place of the synthetic process."""
+
+    trace: Paths = None
+    """Files or globs: CSV, TSV, JSON Lines, Parquet or xlsx, gzipped or not."""
+    time_column: str = "time"
+    """The column with the time of a request. Usual names are found without this."""
+    cell_column: str = "cell"
+    """The column with the name of its cell."""
+    service_column: str = "service"
+    """The column with the name of its service."""
+    time_format: str | None = None
+    """A strptime format, for times that are not recognised or are ambiguous."""
+    slot_seconds: float = setting(60.0, least=1e-3, positive=True)
+    """The length of a slot."""
+    train_share: float = setting(0.7, least=0.01, most=0.99)
+    """The earlier share of the log that trains; the rest evaluates."""
+    count_column: str = "count"
+    """The column with the requests that a row stands for, if any. '' counts each row once."""
+    latitude_column: str = "latitude"
+    """With the longitude and --sites, in place of a cell: the nearest site takes the request."""
+    longitude_column: str = "longitude"
+    """The column with the longitude of a request."""
+    validation_share: float = setting(0.25, least=0.01, most=0.99)
+    """With --split validation, the last share of that earlier part is scored and does not train."""
+
+    @property
+    def label(self) -> str:
+        """For messages."""
+        if isinstance(self.trace, tuple):
+            return f"the log ({self.trace[0]} and {len(self.trace) - 1} more)"
+        return str(self.trace)
+
+
+@dataclass(frozen=True)
+class Files(Section):
+    """Your own network. What its tables leave out comes from the scenario."""
+
+    sites: Paths = None
+    """A table of sites: name, coordinates, and any of CPU, storage and cloud rate."""
+    services: Paths = None
+    """A table of services: name, size, and any of task size, cycles and weight."""
+    links: Paths = None
+    """A table of links: from, to and rate. Without it, links follow from distance."""
+    link_km: float = setting(50.0, positive=True)
+    """The distance at which a link has fallen to the lowest --link-mbps. Beyond it is none."""
+    columns: tuple[str, ...] = ()
+    """Unusual headers of these tables, as in site=Standort size_mib=Umfang."""
+    size_unit: str | None = None
+    """The unit of sizes and storage that state none, such as MiB or GB."""
+    decimal: Literal["point", "comma"] | None = None
+    """The decimal mark, for files whose numbers leave it open."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.links and not self.sites:
+            raise InputError("links needs sites, whose names it refers to.")
+        for entry in self.columns:
+            if not all(entry.partition("=")):
+                raise InputError(f"columns must list entries like 'site=Standort', got {entry!r}.")
+        if self.size_unit is not None:
+            check_choice("size_unit", self.size_unit.casefold(), GIGABYTES)
+
+    @property
+    def decimal_mark(self) -> str | None:
+        return self.decimal and {"point": ".", "comma": ","}[self.decimal]

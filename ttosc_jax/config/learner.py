@@ -1,0 +1,66 @@
+"""The section that describes the agents and how they learn."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from ttosc_jax.config.section import Section, setting
+from ttosc_jax.support.errors import InputError
+
+
+@dataclass(frozen=True)
+class Learner(Section):
+    """The agents. Frames and episodes count for each environment, since all move in lockstep."""
+
+    hidden_units: int = 128
+    """Units in a GRU layer."""
+    gru_layers: int = setting(1, most=16)
+    """GRU layers in an agent's network."""
+    log_inputs: bool = True
+    """Feed log(1 + count) to the networks, in place of the count."""
+    scale_rewards: bool = True
+    """Divide rewards by the slots of a frame and the mean cloud delay."""
+    learning_rate: float = setting(0.004, most=10, positive=True)
+    """Adam's first step size."""
+    learning_rate_decay: float = setting(0.03, most=1)
+    """The factor by which the step size falls over --anneal-episodes."""
+    discount: float = setting(0.0, most=1)
+    """Gamma of the temporal-difference target (ttosc)."""
+    target_period: int = 20
+    """Updates between two copies to the target network (ttosc)."""
+    batch_size: int = 64
+    """Transitions in an agent's update."""
+    updates_per_frame: int = 1
+    """Updates after each frame, whatever the number of environments."""
+    replay_size: int = 8_000
+    """Transitions kept, over all environments."""
+    epsilon_start: float = setting(0.5, most=1)
+    """The chance of a random deployment in the first episode (ttosc)."""
+    epsilon_end: float = setting(0.01, most=1)
+    """The chance of a random deployment after --anneal-episodes (ttosc)."""
+    temperature: float = setting(0.05, most=1e6)
+    """The first scale of the noise on the partial values; it falls to 0 (marginal)."""
+    anneal_episodes: int = 70
+    """Episodes over which exploration and the step size fall."""
+    encoder: Literal["gru", "mlp"] = "gru"
+    """What reads the last frame: GRU layers, or dense layers over all of its slots at once."""
+    selection: Literal["knapsack", "greedy"] = "knapsack"
+    """From values to a deployment: the exact knapsack, or filling by value per gigabyte."""
+    double_q: bool = True
+    """The online network chooses the target's deployment; otherwise the target network does."""
+    router_units: int = 64
+    """Units in each of the two hidden layers of the actor and the critic (ddpg)."""
+    router_learning_rate: float = setting(0.01, most=10, positive=True)
+    """The critic's first step size; the actor's is a quarter of it (ddpg)."""
+    router_updates: int = 4
+    """Updates of the actor and the critic after each frame (ddpg)."""
+    router_noise: float = setting(0.8, most=100)
+    """The first deviation of the noise on the actor's logits; it falls to a third (ddpg)."""
+    warm_start: bool = False
+    """Begin with agents that deploy the best fixed plan, and not with random ones."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.replay_size < self.batch_size:
+            raise InputError(
+                f"replay_size ({self.replay_size}) must be at least batch_size ({self.batch_size})."
+            )

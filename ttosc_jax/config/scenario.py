@@ -1,0 +1,49 @@
+"""The section that describes a drawn network and its demand."""
+
+from dataclasses import dataclass
+
+from ttosc_jax.config.section import Section, setting
+
+MAX_CELLS, MAX_SERVICES = 2000, 10_000
+
+
+@dataclass(frozen=True)
+class Scenario(Section):
+    """The network and its demand. Each server or service draws one entry of a list."""
+
+    num_cells: int = setting(5, most=MAX_CELLS)
+    """Cells, each with one edge server. With --trace, the busiest are kept."""
+    num_services: int = setting(20, most=MAX_SERVICES)
+    """Services. With --trace, the busiest are kept."""
+    scenario_seed: int = setting(0, least=0)
+    """Draws the network, the lasting part of popularity and the held-out demand."""
+    slots_per_frame: int = setting(10, most=10_000)
+    """Routing decisions between two deployment decisions."""
+    frames_per_episode: int = setting(20, least=2, most=100_000)
+    """Deployment decisions in an episode."""
+    service_gb: tuple[float, ...] = setting((0.1, 0.2, 0.3, 0.4, 0.5), most=1e12)
+    """Sizes of services."""
+    task_mbit: tuple[float, ...] = setting((8.0, 16.0, 24.0, 32.0, 40.0), most=1e12)
+    """Sizes of tasks."""
+    task_gcycles: tuple[float, ...] = setting((1.0, 2.0, 3.0, 4.0, 5.0), most=1e12, positive=True)
+    """Work of tasks."""
+    storage_gb: tuple[float, ...] = setting((2.0,), most=1e12)
+    """Storage of servers."""
+    cpu_ghz: tuple[float, ...] = setting((50.0,), most=1e12, positive=True)
+    """CPU of servers."""
+    cloud_mbps: tuple[float, ...] = setting((5.0,), most=1e12, positive=True)
+    """Rates from servers to the cloud."""
+    link_mbps: tuple[float, float] = setting((500.0, 1000.0), most=1e12)
+    """Lowest and highest rate between servers; 0 0 switches cooperation off."""
+    cloud_ghz: float = setting(10.0, most=1e12, positive=True)
+    """The cloud's CPU for each task."""
+    users: tuple[int, int] = setting((10, 50), least=0, most=1_000_000)
+    """Fewest and most users of a cell, drawn for each episode."""
+    zipf_exponent: float = setting(1.2, most=100)
+    """How strongly requests favour a cell's top services."""
+    shared: float = setting(0.5, most=1)
+    """The share of popularity that all cells have in common."""
+    persistence: float = setting(0.9, most=1)
+    """The share of popularity that never drifts."""
+    drift_correlation: float = setting(0.9, most=1)
+    """The AR(1) coefficient of the drifting share, from frame to frame."""

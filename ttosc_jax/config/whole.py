@@ -1,0 +1,91 @@
+"""Every setting of a run. A setting's name is unique across the sections, and is also its flag."""
+
+import dataclasses
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+from ttosc_jax.config.dynamics import Dynamics
+from ttosc_jax.config.evaluation import Evaluation, Solver
+from ttosc_jax.config.inputs import Files, Log
+from ttosc_jax.config.learner import Learner
+from ttosc_jax.config.registry import ALGORITHMS
+from ttosc_jax.config.scenario import Scenario
+from ttosc_jax.config.section import Section, setting
+from ttosc_jax.support.errors import check_choice, check_count, check_type
+
+Algorithm: Any = Literal[*ALGORITHMS]
+
+
+@dataclass(frozen=True)
+class Config(Section):
+    """A whole run. Change settings by name: `Config().replace(num_cells=7, discount=0.9)`."""
+
+    algorithm: Algorithm = "ttosc"
+    """ttosc is the paper's; marginal trains its agents on marginal gains; ddpg learns to route."""
+    num_envs: int = setting(256, most=10**15)
+    """Episodes played in parallel."""
+    episodes: int = 80
+    """Episodes for each environment."""
+    seed: int = setting(0, least=0)
+    """Draws the first weights, the exploration and the training demand."""
+    checkpoint_every: int = 20
+    """Episodes between checkpoints."""
+    scenario: Scenario = field(default_factory=Scenario)
+    log: Log = field(default_factory=Log)
+    learner: Learner = field(default_factory=Learner)
+    solver: Solver = field(default_factory=Solver)
+    evaluation: Evaluation = field(default_factory=Evaluation)
+    files: Files = field(default_factory=Files)
+    dynamics: Dynamics = field(default_factory=Dynamics)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_count("episodes", self.episodes, most=2**31 // self.scenario.frames_per_episode - 1)
+
+    def replace(self, **settings: Any) -> "Config":
+        """A copy with the named settings changed, whichever section holds them."""
+        changes: dict[str, dict[str, Any]] = {section: {} for section in ("", *SECTIONS)}
+        for name, value in settings.items():
+            check_choice("setting", name, SECTION_OF)
+            changes[SECTION_OF[name]][name] = _plain(value)
+        sections = {s: dataclasses.replace(getattr(self, s), **changes[s]) for s in SECTIONS}
+        return dataclasses.replace(self, **changes[""], **sections)
+
+    def settings(self) -> dict[str, Any]:
+        """Every setting by name."""
+        return {
+            name: getattr(getattr(self, section) if section else self, name)
+            for name, section in SECTION_OF.items()
+        }
+
+
+SECTIONS: dict[str, Any] = {
+    entry.name: entry.type
+    for entry in dataclasses.fields(Config)
+    if dataclasses.is_dataclass(entry.type)
+}
+SECTION_OF = {
+    entry.name: section
+    for section, kind in {"": Config, **SECTIONS}.items()
+    for entry in dataclasses.fields(kind)
+    if entry.name not in SECTIONS
+}
+
+
+def config_or_default(config: Config | None) -> Config:
+    if config is not None:
+        check_type("config", config, Config)
+    return config or Config()
+
+
+def settings_of(*sections: str) -> list[str]:
+    return [name for name, section in SECTION_OF.items() if section in sections]
+
+
+def _plain(value: Any) -> Any:
+    """Paths and NumPy values as the Python values that a TOML file can hold."""
+    if hasattr(value, "__fspath__"):
+        return value.__fspath__()
+    if isinstance(value, list | tuple):
+        return type(value)(map(_plain, value))
+    return value.tolist() if hasattr(value, "tolist") else value

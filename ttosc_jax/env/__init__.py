@@ -1,0 +1,1 @@
+"""Where policies play: demand, downloads, outages and rates, and building them from a config."""

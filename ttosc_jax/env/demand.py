@@ -1,0 +1,171 @@
+"""Where frames of demand [K, M, J] come from: a synthetic process, or a binned log."""
+
+import dataclasses
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ttosc_jax.config.scenario import Scenario
+from ttosc_jax.env.scenario import draw_lasting_scores
+
+# Up to this many services, comparing every pair is faster than XLA's sort or search.
+PAIRWISE_LIMIT = 40
+# The deviation of the logarithm of a cell's taste for a service with a weight.
+TASTE = 0.5
+# Draws name their type, so that 64-bit mode gives the same demand.
+INT, FLOAT = jnp.int32, jnp.float32
+
+
+class Demand(Protocol):
+    """A pure source of frames. Its randomness is in its state, so no policy can change it."""
+
+    @property
+    def slots(self) -> int:
+        """K, the slots of a frame."""
+
+    @property
+    def largest_count(self) -> int:
+        """No entry of a frame is larger."""
+
+    def start(self, key: Array) -> Any:
+        """The state at the start of an episode."""
+
+    def next_frame(self, state: Any) -> tuple[Any, Array]:
+        """The next state, and the frame's task counts [K, M, J]."""
+
+
+class Popularity(NamedTuple):
+    key: Array
+    users: Array  # [M]
+    drift: Array  # [1 + M, J] standard normal: the common part, then each cell's own
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class ZipfDemand:
+    """Each user makes one request a slot, by Zipf over the cell's drifting ranking of services.
+
+    Random arrays have the cell axis first, so that adding cells leaves the others' demand alone.
+    """
+
+    lasting: Array  # [1 + M, J]
+    rank_edges: Array  # [J - 1] the Zipf distribution function, between the ranks
+    shared: Array
+    persistence: Array
+    correlation: Array
+    fewest_users: Array
+    largest_count: int = dataclasses.field(metadata={"static": True})  # the most users
+    slots: int = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, scenario: Scenario) -> "ZipfDemand":
+        weights = np.arange(1.0, scenario.num_services + 1) ** -scenario.zipf_exponent
+        edges = np.cumsum(weights)
+
+        def stored(value: Any) -> Array:
+            return jax.device_put(np.asarray(value, np.float32))
+
+        return cls(
+            lasting=stored(draw_lasting_scores(scenario)),
+            rank_edges=stored(edges[:-1] / edges[-1]),
+            shared=stored(scenario.shared),
+            persistence=stored(scenario.persistence),
+            correlation=stored(scenario.drift_correlation),
+            fewest_users=jax.device_put(np.int32(scenario.users[0])),
+            largest_count=scenario.users[1],
+            slots=scenario.slots_per_frame,
+        )
+
+    def start(self, key: Array) -> Popularity:
+        key, for_users, for_drift = jax.random.split(key, 3)
+        cells = len(self.lasting) - 1
+        users = jax.random.randint(
+            for_users, (cells,), self.fewest_users, self.largest_count + 1, INT
+        )
+        return Popularity(key, users, jax.random.normal(for_drift, self.lasting.shape, FLOAT))
+
+    def scores(self, drift: Array) -> Array:
+        """[M, J] unit-variance scores; a cell's most popular service has the highest."""
+        parts = jnp.sqrt(self.persistence) * self.lasting + jnp.sqrt(1 - self.persistence) * drift
+        return jnp.sqrt(self.shared) * parts[:1] + jnp.sqrt(1 - self.shared) * parts[1:]
+
+    def next_frame(self, state: Popularity) -> tuple[Popularity, Array]:
+        key, for_requests, for_drift = jax.random.split(state.key, 3)
+        cells, most = len(state.users), self.largest_count
+        draws = jax.random.uniform(for_requests, (cells * most * self.slots,), FLOAT)
+        if len(self.rank_edges) <= PAIRWISE_LIMIT:
+            rank = sum((draws >= edge for edge in self.rank_edges), jnp.zeros(len(draws), int))
+        else:
+            rank = jnp.searchsorted(self.rank_edges, draws, side="right")
+
+        services = self.lasting.shape[1]
+        cell, user, slot = np.indices((cells, most, self.slots), sparse=True)
+        entry = (slot * cells + cell) * services + rank.reshape(cells, most, self.slots)
+        present = jnp.broadcast_to(user < state.users[:, None, None], entry.shape).astype(float)
+        by_rank = jnp.zeros(self.slots * cells * services).at[entry.ravel()].add(present.ravel())
+        by_rank = by_rank.reshape(self.slots, cells, services)
+        counts = by_rank[:, np.arange(cells)[:, None], _ranks(self.scores(state.drift))]
+
+        return Popularity(key, state.users, self.drifted(state.drift, for_drift)), counts
+
+    def drifted(self, drift: Array, key: Array) -> Array:
+        noise = jax.random.normal(key, drift.shape, FLOAT)
+        return self.correlation * drift + jnp.sqrt(1 - self.correlation**2) * noise
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class WeightedDemand(ZipfDemand):
+    """For services of known popularity: a user picks by weight times the cell's drifting taste."""
+
+    weights: Any = None  # [J]
+
+    @classmethod
+    def weighted(cls, scenario: Scenario, weights: np.ndarray) -> "WeightedDemand":
+        tastes = ZipfDemand.of(scenario)
+        # The weights are what all cells lastingly have in common.
+        fields: Any = vars(tastes) | {"lasting": tastes.lasting.at[0].set(0)}
+        return cls(**fields, weights=jnp.asarray(weights / weights.max(), FLOAT))
+
+    def next_frame(self, state: Popularity) -> tuple[Popularity, Array]:
+        key, for_requests, for_drift = jax.random.split(state.key, 3)
+        odds = self.weights[None] * jnp.exp(TASTE * self.scores(state.drift))
+
+        def requests(cell: Array, odds: Array, users: Array) -> Array:
+            key, most = jax.random.fold_in(for_requests, cell), self.largest_count
+            service = jax.random.choice(key, len(odds), (self.slots, most), p=odds)
+            present = (jnp.arange(most) < users).astype(float)[None]
+            slot = jnp.arange(self.slots)[:, None]
+            return jnp.zeros((self.slots, len(odds))).at[slot, service].add(present)
+
+        counts = jax.vmap(requests, out_axes=1)(jnp.arange(len(odds)), odds, state.users)
+        return Popularity(key, state.users, self.drifted(state.drift, for_drift)), counts
+
+
+def _ranks(scores: Array) -> Array:
+    if scores.shape[1] > PAIRWISE_LIMIT:
+        return jnp.argsort(jnp.argsort(-scores))
+    index = jnp.arange(scores.shape[1])
+    other, own = scores[:, :, None], scores[:, None]
+    return ((other > own) | ((other == own) & (index[:, None] < index[None])[None])).sum(1)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class LoggedDemand:
+    """Episodes that begin at random slots of a binned log."""
+
+    counts: Any  # [slots of the log, M, J]
+    starts: Array  # the slots at which a whole episode can begin
+    largest_count: int = dataclasses.field(metadata={"static": True})
+    slots: int = dataclasses.field(metadata={"static": True})
+
+    def start(self, key: Array) -> Array:
+        return self.starts[jax.random.randint(key, (), 0, len(self.starts), INT)]
+
+    def next_frame(self, state: Array) -> tuple[Array, Array]:
+        frame = lax.dynamic_slice_in_dim(self.counts, state, self.slots)
+        return state + self.slots, frame.astype(float)

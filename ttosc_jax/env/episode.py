@@ -1,0 +1,192 @@
+"""One episode as pure functions. A step is a frame; `vmap` gives the batch.
+
+Downloads, outages and varying rates are None when they are off, and then add no operation.
+"""
+
+import collections
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ttosc_jax.env.demand import Demand, LoggedDemand
+from ttosc_jax.env.downloads import Downloads, with_holdings
+from ttosc_jax.env.outages import Outages
+from ttosc_jax.env.rates import draw_factors, with_rates
+from ttosc_jax.model.checked import PAPER, Checked
+from ttosc_jax.model.network import Network
+from ttosc_jax.model.objective import frame_delay_s, mean_over_tasks
+from ttosc_jax.model.system import System
+from ttosc_jax.solvers.routing.scheduler import Schedule, route
+
+# (network, deployment [M, J], demand [K, M, J]) -> routing [K, J, M, M + 1]
+Router = Callable[[Network, Array, Array], Array]
+# Failures and rates have a random stream of their own, so they change no demand.
+LUCK_STREAM = 2**31 - 3
+
+
+class Luck(NamedTuple):
+    key: Array
+    running: Array  # [M]
+    slot: Array  # of the log, or of the episode
+
+
+class Conditions(NamedTuple):
+    """What a frame brings besides its demand."""
+
+    up: Any = None  # [K, M]
+    factors: Any = None  # [M, M + 1] on the rates
+
+
+class State(NamedTuple):
+    frame: Array  # frames played so far
+    demand: Any  # the state of the demand source
+    luck: Any = None
+    stored: Any = None  # [M, J] the share of each image on each server
+
+
+class Step(NamedTuple):
+    """What happened in one frame."""
+
+    observation: Array  # [K, M, J] its demand; agent m sees [:, m] before the next frame
+    reward: Array  # R^t: the sum over the slots of the delay saved against the cloud
+    delay_s: Array  # the mean over the slots with tasks
+    schedule: Schedule  # [K] each slot's routing, delay and gap
+    truncated: Any  # the episode is over, though no state is terminal
+    serving: Any = None  # [K, M, J] deployed, arrived and up
+    conditions: Conditions = Conditions()
+
+
+# Users unpack these, so without the options they lack the options' fields.
+PlainState = collections.namedtuple("PlainState", "frame demand")
+PlainStep = collections.namedtuple("PlainStep", "observation reward delay_s schedule truncated")
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Env:
+    """A network under demand. A pytree, so it can be an argument of a compiled function."""
+
+    network: Network
+    demand: Demand
+    tolerance: float
+    max_iterations: int
+    frames: int = dataclasses.field(metadata={"static": True})  # in an episode
+    downloads: Downloads | None = None
+    outages: Outages | None = None
+    rate_spread: Any = None
+    checked: Checked = PAPER
+
+    @property
+    def system(self) -> System:
+        return System(self.network, self.checked)
+
+    @property
+    def frame_shape(self) -> tuple[int, int, int]:
+        return self.demand.slots, self.network.num_cells, self.network.num_services
+
+    @property
+    def has_options(self) -> bool:
+        return any(x is not None for x in (self.downloads, self.outages, self.rate_spread))
+
+    def reset(self, key: Array) -> tuple[Any, Array]:
+        """The first state, and an observation of zeros: nothing has been seen yet."""
+        state: Any = PlainState(jnp.int32(0), self.demand.start(key))
+        if self.has_options:
+            slot = state.demand if isinstance(self.demand, LoggedDemand) else 0
+            state = State(
+                state.frame,
+                state.demand,
+                self.first_luck(key, slot),
+                jnp.ones(self.frame_shape[1:]),
+            )
+        return state, jnp.zeros(self.frame_shape)
+
+    def step(self, state: Any, deployment: Array, router: Router | None = None) -> tuple[Any, Any]:
+        """Play a frame with `deployment` [M, J], which the caller keeps within storage.
+
+        A `router` replaces the scheduler. Its routing has no certificate, so the gap is NaN.
+        """
+        deployment = self.network.check_deployment(deployment)
+        after, demand, conditions = self.draw(state)
+        step, stored = self.play(deployment, demand, conditions, State(*state).stored, router)
+        step = step._replace(truncated=after.frame >= self.frames)
+        if not self.has_options:
+            return after, PlainStep(*step[:5])
+        # The first frame only gives an observation, and the choice after it starts in place.
+        return after._replace(stored=jnp.where(state.frame == 0, 1, stored)), step
+
+    def draw(self, state: Any) -> tuple[Any, Array, Conditions]:
+        """The next frame as far as no policy can change it: its demand and conditions."""
+        source, demand = self.demand.next_frame(state.demand)
+        state = state._replace(frame=state.frame + 1, demand=source)
+        if not self.has_options:
+            return state, demand, Conditions()
+        luck, conditions = self.next_conditions(state.luck)
+        return state._replace(luck=luck), demand, conditions
+
+    def play(
+        self,
+        deployment: Array,
+        demand: Array,
+        conditions: Conditions,
+        stored: Any = None,
+        router: Router | None = None,
+    ) -> tuple[Step, Any]:
+        """A given frame, and `stored` after it. Training and evaluation both come through here."""
+        system, serving = self.system_under(conditions), deployment
+        if conditions.up is not None:
+            serving = deployment[None] & conditions.up[..., None]
+        if self.downloads and stored is not None:
+            arrived, stored = self.downloads.advance(stored, deployment, conditions.up)
+            serving &= arrived
+        if router is None:
+            result = route(system, serving, demand, self.tolerance, self.max_iterations)
+        else:
+            result = _by_router(router, system, serving, demand)
+        gain_s = (mean_over_tasks(system.cloud_s[None], demand) - result.delay).sum()
+        delay_s = frame_delay_s(result.delay, demand)
+        return Step(demand, gain_s, delay_s, result, False, serving, conditions), stored
+
+    def system_under(self, conditions: Conditions) -> System:
+        return System(with_rates(self.network, conditions.factors), self.checked)
+
+    def observed(self, state: Any, frame: Array) -> Array:
+        """What agents see of the last frame: with downloads, also what their servers hold."""
+        return with_holdings(frame, state.stored) if self.downloads else frame
+
+    def episode_demand(self, key: Array) -> Array:
+        """[T, K, M, J] the demand that every policy meets after `reset(key)`."""
+        start = self.demand.start(key)
+        return jax.lax.scan(lambda s, _: self.demand.next_frame(s), start, length=self.frames)[1]
+
+    def first_luck(self, key: Array, slot: Any) -> Luck:
+        key, for_servers = jax.random.split(jax.random.fold_in(key, LUCK_STREAM))
+        cells = self.network.num_cells
+        running = self.outages.start(for_servers, cells) if self.outages else jnp.ones(cells, bool)
+        return Luck(key, running, jnp.asarray(slot, jnp.int32))
+
+    def next_conditions(self, luck: Luck) -> tuple[Luck, Conditions]:
+        key, for_servers, for_rates = jax.random.split(luck.key, 3)
+        cells, slots = self.network.num_cells, self.demand.slots
+        running, up, factors = luck.running, jnp.ones((slots, cells), bool), None
+        if self.outages:
+            running, up = self.outages.advance(running, for_servers, luck.slot, slots)
+        if self.rate_spread is not None:
+            factors = draw_factors(self.rate_spread, for_rates, cells)
+        return Luck(key, running, luck.slot + slots), Conditions(up, factors)
+
+
+def _by_router(router: Router, system: System, serving: Array, demand: Array) -> Schedule:
+    if serving.ndim == 2:
+        routing = router(system.network, serving, demand)
+    else:
+        routing = jax.vmap(router, (None, 0, 0))(system.network, serving, demand[:, None])[:, 0]
+    delay_s = jax.vmap(system.slot_delay_s)(
+        jnp.broadcast_to(serving, demand.shape), demand, routing
+    )
+    none = jnp.zeros(len(demand), jnp.int32)
+    return Schedule(routing, delay_s, delay_s * jnp.nan, none == 0, none)

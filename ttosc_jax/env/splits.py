@@ -1,0 +1,143 @@
+"""The parts of demand: one trains, one settles choices, and one is held out for the results."""
+
+import dataclasses
+import itertools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ttosc_jax.config.evaluation import Evaluation
+from ttosc_jax.config.inputs import Log
+from ttosc_jax.env.demand import LoggedDemand
+from ttosc_jax.env.episode import Conditions, Env
+from ttosc_jax.inputs.trace import Trace
+from ttosc_jax.support.errors import InputError
+
+# Random streams of the scenario seed. Training folds small numbers into its own seed.
+STREAMS = {"held_out": 2**31 - 1, "history": 2**31 - 2, "validation": 2**31 - 4}
+# Planner and bound work on K x M x M x J entries a frame. By default this many are evaluated.
+EVALUATION_ENTRIES = 2**25
+# An interval needs several episodes, so a short log is cut into at least this many.
+FEWEST_EPISODES = 8
+
+
+class Episodes(NamedTuple):
+    """Each one's first frame is only an observation."""
+
+    demand: np.ndarray  # [episodes, frames, K, M, J]
+    conditions: Conditions  # [episodes, frames, ...]
+
+
+@dataclasses.dataclass(frozen=True)
+class SplitLog:
+    """A log in the order of time. Policies learn from all that lies before the scored part."""
+
+    trace: Trace
+    settings: Log
+    split: str
+    slots: int  # of a frame
+    seen: int = 0  # agents trained on the slots before this one, so none of those is scored
+
+    @property
+    def scored(self) -> tuple[int, int]:
+        """The first slot and the end."""
+        later = round(self.settings.train_share * len(self.trace.counts))
+        if self.split == "validation":
+            return round((1 - self.settings.validation_share) * later), later
+        return later, len(self.trace.counts)
+
+    @property
+    def history(self) -> np.ndarray:
+        return self.trace.counts[: self.scored[0]]
+
+    def training(self, frames: int) -> tuple[LoggedDemand, int]:
+        """With the frames of an episode: at most `frames`, and fewer if stretches are short."""
+        spans = self._spans("earlier", 0, len(self.history))
+        self._spans("later", *self.scored)
+        # The longest episode for which the stretches that hold half of the slots are long enough.
+        lengths = np.sort([stop - start for start, stop in spans])
+        typical = lengths[np.searchsorted(np.cumsum(lengths), lengths.sum() / 2)]
+        frames = min(frames, int(typical) // self.slots)
+        starts = np.concatenate([np.arange(a, b - frames * self.slots + 1) for a, b in spans])
+        arrays = (jnp.asarray(self.history), jnp.asarray(starts, jnp.int32))
+        return LoggedDemand(*arrays, int(self.trace.counts.max()), self.slots), frames
+
+    def cut(self, episodes: int, scored: int) -> tuple[np.ndarray, np.ndarray]:
+        """The first slots and the demand of episodes, with at most these sizes."""
+        first, end = self.scored
+        if end - self.seen < 2 * self.slots:
+            raise InputError(
+                f"The agents trained on all of the {self.split} part of {self.settings.label}, or "
+                "on all but a frame. Score later demand, or train with the same split."
+            )
+        # An episode starts on the last frame of the one before, so no frame is scored twice.
+        spans = self._spans("later", max(first, self.seen), end)
+        available = [(stop - start) // self.slots - 1 for start, stop in spans]
+        scored = min(scored, max(available), max(1, sum(available) // FEWEST_EPISODES))
+        length = (scored + 1) * self.slots
+        every = [s for a, b in spans for s in range(a, b - length + 1, scored * self.slots)]
+        starts = evenly(np.array(every), episodes)
+        counts = np.stack([self.trace.counts[s : s + length] for s in starts]).astype(np.float32)
+        return starts, counts.reshape(len(starts), scored + 1, self.slots, *counts.shape[2:])
+
+    def _spans(self, part: str, first: int, end: int) -> list[tuple[int, int]]:
+        """The stretches of at least two frames."""
+        edges = np.unique(self.trace.stretches.clip(first, end)).tolist()
+        if spans := [(a, b) for a, b in itertools.pairwise(edges) if b - a >= 2 * self.slots]:
+            return spans
+        raise InputError(
+            f"The {part} part of {self.settings.label} has no two frames ({2 * self.slots} slots) "
+            f"in a row, for the split {self.split}: the log has {len(self.trace.counts):,} slots "
+            f"of {self.settings.slot_seconds:g} s in {len(self.trace.stretches) - 1:,} "
+            "stretch(es). Change --slot-seconds, or lower --slots-per-frame."
+        )
+
+
+def scored_episodes(env: Env, log: SplitLog | None, settings: Evaluation, seed: int) -> Episodes:
+    entries = env.demand.slots * env.network.num_cells**2 * env.network.num_services
+    budget = settings.eval_frames or max(FEWEST_EPISODES, EVALUATION_ENTRIES // entries)
+    episodes = min(settings.eval_episodes, budget)
+    scored = min(env.frames - 1, budget // episodes)
+    if log:
+        starts, demand = log.cut(episodes, scored)
+    else:
+        starts, demand = (
+            np.zeros(episodes, int),
+            drawn(env, seed, settings.split, episodes, scored + 1),
+        )
+    if not env.has_options:
+        return Episodes(demand, Conditions())
+    numbers = map(np.arange, demand.shape[:2])
+    return Episodes(
+        demand, jax.device_get(_conditions(env, _key(seed, settings.split), starts, *numbers))
+    )
+
+
+def drawn(env: Env, seed: int, stream: str, episodes: int, frames: int) -> np.ndarray:
+    env = dataclasses.replace(env, frames=frames)
+    return np.asarray(_demand(env, _key(seed, stream), np.arange(episodes)))
+
+
+def evenly(items: np.ndarray, count: int) -> np.ndarray:
+    """At most `count` of them, from the first to the last."""
+    return items[np.linspace(0, len(items) - 1, min(count, len(items))).round().astype(int)]
+
+
+def _key(seed: int, stream: str) -> jax.Array:
+    return jax.random.fold_in(jax.random.key(seed), STREAMS[stream])
+
+
+@jax.jit
+def _demand(env: Env, key: jax.Array, numbers: jax.Array) -> jax.Array:
+    return jax.vmap(lambda number: env.episode_demand(jax.random.fold_in(key, number)))(numbers)
+
+
+@jax.jit
+def _conditions(env: Env, key: jax.Array, slots: Any, numbers: Any, frames: Any) -> Conditions:
+    def episode(slot: jax.Array, number: jax.Array) -> Conditions:
+        luck = env.first_luck(jax.random.fold_in(key, number), slot)
+        return jax.lax.scan(lambda luck, _: env.next_conditions(luck), luck, frames)[1]
+
+    return jax.vmap(episode)(slots, numbers)

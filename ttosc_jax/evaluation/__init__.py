@@ -1,0 +1,1 @@
+"""One loop that plays any policy, and its statistics."""

@@ -1,0 +1,72 @@
+"""Play every policy on the same frames, and bound what any policy could do there."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+from ttosc_jax.config.evaluation import Evaluation
+from ttosc_jax.evaluation.intervals import half_width
+from ttosc_jax.evaluation.trial import Played, Trial
+from ttosc_jax.policies.interface import Context, Policy, named_policy
+
+FORMAT = 1
+
+
+class Comparison(NamedTuple):
+    results: dict[str, Any]  # the content of results.json
+    played: dict[str, Played]
+    trial: Trial
+
+
+def baselines(context: Context, names: Iterable[str], *, plans: bool = True) -> dict[str, Policy]:
+    """With the yardstick Popularity, and the `plans` that a learned policy has to beat."""
+    always = [
+        "popularity",
+        *["static", "planner"] * plans,
+        *["hysteresis"] * bool(context.downloads),
+    ]
+    return {name: named_policy(name, context) for name in dict.fromkeys([*names, *always])}
+
+
+def compare(
+    trial: Trial,
+    policies: dict[str, Policy],
+    settings: Evaluation,
+    services: Sequence[str],
+    announce: Callable[[str], None],
+) -> Comparison:
+    """One of the policies must be Popularity."""
+    played, rows = {}, {}
+    for name, policy in policies.items():
+        announce(f"Evaluating {name}")
+        played[name] = trial.play(name, policy)
+    announce("Computing the lower bound")
+    bound_s = float(trial.bound_s(settings.bound_steps).mean())
+
+    yardstick = played["popularity"].delay_s
+    for name, (deployments, each, facts) in played.items():
+        changes = (deployments[:, 1:] != deployments[:, :-1]).sum(-1)
+        rows[name] = {
+            "delay_s": float(each.mean()),
+            "ci95_s": half_width(each),
+            "minus_popularity_s": float((each - yardstick).mean()),
+            "minus_popularity_ci95_s": half_width(each - yardstick),
+            "above_bound": float(each.mean() / bound_s - 1) if bound_s > 0 else None,
+            "sees": policies[name].sees,
+            "clairvoyant": policies[name].clairvoyant,
+            **facts,
+            "changes_per_server": float(changes.mean()) if changes.size else None,
+            "episode_delay_s": each.tolist(),
+            "deployed_share": deployments.mean((0, 1)).round(4).tolist(),
+        }
+    episodes, frames = trial.demand.shape[:2]
+    results = {
+        "format": FORMAT,
+        "split": settings.split,
+        "lower_bound_s": bound_s,
+        "episodes": episodes,
+        "frames": episodes * (frames - 1),
+        "cells": list(trial.cells),
+        "services": list(services),
+        "policies": dict(sorted(rows.items(), key=lambda row: row[1]["delay_s"])),
+    }
+    return Comparison(results, played, trial)

@@ -1,1 +1,0 @@
-"""Policies compared on held-out demand."""

@@ -1,0 +1,30 @@
+"""What the user's tables say about the network, and what they leave to the config."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from ttosc_jax.config.inputs import Files, Log
+from ttosc_jax.config.scenario import Scenario
+from ttosc_jax.inputs.trace import Trace, read_trace
+
+
+@dataclasses.dataclass(frozen=True)
+class Inventory:
+    """Names are empty where no table gave them."""
+
+    cells: tuple[str, ...] = ()
+    services: tuple[str, ...] = ()
+    coordinates: np.ndarray | None = None  # [M, 2]
+    weights: np.ndarray | None = None  # [J] how popular each service is, for synthetic demand
+    outages: np.ndarray | None = None  # rows of site, start and end in seconds
+    given: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)  # NaN where left out
+    assumed: tuple[str, ...] = ()
+    files: tuple[dict[str, Any], ...] = ()
+
+    def read_log(
+        self, log: Log, scenario: Scenario, files: Files, whose: str = "the listed"
+    ) -> Trace:
+        known = (self.cells, self.services, self.coordinates)
+        return read_trace(log, scenario, files.decimal_mark, *known, whose)

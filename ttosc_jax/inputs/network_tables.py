@@ -1,0 +1,146 @@
+"""Read the tables of sites, services, links and the present deployment."""
+
+import dataclasses
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ttosc_jax.config.inputs import Files, Log
+from ttosc_jax.config.scenario import MAX_CELLS, MAX_SERVICES, Scenario
+from ttosc_jax.inputs import numbers
+from ttosc_jax.inputs.geography import links_by_distance
+from ttosc_jax.inputs.inventory import Inventory
+from ttosc_jax.inputs.sheet import Column, Sheet, read_sheet
+from ttosc_jax.support.errors import InputError, suggest
+
+SITE, SERVICE = Column("site_name", required=True), Column("service_name", required=True)
+PLACE = (Column("latitude", False, {}, -90, 90), Column("longitude", False, {}, -180, 180))
+# By the field of `Network` that each fills.
+OF_SITES = {
+    "cpu_ghz": Column("cpu", units=numbers.GIGAHERTZ, positive=True),
+    "storage_gb": Column("storage", units=numbers.GIGABYTES),
+    "cloud_mbps": Column("cloud", units=numbers.MEGABITS_A_SECOND, positive=True),
+}
+OF_SERVICES = {
+    "service_gb": Column("size", required=True, units=numbers.GIGABYTES),
+    "task_mbit": Column("task_size", units=numbers.MEGABITS),
+    "task_gcycles": Column("cycles", units=numbers.GIGACYCLES, positive=True),
+}
+WEIGHT = Column("weight", units={}, most=1e18)
+LINK = (Column("from", True), Column("to", True), Column("rate", True, numbers.MEGABITS_A_SECOND))
+
+
+def read_inventory(log: Log, scenario: Scenario, files: Files) -> Inventory:
+    found, given, read = dict[str, Any](), dict[str, Any](), []
+    if files.sites:
+        sheet = read_sheet(
+            files.sites, (SITE, *PLACE, *OF_SITES.values()), files, MAX_CELLS, "sites"
+        )
+        found |= {"cells": _names(sheet, SITE), "coordinates": _whole(sheet, PLACE)}
+        given |= {field: sheet.values[column.role] for field, column in OF_SITES.items()}
+        read += sheet.files
+    if files.services:
+        columns = (SERVICE, *OF_SERVICES.values(), *([] if log.trace else [WEIGHT]))
+        sheet = read_sheet(files.services, columns, files, MAX_SERVICES, "services")
+        found["services"] = _names(sheet, SERVICE)
+        given |= {field: sheet.values[column.role] for field, column in OF_SERVICES.items()}
+        read += sheet.files
+        if WEIGHT in columns and (weights := _whole(sheet, [WEIGHT])) is not None:
+            if not weights.any():
+                raise InputError(f"{sheet.places[0]}: this and every other weight is 0.")
+            found["weights"] = weights[:, 0]
+    if files.links:
+        sheet = read_sheet(files.links, LINK, files, MAX_CELLS**2, "links")
+        given["link_mbps"] = _links(sheet, found["cells"])
+        read += sheet.files
+    elif found.get("coordinates") is not None:
+        given["link_mbps"] = links_by_distance(
+            found["coordinates"], scenario.link_mbps, files.link_km
+        )
+    inventory = Inventory(**found, given=given, files=tuple(read))
+    return dataclasses.replace(
+        inventory, assumed=tuple(_assumptions(log, scenario, files, inventory))
+    )
+
+
+def read_deployment(
+    patterns: Sequence[str], files: Files, cells: Sequence[str], services: Sequence[str]
+) -> np.ndarray:
+    """[M, J] from a row for each service on a site."""
+    sheet = read_sheet(patterns, (SITE, SERVICE), files, MAX_CELLS * MAX_SERVICES, "deployment")
+    deployment = np.zeros((len(cells), len(services)), bool)
+    deployment[
+        positions(sheet, SITE, cells, "site"), positions(sheet, SERVICE, services, "service")
+    ] = True
+    return deployment
+
+
+def _names(sheet: Sheet, column: Column) -> tuple[str, ...]:
+    first: dict[str, str] = {}
+    for place, name in zip(sheet.places, sheet.values[column.role], strict=True):
+        if first.setdefault(name, place) != place:
+            raise InputError(f"{place}: {name!r} is listed already, in {first[name]}.")
+    if name.casefold() in ("total", "sum"):
+        warnings.warn(
+            f"{place}: {name!r} is read as a name. Delete the row if it is a sum.", stacklevel=1
+        )
+    return tuple(first)
+
+
+def _whole(sheet: Sheet, columns: Sequence[Column]) -> np.ndarray | None:
+    """Values that every row has, or none does."""
+    values = np.stack([sheet.values[column.role] for column in columns], 1)
+    if np.isnan(values).all():
+        return None
+    for row, column in np.argwhere(np.isnan(values))[:1]:
+        raise InputError(f"{sheet.places[row]} has no {columns[column].role}.")
+    return values
+
+
+def positions(sheet: Sheet, column: Column, known: Sequence[str], kind: str) -> list[int]:
+    # Our own CSV files put an apostrophe before what a spreadsheet would run.
+    index = {f"'{name}": i for i, name in enumerate(known)} | {n: i for i, n in enumerate(known)}
+    for place, name in zip(sheet.places, sheet.values[column.role], strict=True):
+        if name not in index:
+            hint = suggest(name, known) if len(known) <= 200 else ""
+            raise InputError(f"{place}: the network has no {kind} {name!r}. {hint}")
+    return [index[name] for name in sheet.values[column.role]]
+
+
+def _links(sheet: Sheet, cells: Sequence[str]) -> np.ndarray:
+    """A row holds both ways, unless the way back has a row of its own."""
+    rates = np.full((len(cells), len(cells)), np.nan)
+    ends = (positions(sheet, column, cells, "site") for column in LINK[:2])
+    for place, start, end, rate in zip(sheet.places, *ends, sheet.values["rate"], strict=True):
+        if not np.isnan(rates[start, end]) and rates[start, end] != rate:
+            raise InputError(f"{place}: {cells[start]!r} to {cells[end]!r} has another rate above.")
+        rates[start, end] = rate
+    return np.nan_to_num(np.where(np.isnan(rates), rates.T, rates))
+
+
+def _assumptions(log: Log, scenario: Scenario, files: Files, inventory: Inventory) -> list[str]:
+    lines = []
+    for kind, fields in (("sites", OF_SITES), ("services", OF_SERVICES)):
+        for field in fields:
+            missing = np.isnan(inventory.given.get(field, [np.nan]))
+            options = [f"{value:g}" for value in getattr(scenario, field)]
+            value = options[0] if len(options) == 1 else f"drawn from {', '.join(options)}"
+            whom = "all" if missing.all() else f"{missing.sum()} of {len(missing)}"
+            lines += [f"{field} of {whom} {kind}: {value}"] * bool(missing.any())
+    low, high = scenario.link_mbps
+    if "link_mbps" not in inventory.given:
+        lines.append(f"link_mbps between all sites: drawn from {low:g} to {high:g}")
+    elif not files.links:
+        lines.append(
+            f"link_mbps by distance: {high:g} at 0 km, falling evenly to {low:g} at "
+            f"{files.link_km:g} km, and no link beyond"
+        )
+    lines.append(f"cloud_ghz for each task: {scenario.cloud_ghz:g}")
+    if not log.trace:
+        by = "Zipf's law" if inventory.weights is None else "the services' weights"
+        lines.append(
+            f"demand: synthetic, {scenario.users[0]} to {scenario.users[1]} users a site, by {by}"
+        )
+    return lines

@@ -1,0 +1,207 @@
+"""Stream a log's rows as numbers, and account for every row that cannot be used."""
+
+import collections
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ttosc_jax.config.inputs import Log
+from ttosc_jax.inputs.geography import arc_km, on_sphere
+from ttosc_jax.inputs.log_columns import LogColumns
+from ttosc_jax.inputs.numbers import decimal_mark, split_unit, to_number
+from ttosc_jax.inputs.rows import Chunk, Table, clean_name
+from ttosc_jax.inputs.table import expand, open_table
+from ttosc_jax.inputs.times import DAY_OR_MONTH_FIRST, Clock, is_day_first
+from ttosc_jax.support.errors import InputError
+
+MAX_ROWS = 2_000_000_000
+MAX_NAMES = 10_000_000  # distinct cells, or services, before the busiest are chosen
+MAX_COUNT = 1_000_000_000
+MISFIT, BAD_TIME = "fields do not match the header", "unreadable time"
+NO_NAME, BAD_PLACE = "no cell or no service", "coordinates unreadable or out of range"
+BAD_COUNT = f"count not a whole number from 0 to {MAX_COUNT:,}"
+# Lines that are listed for each fault in a file.
+MOST_LISTED = 100
+
+REQUEST = np.dtype([("slot", "i8"), ("cell", "i4"), ("service", "i4"), ("count", "i4")])
+
+
+class Places(NamedTuple):
+    names: tuple[str, ...]
+    coordinates: np.ndarray  # [M, 2]
+
+
+class Requests:
+    """Iterating gives arrays of REQUEST, whose cells and services index the two name tables."""
+
+    def __init__(self, log: Log, mark: str | None, places: Places | None) -> None:
+        self.cells: dict[str, int] = {n: i for i, n in enumerate(places.names if places else ())}
+        self.services: dict[str, int] = {}
+        self.faults: dict[str, int] = {}  # rows, by reason and first place
+        self.files: list[dict[str, Any]] = []  # how each was read
+        self._log, self._mark = log, mark
+        self._paths = expand(log.trace or ())
+        self._columns = LogColumns(log, has_places=places is not None)
+        self._places = places
+
+    def __iter__(self) -> Iterator[np.ndarray]:
+        for path in self._paths:
+            with open_table(path, self._columns.score) as table:
+                yield from self._read(table)
+        if not any(facts["rows"] for facts in self.files):
+            raise InputError(f"{', '.join(self._paths)} has a header but no rows.")
+
+    def _read(self, table: Table) -> Iterator[np.ndarray]:
+        positions, facts = self._columns.find(table), table.facts
+        clock, faults = Clock(self._log.time_format, self._day_first), _Faults(table)
+        facts["columns"] = {role: table.header[i].strip() for role, i in positions.items()}
+        facts |= {"rows": 0, "time_formats": clock.forms, "bad_rows": faults.lines}
+        self.files.append(facts)
+        self._check_rows(facts.pop("declared_rows", 0))
+        for chunk in table.chunks(list(positions.values())):
+            facts["rows"] += len(chunk.lines) + len(chunk.misfits)
+            self._check_rows(0)
+            faults.add(MISFIT, np.array(chunk.misfits, int))
+            if len(chunk.lines):
+                yield self._convert(
+                    table, chunk, dict(zip(positions, chunk.columns, strict=True)), clock, faults
+                )
+            if faults.counts.total() == facts["rows"] > 1000:
+                break
+        faults.refuse_if_most(facts["rows"])
+        for fault, count in faults.counts.items():
+            line = faults.lines[fault][0]
+            where = f"in {table.place(line)}" if len(self._paths) > 1 else f"on {table.unit} {line}"
+            self.faults[f"{fault} (first {where})"] = count
+
+    def _convert(
+        self, table: Table, chunk: Chunk, columns: dict[str, Any], clock: Clock, faults: "_Faults"
+    ) -> np.ndarray:
+        rows, good = np.ones(len(chunk.lines), REQUEST), np.ones(len(chunk.lines), bool)
+
+        def keep(fault: str, passes: Any, column: Any = None) -> None:
+            if (failed := good & ~passes).any():
+                example = "" if column is None else column[int(failed.argmax())].as_py()
+                faults.add(fault, chunk.lines[failed], example)
+                good[failed] = False
+
+        def numbers(role: str) -> np.ndarray:
+            typed, found = chunk.typed_in(list(columns).index(role)), np.zeros(len(good))
+            found[typed] = columns[role].filter(typed).cast(pa.float64()).to_numpy()
+            if not typed.all():
+                written = chunk.lines[~typed], columns[role].filter(~typed)
+                found[~typed] = self._numbers(table, *written, whole=role == "count")
+            return found
+
+        seconds = clock.seconds(columns["time"])
+        keep(BAD_TIME, ~np.isnan(seconds), columns["time"])
+        rows["slot"] = np.floor_divide(np.nan_to_num(seconds), self._log.slot_seconds)
+        if "cell" in columns:
+            rows["cell"] = _numbered(table, columns["cell"], self.cells)
+        else:
+            places = np.stack([numbers("latitude"), numbers("longitude")], 1)
+            keep(BAD_PLACE, (abs(places) <= (90, 180)).all(1))
+            rows["cell"][good] = self._nearest_sites(table, places[good])
+        rows["service"] = _numbered(table, columns["service"], self.services)
+        keep(NO_NAME, (rows["cell"] >= 0) & (rows["service"] >= 0))
+        if "count" in columns:
+            count = numbers("count")
+            keep(
+                BAD_COUNT, (count >= 0) & (count <= MAX_COUNT) & (count % 1 == 0), columns["count"]
+            )
+            rows["count"] = np.where(good, count, 0)
+        return rows[good]
+
+    def _numbers(self, table: Table, lines: np.ndarray, column: Any, *, whole: bool) -> np.ndarray:
+        fraction = "" if whole or self._mark == "," else r"(\.[0-9]+)?"
+        if pc.all(pc.match_substring_regex(column, rf"^-?[0-9]{{1,15}}{fraction}$")).as_py():
+            return column.cast(pa.float64()).to_numpy()
+        encoded = column.dictionary_encode()
+        indices = encoded.indices.to_numpy()
+        texts = ["".join(split_unit(text)) for text in encoded.dictionary.to_pylist()]
+        places = map(table.place, lines[np.unique(indices, return_index=True)[1]])
+        # In a count, a point before three digits may as well group them.
+        hint = ";" if whole else table.facts.get("delimiter")
+        mark = self._mark or decimal_mark(zip(places, texts, strict=True), hint)
+        return np.array([to_number(text, mark) for text in texts])[indices]
+
+    def _nearest_sites(self, table: Table, places: np.ndarray) -> np.ndarray:
+        from scipy.spatial import KDTree
+
+        assert self._places is not None
+        chord_km, site = KDTree(on_sphere(self._places.coordinates)).query(on_sphere(places))
+        farthest = float(arc_km(chord_km).max(initial=0))
+        table.facts["farthest_km"] = max(table.facts.get("farthest_km", 0), farthest)
+        return site
+
+    def _day_first(self) -> bool:
+        """A pass of its own over the log, up to the first date that tells."""
+        doubt = None
+        for path in self._paths:
+            with open_table(path, self._columns.score) as table:
+                for lines, (column,), *_ in table.chunks([self._columns.find(table)["time"]]):
+                    for text in column.unique().to_pylist():
+                        if (verdict := is_day_first(text)) is not None:
+                            return verdict
+                        if doubt is None and DAY_OR_MONTH_FIRST.match(text.strip()):
+                            doubt = lines[column.index(text).as_py()], text, path
+        line, text, path = doubt or (1, "", self._paths[0])
+        raise InputError(
+            f"The dates of {path} are ambiguous. Line {line}: {text[:60]!r}, and no date has a day "
+            "above 12. Say whether the day or the month is first, as in "
+            "--time-format '%d/%m/%Y %H:%M:%S'."
+        )
+
+    def _check_rows(self, coming: int) -> None:
+        if coming + sum(facts["rows"] for facts in self.files) > MAX_ROWS:
+            raise InputError(
+                f"With {self.files[-1]['path']}, the log is over the limit of {MAX_ROWS:,} rows. "
+                "Give a shorter period, or sum the requests into a count column."
+            )
+
+
+class _Faults:
+    """Of one file."""
+
+    def __init__(self, table: Table) -> None:
+        self.counts = collections.Counter[str]()
+        self.lines: dict[str, list[int]] = {}
+        self._table, self._examples = table, dict[str, str]()
+
+    def add(self, fault: str, lines: np.ndarray, example: str = "") -> None:
+        if len(lines):
+            self.counts[fault] += len(lines)
+            self._examples.setdefault(fault, example.strip()[:60])
+            listed = self.lines.setdefault(fault, [])
+            listed += lines[: MOST_LISTED - len(listed)].tolist()
+
+    def refuse_if_most(self, rows: int) -> None:
+        """When most rows fail, the cause is a setting and not the rows."""
+        if 2 * self.counts.total() <= rows:
+            return
+        fault = self.counts.most_common(1)[0][0]
+        advice = {
+            BAD_TIME: "Check --time-column, or give the form with --time-format.",
+            BAD_COUNT: "Check --count-column; --count-column '' counts each row once.",
+        }
+        example = f" {self._examples[fault]!r}. {advice[fault]}" if fault in advice else "."
+        raise InputError(
+            f"Most rows of {self._table.path} are unusable. {self._table.unit.title()} "
+            f"{self.lines[fault][0]}: {fault}{example}"
+        )
+
+
+def _numbered(table: Table, column: Any, known: dict[str, int]) -> np.ndarray:
+    """Each name's number in `known`, which grows; -1 for an empty one."""
+    encoded = column.dictionary_encode()
+    names = map(clean_name, encoded.dictionary.to_pylist())
+    numbers = [known.setdefault(name, len(known)) if name else -1 for name in names]
+    if len(known) > MAX_NAMES:
+        raise InputError(
+            f"{table.path} has over {MAX_NAMES:,} different cells or services. Check "
+            "--cell-column and --service-column."
+        )
+    return np.array(numbers, np.int32)[encoded.indices.to_numpy()]

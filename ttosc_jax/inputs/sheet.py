@@ -1,0 +1,205 @@
+"""A small table, held whole. Every row matters here, so a bad one stops the reading."""
+
+import dataclasses
+import math
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ttosc_jax.config.inputs import GIGABYTES, Files
+from ttosc_jax.inputs.names import USUAL, listed
+from ttosc_jax.inputs.numbers import MEGABITS_A_SECOND, Typed, decimal_mark, split_unit, to_number
+from ttosc_jax.inputs.rows import Table, clean_name, header_key
+from ttosc_jax.inputs.table import expand, open_table
+from ttosc_jax.support.errors import InputError
+
+BYTES_A_SECOND = re.compile("[kKMG]B(ps|/s)")
+# A header alone says that there is none.
+MAY_BE_EMPTY = ("deployment", "links", "outages")
+BLANKS = ("", "-", "na", "n/a", "#n/a", "nan", "null", "none")
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Column:
+    role: str  # in `USUAL`
+    required: bool = False
+    # None for a name, and no units for a plain number.
+    units: Mapping[str, float] | None = None
+    least: float = 0
+    most: float = 1e12
+    positive: bool = False
+
+    def spellings(self) -> Iterator[tuple[str, str]]:
+        """Each header that stands for it, with the unit that the header gives."""
+        for name in USUAL[self.role]:
+            yield from (
+                (name + joint + unit, unit) for unit in self.units or () for joint in ("", "in")
+            )
+        # `service_gb` is a size, but `service` is not.
+        bare = (n for n in USUAL[self.role] if not self.units or n not in ("service", "task"))
+        yield from ((name, "") for name in bare)
+        if self.role in ("rate", "cycles"):
+            yield from ((unit, unit) for unit in self.units or ())
+
+
+class Sheet(NamedTuple):
+    places: list[str]  # the file and line of each row
+    values: dict[str, Any]  # by role: a list of names, or an array with NaN where none is given
+    files: list[dict[str, Any]]
+
+
+def read_sheet(
+    patterns: str | Sequence[str],
+    columns: Sequence[Column],
+    files: Files,
+    most_rows: int,
+    kind: str,
+) -> Sheet:
+    reader = _Reader(columns, files, kind)
+    sheet = Sheet([], {column.role: [] for column in columns}, [])
+    for path in expand(patterns):
+        with open_table(path, reader.score) as table:
+            places, values = reader.read(table, most_rows - len(sheet.places), most_rows)
+        sheet.places.extend(places)
+        sheet.files.append(table.facts | {"table": kind, "rows": len(places)})
+        for role, known in sheet.values.items():
+            known += values.get(role, [math.nan] * len(places))
+    numeric = {
+        c.role: np.array(sheet.values[c.role], float) for c in columns if c.units is not None
+    }
+    return sheet._replace(values=sheet.values | numeric)
+
+
+class _Reader:
+    def __init__(self, columns: Sequence[Column], files: Files, kind: str) -> None:
+        self.columns, self.files, self.kind = columns, files, kind
+        pairs = (entry.split("=", 1) for entry in files.columns)
+        self.renamed = {header_key(theirs): header_key(ours) for ours, theirs in pairs}
+
+    def score(self, header: Sequence[str]) -> int:
+        return len(self._match(header))
+
+    def _match(self, header: Sequence[str]) -> dict[Column, tuple[int, str]]:
+        keys = [self.renamed.get(key, key) for key in map(header_key, header)]
+        chosen = [i for i, name in enumerate(header) if header_key(name) in self.renamed]
+        found: dict[Column, tuple[int, str]] = {}
+        for column in self.columns:
+            hits = [
+                (i, unit)
+                for name, unit in column.spellings()
+                for i, key in enumerate(keys)
+                if key == name
+            ]
+            hits = [hit for hit in hits if hit[0] not in [i for i, _ in found.values()]]
+            if hits:
+                found[column] = min(hits, key=lambda hit: hit[0] not in chosen)
+        return found
+
+    def read(self, table: Table, room: int, most_rows: int) -> tuple[list[str], dict[str, list]]:
+        found, keys = self._match(table.header), [header_key(name) for name in table.header]
+        for column in self.columns:
+            if column.required and column not in found:
+                name = USUAL[column.role][column.role == "site_name"]
+                name += (
+                    "_" + next(u for u, f in column.units.items() if f == 1) if column.units else ""
+                )
+                raise InputError(
+                    f"{table.path} has no column {name!r}. Its columns are {listed(table.header)}. "
+                    f"Choose with --columns {name}=HEADER."
+                )
+            if column in found and keys.count(keys[found[column][0]]) > 1:
+                raise InputError(
+                    f"{table.path}: two columns are named {table.header[found[column][0]]!r}."
+                )
+        positions = [i for i, _ in found.values()]
+        positions += [i for i, key in enumerate(keys) if key in ("unit", "sizeunit")][:1]
+        places, texts = self._rows(table, positions, room, most_rows)
+        table.facts.pop("declared_rows", None)
+        table.facts["columns"] = {c.role: table.header[i].strip() for c, (i, _) in found.items()}
+        table.facts["unused"] = [n for i, n in enumerate(table.header) if i not in positions and n]
+
+        parts = {
+            c: list(map(split_unit, t))
+            for c, t in zip(found, texts, strict=False)
+            if c.units is not None
+        }
+        numbers = (
+            (place, n)
+            for each in parts.values()
+            for place, (n, _) in zip(places, each, strict=True)
+        )
+        mark = self.files.decimal_mark or decimal_mark(numbers, table.facts.get("delimiter"))
+        unit_column = texts[-1] if len(texts) > len(found) else [""] * len(places)
+        values: dict[str, list] = {}
+        for (column, (position, unit)), own in zip(found.items(), texts, strict=False):
+            values[column.role] = []
+            if column.units is MEGABITS_A_SECOND:
+                for text in filter(BYTES_A_SECOND.search, [table.header[position], *own]):
+                    raise InputError(f"{table.path}: {text[:60]!r} is in bytes, not bits.")
+            for place, text, beside in zip(places, own, unit_column, strict=True):
+                where = f"{place}: {table.header[position].strip()!r}"
+                if column.units is None and not text:
+                    raise InputError(f"{where} is empty.")
+                if column.units is GIGABYTES:
+                    beside = unit or beside or self.files.size_unit or ""
+                default = beside if column.units is GIGABYTES else unit
+                value = (
+                    str(text)
+                    if column.units is None
+                    else _quantity(where, column, text, default, mark)
+                )
+                values[column.role].append(value)
+        return places, values
+
+    def _rows(
+        self, table: Table, positions: list[int], room: int, most_rows: int
+    ) -> tuple[list[str], list[list[str]]]:
+        places, texts = list[str](), [list[str]() for _ in positions]
+        for chunk in table.chunks(positions):
+            for line in chunk.misfits[:1]:
+                raise InputError(f"{table.place(line)}: its fields do not match the header.")
+            if len(places) + len(chunk.lines) > room:
+                raise InputError(
+                    f"{table.path} is over the limit of {most_rows:,} rows of {self.kind}."
+                )
+            places += map(table.place, chunk.lines)
+            for i, known in enumerate(texts):
+                cells = zip(chunk.columns[i].to_pylist(), chunk.typed_in(i), strict=True)
+                known += (Typed(text) if typed else clean_name(text) for text, typed in cells)
+        if not places and self.kind not in MAY_BE_EMPTY:
+            raise InputError(f"{table.path} has a header but no rows.")
+        return places, texts
+
+
+def _quantity(where: str, column: Column, text: str, default_unit: str, mark: str) -> float:
+    if text.casefold() in BLANKS:
+        if column.required:
+            raise InputError(f"{where} has no value.")
+        return math.nan
+    digits, unit = split_unit(text)
+    number, units = to_number(digits, mark), column.units or {}
+    if math.isnan(number) or (unit and not units):
+        raise InputError(f"{where} is {text[:60]!r}, which is not a number.")
+    if units:
+        unit = header_key(unit or default_unit)
+        if unit not in units:
+            fault = f"the unknown unit {unit!r}" if unit else "no unit"
+            usual = next(name for name, factor in units.items() if factor == 1)
+            flag = (
+                "--size-unit GB"
+                if units is GIGABYTES
+                else f"--columns {USUAL[column.role][0]}_{usual}=HEADER"
+            )
+            raise InputError(
+                f"{where} is {text[:60]!r}, with {fault}. Put one of {', '.join(units)} in the "
+                f"header or after the number, or give it as in {flag}."
+            )
+        number = float(f"{number * units[unit]:.14g}")
+    if not column.least <= number <= column.most or (column.positive and number == 0):
+        least = "above 0" if column.positive else f"at least {column.least:g}"
+        raise InputError(
+            f"{where} is {text[:60]!r}, but must be {least} and at most {column.most:g}."
+        )
+    return number

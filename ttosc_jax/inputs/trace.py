@@ -1,0 +1,165 @@
+"""Bin a request log into slots, cells and services.
+
+Which names are the busiest is known only at the end. So the rows wait as numbers in a temporary
+file, and memory follows the binned log, not the number of rows.
+"""
+
+import dataclasses
+import tempfile
+from collections.abc import Iterator, Sequence
+from typing import IO, Any
+
+import numpy as np
+
+from ttosc_jax.config.inputs import Log
+from ttosc_jax.config.scenario import Scenario
+from ttosc_jax.support.errors import InputError
+
+MAX_ENTRIES = 2**29  # slots x cells x services
+ROWS_AT_ONCE = 2**20
+SPILL_BYTES = 2**26
+
+
+@dataclasses.dataclass(frozen=True)
+class Trace:
+    """A binned log. Gaps of a frame or longer are cut out, which leaves stretches."""
+
+    counts: np.ndarray  # [slots, M, J]
+    stretches: np.ndarray  # the first slot of each stretch, then the number of slots
+    cells: tuple[str, ...]
+    services: tuple[str, ...]
+    dropped: dict[str, int]  # requests, by reason; a row that cannot be read counts as one
+    starts_s: tuple[float, ...] = ()  # when each stretch begins, in Unix time; older runs lack it
+    # Known only while the log itself is at hand, and not from a run folder:
+    files: tuple[dict[str, Any], ...] = ()  # how each was read
+    kept_rows: int | None = None
+
+    def times_s(self, slot_seconds: float) -> np.ndarray:
+        """When each slot begins. It needs `starts_s`."""
+        stretches = zip(self.starts_s, np.diff(self.stretches), strict=True)
+        return np.concatenate([first + slot_seconds * np.arange(n) for first, n in stretches])
+
+    def summary(self) -> str:
+        lines = [
+            f"Kept {self.counts.sum():,} requests in {len(self.counts):,} slots, {len(self.cells)} "
+            f"cells and {len(self.services)} services; dropped {sum(self.dropped.values()):,}."
+        ]
+        lines += [f"  {count:,} dropped: {reason}" for reason, count in self.dropped.items()]
+        counted = {f["columns"]["count"] for f in self.files if "count" in f["columns"]}
+        lines += [f"  Rows count by their column {name!r} (--count-column)." for name in counted]
+        if len(self.stretches) > 2:
+            gaps = len(self.stretches) - 2
+            lines.append(f"  {gaps:,} gap(s) of a frame or more cut out; no episode spans one.")
+        return "\n".join(lines)
+
+
+def read_trace(
+    log: Log,
+    scenario: Scenario,
+    decimal_mark: str | None = None,
+    cells: Sequence[str] | None = None,
+    services: Sequence[str] | None = None,
+    coordinates: np.ndarray | None = None,
+    whose: str = "the run's",
+) -> Trace:
+    """Keep the named cells and services, or the busiest. Slots are aligned to the Unix epoch."""
+    from ttosc_jax.inputs.requests import REQUEST, Places, Requests  # Arrow is slow to load
+
+    places = None if coordinates is None else Places(tuple(cells or ()), coordinates)
+    requests, name = Requests(log, decimal_mark, places), log.label
+    with tempfile.SpooledTemporaryFile(SPILL_BYTES) as spill:
+        by_cell, by_service = np.zeros((2, 0))
+        for rows in requests:
+            by_cell = _added(by_cell, rows["cell"], rows["count"], len(requests.cells))
+            by_service = _added(by_service, rows["service"], rows["count"], len(requests.services))
+            spill.write(rows.tobytes())
+        which = [whose if given else "the busiest" for given in (cells, services)]
+        cells = tuple(cells or _busiest(requests.cells, by_cell, scenario.num_cells))
+        services = tuple(services or _busiest(requests.services, by_service, scenario.num_services))
+        row_of, column_of = (
+            _positions(requests.cells, cells),
+            _positions(requests.services, services),
+        )
+
+        def passes() -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+            for rows in _read_back(spill, REQUEST):
+                m, j = row_of[rows["cell"]], column_of[rows["service"]]
+                kept = (m >= 0) & (j >= 0)
+                yield rows["slot"][kept], (m * len(services) + j)[kept], rows["count"][kept]
+
+        busy, total, kept_rows = np.zeros(0, np.int64), 0, 0
+        for slots, _, amounts in passes():
+            busy = np.union1d(busy, slots)
+            total, kept_rows = total + int(amounts.sum(dtype=np.int64)), kept_rows + len(slots)
+            _check_size(name, len(busy), len(cells), len(services))
+        if not total:
+            found = [
+                ", ".join(map(repr, list(known)[:3]))
+                for known in (requests.cells, requests.services)
+            ]
+            raise InputError(
+                f"{name} has no request for {which[0]} cells and {which[1]} services. It names "
+                f"cells like {found[0]} and services like {found[1]}."
+            )
+        gap = np.diff(busy) > scenario.slots_per_frame
+        index = np.concatenate([[0], np.cumsum(np.where(gap, 1, np.diff(busy)))])
+        shape = (int(index[-1]) + 1, len(cells), len(services))
+        _check_size(name, *shape)
+        counts = np.zeros(shape, np.int32)
+        for slots, entries, amounts in passes():
+            flat = index[np.searchsorted(busy, slots)] * (shape[1] * shape[2]) + entries
+            np.add.at(counts.reshape(-1), flat, amounts)
+    if counts.sum(dtype=np.int64) != total:
+        raise InputError(
+            f"{name} has over 2^31 requests of one kind in a slot. Lower --slot-seconds."
+        )
+
+    strangers = int(by_cell[row_of[: len(by_cell)] < 0].sum())
+    dropped = requests.faults | {
+        f"cell not among {which[0]} {len(cells)}": strangers,
+        f"service not among {which[1]} {len(services)}": int(by_cell.sum()) - strangers - total,
+    }
+    first = np.concatenate([[True], gap])
+    return Trace(
+        counts=counts,
+        stretches=np.append(index[first], len(counts)),
+        cells=cells,
+        services=services,
+        dropped={reason: count for reason, count in dropped.items() if count},
+        starts_s=tuple((busy[first] * float(log.slot_seconds)).tolist()),
+        files=tuple(requests.files),
+        kept_rows=kept_rows,
+    )
+
+
+def _added(totals: np.ndarray, names: np.ndarray, amounts: np.ndarray, size: int) -> np.ndarray:
+    return np.pad(totals, (0, size - len(totals))) + np.bincount(names, amounts, size)
+
+
+def _busiest(known: dict[str, int], totals: np.ndarray, count: int) -> list[str]:
+    least = max(1, np.sort(totals)[-count:].min(initial=np.inf))
+    names = [name for name, number in known.items() if totals[number] >= least]
+    return sorted(names, key=lambda name: (-totals[known[name]], name))[:count]
+
+
+def _positions(known: dict[str, int], kept: Sequence[str]) -> np.ndarray:
+    """For each name that was met, its place among the kept ones, or -1."""
+    positions = np.full(len(known), -1)
+    for position, name in enumerate(kept):
+        if name in known:
+            positions[known[name]] = position
+    return positions
+
+
+def _read_back(spill: IO[bytes], kind: np.dtype) -> Iterator[np.ndarray]:
+    spill.seek(0)
+    while content := spill.read(ROWS_AT_ONCE * kind.itemsize):
+        yield np.frombuffer(content, kind)
+
+
+def _check_size(name: str, slots: int, cells: int, services: int) -> None:
+    if slots * cells * services > MAX_ENTRIES:
+        raise InputError(
+            f"{name} gives at least {slots:,} slots x {cells} cells x {services} services, over "
+            f"the limit of {MAX_ENTRIES:,} entries. Raise --slot-seconds."
+        )

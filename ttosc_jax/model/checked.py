@@ -1,0 +1,95 @@
+"""A user's cost model, tried out before any solver relies on it."""
+
+import contextlib
+import copy
+import dataclasses
+import inspect
+import json
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ttosc_jax.model.arrays import is_traced
+from ttosc_jax.model.cost import CostModel
+from ttosc_jax.model.network import Network
+from ttosc_jax.model.paper import PaperModel
+from ttosc_jax.support.errors import InputError
+
+LOADS = np.concatenate([[0], 2 ** np.arange(-10, 30, 1 / 16)])
+# A model's values at these speeds and at some of the loads tell it from an edited one.
+SPEEDS, MARKED = (1, 10, 100), slice(113, 370, 32)
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Checked:
+    """A model as a constant of compiled programs. Models that are equal share those."""
+
+    model: CostModel = dataclasses.field(compare=False)
+    kind: type
+    description: str  # JSON: the name, the numbers, and some values of `busy_s`
+    values: bytes = b""
+
+
+PAPER = Checked(PaperModel(), PaperModel, "null")
+
+
+def checked(model: CostModel | None, network: Network) -> Checked:
+    if model is None or type(model) is PaperModel:
+        return PAPER
+    if not isinstance(model, CostModel):
+        raise InputError(f"model must be an instance of a subclass of CostModel, got {model!r}.")
+    name, model, speeds = type(model).__name__, copy.copy(model), np.array(SPEEDS, float)
+    if not is_traced(network.cpu_ghz, network.task_gcycles):
+        cpu, work = network.cpu_ghz, network.task_gcycles
+        speeds = np.geomspace(cpu.min() / work.max() / len(work), cpu.max() / work.min(), 9)
+    load, speed = np.broadcast_arrays(LOADS, np.concatenate([SPEEDS, speeds])[:, None])
+    try:
+        jax.eval_shape(lambda x: model.marginal_s(x, x), load.astype(np.float32))
+        with jax.enable_x64(True), jax.ensure_compile_time_eval():
+            busy_s = np.array(model.busy_s(jnp.asarray(load), jnp.asarray(speed)), float)
+        fixed, busy_s = np.split(busy_s.reshape(load.shape), [len(SPEEDS)])
+    except Exception as error:
+        raise InputError(
+            f"{name}.busy_s must work on whole arrays in jax.numpy, with jnp.where in place of if, "
+            f"and with plain numbers. {type(error).__name__}: {str(error).partition(chr(10))[0]}"
+        ) from error
+    _check_shape(name, busy_s, speeds)
+    marks = np.nan_to_num(fixed[:, MARKED]).ravel().tolist()
+    description = {"name": name, "numbers": _numbers(model), "busy_s": marks}
+    return Checked(model, type(model), json.dumps(description), fixed.tobytes())
+
+
+def _check_shape(name: str, busy_s: np.ndarray, speeds: np.ndarray) -> None:
+    with np.errstate(invalid="ignore", over="ignore"):
+        before, here, after = (np.roll(busy_s, shift, 1) for shift in (1, 0, -1))
+        share = (LOADS - np.roll(LOADS, 1)) / (np.roll(LOADS, -1) - np.roll(LOADS, 1))
+        slack, inner = 1e-7 * np.nan_to_num(abs(busy_s), posinf=0) + 1e-12, LOADS > 0
+        faults = {
+            "gives NaN": np.isnan(busy_s),
+            "is not 0 at no load": ~inner & (abs(busy_s) > 1e-9),
+            "is not convex and rising: it falls": inner & (here < before - slack),
+            "is not convex": inner
+            & (LOADS[-1] > LOADS)
+            & (here > (1 - share) * before + share * after + slack),
+        }
+    for fault, found in faults.items():
+        for column, row in np.argwhere(found.T)[:1]:
+            raise InputError(
+                f"{name}.busy_s {fault}: it is {busy_s[row, column]:.6g} at a load of "
+                f"{LOADS[column]:.4g} and a speed of {speeds[row]:.4g}. It must be convex and rise "
+                "from 0; past a replica's capacity, give jnp.inf."
+            )
+
+
+def _numbers(model: CostModel) -> dict[str, Any]:
+    """The attributes that JSON can hold, of the instance or of its class."""
+    found = {}
+    for name, value in inspect.getmembers_static(model):
+        with contextlib.suppress(TypeError, ValueError):
+            if not name.startswith("_"):
+                text = json.dumps(np.asarray(getattr(model, name, value)).tolist())
+                found[name] = json.loads(text, parse_int=float, parse_constant=str)
+    return found

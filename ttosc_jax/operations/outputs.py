@@ -1,0 +1,57 @@
+"""A plan as files: JSON for programs, CSV for spreadsheets, HTML for people."""
+
+import csv
+import io
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+from ttosc_jax.reports.page import write_report
+from ttosc_jax.support import files
+
+# A spreadsheet runs a cell that starts with one of these.
+FORMULA = ("=", "+", "-", "@", "\t", "\r", "\uff1d", "\uff0b", "\uff0d", "\uff20")
+
+
+def write(out: Path, plan: dict[str, Any]) -> None:
+    files.write_json(files.new_folder(out) / "plan.json", plan)
+    network, version = plan["network"], plan["format"]
+    size_gb = dict(zip(network["services"], network["service_gb"], strict=True))
+    deployed = [(site, s, size_gb[s]) for site, own in plan["deployment"].items() for s in own]
+    _write_csv(out / "deployment.csv", ("site", "service", "size_gb"), deployed, version)
+    # A site may be called "cloud", so the kind of a destination has its own column.
+    routes = [
+        (
+            r["site"],
+            r["service"],
+            "site" if r["to"] else "cloud",
+            r["to"],
+            r["share"],
+            r["tasks_per_slot"],
+        )
+        for r in plan["routing"]
+    ]
+    header = ("site", "service", "to_kind", "to", "share", "tasks_per_slot")
+    _write_csv(out / "routing.csv", header, routes, version)
+    if plan["changes"] is not None:
+        fields = ("site", "action", "service", "size_gb", "arrives_s")
+        _write_csv(
+            out / "changes.csv", fields, ([c[f] for f in fields] for c in plan["changes"]), version
+        )
+    write_report(out / "report.html", plan)
+
+
+def _write_csv(
+    path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]], version: int
+) -> None:
+    content = io.StringIO()
+    # All text is quoted, or a spreadsheet that splits at semicolons would find cells inside a name.
+    writer = csv.writer(content, quoting=csv.QUOTE_NONNUMERIC)
+    writer.writerow([*header, "format"])
+    writer.writerows([*map(_as_text, row), version] for row in rows)
+    # With the mark, Excel reads it as UTF-8.
+    files.write_whole(path, content.getvalue().encode("utf-8-sig"))
+
+
+def _as_text(cell: Any) -> Any:
+    return f"'{cell}" if isinstance(cell, str) and cell.startswith(FORMULA) else cell

@@ -1,0 +1,147 @@
+"""Back-test a policy on the later demand, then let it decide the next frame."""
+
+import dataclasses
+import os
+import sys
+from typing import Any
+
+import numpy as np
+
+from ttosc_jax.config.evaluation import Evaluation
+from ttosc_jax.config.registry import POLICIES
+from ttosc_jax.config.whole import Config
+from ttosc_jax.env.world import World
+from ttosc_jax.evaluation.intervals import half_width
+from ttosc_jax.evaluation.trial import Trial
+from ttosc_jax.model.cost import CostModel
+from ttosc_jax.operations import outputs
+from ttosc_jax.operations.changes import list_changes, site_losses
+from ttosc_jax.operations.routes import next_routes
+from ttosc_jax.policies.heuristics import Present
+from ttosc_jax.policies.interface import Context, Policy, named_policy
+from ttosc_jax.policies.users import as_policy
+from ttosc_jax.runs.evaluation import findings, judge
+from ttosc_jax.runs.parts import context_of
+from ttosc_jax.runs.run import RunLike, agents_of
+from ttosc_jax.runs.sources import open_source
+from ttosc_jax.support import files
+from ttosc_jax.support.errors import InputError, check_choice
+from ttosc_jax.support.progress import Progress, progress_on
+from ttosc_jax.support.runtime import numerics
+
+FORMAT = 1
+# Routing entries (K x M x M x J a frame) that the defaults may spend on scored frames, and on
+# the rounds of one search.
+FRAME_ENTRIES, ROUND_ENTRIES = 2**22, 2**27
+FEWEST_FRAMES, FEWEST_ROUNDS = 3, 8
+
+
+@numerics()
+def make_plan(
+    source: Config | RunLike | None = None,
+    out: files.PathLike | None = None,
+    *,
+    today: Any = None,
+    policy: Any = None,
+    model: CostModel | None = None,
+    quiet: bool = False,
+    **settings: Any,
+) -> dict[str, Any]:
+    """What `plan.json` holds. With `out`, a new folder gets it, the CSV files and the report.
+
+    With a config, the planner decides; with a run, its agents; or `policy` does, a name or your
+    own. `today` names a table of the present deployment. `settings` change the config by name.
+    """
+    path = None if out is None else files.free_path(out, "plan")
+    if isinstance(source, list | tuple):
+        raise InputError("source must be a Config or one run, got a list.")
+    with progress_on(None if quiet else sys.stderr) as progress:
+        progress.stage("Reading")
+        world, runs = open_source(source, None, model, settings)
+        world, present = _affordable(world), None if today is None else _read_today(world, today)
+        progress.note(world.summary())
+        progress.stage("Preparing the policies")
+        context = context_of(world, present)
+        if policy is None and runs:
+            policies: dict[str, Policy] = {runs[0].config.algorithm: agents_of(runs[0], context)}
+        elif policy is None or isinstance(policy, str):
+            check_choice("policy", policy or "planner", [n for n in POLICIES if n != "clairvoyant"])
+            policies = {n: named_policy(n, context) for n in (policy or "planner", "static")}
+        else:
+            policies = {"your policy": as_policy("your policy", policy, context)}
+        plan = _plan(world, context, policies, progress)
+    if path:
+        outputs.write(path, plan)
+    return plan
+
+
+def _plan(
+    world: World, context: Context, policies: dict[str, Policy], progress: Progress
+) -> dict[str, Any]:
+    (name, policy), today = next(iter(policies.items())), context.present
+    if today is not None:
+        policies["today"] = Present(context)
+    results, played, trial = comparison = judge(world, context, policies, progress, plans=False)
+    if today is not None:
+        change = played[name].delay_s - played["today"].delay_s
+        results |= {"minus_today_s": float(change.mean()), "minus_today_ci95_s": half_width(change)}
+
+    progress.stage("Planning the next frame")
+    # Copies fill the back-test's batches, whose programs are compiled already.
+    copies = len(trial.demand) if trial.batch_size > 1 else 1
+    frames = np.repeat(_last_frame(world, trial)[None], copies, 0)
+    stored = None if trial.first_stored is None else trial.first_stored[:copies]
+    deployment = policy.step(policy.init(copies), frames, stored)[1][0]
+    trial.check_storage(name, deployment[None], "the next frame")
+    frames = frames[: trial.batch_size]
+    return {
+        "format": FORMAT,
+        "deployment": {
+            cell: [world.services[j] for j in np.flatnonzero(row)]
+            for cell, row in zip(world.cells, deployment, strict=True)
+        },
+        "routing": next_routes(world, trial, policy, deployment, frames),
+        "changes": None if today is None else list_changes(world, today, deployment),
+        "site_losses": site_losses(trial, deployment, frames),
+        **findings(world, comparison, name, policy),
+        "settings": {
+            k: list(v) if isinstance(v, tuple) else v for k, v in world.config.settings().items()
+        },
+    }
+
+
+def _affordable(world: World) -> World:
+    """Fewer frames and rounds on a large network, unless the config sets them."""
+    settings, network = world.config.evaluation, world.network
+    entries = world.env.demand.slots * network.num_cells**2 * network.num_services
+    changes = {"eval_frames": settings.eval_frames or max(FEWEST_FRAMES, FRAME_ENTRIES // entries)}
+    if settings.planner_rounds == Evaluation.planner_rounds:
+        affordable = max(FEWEST_ROUNDS, ROUND_ENTRIES // entries)
+        changes["planner_rounds"] = min(settings.planner_rounds, affordable)
+    return dataclasses.replace(world, config=world.config.replace(**changes))
+
+
+def _last_frame(world: World, trial: Trial) -> np.ndarray:
+    """Of a log, the last frame without a gap."""
+    if world.trace is None:
+        return trial.demand[-1, -1]
+    slots, edges = world.env.demand.slots, world.trace.stretches
+    end = edges[1:][np.diff(edges) >= slots][-1]
+    return world.trace.counts[end - slots : end].astype(np.float32)
+
+
+def _read_today(world: World, paths: Any) -> np.ndarray:
+    from ttosc_jax.inputs.network_tables import read_deployment
+
+    paths = list(paths) if isinstance(paths, list | tuple) else [paths]
+    if not paths or not all(isinstance(path, str | os.PathLike) for path in paths):
+        raise InputError(f"today must name a table of sites and services, got {paths!r}.")
+    paths, network = list(map(os.fspath, paths)), world.network
+    today = read_deployment(paths, world.config.files, world.cells, world.services)
+    for site in np.flatnonzero(~network.fits(today))[:1]:
+        raise InputError(
+            f"{', '.join(paths)} puts {today[site] @ network.service_gb:.4g} GB on "
+            f"{world.cells[site]!r}, which holds {network.storage_gb[site]:.4g} GB. Give the true "
+            "storage in --sites or --storage-gb, and the true sizes in --services."
+        )
+    return today

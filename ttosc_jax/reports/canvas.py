@@ -1,0 +1,70 @@
+"""What all pictures share. They use no pyplot, so they need no screen and leave notebooks alone."""
+
+import contextlib
+import io
+import os
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from ttosc_jax.support.files import write_whole
+
+try:
+    import matplotlib
+except ValueError:
+    # Jupyter hands its backend on to commands, whose Python may lack it. Files need none.
+    _backend = os.environ.pop("MPLBACKEND")
+    import matplotlib
+
+    os.environ["MPLBACKEND"] = _backend
+import matplotlib.style
+from matplotlib.figure import Figure as Figure
+
+# Okabe and Ito's palette, which readers with any colour vision can tell apart.
+COLOURS = {
+    "ttosc": "#0072B2",
+    "marginal": "#009E73",
+    "popularity": "#E69F00",
+    "greedy": "#D55E00",
+    "static": "#CC79A7",
+    "planner": "#56B4E9",
+    "clairvoyant": "#56B4E9",
+    "gibbs": "#F0E442",
+    "ddpg": "#882255",  # from Paul Tol's muted palette, which is as safe
+    "hysteresis": "#999933",
+    "bound": "#000000",
+}
+# Names come from users' files, so a dollar sign in one is no formula.
+STYLE: Any = {"text.parse_math": False, "axes.unicode_minus": False, "axes.spines.top": False}
+LONGEST_LABEL = 24
+
+
+def our_style() -> Any:
+    """Matplotlib's defaults, but for the user's fonts, which their names may need."""
+    fonts: Any = dict(matplotlib.rcParams.find_all(r"^font\.(family|.*serif)"))
+    return matplotlib.style.context(["default", fonts, STYLE])
+
+
+def colour(name: str) -> str:
+    return COLOURS.get(name.split(" (")[0], "#999999")
+
+
+def short_label(name: str) -> str:
+    name = " ".join(name.split())
+    return name if len(name) <= LONGEST_LABEL else name[: LONGEST_LABEL - 1] + "…"
+
+
+@contextlib.contextmanager
+def saved_figure(path: Path, width: float, height: float, *, pdf: bool = False) -> Iterator[Figure]:
+    """A PNG at `path`, and with `pdf` a PDF beside it."""
+    with our_style(), warnings.catch_warnings():
+        warnings.filterwarnings(
+            "ignore", "Glyph .* missing|cmr10|Matplotlib currently does not support"
+        )
+        figure = Figure((width, height), layout="constrained")
+        yield figure
+        for form in ("png", "pdf")[: 1 + pdf]:
+            content = io.BytesIO()
+            figure.savefig(content, format=form, dpi=130)
+            write_whole(path.with_suffix(f".{form}"), content.getvalue())

@@ -1,0 +1,82 @@
+"""The pictures of a run."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ttosc_jax.reports.canvas import colour, saved_figure, short_label
+from ttosc_jax.reports.tables import split_name
+
+MOST_TICKS = 25
+
+
+def draw_results(folder: Path, results: dict[str, Any], learned: list[str]) -> None:
+    _draw_comparison(folder, results)
+    _draw_deployments(folder, results, [*learned, "planner", "popularity"])
+
+
+def draw_learning_curve(
+    folder: Path, metrics: dict[str, np.ndarray], results: dict[str, Any], algorithm: str
+) -> None:
+    with saved_figure(folder / "learning_curve.png", 8, 4.2) as figure:
+        axes, rows, split = figure.subplots(), results["policies"], split_name(results)
+        curve = (metrics["episode"], metrics["delay_s"], ".-")
+        axes.plot(*curve, color=colour(algorithm), label=f"{algorithm}, training", alpha=0.4)
+        if (checked := ~np.isnan(metrics["validation_delay_s"])).any():
+            curve = (metrics["episode"][checked], metrics["validation_delay_s"][checked], "o-")
+            axes.plot(*curve, color=colour(algorithm), label=f"{algorithm}, validation checks")
+        final = (metrics["episode"][-1], rows[algorithm]["delay_s"], "*")
+        axes.plot(*final, color=colour(algorithm), ms=14, mec="k", label=f"{algorithm}, {split}")
+        for name in ("greedy", "popularity", "static", "planner"):
+            if name in rows:
+                line: Any = {"color": colour(name), "ls": "--", "label": f"{name}, {split}"}
+                axes.axhline(rows[name]["delay_s"], **line)
+        axes.axhline(results["lower_bound_s"], color="k", ls=":", label=f"lower bound, {split}")
+        axes.locator_params("x", integer=True)
+        axes.set(xlabel="Episodes of each environment", ylabel="Mean delay (s)")
+        axes.set_title("Delay while training with exploration, and on unseen demand without")
+        figure.legend(loc="outside right center", frameon=False)
+
+
+def _draw_comparison(folder: Path, results: dict[str, Any]) -> None:
+    rows = results["policies"]
+    with saved_figure(folder / "comparison.png", 8, 1.5 + 0.36 * len(rows)) as figure:
+        axes = figure.subplots()
+        for place, (name, row) in enumerate(rows.items()):
+            delay_s, half_width = row["delay_s"], row["ci95_s"] or 0
+            hatch = "//" if row["clairvoyant"] else None
+            axes.barh(place, delay_s, xerr=half_width, color=colour(name), hatch=hatch, ec="w")
+            above = "" if row["above_bound"] is None else f", bound + {row['above_bound']:.1%}"
+            axes.text(delay_s + half_width, place, f"  {delay_s:.3f} s{above}", va="center")
+        bound_s = results["lower_bound_s"]
+        axes.axvline(bound_s, color="k", ls=":", label=f"lower bound, {bound_s:.3f} s")
+        marks = {True: "\n(sees the coming frame)", False: ""}
+        labels = [name + marks[row["clairvoyant"]] for name, row in rows.items()]
+        axes.set_yticks(range(len(rows)), labels)
+        axes.invert_yaxis()
+        axes.margins(x=0.5)
+        axes.set_xlabel("Mean delay (s), with its 95 % interval")
+        axes.set_title(f"Delay on {results['frames']} {split_name(results)} frames")
+        axes.legend(loc="upper right", frameon=False)
+
+
+def _draw_deployments(folder: Path, results: dict[str, Any], names: list[str]) -> None:
+    height = min(3.5, 0.8 + 0.22 * len(results["cells"]))
+    with saved_figure(folder / "deployment.png", 8, 1.4 + height * len(names)) as figure:
+        panels = figure.subplots(len(names), sharex=True)
+        for axes, name in zip(panels, names, strict=True):
+            shares = results["policies"][name]["deployed_share"]
+            image = axes.imshow(shares, vmin=0, vmax=1, cmap="Blues", aspect="auto")
+            axes.set_yticks(*_ticks(results["cells"], MOST_TICKS // 2))
+            axes.set_ylabel("Server")
+            axes.set_title(f"{name}: {np.sum(shares, 1).mean():.1f} services a server")
+        places, labels = _ticks(results["services"], MOST_TICKS)
+        panels[-1].set_xticks(places, labels, rotation=90 if max(map(len, labels)) > 3 else 0)
+        panels[-1].set_xlabel("Service")
+        figure.colorbar(image, ax=panels, label="Share of scored frames deployed", shrink=0.6)
+
+
+def _ticks(names: list[str], most: int) -> tuple[range, list[str]]:
+    places = range(0, len(names), -(-len(names) // most))
+    return places, [short_label(names[place]) for place in places]

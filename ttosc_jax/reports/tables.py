@@ -1,0 +1,92 @@
+"""Results as text. The table is valid Markdown, so it can be pasted into a report."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+HEADER = ("Policy", "Sees", "Delay (s)", "Minus Popularity (s)", "Above bound", "ms a decision")
+
+
+def results_table(results: dict[str, Any]) -> str:
+    """Every policy of `results`, best first, with the lower bound and what the intervals mean."""
+    rows = [
+        (
+            name,
+            row["sees"],
+            _interval(row["delay_s"], row["ci95_s"]),
+            _interval(row["minus_popularity_s"], row["minus_popularity_ci95_s"], sign="+"),
+            "" if row["above_bound"] is None else f"{100 * row['above_bound']:.1f} %",
+            "" if row["decision_s"] is None else f"{1000 * row['decision_s']:.3f}",
+        )
+        for name, row in results["policies"].items()
+    ]
+    bound = ("lower bound", "THE COMING FRAME", f"{results['lower_bound_s']:.3f}", "", "", "")
+    lines = [
+        markdown_table(HEADER, [bound, *rows]),
+        "",
+        f"{results['frames']} {split_name(results)} frames in {results['episodes']} episode(s). "
+        "Intervals are 95 %, and differences are paired.",
+    ]
+    lines += [
+        f"{name}: {row['capped_slots']} slot(s) reached the iteration cap, with a gap of up to "
+        f"{row['max_gap_s']:.3g} s. Raise --max-iterations."
+        for name, row in results["policies"].items()
+        if row["capped_slots"]
+    ]
+    if "minus_today_s" in results:
+        change = _interval(results["minus_today_s"], results["minus_today_ci95_s"], sign="+")
+        lines.append(f"The plan's delay minus today's: {change} s.")
+    lines += [
+        f"{name} routes by its own rule, with {100 * row['routing_excess']:.1f} % more delay than "
+        "the scheduler on the same deployments."
+        for name, row in results["policies"].items()
+        if row.get("routing_excess") is not None
+    ]
+    return "\n".join([*lines, *_option_tables(results["policies"])])
+
+
+def split_name(results: dict[str, Any]) -> str:
+    return results.get("split", "held_out").replace("_", "-")
+
+
+def _option_tables(policies: dict[str, Any]) -> Iterator[str]:
+    first = next(iter(policies.values()))
+    if "pulled_gb" in first:
+        header = ("Policy", "GB pulled a frame", "Changes a server and frame")
+        changes = {name: row["changes_per_server"] for name, row in policies.items()}
+        rows = [
+            (n, f"{policies[n]['pulled_gb']:.3f}", "" if c is None else f"{c:.3f}")
+            for n, c in changes.items()
+        ]
+        yield "\n" + markdown_table(header, rows)
+    if "whole_tasks" in first:
+        late = f"Past {first['whole_tasks']['deadline_s']:g} s"
+        lines = [
+            (
+                name,
+                mode,
+                *(f"{seen[x]:.3f}" for x in ("mean_s", "p95_s", "p99_s")),
+                f"{100 * seen['late_share']:.1f} %",
+            )
+            for name, row in policies.items()
+            for mode, seen in row["whole_tasks"].items()
+            if mode != "deadline_s"
+        ]
+        yield "\n" + markdown_table(
+            ("Policy", "Whole tasks", "Mean (s)", "95 % (s)", "99 % (s)", late), lines
+        )
+
+
+def markdown_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    cells = [[one_line(cell).replace("|", r"\|") for cell in row] for row in (header, *rows)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    cells.insert(1, ["-" * width for width in widths])
+    return "\n".join(f"| {' | '.join(map(str.ljust, row, widths))} |" for row in cells)
+
+
+def one_line(text: str) -> str:
+    """Without the control characters by which a name could steer a terminal."""
+    return "".join(c if c.isprintable() else " " for c in text)
+
+
+def _interval(mean: float, half_width: float | None, sign: str = "") -> str:
+    return f"{mean:{sign}.3f}" + ("" if half_width is None else f" ± {half_width:.3f}")

@@ -1,0 +1,112 @@
+"""The world in which runs are judged: their own, with other settings, and never on seen demand."""
+
+import dataclasses
+import warnings
+from typing import Any
+
+import numpy as np
+
+from ttosc_jax.config.inputs import Log
+from ttosc_jax.config.whole import Config, config_or_default, settings_of
+from ttosc_jax.env.splits import SplitLog
+from ttosc_jax.env.world import World, build_world
+from ttosc_jax.inputs.trace import Trace
+from ttosc_jax.model.cost import CostModel
+from ttosc_jax.model.network import FIELDS, Network
+from ttosc_jax.runs import folder
+from ttosc_jax.runs.memory import check_evaluation_memory
+from ttosc_jax.runs.run import Run, as_run, model_of
+from ttosc_jax.support.errors import InputError
+
+DEMAND = ("users", "zipf_exponent", "shared", "persistence", "drift_correlation")
+BINNING = {*settings_of("log"), "decimal"} - {"train_share", "validation_share"}
+# What may differ from the run's own config: its agents stay with the network they learned.
+CHANGEABLE = (
+    *DEMAND,
+    "frames_per_episode",
+    "decimal",
+    "columns",
+    *settings_of("log", "dynamics", "solver", "evaluation"),
+)
+
+
+def open_source(
+    source: Any, network: Network | None, model: CostModel | None, settings: dict[str, Any]
+) -> tuple[World, list[Run]]:
+    """`source` is a config, a run, or several runs, of which the first gives the demand."""
+    if source is None or isinstance(source, Config):
+        runs, world = [], build_world(config_or_default(source).replace(**settings), network, model)
+    elif network is not None:
+        raise InputError("A run is evaluated on its own network. Pass network with a Config.")
+    else:
+        items = source if isinstance(source, list | tuple) and source else [source]
+        runs = [as_run(item, model) for item in items]
+        world = _world_of(runs, settings)
+    check_evaluation_memory(world)
+    return world, runs
+
+
+def changed_config(
+    run: Run, settings: dict[str, Any], allowed: tuple[str, ...], when: str
+) -> tuple[Config, list[str]]:
+    config, before = run.config.replace(**settings), run.config.settings()
+    changed = [name for name, value in config.settings().items() if value != before[name]]
+    for name in changed:
+        if name not in allowed:
+            raise InputError(
+                f"{run.path} was started with {name} = {before[name]!r}. {when}, only these may "
+                f"change: {', '.join(allowed)}."
+            )
+    return config, changed
+
+
+def _world_of(runs: list[Run], settings: dict[str, Any]) -> World:
+    first, inventory = runs[0], runs[0]._inventory
+    for run in runs:
+        model_of(run)
+        arrays = ((getattr(first.network, name), getattr(run.network, name)) for name in FIELDS)
+        named_alike = (run.cells, run.services) == (first.cells, first.services)
+        if not named_alike or not all(np.array_equal(*pair) for pair in arrays):
+            raise InputError(f"{run.path} and {first.path} were trained on different networks.")
+    config, changed = changed_config(first, settings, CHANGEABLE, "In an evaluation")
+    for name in set(changed) & set(DEMAND) if config.log.trace else ():
+        raise InputError(f"{name} shapes synthetic demand, but this demand is from a log.")
+    trace: Trace | None
+    # A log that is named again may have changed, so it is read again.
+    if config.log.trace and ("trace" in settings or BINNING.intersection(changed)):
+        trace = inventory.read_log(config.log, config.scenario, config.files, "the run's")
+    else:
+        trace = folder.read_log(first.path, config)
+    if "outages" in settings:
+        inventory = dataclasses.replace(inventory, outages=None)
+    seen = max(_seen(run, trace, config.log, "trace" in settings) for run in runs) if trace else 0
+    world = build_world(config, first.network, model_of(first), trace, inventory, seen)
+    if world.log and world.log.scored[0] < seen < world.log.scored[1]:
+        warnings.warn(
+            f"The agents trained on {seen - world.log.scored[0]:,} slot(s) of the "
+            f"{world.log.split} part. Only the slots after those are scored.",
+            stacklevel=1,
+        )
+    return world
+
+
+def _seen(run: Run, trace: Trace, log: Log, named_again: bool) -> int:
+    """The slots of `trace` up to the last one that `run` trained on."""
+    if (own := folder.read_log(run.path, run.config)) is None:
+        return 0
+    theirs = run.config.log
+    trained = SplitLog(own, theirs, run.config.evaluation.split, 0).history
+    same_files = log.trace == theirs.trace and not named_again
+    if not (own.starts_s and trace.starts_s):  # an early run, which kept no times
+        alike = same_files or own.counts.sum() == trace.counts.sum()
+        return alike * round(len(trained) / len(own.counts) * len(trace.counts))
+    then_s = own.times_s(theirs.slot_seconds)[: len(trained)]
+    now_s = trace.times_s(log.slot_seconds)
+    if log.slot_seconds == theirs.slot_seconds and not same_files:
+        # Another log may cover the same time. It is the same one if most slots are.
+        _, then, now = np.intersect1d(then_s, now_s, return_indices=True)
+        alike = (trained[then] == trace.counts[now]).all((1, 2))[trained[then].any((1, 2))]
+        if 2 * alike.sum() <= len(alike):
+            return 0
+    within = (now_s < then_s[-1] + theirs.slot_seconds) & (now_s + log.slot_seconds > then_s[0])
+    return int(np.flatnonzero(within).max(initial=-1)) + 1

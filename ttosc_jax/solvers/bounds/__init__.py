@@ -1,0 +1,1 @@
+"""Delays that no policy can beat."""

@@ -1,0 +1,212 @@
+"""A Lagrangian lower bound on the delay of a frame, for any deployment and routing.
+
+Each task is given a price that a server earns by running it, in place of the rule that it runs
+only once. The servers then decide alone. docs/policies.md has the derivation. Prices and tasks
+are [origin, slot x service].
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ttosc_jax.model.cost import CostModel
+from ttosc_jax.model.network import Network
+from ttosc_jax.model.objective import slot_weights
+from ttosc_jax.model.system import MASKED_S, System
+from ttosc_jax.solvers.axes import (
+    computed_once,
+    each_slot,
+    larger,
+    map_in_chunks,
+    smaller,
+    sum_over,
+    total,
+)
+from ttosc_jax.solvers.columns import Columns, column_tasks, over_columns
+from ttosc_jax.solvers.placement.storage import Grid, grids
+from ttosc_jax.solvers.routing.water_filling import savings_above, water_level
+from ttosc_jax.support.errors import check_count
+
+STEPS = 100
+# The knapsack here has an axis for the count as well, so its grid is coarser.
+UNITS = 128
+BATCH_ELEMENTS = 2**19
+# Prices move by this share of themselves at first and at last; the direction is a running mean.
+FIRST_STEP, LAST_STEP, MOMENTUM = 0.25, 0.01, 0.7
+
+
+class Relaxation(NamedTuple):
+    bound_s: Array
+    served: Array  # [M, K x J] how often each task is run at these prices
+
+
+class _Market(NamedTuple):
+    """What the servers are offered. The times are those of a server that holds one service."""
+
+    model: CostModel
+    tasks: Array  # [origins, 1, C]
+    price_s: Array  # [origins, 1, C]
+    transfer_s: Array  # [origins, M, C]
+    speed: Array  # [M, C]
+
+    def fill(self, hosted: Array) -> tuple[Array, Array, Array]:
+        saving_s = computed_once(self.price_s - hosted * self.transfer_s)
+        speed = self.speed / hosted
+        return saving_s, *water_level(
+            saving_s, self.tasks, lambda x: self.model.marginal_s(x, speed)
+        )
+
+    def earnings(self, hosted: Array) -> Array:
+        """[M, C] by the dual of water-filling: an inexact level overstates them, which is safe."""
+        saving_s, level, _ = self.fill(hosted)
+        surplus = savings_above(level, saving_s, self.tasks)
+        return surplus + self.model.surplus_s(level, self.speed / hosted, total(self.tasks))
+
+    def served(self, hosted: Array, holds: Array) -> Array:
+        """[origins, C] how often each task is run."""
+        saving_s, low, high = self.fill(hosted)
+        above = sum_over(lambda saving, n: jnp.where(saving > high, n, 0), saving_s, self.tasks)
+        within = sum_over(lambda saving, n: jnp.where(saving >= low, n, 0), saving_s, self.tasks)
+        rest = larger(self.model.load_at(high * (1 + 1e-6), self.speed / hosted, within) - above, 0)
+        part = computed_once(smaller(rest / larger(within - above, 1e-12), 1))
+
+        def share(saving_s: Array, low: Array, high: Array, part: Array, holds: Array) -> Array:
+            return holds * jnp.where(saving_s > high, 1, jnp.where(saving_s >= low, part, 0))
+
+        by_server = (x[:, None] for x in (low, high, part, holds))
+        return sum_over(share, saving_s.swapaxes(0, 1), *by_server)
+
+
+def lower_bound(
+    network: Network, demand: Any, *, steps: int = STEPS, model: CostModel | None = None
+) -> Array:
+    """[..., K, M, J] -> [...] seconds that no deployment's mean slot delay can beat.
+
+    The bound is valid after any number of `steps`; more of them tighten it.
+    """
+    system = System.of(network, model)
+    demand = network.check_frame(demand)
+    check_count("steps", steps)
+    return frame_bounds(system, demand, steps)
+
+
+def frame_bounds(system: System, demand: Any, steps: int) -> Array:
+    grid, most = grids(system.network, UNITS)[1], most_services(system.network)
+    frames = jnp.asarray(demand, float).reshape(-1, *demand.shape[-3:])
+    return _bound_frames(system, grid, most, frames, steps).reshape(demand.shape[:-3])
+
+
+def next_prices(
+    price_s: Array, direction: Array, served: Array, done: Array
+) -> tuple[Array, Array]:
+    """A task that is run too often gets cheaper. `done` is the share of the steps so far."""
+    direction = MOMENTUM * direction + (1 - MOMENTUM) * (1 - served)
+    size = FIRST_STEP * (LAST_STEP / FIRST_STEP) ** done
+    return price_s * jnp.exp(size * larger(direction, -2)), direction
+
+
+def most_services(network: Network) -> int:
+    """The most services that any server can hold, and at least 1."""
+    smallest_first = np.cumsum(np.sort(network.service_gb))
+    return max(1, int((smallest_first <= network.room_gb.max() * (1 + 1e-12)).sum()))
+
+
+@functools.partial(jax.jit, static_argnames="most")
+def _bound_frames(system: System, grid: Grid, most: int, frames: Array, steps: Array) -> Array:
+    def climb(frame: Array) -> Array:
+        cloud_s = each_slot(system.cloud_s, len(frame))
+
+        def step(i: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            price_s, direction, best_s = state
+            bound_s, served = relax(system, grid, most, frame, price_s)
+            price_s, direction = next_prices(price_s, direction, served, i / steps)
+            return smaller(price_s, cloud_s), direction, larger(best_s, bound_s)
+
+        start = (cloud_s / 2, jnp.zeros_like(cloud_s), jnp.zeros(()))
+        return lax.fori_loop(0, steps, step, start)[2]
+
+    return map_in_chunks(climb, BATCH_ELEMENTS // (frames[0].size * frames.shape[2]), frames)
+
+
+def relax(system: System, grid: Grid, most: int, frame: Array, price_s: Array) -> Relaxation:
+    """The bound at given prices [M, K x J]. It holds for any: they are clipped to the cloud's."""
+    slots, cells, services = frame.shape
+    tasks, weights = column_tasks(frame), slot_weights(frame)[:, None]
+    price_s = smaller(larger(price_s, 0), each_slot(system.cloud_s, slots))
+    link_s, speed = system.s_per_mbit, system.speed
+
+    def market(columns: Columns) -> _Market:
+        return _Market(
+            model=system.model,
+            tasks=columns.by_origin(tasks)[:, None],
+            price_s=columns.by_origin(price_s)[:, None],
+            transfer_s=columns.transfer_s(link_s, system.network.task_mbit[None]),
+            speed=columns.by_service(speed),
+        )
+
+    def over_frame(x: Array) -> Array:
+        return total(x.reshape(*x.shape[:-1], slots, services) * weights, x.ndim - 1)
+
+    def earnings(columns: Columns) -> list[Array]:
+        counts = jnp.arange(1, most + 1, dtype=price_s.dtype)
+        return [lax.map(market(columns).earnings, counts)]
+
+    (values,) = over_columns(frame, earnings, [(most, cells)])
+    earned, deployment = _best_sets(over_frame(values), grid)
+    paid = over_frame(tasks * price_s).sum()
+    rounding = (32 + cells + slots + services) * jnp.finfo(paid.dtype).eps * (paid + earned.sum())
+    hosted = larger(deployment.sum(-1, keepdims=True).astype(price_s.dtype), 1)
+
+    def served(columns: Columns) -> list[Array]:
+        holds = columns.by_service(deployment * 1.0)
+        return [columns.to_cells(market(columns).served(hosted, holds))]
+
+    return Relaxation(paid - earned.sum() - rounding, *over_columns(frame, served, [(cells,)]))
+
+
+def _best_sets(values: Array, grid: Grid) -> tuple[Array, Array]:
+    """Each server's best earnings [M] and set [M, J], from `values` [count - 1, M, J]."""
+    most, cells, services = values.shape
+    server = jnp.arange(cells)
+    by_count = _count_knapsack(values.reshape(-1, services), grid, most)[0]
+    by_count = by_count.reshape(most + 1, -1, most, cells)
+    index = jnp.arange(most)[:, None]
+    earned = by_count[index + 1, grid.capacity, index, server]  # [count - 1, M]
+    count = jnp.where(earned.max(0) > 0, earned.argmax(0) + 1, 0).astype(jnp.int32)
+
+    # Only the winning count needs its set, so its table alone is filled again and kept.
+    takes = _count_knapsack(values[jnp.maximum(count - 1, 0), server], grid, most)[1]
+
+    def recover(left: tuple[Array, Array], item: tuple[Array, Array]) -> tuple[Any, Array]:
+        take, size = item
+        chosen = take[left[0], left[1], server]
+        return (left[0] - chosen, left[1] - chosen * size), chosen
+
+    chosen = lax.scan(recover, (count, grid.capacity), (takes, grid.sizes), reverse=True)[1]
+    return larger(earned.max(0), 0), chosen.T
+
+
+def _count_knapsack(values: Array, grid: Grid, most: int) -> tuple[Array, Array]:
+    """[B, J] -> the best value of exactly c items in w units [c, w, B], and each item's choices."""
+    # Rows are (c, w) flattened, behind rows of padding, so that an item shifts one block of memory.
+    units = grid.width + 1
+    rows, padding = (most + 1) * units, 2 * units
+    room = jnp.tile(jnp.arange(units), most + 1)[:, None]
+
+    def offer(table: Array, item: tuple[Array, Array]) -> tuple[Array, Array]:
+        value, size = item
+        without = table[padding:]
+        smaller_sets = lax.dynamic_slice_in_dim(table, units - size, rows)
+        with_item = smaller_sets + value[None] + jnp.where(room >= size, 0, -MASKED_S)
+        best = computed_once(larger(with_item, without))
+        return lax.dynamic_update_slice_in_dim(table, best, padding, 0), with_item > without
+
+    start = jnp.full((padding + rows, len(values)), -MASKED_S, values.dtype)
+    start = start.at[padding : padding + units].set(0)
+    table, takes = lax.scan(offer, start, (values.T, grid.sizes))
+    shape = (most + 1, units, len(values))
+    return table[padding:].reshape(shape), takes.reshape(-1, *shape)

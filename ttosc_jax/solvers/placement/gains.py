@@ -1,0 +1,152 @@
+"""What each service is worth on each server, estimated from one optimal routing and its prices.
+
+Flipping `d[n, j]` has two effects. The tasks of service j move: that is water-filling at server n
+against the prices of the other nodes. And the other services of n get a different share of its CPU
+and links: by the envelope theorem the change is that of their cost at the present loads, corrected
+for the load that gives way to other nodes.
+Arrays are [origin, server, column], where a column is one service in one slot.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ttosc_jax.model.cost import CostModel
+from ttosc_jax.model.objective import slot_weights
+from ttosc_jax.model.system import MASKED_S, System
+from ttosc_jax.solvers.axes import computed_once, larger, smaller, sum_over, total
+from ttosc_jax.solvers.columns import Columns, column_tasks, over_columns
+from ttosc_jax.solvers.routing.water_filling import savings_above, water_level
+
+# A replica's curvature is measured over this share of its load.
+REACH = 0.25
+
+
+class Gains(NamedTuple):
+    """Seconds of the frame's mean delay, [M, J], with the service on the server against without."""
+
+    direct: Array  # saved for the service's own tasks
+    dilution: Array  # added for the server's other services
+    in_place: Array  # `direct` for a newcomer that takes the place of another service
+
+    @property
+    def net(self) -> Array:
+        return self.direct - self.dilution
+
+
+class _Origins(NamedTuple):
+    tasks: Array  # [origins, 1, C]
+    transfer_s: Array  # [origins, M, C]
+    cloud_s: Array  # [origins, C]
+    shares: Array  # [origins, M + 1, C]
+
+
+def marginal_gains(system: System, deployment: Array, demand: Array, routing: Array) -> Gains:
+    """For one frame: `deployment` [M, J], `demand` [K, M, J] and its optimal `routing`."""
+    slots, cells, services = demand.shape
+    demand = demand.astype(float)
+    hosted = deployment.sum(-1, keepdims=True).astype(float)
+    sharing = hosted + ~deployment  # k_n with this service on the server
+    by_service = (MASKED_S * ~deployment, system.speed / sharing)
+    tasks, link_s, cloud_s = column_tasks(demand), system.s_per_mbit, system.cloud_s
+
+    def kernel(columns: Columns) -> tuple[Array, ...]:
+        origins = _Origins(
+            tasks=columns.by_origin(tasks)[:, None],
+            transfer_s=columns.transfer_s(link_s, sharing * system.network.task_mbit),
+            cloud_s=columns.by_origin_and_service(cloud_s),
+            shares=columns.shares(routing),
+        )
+        return _terms(system.model, hosted, origins, *map(columns.by_service, by_service))
+
+    terms = over_columns(demand, kernel, [(cells,)] * 4)
+    weights = slot_weights(demand)[None, :, None]
+    direct, with_one_more, with_one_less, new_cost = (
+        total(computed_once(x).reshape(cells, slots, services) * weights, 1) for x in terms
+    )
+    dilution = jnp.where(
+        deployment,
+        with_one_less.sum(-1, keepdims=True) - with_one_less,
+        with_one_more.sum(-1, keepdims=True),
+    )
+    return Gains(direct, dilution, in_place=direct + new_cost / larger(hosted + 0.5, 1))
+
+
+def _terms(
+    model: CostModel, hosted: Array, origins: _Origins, absent_s: Array, speed: Array
+) -> tuple[Array, ...]:
+    """[M, C] task-seconds: the direct gain, the dilution up and down, and a newcomer's cost.
+
+    `absent_s` is huge where a server lacks the service.
+    """
+    tasks, transfer_s, cloud_s, shares = origins
+    flows = computed_once(shares[:, :-1] * tasks)
+    in_cloud = sum_over(jnp.multiply, shares[:, -1:], tasks)
+    load = total(flows)
+    travel, marginal_s = sum_over(jnp.multiply, flows, transfer_s), model.marginal_s(load, speed)
+    price_s = computed_once(transfer_s + computed_once(absent_s + marginal_s)[None])
+    elsewhere_s = _least_of_others(price_s, cloud_s)
+
+    # For each task that they gain, the other replicas get dearer by `pooled_s`.
+    more = REACH * (load + 1)
+    ease = more / larger(model.marginal_s(load + more, speed) - marginal_s, 1e-9 * more)
+    ease = computed_once(jnp.where(absent_s > 0, 0, larger(ease, 1e-9)))
+    others = larger(total(ease)[None] - ease, 0)
+    pooled_s = computed_once(jnp.where(others > 0, 1 / larger(others, 1e-12), 0))
+
+    # Without a replica, its tasks raise the price of the others until that meets the cloud's.
+    moved = sum_over(jnp.multiply, flows, elsewhere_s)
+    headroom = larger(sum_over(jnp.multiply, flows, cloud_s[:, None]) - moved, 0)
+    headroom_s = headroom / larger(load, 1e-12)
+    absorbed = smaller(load, headroom_s / larger(pooled_s, 1e-12))
+    kept = moved + pooled_s * absorbed * absorbed / 2 + headroom_s * (load - absorbed)
+    saving_s = computed_once(elsewhere_s - transfer_s)
+    added, new_load = _new_replica(model, saving_s, tasks, speed, pooled_s, in_cloud)
+
+    # From 0 to 1, how far a replica's load gives way to other nodes when it slows down.
+    give = jnp.where(in_cloud > 0, 1, others / larger(others + ease, 1e-12))
+    shared = travel + _slowdown_s(model, load, speed)
+    return (
+        jnp.where(
+            absent_s > 0, added, kept - travel - smaller(model.busy_s(load, speed), MASKED_S)
+        ),
+        shared / (larger(hosted, 1) + give),
+        shared / larger(hosted - give, 1),
+        _slowdown_s(model, new_load, speed),
+    )
+
+
+def _slowdown_s(model: CostModel, load: Array, speed: Array) -> Array:
+    """What `busy_s` gains for each share of its speed that a replica loses."""
+    rate = jax.jvp(lambda speed: model.busy_s(load, speed), [speed], [-speed])[1]
+    return jnp.where(load > 0, smaller(rate, MASKED_S), 0)
+
+
+def _least_of_others(price_s: Array, cloud_s: Array) -> Array:
+    """[M, M, C] for each origin and server, the lowest price among the other nodes."""
+
+    def offer(lowest: tuple[Array, Array], price: Array) -> tuple[tuple[Array, Array], None]:
+        least, second = lowest
+        return (smaller(least, price), smaller(second, larger(least, price))), None
+
+    by_server = price_s.swapaxes(0, 1)
+    (least, second), _ = lax.scan(offer, (cloud_s, cloud_s), by_server)
+    return computed_once(jnp.where(price_s <= least[:, None], second[:, None], least[:, None]))
+
+
+def _new_replica(
+    model: CostModel, saving_s: Array, tasks: Array, speed: Array, pooled_s: Array, in_cloud: Array
+) -> tuple[Array, Array]:
+    """A new replica's saving and load. Once the cloud is empty, it relieves the other replicas."""
+
+    def marginal_s(load: Array) -> Array:
+        return model.marginal_s(load, speed) + pooled_s * larger(load - in_cloud, 0)
+
+    level, _ = water_level(saving_s, tasks, marginal_s)
+    alone = model.load_at(level, speed, total(tasks))
+    load = model.load_at(level + pooled_s * in_cloud, speed, alone, pooled_s)
+    relief = larger(load - in_cloud, 0)
+    surplus = level * load - model.busy_s(load, speed) - pooled_s * relief * relief / 2
+    return savings_above(level, saving_s, tasks) + surplus, load

@@ -1,0 +1,1 @@
+"""Problem P2: where a slot's tasks go."""

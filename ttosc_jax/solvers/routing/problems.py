@@ -1,0 +1,66 @@
+"""A chunk of P4-j problems, with its objective and its optimality certificate.
+
+C problems, M origins, R replicas. The problem axis is last, so that it fills the vector lanes.
+In flows `x = p * tasks`, P4-j minimises
+
+    sum(transfer_s * x) + sum_n busy_s(sum_m x[n, m], speed[n]) + sum_m cloud_s[m] * (tasks left)
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ttosc_jax.model.cost import CostModel
+from ttosc_jax.solvers.axes import larger, largest, smaller, smallest, total
+
+
+class Problems(NamedTuple):
+    tasks: Array  # [M, C]
+    transfer_s: Array  # [R, M, C] to each replica; equation (2) is a huge one
+    speed: Array  # [R, C]
+    cloud_s: Array  # [M, C]
+    local: Array  # [R, M, C] whether the replica is on the origin's own server
+
+
+class Solution(NamedTuple):
+    to_edge: Array  # [R, M, C] routing probabilities
+    to_cloud: Array  # [M, C]
+    cost: Array  # [C] task-seconds
+    bound: Array  # [C] no routing costs less
+    iterations: Array  # [C]
+
+
+def certify(
+    model: CostModel,
+    problems: Problems,
+    to_edge: Array,
+    price_s: Callable[[Array], Array],
+    limit: Array | None = None,
+) -> Solution:
+    """Complete the rows to distributions, and bracket the optimum by their cost and a dual value.
+
+    For any prices `server[n] >= 0` and `origin[m] <= min(cloud_s, transfer_s + server)`, weak
+    duality gives `optimum >= sum(tasks * origin) - sum(surplus_s(server))`. `price_s` guesses
+    good ones from the loads. What a replica gets beyond its `limit` goes to the cloud.
+    """
+    tasks, transfer_s, speed, cloud_s, _ = problems
+    # A rest as small as this is rounding, and a slow cloud would magnify it.
+    served = total(to_edge)
+    full = served > 1 - 1e-5
+    to_edge = to_edge / jnp.where(full, served, 1)
+    to_cloud = jnp.where(full, 0, 1 - served)
+    asked = load = total(to_edge * tasks, 1)
+    if limit is not None:
+        load = smaller(asked, limit)
+        refused = to_edge * jnp.where(asked > limit, 1 - limit / asked, 0)[:, None]
+        to_edge, to_cloud = to_edge - refused, to_cloud + total(refused)
+    travel_s = total(to_edge * transfer_s) + to_cloud * cloud_s
+    cost = total(tasks * travel_s) + total(model.busy_s(load, speed))
+
+    # Tighten the guess: lower each server's price until some origin would notice.
+    origin = smaller(smallest(transfer_s + price_s(asked)[:, None]), cloud_s)
+    server = largest(jnp.where(tasks > 0, larger(origin - transfer_s, 0), 0), 1)
+    bound = total(tasks * origin) - total(model.surplus_s(server, speed, total(tasks)))
+    return Solution(to_edge, to_cloud, cost, bound, jnp.zeros(cost.shape, jnp.int32))

@@ -1,0 +1,134 @@
+"""Problem P2: the optimal routing of a slot's tasks, with a certificate."""
+
+import math
+import warnings
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ttosc_jax.model.arrays import is_traced
+from ttosc_jax.model.cost import CostModel
+from ttosc_jax.model.network import Network
+from ttosc_jax.model.objective import per_task
+from ttosc_jax.model.system import System
+from ttosc_jax.solvers.routing.packing import solve_slots
+from ttosc_jax.support.errors import InputError, check_count, check_number
+
+TOLERANCE = 1e-3
+MAX_ITERATIONS = 20_000
+
+
+class Schedule(NamedTuple):
+    """The routing of one slot, or of a batch of slots along the leading axes."""
+
+    routing: Array  # [..., J, M, M + 1] probabilities from origin to node, the cloud last
+    delay: Array  # [...] mean seconds per task
+    gap: Array  # [...] seconds; `delay` exceeds the optimum by no more
+    converged: Array  # [...] False where a service reached the iteration cap first
+    iterations: Array  # [...] of the slowest service
+
+
+def schedule(
+    network: Network,
+    deployment: Any,
+    demand: Any,
+    *,
+    model: CostModel | None = None,
+    tolerance: float = TOLERANCE,
+    max_iterations: int = MAX_ITERATIONS,
+) -> Schedule:
+    """Route `demand` [..., M, J] over `deployment` [..., M, J] at the least mean delay.
+
+    Leading axes broadcast. Each service stops once its certified gap is at most `tolerance` times
+    its optimum. A call that reaches `max_iterations` first warns; under `jit` or `vmap`, read
+    `converged` instead. Storage is not checked: see `Network.fits`. `model` is the delay at a
+    server, by default the paper's.
+    """
+    system = System.of(network, model)
+    deployment, demand = network.check_deployment(deployment), network.check_demand(demand)
+    if not is_traced(tolerance):
+        check_number("tolerance", tolerance, most=1, positive=True)
+    if not is_traced(max_iterations):
+        check_count("max_iterations", max_iterations, most=2**30)
+    try:
+        np.broadcast_shapes(deployment.shape, demand.shape)
+    except ValueError:
+        raise InputError(
+            f"The leading axes of deployment {list(deployment.shape)} and demand "
+            f"{list(demand.shape)} do not broadcast."
+        ) from None
+    if isinstance(demand, np.ndarray):
+        demand = demand.astype(jnp.result_type(float), copy=False)
+
+    result = route(system, deployment, demand, tolerance, max_iterations)
+    if not is_traced(result.converged) and not np.asarray(result.converged).all():
+        warnings.warn(
+            f"{np.sum(~np.asarray(result.converged))} slot(s) reached the cap of {max_iterations} "
+            f"iterations, with a gap of up to {np.max(result.gap):.3g} s. The routing is valid; "
+            "raise max_iterations to tighten it.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return result
+
+
+@jax.jit
+def route(
+    system: System,
+    deployment: Array,
+    demand: Array,
+    tolerance: Array | float = TOLERANCE,
+    max_iterations: Array | int = MAX_ITERATIONS,
+) -> Schedule:
+    """`schedule` without the checks of its input."""
+    deployment, demand = jnp.broadcast_arrays(deployment, demand.astype(float))
+    *batch, cells, services = demand.shape
+    if math.prod(batch) == 0:
+        empty = jnp.zeros(batch)
+        routing = jnp.zeros((*batch, services, cells, cells + 1))
+        return Schedule(routing, empty, empty, empty.astype(bool), empty.astype(jnp.int32))
+    settings = (
+        jax.tree.map(lambda x: jnp.asarray(x, float), system),
+        jnp.asarray(tolerance, float),
+        jnp.asarray(max_iterations, jnp.int32),
+    )
+    flat = (-1, cells, services)
+    result = _route_flat(settings, deployment.reshape(flat), demand.reshape(flat))
+    return jax.tree.map(lambda x: x.reshape((*batch, *x.shape[1:])), result)
+
+
+@jax.custom_batching.custom_vmap
+def _route_flat(settings: Any, deployment: Array, demand: Array) -> Schedule:
+    system, tolerance, max_iterations = settings
+    # Cost and bound are sums over the cells, each a few roundings from its exact value.
+    rounding = (32 + demand.shape[1]) * jnp.finfo(demand.dtype).eps
+    solved = solve_slots(
+        system, deployment, demand, jnp.maximum(tolerance - rounding, rounding), max_iterations
+    )
+    tasks = demand.sum((1, 2))
+    delay = per_task(solved.cost.sum(1), tasks)
+    gap = per_task(jnp.maximum(solved.gap, 0).sum(1), tasks) + rounding * delay
+    return Schedule(solved.routing, delay, gap, solved.converged.all(1), solved.iterations.max(1))
+
+
+@_route_flat.def_vmap
+def _route_batched(size: int, batched: Any, *arguments: Any) -> tuple[Schedule, Schedule]:
+    """Fold a mapped axis into the batch. A plain `vmap` would pack each episode on its own."""
+
+    def spread(tree: Any, mapped: Any) -> Any:
+        return jax.tree.map(
+            lambda x, has_axis: x if has_axis else jnp.broadcast_to(x, (size, *x.shape)),
+            tree,
+            mapped,
+        )
+
+    if any(jax.tree.leaves(batched[0])):
+        result = lax.map(lambda each: _route_flat(*each), spread(arguments, tuple(batched)))
+    else:
+        slots = (x.reshape(-1, *x.shape[2:]) for x in spread(arguments[1:], tuple(batched[1:])))
+        flat = _route_flat(arguments[0], *slots)
+        result = jax.tree.map(lambda x: x.reshape(size, -1, *x.shape[1:]), flat)
+    return result, jax.tree.map(lambda _: True, result)

@@ -1,0 +1,1 @@
+"""For researchers: sweeps, the paper's figures and benchmarks."""

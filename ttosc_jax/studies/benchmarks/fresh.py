@@ -1,0 +1,42 @@
+"""Run a measurement in a new process, with nothing compiled and its own peak of memory."""
+
+import importlib
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable
+from typing import Any
+
+from ttosc_jax.config.whole import Config
+
+
+def in_fresh_process(function: Callable[..., Any], config: Config, *arguments: Any) -> Any:
+    """`function(config, *arguments)`, where the arguments and the result are plain data."""
+    job = json.dumps([function.__module__, function.__name__, config.settings(), arguments])
+    with tempfile.TemporaryDirectory() as cache:
+        done = subprocess.run(
+            [sys.executable, "-m", __name__, job],
+            env=with_cache(cache),
+            capture_output=True,
+            text=True,
+            check=False,
+        )
+    if done.returncode:
+        cause = done.stderr.strip().rpartition("\n")[2] or f"exit status {done.returncode}"
+        raise ChildProcessError(f"The measurement {function.__name__} failed: {cause}")
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def with_cache(folder: str) -> dict[str, str]:
+    return {**os.environ, "JAX_COMPILATION_CACHE_DIR": folder}
+
+
+if __name__ == "__main__":
+    from ttosc_jax.support.runtime import configure_jax, numerics
+
+    configure_jax()
+    module, name, settings, given = json.loads(sys.argv[1])
+    chosen = getattr(importlib.import_module(module), name)
+    print(json.dumps(numerics()(chosen)(Config().replace(**settings), *given)))

@@ -1,0 +1,60 @@
+"""Time and memory of training against cells, services and environments."""
+
+import statistics
+import sys
+import time
+from pathlib import Path
+
+import jax
+import psutil
+
+from ttosc_jax.config.whole import Config
+from ttosc_jax.env.world import build_world
+from ttosc_jax.runs.parts import trainer_of
+from ttosc_jax.studies.benchmarks.fresh import in_fresh_process
+
+SWEEPS = {"num_cells": (5, 15, 50), "num_services": (20, 60, 200), "num_envs": (64, 256, 2560)}
+# The sweeps of the network use few environments and all use short episodes, to end soon.
+BASE = {"num_envs": 64, "frames_per_episode": 5}
+TIMED_EPISODES, ENOUGH_S = 3, 20
+
+
+def measure() -> dict[str, list[dict[str, float]]]:
+    configs = {
+        name: [Config().replace(**BASE | {name: value}) for value in values]
+        for name, values in SWEEPS.items()
+    }
+    distinct = dict.fromkeys(config for sweep in configs.values() for config in sweep)
+    costs = {config: in_fresh_process(cost, config) for config in distinct}
+    return {
+        name: [{"value": config.settings()[name], **costs[config]} for config in sweep]
+        for name, sweep in configs.items()
+    }
+
+
+def cost(config: Config) -> dict[str, float]:
+    trainer = trainer_of(build_world(config))
+    state = trainer.to_devices(trainer.initial_state())
+    start = time.perf_counter()
+    step = trainer.step.lower(*trainer.constants, trainer.rates(0), state).compile()
+    compile_s = time.perf_counter() - start
+    seconds: list[float] = []
+    while len(seconds) < TIMED_EPISODES and sum(seconds) < ENOUGH_S:
+        start = time.perf_counter()
+        state = jax.block_until_ready(step(*trainer.constants, trainer.rates(0), state))[0]
+        seconds.append(time.perf_counter() - start)
+    return {
+        "frame_s": statistics.median(seconds) / trainer.env.frames,
+        "compile_s": compile_s,
+        "peak_gb": _peak_bytes() / 1e9,
+    }
+
+
+def _peak_bytes() -> int:
+    if sys.platform == "win32":
+        return psutil.Process().memory_info().peak_wset
+    if sys.platform == "linux":  # getrusage would count the parent's memory at the fork
+        return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss

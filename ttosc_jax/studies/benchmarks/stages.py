@@ -1,0 +1,96 @@
+"""Where a training step spends its time. Each stage is compiled alone, and sharded as it trains."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ttosc_jax.config.whole import Config
+from ttosc_jax.env.world import build_world
+from ttosc_jax.learning import loop
+from ttosc_jax.learning.state import Learning, TrainState
+from ttosc_jax.learning.trainer import COPIED, SPLIT, STATE_SPEC
+from ttosc_jax.policies.networks import partial_values
+from ttosc_jax.runs.parts import trainer_of
+from ttosc_jax.solvers.routing.scheduler import route
+from ttosc_jax.studies.benchmarks.timing import interleave
+
+MATMUL_SIZE = 2048
+UPDATE = "update: sample, GRU gradient, Adam"
+# A stage is called this often in a row, so that the cost of calling it from Python fades.
+UPDATES_A_CALL = 10
+
+
+def update_flops(config: Config) -> float:
+    """Of the matrix products of one update of all agents, without a target's forward passes."""
+    scenario, learner = config.scenario, config.learner
+    units, services = learner.hidden_units, scenario.num_services
+    # Forward, the weights' gradient, and for all but the first inputs their gradient as well.
+    slot = 3 * units * (2 * services + 3 * units * (2 * learner.gru_layers - 1))
+    sample = scenario.slots_per_frame * slot + 3 * units * services
+    return 2 * sample * learner.batch_size * scenario.num_cells
+
+
+def measure(config: Config, repeats: int) -> dict[str, Any]:
+    trainer = trainer_of(build_world(config))
+    sizes, rates, (env, knapsack) = trainer.sizes, trainer.rates(0), trainer.constants
+    state = trainer.play(trainer.to_devices(trainer.initial_state()), 0)[0]
+    learning = state.learning
+
+    def stage(function: Any, specs: Any, *arguments: Any, out: Any = SPLIT) -> Callable[[], Any]:
+        layout: Any = {"mesh": trainer.mesh, "in_specs": specs, "out_specs": out}
+        compiled = jax.jit(jax.shard_map(function, check_vma=False, **layout))
+        return lambda: compiled(*arguments)
+
+    keys = jax.random.split(jax.random.key(0), config.num_envs)
+    episodes = stage(jax.vmap(env.demand.start), SPLIT, keys)()
+    demand = stage(jax.vmap(env.demand.next_frame), SPLIT, episodes)
+    frames = demand()[1]
+    forward = stage(
+        lambda params, x: partial_values(sizes.algorithm.agents, params, x),
+        *((COPIED, SPLIT), learning.params, frames),
+    )
+    act = functools.partial(loop.act, sizes.algorithm.agents)
+    choose = stage(act, (COPIED, COPIED, SPLIT, SPLIT), knapsack, rates, forward(), keys)
+    routing = stage(route, (COPIED, SPLIT, SPLIT), env.system, choose()[:, None], frames)
+
+    def learn(state: TrainState) -> Any:
+        def once(learning: Learning, key: jax.Array) -> Any:
+            batch = loop.draw_batch(sizes, env.frames, state.replay, jnp.int32(env.frames), key)
+            return loop.update(sizes, knapsack, rates, learning, batch)
+
+        return jax.lax.scan(once, state.learning, jax.random.split(keys[0], UPDATES_A_CALL))[0]
+
+    def episode() -> Any:
+        return trainer.step(env, knapsack, rates, jax.tree.map(jnp.copy, state))
+
+    square = jnp.ones((MATMUL_SIZE, MATMUL_SIZE))
+    parts = {
+        "demand": demand,
+        "acting: GRU forward": forward,
+        "acting: knapsack, exploration": choose,
+        "routing": routing,
+        UPDATE: stage(learn, (STATE_SPEC,), state, out=COPIED),
+    }
+    # Whichever way of using the cores is faster sets the mark.
+    tall = jnp.ones((MATMUL_SIZE * trainer.mesh.size, MATMUL_SIZE), device=frames.sharding)
+    marks = {
+        "matmul": lambda: square @ square,
+        "matmuls": stage(jnp.matmul, (SPLIT, COPIED), tall, np.asarray(square)),
+    }
+    times = interleave({**parts, **marks, "episode": episode}, repeats)
+    seconds = {name: row["median_s"] for name, row in times.items()}
+    update_s = seconds[UPDATE] / UPDATES_A_CALL
+    seconds[UPDATE] = update_s * config.learner.updates_per_frame
+    products_a_second = max(1 / seconds["matmul"], trainer.mesh.size / seconds["matmuls"])
+    return {
+        "frame_s": seconds["episode"] / env.frames,
+        "frames_per_s": config.num_envs * env.frames / seconds["episode"],
+        "stages_s": {name: seconds[name] for name in parts},
+        "update_gflops": update_flops(config) / update_s / 1e9,
+        "matmul_gflops": 2 * MATMUL_SIZE**3 * products_a_second / 1e9,
+        "times": times,
+    }

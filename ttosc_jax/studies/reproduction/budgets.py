@@ -1,0 +1,105 @@
+"""How much to compute, and at which values. The paper names its cell counts and no other grid."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+from ttosc_jax.config.whole import Config
+from ttosc_jax.support.errors import check_choice
+
+FIGURES = ("4a", "4b", "5a", "5b", "6a", "6b", "times")
+# The learner as the paper states it, and as long as its slowest curve needs.
+PAPER_LEARNER = {
+    "num_envs": 1,
+    "episodes": 2500,
+    "hidden_units": 128,
+    "gru_layers": 2,
+    "log_inputs": False,
+    "scale_rewards": False,
+    "learning_rate": 0.01,
+    "learning_rate_decay": 1.0,
+    "discount": 0.9,
+    "batch_size": 64,
+    "replay_size": 10_000,
+    "anneal_episodes": 500,
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Budget:
+    name: str
+    seeds: int
+    settings: Mapping[str, Any]
+    curve_settings: Mapping[str, Any] = dataclasses.field(default_factory=dict)  # for figure 4
+    num_cells: tuple[int, ...] = (3, 5, 7, 9)
+    num_services: tuple[int, ...] = (10, 15, 20, 30)
+    zipf_exponent: tuple[float, ...] = (0.6, 0.9, 1.2, 1.5)
+    users: tuple[tuple[int, int], ...] = ((10, 30), (10, 50), (10, 70))
+    storage_gb: tuple[float, ...] = (1, 2, 3, 4, 5)
+    cpu_ghz: tuple[float, ...] = (30, 50, 70)
+
+
+BUDGETS = {
+    "smoke": Budget(
+        "smoke",
+        seeds=2,
+        settings={
+            "num_envs": 4,
+            "episodes": 6,
+            "anneal_episodes": 5,
+            "num_cells": 2,
+            "num_services": 10,
+            "frames_per_episode": 5,
+            "hidden_units": 8,
+            "router_units": 8,
+            "batch_size": 8,
+            "replay_size": 64,
+            "eval_episodes": 4,
+            "planner_rounds": 10,
+            "bound_steps": 10,
+        },
+        num_cells=(2, 3),
+        num_services=(10, 16),
+        zipf_exponent=(0.6, 1.2),
+        users=((10, 50), (30, 50)),
+        storage_gb=(2, 3, 4),
+        cpu_ghz=(30, 50),
+    ),
+    "quick": Budget(
+        "quick",
+        seeds=2,
+        settings={
+            "num_envs": 16,
+            "episodes": 40,
+            "anneal_episodes": 35,
+            "hidden_units": 16,
+            "learning_rate": 0.012,
+            "replay_size": 2000,
+            "eval_episodes": 16,
+            "planner_rounds": 40,
+            "bound_steps": 40,
+        },
+    ),
+    "standard": Budget(
+        "standard",
+        seeds=3,
+        settings={
+            "num_envs": 32,
+            "hidden_units": 32,
+            "learning_rate": 0.012,
+            "eval_episodes": 16,
+            "bound_steps": 60,
+        },
+    ),
+    "full": Budget("full", seeds=5, settings={}, curve_settings=PAPER_LEARNER),
+}
+
+
+def find_budget(name: str) -> Budget:
+    check_choice("budget", name, BUDGETS)
+    return BUDGETS[name]
+
+
+def budget_config(name: str) -> Config:
+    """The config of a budget of `reproduce`: smoke, quick, standard or full."""
+    return Config().replace(**find_budget(name).settings)

@@ -1,0 +1,87 @@
+"""What each figure sweeps, and how it is drawn."""
+
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from ttosc_jax.config.whole import Config
+from ttosc_jax.reports.canvas import colour, saved_figure
+from ttosc_jax.studies.reproduction.budgets import Budget
+from ttosc_jax.studies.sweeps.plots import draw_lines
+from ttosc_jax.studies.sweeps.points import BOUND, Point
+from ttosc_jax.studies.sweeps.store import Record
+from ttosc_jax.studies.sweeps.table import plan
+
+RIVALS = (("ttosc", "ddpg", "marginal"), ("popularity", "greedy", BOUND))
+
+
+class Sweep(NamedTuple):
+    title: str
+    swept: tuple[str, ...]  # the first is the horizontal axis, unless that is the episodes
+    algorithms: tuple[str, ...] = ("ttosc",)
+    baselines: tuple[str, ...] = ()
+    curves: bool = False
+
+
+SWEEPS = {
+    "4a": Sweep("Learning, by the number of cells", ("num_cells",), curves=True),
+    "4b": Sweep("Learning, by the number of services", ("num_services",), curves=True),
+    "5a": Sweep("Delay against cells", ("num_cells",), *RIVALS),
+    "5b": Sweep("Delay against services", ("num_services",), *RIVALS),
+    "6a": Sweep("Delay against the Zipf exponent and users", ("zipf_exponent", "users")),
+    "6b": Sweep("Delay against storage and CPU", ("storage_gb", "cpu_ghz"), baselines=(BOUND,)),
+}
+
+
+def points_of(sweep: Sweep, budget: Budget, config: Config) -> list[tuple[Record, Point]]:
+    grid = {name: getattr(budget, name) for name in sweep.swept} | {"algorithm": sweep.algorithms}
+    # Every ttosc run is checked along its curve, so that all figures can share it.
+    return [
+        (label, point._replace(checked=point.policy == "ttosc"))
+        for label, point in plan(config, grid, budget.seeds, dict.fromkeys(sweep.baselines))
+    ]
+
+
+def with_mean_users(table: pd.DataFrame) -> pd.DataFrame:
+    if "users" not in table:
+        return table
+    means = pd.to_numeric(table["users"].map(lambda pair: sum(pair) / 2), downcast="integer")
+    return table.assign(users=means).rename(columns={"users": "mean_users"})
+
+
+def draw_sweep(path: Path, name: str, table: pd.DataFrame, note: str, *, smoke: bool) -> None:
+    sweep = SWEEPS[name]
+    with saved_figure(path, 11 if sweep.curves else 8, 4.4, pdf=True) as figure:
+        if sweep.curves:
+            panels = figure.subplots(1, 2)
+            for axes, y in zip(panels, ("training_reward", "delay_s"), strict=True):
+                draw_lines(axes, table, "episode", y)
+        else:
+            draw_lines(figure.subplots(), table, sweep.swept[0], "delay_s")
+        entries = figure.axes[0].get_legend_handles_labels()
+        figure.legend(*entries, loc="outside right center", frameon=False)
+        _caption(figure, f"{name}. {sweep.title}", note, smoke)
+
+
+def draw_times(path: Path, table: pd.DataFrame, note: str, *, smoke: bool) -> None:
+    with saved_figure(path, 8, 3.4, pdf=True) as figure:
+        axes = figure.subplots()
+        for place, row in enumerate(table.itertuples()):
+            ours = row.source == "ttosc_jax"
+            spread = [[row.median_ms - row.min_ms], [row.max_ms - row.median_ms]]
+            axes.barh(place, row.median_ms, xerr=spread, color=colour("ttosc" if ours else ""))
+            axes.text(row.max_ms, place, f"  {row.median_ms:.3g} ms", va="center")
+        axes.set_yticks(range(len(table)), table["decision"] + ": " + table["source"])
+        axes.invert_yaxis()
+        axes.margins(x=0.2)
+        axes.set_xlabel("Time of one call (ms), median and range")
+        _caption(figure, "The two decision times", note, smoke)
+
+
+def _caption(figure: Any, title: str, note: str, smoke: bool) -> None:
+    figure.suptitle(title)
+    figure.supxlabel(note, fontsize=8, color="#555555")
+    if smoke:
+        look = {"ha": "center", "va": "center", "rotation": 18, "fontsize": 30, "alpha": 0.35}
+        figure.text(0.45, 0.5, "SMOKE TEST: NO RESULT", **look)

@@ -1,0 +1,97 @@
+"""Compute the chosen figures, and write each with its numbers and claims."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from ttosc_jax.config.whole import SECTION_OF, Config
+from ttosc_jax.reports.tables import markdown_table
+from ttosc_jax.studies.benchmarks import latency, machine
+from ttosc_jax.studies.reproduction import figures
+from ttosc_jax.studies.reproduction.budgets import FIGURES, PAPER_LEARNER, Budget
+from ttosc_jax.studies.reproduction.claims import claims_of
+from ttosc_jax.studies.sweeps.store import Store
+from ttosc_jax.studies.sweeps.summary import summarise_sweep
+from ttosc_jax.studies.sweeps.table import run
+from ttosc_jax.support import files
+from ttosc_jax.support.progress import Progress
+from ttosc_jax.support.runtime import numerics
+
+FORMAT = 1
+# The paper's figures for its own machine and code.
+PAPER_MS = {"slot": ("Routing a slot", 7.21), "decision": ("Deploying", 19.39)}
+TIMING_TURNS = 5
+
+
+@numerics()
+def reproduce(
+    budget: Budget, names: Sequence[str], settings: Mapping[str, Any], out: Path, progress: Progress
+) -> None:
+    """`settings` override the budget's, but for the quantity that a figure sweeps."""
+    configs = {name: _config(budget, name, settings) for name in names}
+    # Every point is checked before the first is computed.
+    points = {
+        name: figures.points_of(figures.SWEEPS[name], budget, configs[name])
+        for name in names
+        if name in figures.SWEEPS
+    }
+    store, smoke = Store(out), budget.name == "smoke"
+    for name, config in configs.items():
+        progress.note(f"Figure {name}")
+        picture = out / f"{name}.png"
+        if name in points:
+            curves, note = figures.SWEEPS[name].curves, _note(budget, config)
+            table = figures.with_mean_users(run(points[name], store, progress, curves=curves))
+            figures.draw_sweep(picture, name, table, note, smoke=smoke)
+            numbers = summarise_sweep(table).drop(columns=["seconds", "pulled_gb"], errors="ignore")
+        else:
+            progress.stage("Timing")
+            table = numbers = _times(config)
+            note = f"NumPy in and out, on {machine.describe()['processor']}."
+            figures.draw_times(picture, table, note, smoke=smoke)
+        numbers = numbers.assign(budget=budget.name, format=FORMAT)
+        files.write_whole(out / f"{name}.csv", numbers.to_csv(index=False, float_format="%.6g"))
+        rows = [(*c[:2], "no result" if smoke else c.verdict) for c in claims_of(name, table)]
+        claims = markdown_table(("The paper's claim", "Measured", "Verdict"), rows)
+        files.write_whole(
+            out / f"{name}.md", f"## {name}\n\n![{name}]({name}.png)\n\n{note}\n\n{claims}\n"
+        )
+        _join_claims(out)
+
+
+def _config(budget: Budget, figure: str, settings: Mapping[str, Any]) -> Config:
+    if figure == "times":  # the paper's sizes, whatever the budget
+        return Config().replace(**settings)
+    own = budget.curve_settings if figures.SWEEPS[figure].curves else {}
+    return Config().replace(**{**budget.settings, **own, **settings})
+
+
+def _note(budget: Budget, config: Config) -> str:
+    values = config.settings()
+    stated = (name for name in PAPER_LEARNER if SECTION_OF[name] == "learner")
+    paper = all(values[name] == PAPER_LEARNER[name] for name in stated)
+    learner = "the paper's" if paper else "tuned"
+    return (
+        f"{budget.name} budget, {learner} learner values, {config.num_envs} environment(s) x "
+        f"{config.episodes} episodes, {budget.seeds} training seeds, 95 % intervals."
+    )
+
+
+def _times(config: Config) -> pd.DataFrame:
+    measured, rows = latency.measure(config, TIMING_TURNS, peers=False), []
+    for part, (decision, paper_ms) in PAPER_MS.items():
+        ours = [1000 * measured[part]["ttosc_jax"][f"{x}_s"] for x in ("median", "min", "max")]
+        rows += [
+            (decision, "ttosc_jax", *ours),
+            (decision, "the paper, on its machine", *[paper_ms] * 3),
+        ]
+    return pd.DataFrame(rows, columns=["decision", "source", "median_ms", "min_ms", "max_ms"])
+
+
+def _join_claims(out: Path) -> None:
+    """Of every figure in the folder, also those of earlier calls. Each states its own budget."""
+    pages = (out / f"{name}.md" for name in FIGURES)
+    parts = [page.read_bytes() for page in pages if page.exists()]
+    files.write_whole(out / "claims.md", b"\n".join([b"# The paper's claims\n", *parts]))

@@ -1,0 +1,90 @@
+"""Finished points on disk, each under a digest of everything that its result depends on."""
+
+import hashlib
+import json
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ttosc_jax.config.whole import SECTION_OF, Config
+from ttosc_jax.env.world import World
+from ttosc_jax.model.checked import PAPER
+from ttosc_jax.model.network import FIELDS
+from ttosc_jax.support import files
+from ttosc_jax.support.errors import InputError, check_format
+
+FORMAT = 1
+# No result depends on these.
+IDLE = ("checkpoint_every", "baselines")
+# Raised only when the same settings give another result, since all points are then computed anew.
+RESULTS_OF = "0.1.0"
+# Younger than that. At their defaults they stay out of a digest, so that stored points are found.
+LATER = {name: Config().settings()[name] for name in ("split", "validation_share")}
+
+Record = dict[str, Any]
+
+
+def identity(world: World, policy: str, *, learned: bool) -> Record:
+    """A baseline is the same under any learner, so it is computed once for all of them."""
+    settings = {
+        # 2 and 2.0 are one setting.
+        name: json.loads(json.dumps(value), parse_int=float)
+        for name, value in world.config.settings().items()
+        if name not in IDLE
+        and (name, value) not in LATER.items()
+        and (learned or SECTION_OF[name] not in ("", "learner"))
+    }
+    arrays = [getattr(world.network, name) for name in FIELDS]
+    arrays += [world.trace.counts, world.trace.stretches] if world.trace else []
+    arrays += [x for x in (world.inventory.weights, world.inventory.outages) if x is not None]
+    if world.env.checked != PAPER:
+        settings["model"] = world.env.checked.description
+        arrays.append(np.frombuffer(world.env.checked.values))
+    data = hashlib.sha256()
+    for array in arrays:
+        data.update(np.ascontiguousarray(array).data)
+    return {"policy": policy, "release": RESULTS_OF, "data": data.hexdigest(), **settings}
+
+
+def digest(point: Record) -> str:
+    return hashlib.sha256(json.dumps(point, sort_keys=True).encode()).hexdigest()[:24]
+
+
+class Store:
+    """Without a folder, points last as long as the store."""
+
+    def __init__(self, folder: Path | None) -> None:
+        self._folder = folder and folder / "points"
+        self._known: dict[str, Record] = {}
+        if self._folder:
+            self._folder.mkdir(parents=True, exist_ok=True)
+
+    def get(self, point: Record) -> Record | None:
+        name = digest(point)
+        if name not in self._known and (found := self._read(name, point)):
+            self._known[name] = found
+        return self._known.get(name)
+
+    def put(self, point: Record, result: Record) -> None:
+        self._known[digest(point)] = result
+        if self._folder:
+            document = {"format": FORMAT, "point": point, "result": result}
+            document["sha256"] = digest(result)
+            files.write_json(self._folder / f"{digest(point)}.json", document)
+
+    def _read(self, name: str, point: Record) -> Record | None:
+        if self._folder is None or not (path := self._folder / f"{name}.json").exists():
+            return None
+        try:
+            document = json.loads(path.read_bytes())
+            check_format(path, document["format"], FORMAT)
+            if document["point"] == point and document["sha256"] == digest(document["result"]):
+                return document["result"]
+        except InputError:
+            raise
+        except (ValueError, LookupError, TypeError):
+            pass
+        warnings.warn(f"{path} is damaged, so its point is computed again.", stacklevel=2)
+        return None

@@ -1,0 +1,47 @@
+"""A sweep's table with its seeds folded into means and intervals."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ttosc_jax.evaluation.intervals import half_width
+from ttosc_jax.support.errors import InputError
+
+# What a sweep measures. Every other column but the seed names the point.
+CURVES = ("training_reward", "training_delay_s")
+SCORES = ("services_per_server", "routing_excess", "max_gap_s", "pulled_gb", "seconds")
+MEASURED = ("delay_s", "ci95_s", "episode_delay_s", *CURVES, *SCORES)
+
+
+def summarise_sweep(table: pd.DataFrame) -> pd.DataFrame:
+    """A row for each setting and policy, with means over the seeds.
+
+    `ci95_s` covers both the seeds and the held-out episodes; along a curve, only the seeds.
+    """
+    rows = []
+    for _, group in table.groupby(naming_columns(table), dropna=False, sort=False):
+        row: dict[str, Any] = {name: group[name].iloc[0] for name in naming_columns(table)}
+        row |= {"seeds": group["seed"].count(), "delay_s": group["delay_s"].mean(skipna=False)}
+        row["ci95_s"] = half_width(
+            delays(group) if "episode_delay_s" in group else group["delay_s"]
+        )
+        for name in filter(group.__contains__, CURVES):
+            row |= {name: group[name].mean(), f"{name}_ci95": half_width(group[name])}
+        for name in filter(group.__contains__, SCORES):
+            row[name] = group[name].max() if name == "max_gap_s" else group[name].mean()
+        rows.append(row)
+    summary = pd.DataFrame(rows)
+    return summary.astype({name: float for name in summary if "ci95" in name})
+
+
+def naming_columns(table: Any) -> list[str]:
+    needed = {"policy", "seed", "delay_s"}
+    if not isinstance(table, pd.DataFrame) or not needed <= set(table) or table.empty:
+        raise InputError("table must hold rows of what sweep returned, with all of its columns.")
+    return [name for name in table if name not in (*MEASURED, "seed")]
+
+
+def delays(rows: pd.DataFrame) -> np.ndarray:
+    """[seeds, episodes] for the rows of one point. A run that diverged is a row of NaN."""
+    return np.stack(np.broadcast_arrays(*map(np.array, rows["episode_delay_s"])))

@@ -1,0 +1,157 @@
+"""Settings in, a tidy table out."""
+
+import dataclasses
+import itertools
+import numbers
+import sys
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ttosc_jax.config.registry import ALGORITHMS, POLICIES
+from ttosc_jax.config.whole import Config, config_or_default
+from ttosc_jax.env.world import build_world
+from ttosc_jax.evaluation.intervals import half_width
+from ttosc_jax.model.cost import CostModel
+from ttosc_jax.model.network import Network
+from ttosc_jax.policies.users import check_names
+from ttosc_jax.studies.sweeps.points import BOUND, Point, compute
+from ttosc_jax.studies.sweeps.store import Record, Store
+from ttosc_jax.studies.sweeps.summary import CURVES, SCORES
+from ttosc_jax.support.errors import InputError, check_choice, check_count
+from ttosc_jax.support.files import PathLike, as_path
+from ttosc_jax.support.progress import Progress, progress_on
+from ttosc_jax.support.runtime import numerics
+
+Grid = Mapping[str, Iterable[Any]] | Sequence[Mapping[str, Any]]
+
+
+@numerics()
+def sweep(
+    config: Config | None = None,
+    grid: Grid | None = None,
+    *,
+    seeds: int | Iterable[int] = 3,
+    baselines: Sequence[str] = ("popularity",),
+    curves: bool = False,
+    out: PathLike | None = None,
+    network: Network | None = None,
+    model: CostModel | None = None,
+    policies: Mapping[str, Any] | None = None,
+    quiet: bool = False,
+) -> pd.DataFrame:
+    """Train and evaluate `config` under each setting of `grid`: a row for each policy and seed.
+
+    `grid` maps settings to values, of which every combination is taken; or it lists the
+    combinations. `seeds` are training seeds, or how many to take from `config.seed` on; with none,
+    only the `baselines` run. `"bound"` among those is the lower bound. With `curves`, the rows are
+    the episodes of training. Finished points are kept in the folder `out` and never computed twice.
+    `policies` are your own, as in `evaluate_policies`.
+    """
+    rivals = {} if curves else _rivals(baselines, policies)
+    labelled = plan(config_or_default(config), grid, seeds, rivals, network, model, checked=curves)
+    with progress_on(None if quiet else sys.stderr) as progress:
+        return run(labelled, Store(None if out is None else as_path(out)), progress, curves=curves)
+
+
+def plan(
+    config: Config,
+    grid: Grid | None,
+    seeds: int | Iterable[int],
+    baselines: Mapping[str, Any],
+    network: Network | None = None,
+    model: CostModel | None = None,
+    *,
+    checked: bool = False,
+) -> list[tuple[Record, Point]]:
+    """Every point, after the columns that name it. All settings are checked before any work."""
+    if not isinstance(seeds, Iterable):
+        check_count("seeds", seeds, least=0, most=10_000)
+        seeds = range(config.seed, config.seed + seeds)
+    seeds, variants = list(dict.fromkeys(seeds)), _variants({} if grid is None else grid)
+    # The algorithm is in the column `policy`.
+    swept = [name for name in dict.fromkeys(itertools.chain(*variants)) if name != "algorithm"]
+    if "seed" in swept:
+        raise InputError("Give training seeds as seeds=[...], not in the grid.")
+    if not variants or not (seeds or baselines):
+        raise InputError(
+            "There is nothing to compute: the grid, or both seeds and baselines, are empty."
+        )
+    labelled: dict[str, tuple[Record, Point]] = {}
+    for changed in [config.replace(**variant) for variant in variants]:
+        world, settings = build_world(changed, network, model), changed.settings()
+        columns = {name: _cell(settings[name]) for name in swept}
+        runs = (dataclasses.replace(world, config=world.config.replace(seed=s)) for s in seeds)
+        points = [Point(each, changed.algorithm, checked) for each in runs]
+        for point in points + [Point(world, name, own=own) for name, own in baselines.items()]:
+            seed = point.world.config.seed if point.learned else None
+            label = columns | {"policy": point.policy, "seed": seed}
+            labelled[repr(label)] = label, point
+    return list(labelled.values())
+
+
+def run(
+    labelled: list[tuple[Record, Point]], store: Store, progress: Progress, *, curves: bool = False
+) -> pd.DataFrame:
+    results, rows = compute([point for _, point in labelled], store, progress), []
+    for (label, _), result in zip(labelled, results, strict=True):
+        if result["episode_delay_s"] is None:
+            warnings.warn(f"Training diverged, so the delay is NaN: {label}", stacklevel=3)
+        rows += [label | row for row in (_episodes(result) if curves else [_summary(result)])]
+    table = pd.DataFrame(rows).astype({"seed": "Int64"})
+    return table.astype({name: float for name in ("ci95_s", *SCORES) if name in table})
+
+
+def _summary(result: Record) -> Record:
+    each = np.array(result["episode_delay_s"] or [np.nan])
+    row = {"delay_s": each.mean(), "ci95_s": half_width(each)}
+    return (
+        row
+        | {name: result.get(name) for name in SCORES}
+        | {"episode_delay_s": tuple(each.tolist())}
+    )
+
+
+def _episodes(result: Record) -> list[Record]:
+    checks = dict(
+        zip(*(result.get(f"checked_{x}", ()) for x in ("episodes", "delay_s")), strict=True)
+    )
+    columns = ([np.nan, *result.get(name, ())] for name in CURVES)
+    return [
+        {
+            "episode": n,
+            "training_reward": r,
+            "training_delay_s": d,
+            "delay_s": checks.get(n, np.nan),
+        }
+        for n, (r, d) in enumerate(zip(*columns, strict=True))
+    ]
+
+
+def _variants(grid: Any) -> list[Mapping[str, Any]]:
+    if isinstance(grid, Sequence) and all(isinstance(entry, Mapping) for entry in grid):
+        return list(grid)
+    if not isinstance(grid, Mapping):
+        raise InputError(f"grid must map settings to lists, or list such settings, got {grid!r}.")
+    for name, values in grid.items():
+        if isinstance(values, str) or not isinstance(values, Iterable):
+            raise InputError(f"The grid needs a list of values for {name}, got {values!r}.")
+    return [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
+
+
+def _rivals(names: Any, policies: Any) -> dict[str, Any]:
+    """Each baseline's name with None, and the user's own policies."""
+    if isinstance(names, str) or not isinstance(names, Iterable):
+        raise InputError(f"baselines must be a list of names, got {names!r}.")
+    for name in (names := list(names)):
+        check_choice("baseline", name, (*POLICIES, BOUND))
+    return dict.fromkeys(names) | check_names(policies, (*POLICIES, *ALGORITHMS, BOUND))
+
+
+def _cell(value: Any) -> Any:
+    """A list of one number as that number, so that it can be an axis."""
+    lone = isinstance(value, tuple) and len(value) == 1 and isinstance(value[0], numbers.Real)
+    return value[0] if lone else value

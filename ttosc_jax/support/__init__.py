@@ -1,0 +1,1 @@
+"""What every part needs: errors, safe files, progress and JAX's settings."""
