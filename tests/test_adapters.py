@@ -118,5 +118,7 @@ def test_gymnasium_makes_it_without_a_render_mode(tiny):
 
 @pytest.mark.filterwarnings("ignore")
 def test_forked_workers_are_refused_and_do_not_hang(tiny):
+    envs = gymnasium.vector.AsyncVectorEnv([lambda: adapters.gymnasium_env(tiny)], context="fork")
     with pytest.raises(ValueError, match="context='spawn'"):
-        gymnasium.vector.AsyncVectorEnv([lambda: adapters.gymnasium_env(tiny)], context="fork")
+        envs.reset()
+    envs.close(terminate=True)

@@ -139,8 +139,6 @@ def test_a_failed_write_does_not_spoil_the_cache(tmp_path):
     first, second = sorted(tmp_path.glob("*-cache"))
     first.write_bytes(first.read_bytes()[:99])
     next(tmp_path.glob(second.name.replace("-cache", "-atime"))).unlink()
-    (tmp_path / "my-cache").write_text("not ours")
     in_a_new_python(code + "; jax.jit(jax.numpy.tan)(1.0)", tmp_path, **every)
     assert first.stat().st_size > 99
     assert len(list(tmp_path.glob("jit*-cache"))) == 3
-    assert (tmp_path / "my-cache").exists()

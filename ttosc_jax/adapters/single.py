@@ -15,18 +15,18 @@ def spaces(game: Game) -> tuple[Box, Box]:
 
 
 class Controller(gymnasium.Env):
+    # Those of the newest one. A forked worker cannot build a game, yet its error reaches the
+    # parent only from `reset`, so it gets that far on the spaces of the parent's own.
+    _spaces: Any = (None, None)
+
     def __init__(self, *source: Any) -> None:
-        # A forked worker's error reaches its parent only from a later call.
         if not is_forked():
             self._game = Game(*source)
-            self.observation_space, self.action_space = spaces(self._game)
-
-    def __getattr__(self, name: str) -> Any:
-        if name in ("_game", "observation_space", "action_space"):
-            check_not_forked()
-        raise AttributeError(f"The environment has no attribute {name!r}.")
+            Controller._spaces = spaces(self._game)
+        self.observation_space, self.action_space = self._spaces
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[np.ndarray, dict]:
+        check_not_forked()
         super().reset(seed=seed)
         return self._game.reset([self.np_random])[0], {}
 

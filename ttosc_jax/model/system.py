@@ -17,12 +17,11 @@ from ttosc_jax.support.errors import check_type
 
 # The delay of a way that is closed. Finite, so that a flow of zero over it costs zero and not NaN.
 MASKED_S = 1e15
-NO_LINK_S_PER_MBIT = 1e12
 
 
 def transfer_s(s_per_mbit: Array, mbit: Array) -> Array:
     """A missing link is closed to tasks of any size, also of none."""
-    return jnp.where(s_per_mbit < NO_LINK_S_PER_MBIT, s_per_mbit * mbit, MASKED_S)
+    return jnp.minimum(s_per_mbit * jnp.maximum(mbit, 1e-30), MASKED_S)
 
 
 class System(NamedTuple):
@@ -48,11 +47,9 @@ class System(NamedTuple):
 
     @property
     def s_per_mbit(self) -> Array:
-        """[M, M] on a whole link; zero from a server to itself."""
-        rate = jnp.where(
-            jnp.eye(self.network.num_cells, dtype=bool), jnp.inf, self.network.link_mbps
-        )
-        return jnp.minimum(1 / rate, NO_LINK_S_PER_MBIT)
+        """[M, M] on a whole link; zero from a server to itself, and infinite without a link."""
+        own = jnp.eye(self.network.num_cells, dtype=bool)
+        return 1 / jnp.where(own, jnp.inf, abs(self.network.link_mbps))
 
     @property
     def speed(self) -> Array:

@@ -19,7 +19,7 @@ from ttosc_jax.solvers.axes import computed_once
 def uniform(fan_in: int) -> Any:
     """PyTorch's initialiser, which the paper's networks start from."""
     limit = fan_in**-0.5
-    return lambda key, shape: jax.random.uniform(key, shape, minval=-limit, maxval=limit)
+    return lambda key, shape: jax.random.uniform(key, shape, jnp.float32, -limit, limit)
 
 
 class GRU(nn.Module):

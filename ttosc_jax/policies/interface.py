@@ -55,8 +55,13 @@ class View(NamedTuple):
 
     frames: Any  # [E, K, M, J] the last frame's demand; for a clairvoyant, the coming frame's
     deployment: Any  # [E, M, J] its own last choice
-    key: Any
+    seed: Any
+    number: Any  # of the frame to decide, from 1
     stored: Any = None  # [E, M, J] with downloads, the share of each image on each server
+
+    @property
+    def key(self) -> jax.Array:
+        return jax.random.fold_in(jax.random.key(self.seed), self.number)
 
     def deployment_or(self, start: Any) -> Any:
         """Its last choice, and `start` where there is none."""
@@ -108,11 +113,11 @@ class Policy:
             return (jnp if is_traced(x) else np).broadcast_to(x, shape).reshape(-1, *shape[-2:])
 
         stored = stored if stored is None else batched(self.network.check_shares(stored, shape))
-        key = jax.random.fold_in(jax.random.key(self._context.seed), state.frames + 1)
-        view = View(frame.reshape(-1, *frame.shape[-3:]), batched(state.deployment), key, stored)
+        frames, number = frame.reshape(-1, *frame.shape[-3:]), state.frames + 1
+        view = View(frames, batched(state.deployment), self._context.seed, number, stored)
         deployment = self.decide(view)
         deployment = (deployment if is_traced(deployment) else np.array(deployment)).reshape(shape)
-        return State(deployment.copy(), state.frames + 1), deployment
+        return State(deployment.copy(), number), deployment
 
 
 def named_policy(name: str, context: Context) -> Policy:

@@ -3,6 +3,7 @@
 import contextlib
 import io
 import os
+import sys
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,16 +11,15 @@ from typing import Any
 
 from ttosc_jax.support.files import write_whole
 
-try:
-    import matplotlib
-except ValueError:
-    # Jupyter hands its backend on to commands, whose Python may lack it. Files need none.
-    _backend = os.environ.pop("MPLBACKEND")
-    import matplotlib
+# Jupyter hands its backend on to commands, whose Python may lack it. Files need none.
+_backend = None if "matplotlib" in sys.modules else os.environ.pop("MPLBACKEND", None)
+import matplotlib.style  # noqa: E402
+from matplotlib.figure import Figure as Figure  # noqa: E402
 
+if _backend:
     os.environ["MPLBACKEND"] = _backend
-import matplotlib.style
-from matplotlib.figure import Figure as Figure
+    with contextlib.suppress(ValueError):
+        matplotlib.rcParams["backend"] = _backend
 
 # Okabe and Ito's palette, which readers with any colour vision can tell apart.
 COLOURS = {

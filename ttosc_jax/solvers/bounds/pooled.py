@@ -43,7 +43,7 @@ class _Market:
         network, self.system, self.own = system.network, system, frame
         links = np.where(np.eye(network.num_cells, dtype=bool), 0, network.link_mbps)
         self.reach = frame + (links.T > 0).astype(np.float32) @ frame
-        self.s_per_mbit = 1 / np.maximum(links.max(0), 1e-30)[:, None]
+        self.s_per_mbit = 1 / jnp.asarray(abs(links).max(0)[:, None], float)
         self.weights = np.asarray(slot_weights(frame))
         room = np.maximum(network.room_gb[:, None], 1e-30)
         self.share = np.minimum(network.service_gb / room, 2)  # of each server's storage

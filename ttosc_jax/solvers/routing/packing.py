@@ -39,7 +39,8 @@ class Solved(NamedTuple):
 
 
 class _Slots(NamedTuple):
-    system: System
+    task_mbit: Array  # [J]
+    speed: Array  # [M, J]
     deployment: Array  # [B, M, J]
     demand: Array  # [B, M, J]
     hosted: Array  # [B, M] k_n, at least 1
@@ -55,7 +56,15 @@ def solve_slots(
     count = batch * services
     hosted = larger(deployment.sum(-1).astype(demand.dtype), 1)
     model, cloud_s = system.model, system.cloud_s
-    slots = _Slots(system, deployment, demand, hosted, system.s_per_mbit, cloud_s)
+    slots = _Slots(
+        system.network.task_mbit,
+        system.speed,
+        deployment,
+        demand,
+        hosted,
+        system.s_per_mbit,
+        cloud_s,
+    )
     origins = total((demand > 0).astype(jnp.int32), 1).ravel()
     replicas = total(deployment.astype(jnp.int32), 1).ravel()
 
@@ -131,11 +140,11 @@ def _gather(slots: _Slots, ids: Array, width: int, height: int) -> tuple[Problem
     server, origin = servers % cells, cell % cells
     sharing = _take(slots.hosted, slot * cells + server)
     link = _take(slots.s_per_mbit, origin * cells + server[:, None])
-    travel_s = transfer_s(link, (sharing * _take(slots.system.network.task_mbit, service))[:, None])
+    travel_s = transfer_s(link, (sharing * _take(slots.task_mbit, service))[:, None])
     problems = Problems(
         tasks=tasks,
         transfer_s=jnp.where((servers < cells)[:, None], travel_s, MASKED_S),
-        speed=_take(slots.system.speed, server * services + service) / sharing,
+        speed=_take(slots.speed, server * services + service) / sharing,
         cloud_s=_take(slots.cloud_s, origin * services + service),
         local=(servers[:, None] == cell) & (cell < cells),
     )

@@ -34,7 +34,7 @@ def solve_iteratively(
     curvature = model.fixed_curvature(speed)
     fitter = Fitter(model, problems) if curvature is None else None
     first = fitter.first() if fitter else Parabolas(curvature)
-    first_solver = _solver(problems, first)
+    first_solver = _solver(problems, first.curvature, problems.transfer_s)
 
     def passed(solution: Solution) -> Array:
         return solution.cost - solution.bound <= tolerance * solution.bound
@@ -45,7 +45,11 @@ def solve_iteratively(
 
     def advance(state: tuple[Any, Any, Solution, Array]) -> tuple[Any, Any, Solution, Array]:
         current, fitted, best, count = state
-        solver = _solver(problems, fitted) if fitter else first_solver
+        solver = first_solver
+        if fitter:
+            solver = _solver(
+                problems, fitted.curvature, problems.transfer_s + fitted.price_s(0)[:, None]
+            )
 
         def iterate(_: Array, iterate: Any) -> Any:
             to_edge, state = solver.update(*iterate)
@@ -65,7 +69,7 @@ def solve_iteratively(
         return current, fitted, jax.tree.map(lambda a, b: jnp.where(done, a, b), best, new), stop
 
     # Each server starts with as many of its own cell's tasks as pay, which halves the iterations.
-    own = model.load_at(total(jnp.where(local, cloud_s, 0), 1), speed, jnp.inf)[:, None]
+    own = fitter.limit[:, None] if fitter else cloud_s / first.curvature[:, None]
     start = jnp.where(local, smaller(own / larger(tasks, 1e-30), 1), 0)
     nothing = jnp.zeros_like(tasks[0])
     unsolved = Solution(
@@ -76,13 +80,13 @@ def solve_iteratively(
     return lax.while_loop(unfinished, advance, state)[2]
 
 
-def _solver(problems: Problems, parabolas: Parabolas) -> ProjectedGradient:
+def _solver(problems: Problems, curvature: Array, price_s: Array) -> ProjectedGradient:
+    """`price_s` [R, M, C] is that of the first task."""
     tasks, cloud_s = problems.tasks, problems.cloud_s
     all_tasks = larger(total(tasks), 1e-30)
     weight = tasks / all_tasks
     # By Cauchy-Schwarz this step is safe for each destination, however uneven the CPUs are.
-    step = (1 / (parabolas.curvature * all_tasks))[:, None]
-    price_s = problems.transfer_s + parabolas.price_s(0)[:, None]
+    step = (1 / (curvature * all_tasks))[:, None]
     # A constant added to a row changes nothing, and small numbers keep their float32 digits.
     nearest_s = smaller(smallest(price_s), cloud_s)
     slope = smaller(step * (price_s - nearest_s), 1e30)
