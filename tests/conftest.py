@@ -27,6 +27,15 @@ hypothesis.settings.register_profile(
 hypothesis.settings.load_profile("seeded")
 
 
+# The files that take longest start first, so that neither worker is left alone with one at the end.
+LONGEST = ("sweeps", "release", "cost_models", "notebooks", "devices", "dynamics", "planning")
+
+
+def pytest_collection_modifyitems(items):
+    order = {f"test_{name}": place for place, name in enumerate(LONGEST)}
+    items.sort(key=lambda item: order.get(item.path.stem, len(order)))
+
+
 @pytest.fixture(scope="session", autouse=True)
 def shared_compilation_cache(tmp_path_factory):
     """Workers and the commands that they start compile each program once."""
