@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from reference import optimal_delay
 
-from ttosc_jax import solve_knapsack
+from ttosc_jax import bench, solve_knapsack
 from ttosc_jax.env.world import build_world
-from ttosc_jax.studies.benchmarks import latency, qp_peers, report, scheduler, stages
+from ttosc_jax.studies.benchmarks import qp_peers, report, scheduler
 
 
 def test_the_scheduler_and_daqp_agree(tiny):
@@ -26,9 +26,13 @@ def test_cvxpy_solves_the_same_problems(tiny):
         assert delay_s == pytest.approx(optimal_delay(network, deployment, demand), rel=1e-4)
 
 
-def test_the_other_quick_parts_report(tiny):
-    assert "paper's stack" in report.latency(latency.measure(tiny, repeats=1))
-    assert "| routing" in report.stages(stages.measure(tiny, repeats=1))
+def test_the_command_reports_the_other_quick_parts(tiny, monkeypatch, capsys):
+    monkeypatch.setattr("ttosc_jax.Config", lambda num_envs: tiny)
+    monkeypatch.setattr("ttosc_jax.configure_jax", lambda cache: None)
+    assert bench.main(["latency", "stages", "--repeats", "1"]) == 0
+    output = capsys.readouterr().out
+    assert "paper's stack" in output
+    assert "| routing" in output
 
 
 def test_the_papers_stack_has_the_same_knapsack_and_updates(tiny):

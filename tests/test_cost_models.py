@@ -149,6 +149,16 @@ def test_a_changed_model_is_compiled_anew_and_an_equal_one_is_not():
     assert first.model.power == 3
     edited = (System.of(network, Formula(lambda x, s, k=k: k * x / s)).checked for k in (1, 2))
     assert len(set(edited)) == 2
+    # Alike at any speed up to 120, and with no attribute that tells them apart.
+    capped = (Formula(lambda x, s, k=k: x * x / jnp.minimum(s, k)) for k in (120, 400, 400))
+    assert len({System.of(network, model).checked for model in capped}) == 2
+
+
+def test_an_overloaded_replica_counts_as_the_cloud():
+    network, full = next(regimes(3))[0], np.ones((3, 4), bool)
+    system = System.of(network, Formula(AWKWARD["queue"][0]))
+    delay_s = system.origin_delay_s(full, 1e4 * full, np.tile(np.eye(3, 4), (4, 1, 1)))
+    np.testing.assert_allclose(delay_s, system.cloud_s, rtol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -159,6 +169,7 @@ def test_a_changed_model_is_compiled_anew_and_an_equal_one_is_not():
         (lambda x, s: x / s + (x > 7), "is not convex"),
         (lambda x, s: x * jnp.log(x) / s, "gives NaN.*load of 0"),
         (lambda x, s: x / (s - x), "is not convex and rising.*jnp.inf"),
+        (lambda x, s: jnp.log((1 + jnp.exp(x)) / 2) / s, "overflows or cancels in 32 bits"),
         (lambda x, s: 1 + x / s, "is not 0 at no load"),
         (lambda x, s: np.exp(x / s) - 1, "must work on whole arrays in jax.numpy"),
         (lambda x, s: x if x > s else 0, "must work on whole arrays"),

@@ -78,7 +78,10 @@ def test_a_log_is_known_again_under_another_name(run, tmp_path):
     with pytest.warns(UserWarning, match="trained on 14 slot"):
         assert first_scored_s(run, **logged([r for r in requests() if r[0] < START + 6000])) == 5040
     # Other requests at the same times are unseen.
-    assert first_scored_s(run, **logged(requests(100))) == 70 * 60
+    with pytest.warns(UserWarning, match="counts as unseen"):
+        assert first_scored_s(run, **logged(requests(100))) == 70 * 60
+    with pytest.warns(UserWarning, match="trained on 60 slot"):
+        assert first_scored_s(run, train_share=0.2, **logged(requests()[::2])) == 5040
     for judge in (evaluate_policies, make_plan):
         with pytest.raises(ValueError, match="trained on all of the held_out part"):
             judge(run, quiet=True, **logged([r for r in requests() if r[0] < START + 4000]))

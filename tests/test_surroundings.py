@@ -55,6 +55,8 @@ def test_a_tilde_is_home_and_a_folder_is_no_pattern(tmp_path, monkeypatch):
     assert tt.Run("~/ttosc").path == home / "ttosc"
     with pytest.raises(ValueError, match="never overwritten"):
         tt.make_plan(config, "~/plan")
+    with pytest.raises(ValueError, match="never overwritten"):
+        tt.make_plan(config, "~/new/../plan")
 
 
 def test_train_gives_the_same_run_in_an_unusual_environment(tmp_path):
@@ -93,7 +95,9 @@ def test_the_library_works_in_64_bit_mode_on_the_same_demand(tiny):
 
     narrow = first_step()
     with jax.enable_x64(True):
-        wide = first_step()
+        wide, frames = first_step(), np.ones((1, 3, 2, 7))
+        policy = tt.make_policy("gibbs", tt.make_env(tiny).network, frames)
+        assert jax.eval_shape(policy.step, policy.init(), frames[0])[1].shape == (2, 7)
         results = tt.evaluate_policies(tiny, {"mine": mine}, quiet=True)
     assert wide.delay_s.dtype == np.float64
     np.testing.assert_array_equal(wide.observation, narrow.observation)

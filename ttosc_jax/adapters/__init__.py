@@ -11,7 +11,7 @@ from typing import Any
 from ttosc_jax.config.whole import Config
 from ttosc_jax.model.cost import CostModel
 from ttosc_jax.model.network import Network
-from ttosc_jax.support.errors import InputError
+from ttosc_jax.support.errors import InputError, check_choice
 
 __all__ = ["gymnasium_env", "gymnasium_vector_env", "gymnax_env", "pettingzoo_env"]
 
@@ -51,7 +51,11 @@ def gymnax_env(
     return env, env.default_params
 
 
-def _model(model: CostModel | None = None, render_mode: str | None = None) -> CostModel | None:
+def _model(
+    model: CostModel | None = None, render_mode: str | None = None, **unknown: Any
+) -> CostModel | None:
+    for name in unknown:
+        check_choice("option", name, ("model", "render_mode"))
     if render_mode is not None:
         # Stable-Baselines3 asks for a mode, and tries again without one after this kind of error.
         raise TypeError(

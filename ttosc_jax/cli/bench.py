@@ -50,7 +50,7 @@ def main(arguments: Sequence[str] | None) -> None:
     given = {"startup": (config,), "scaling": (), "learning": (config, 60 * parsed.cap_minutes)}
     for name in PARTS if "all" in parsed.parts else dict.fromkeys(parsed.parts or QUICK):
         print(f"Measuring {name} ...", file=sys.stderr, flush=True)
-        part = importlib.import_module(f"ttosc_jax.benchmarks.{name}")
+        part = importlib.import_module(f"ttosc_jax.studies.benchmarks.{name}")
         results[name] = numerics()(part.measure)(*given.get(name, (config, parsed.repeats)))
         if not parsed.json:
             print(f"\n{getattr(report, name)(results[name])}\n", flush=True)

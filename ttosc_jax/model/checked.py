@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import dataclasses
+import hashlib
 import inspect
 import json
 from typing import Any
@@ -18,8 +19,12 @@ from ttosc_jax.model.paper import PaperModel
 from ttosc_jax.support.errors import InputError
 
 LOADS = np.concatenate([[0], 2 ** np.arange(-10, 30, 1 / 16)])
-# A model's values at these speeds and at some of the loads tell it from an edited one.
-SPEEDS, MARKED = (1, 10, 100), slice(113, 370, 32)
+# Tried in place of a network's speeds where those are traced, and for telling models apart.
+SPEEDS = (1, 10, 100)
+# A run keeps a model's values at these of the loads, to tell it from an edited one.
+MARKED = slice(113, 370, 64)
+# Seconds by which 32-bit arithmetic may move a value.
+ROUNDING_S = 1e-4
 
 
 @jax.tree_util.register_static
@@ -29,8 +34,9 @@ class Checked:
 
     model: CostModel = dataclasses.field(compare=False)
     kind: type
-    description: str  # JSON: the name, the numbers, and some values of `busy_s`
-    values: bytes = b""
+    # JSON: the name, the numbers, and some values of `busy_s` on the network
+    description: str = dataclasses.field(compare=False)
+    program: str = ""  # a digest of the operations of `busy_s` and of their constants
 
 
 PAPER = Checked(PaperModel(), PaperModel, "null")
@@ -47,22 +53,32 @@ def checked(model: CostModel | None, network: Network) -> Checked:
         speeds = np.geomspace(cpu.min() / work.max() / len(work), cpu.max() / work.min(), 9)
     load, speed = np.broadcast_arrays(LOADS, np.concatenate([SPEEDS, speeds])[:, None])
     try:
-        jax.eval_shape(lambda x: model.marginal_s(x, x), load.astype(np.float32))
-        with jax.enable_x64(True), jax.ensure_compile_time_eval():
-            busy_s = np.array(model.busy_s(jnp.asarray(load), jnp.asarray(speed)), float)
-        fixed, busy_s = np.split(busy_s.reshape(load.shape), [len(SPEEDS)])
+        with jax.enable_x64(False):
+            traced = jax.make_jaxpr(lambda x, y: model.marginal_s(x, y))(
+                *[np.ones((2, 3), "f")] * 2
+            )
+        wide, narrow = (_values(model, load, speed, bits) for bits in (True, False))
     except Exception as error:
         raise InputError(
             f"{name}.busy_s must work on whole arrays in jax.numpy, with jnp.where in place of if, "
             f"and with plain numbers. {type(error).__name__}: {str(error).partition(chr(10))[0]}"
         ) from error
-    _check_shape(name, busy_s, speeds)
-    marks = np.nan_to_num(fixed[:, MARKED]).ravel().tolist()
+    fixed, busy_s = np.split(wide, [len(SPEEDS)])
+    _check_values(name, busy_s, narrow[len(SPEEDS) :], speeds)
+    marks = np.nan_to_num(busy_s[:, MARKED]).ravel().tolist()
     description = {"name": name, "numbers": _numbers(model), "busy_s": marks}
-    return Checked(model, type(model), json.dumps(description), fixed.tobytes())
+    parts = (str(traced).encode(), *(np.asarray(x).tobytes() for x in (fixed, *traced.consts)))
+    program = hashlib.sha256(b"".join(parts)).hexdigest()
+    return Checked(model, type(model), json.dumps(description), program)
 
 
-def _check_shape(name: str, busy_s: np.ndarray, speeds: np.ndarray) -> None:
+def _values(model: CostModel, load: np.ndarray, speed: np.ndarray, wide: bool) -> np.ndarray:
+    with jax.enable_x64(wide), jax.ensure_compile_time_eval():
+        busy_s = model.busy_s(jnp.asarray(load, float), jnp.asarray(speed, float))
+        return np.array(busy_s, float).reshape(load.shape)
+
+
+def _check_values(name: str, busy_s: np.ndarray, narrow: np.ndarray, speeds: np.ndarray) -> None:
     with np.errstate(invalid="ignore", over="ignore"):
         before, here, after = (np.roll(busy_s, shift, 1) for shift in (1, 0, -1))
         share = (LOADS - np.roll(LOADS, 1)) / (np.roll(LOADS, -1) - np.roll(LOADS, 1))
@@ -75,6 +91,8 @@ def _check_shape(name: str, busy_s: np.ndarray, speeds: np.ndarray) -> None:
             & (LOADS[-1] > LOADS)
             & (here > (1 - share) * before + share * after + slack),
         }
+        near = (narrow >= before * 0.999 - ROUNDING_S) & (narrow <= after * 1.001 + ROUNDING_S)
+        faults["overflows or cancels in 32 bits"] = inner & (after < 1e12) & (after >= here) & ~near
     for fault, found in faults.items():
         for column, row in np.argwhere(found.T)[:1]:
             raise InputError(

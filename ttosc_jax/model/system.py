@@ -63,11 +63,14 @@ class System(NamedTuple):
         return transfer_s(self.s_per_mbit, mbit), self.speed.T / hosted
 
     def node_delay_s(self, deployment: Array, flows: Any) -> Array:
-        """[..., J, M, M + 1] equations (4) and (5): the delay of each task of `flows`."""
+        """[..., J, M, M + 1] equations (4) and (5): the delay of each task of `flows`.
+
+        The scheduler overloads no replica. If other flows do, its tasks take the cloud's delay.
+        """
         (travel_s, speed), load = self.shared(deployment), flows[..., :-1].sum(-2)
-        edge_s = travel_s + self.task_s(load, speed)[..., None, :]
-        cloud_s = jnp.broadcast_to(self.cloud_s.T[..., None], edge_s[..., :1].shape)
-        return jnp.concatenate([edge_s, cloud_s], -1)
+        task_s, cloud_s = self.task_s(load, speed)[..., None, :], self.cloud_s.T[..., None]
+        edge_s = jnp.where(task_s < MASKED_S, travel_s + task_s, cloud_s)
+        return jnp.concatenate([edge_s, jnp.broadcast_to(cloud_s, edge_s[..., :1].shape)], -1)
 
     def task_s(self, load: Array, speed: Array) -> Array:
         """The mean time of a task at a replica."""

@@ -31,6 +31,8 @@ def as_policy(name: str, own: Any, context: Context) -> Policy:
 class _Users(Policy):
     def __init__(self, name: str, own: Any, context: Context) -> None:
         super().__init__(context)
+        if isinstance(own, type):
+            raise InputError(f"Policy {name!r} is a class. Give an instance: {own.__name__}().")
         if not all(callable(getattr(own, method, None)) for method in ("init", "step")):
             if not callable(deploy := own):
                 raise InputError(f"Policy {name!r} must be a function, or have init and step.")

@@ -1,6 +1,5 @@
 """A run folder, opened for reading."""
 
-import os
 import warnings
 from typing import Any
 
@@ -64,8 +63,6 @@ def load_policy(run_dir: files.PathLike, *, model: CostModel | None = None) -> L
 def as_run(source: Any, model: CostModel | None) -> Run:
     if isinstance(source, Run):
         return source if model is None else Run(source.path, model=model)
-    if not isinstance(source, str | os.PathLike):
-        raise InputError(f"A run is a Run or the path of its folder, got {type(source).__name__}.")
     return Run(source, model=model)
 
 

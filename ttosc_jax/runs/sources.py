@@ -102,11 +102,19 @@ def _seen(run: Run, trace: Trace, log: Log, named_again: bool) -> int:
         return alike * round(len(trained) / len(own.counts) * len(trace.counts))
     then_s = own.times_s(theirs.slot_seconds)[: len(trained)]
     now_s = trace.times_s(log.slot_seconds)
-    if log.slot_seconds == theirs.slot_seconds and not same_files:
-        # Another log may cover the same time. It is the same one if most slots are.
-        _, then, now = np.intersect1d(then_s, now_s, return_indices=True)
-        alike = (trained[then] == trace.counts[now]).all((1, 2))[trained[then].any((1, 2))]
-        if 2 * alike.sum() <= len(alike):
-            return 0
     within = (now_s < then_s[-1] + theirs.slot_seconds) & (now_s + log.slot_seconds > then_s[0])
-    return int(np.flatnonzero(within).max(initial=-1)) + 1
+    seen = int(np.flatnonzero(within).max(initial=-1)) + 1
+    if log.slot_seconds != theirs.slot_seconds or same_files:
+        return seen
+    # Another log may cover the same time. It is the same if either holds nearly all of the other.
+    _, then, now = np.intersect1d(then_s, now_s, return_indices=True)
+    old, new = trained[then], trace.counts[now]
+    if np.minimum(old, new).sum() > 0.95 * min(old.sum(), new.sum()):
+        return seen
+    if seen > log.train_share * len(now_s):
+        warnings.warn(
+            f"The later part of {log.label} overlaps the time that {run.path} trained on. Its "
+            "requests differ, so it counts as unseen.",
+            stacklevel=1,
+        )
+    return 0

@@ -2,13 +2,13 @@
 
 import contextlib
 import functools
-import json
 import math
 import shlex
 import statistics
 import sys
 import time
 import warnings
+import zlib
 from pathlib import Path
 from typing import Any
 
@@ -38,6 +38,7 @@ RESUMABLE = (
     *("episodes", "checkpoint_every", "hysteresis", "whole_tasks", "deadline_s"),
     *(name for name in settings_of("evaluation") if name != "split"),
 )
+PATHS = ("trace", "sites", "services", "links", "outages")
 # Episodes between two checks on validation demand.
 CHECK_EVERY = 5
 
@@ -92,10 +93,12 @@ def resume_training(
 
 def _check_alike(world: World) -> None:
     """Processes that differ in these would wait for each other for ever."""
-    own = {name: world.config.settings()[name] for name in settings_of("", "scenario", "learner")}
-    first, *others = map(json.loads, gathered(json.dumps(own)))
-    for name in (name for other in others for name in first if other[name] != first[name]):
-        raise InputError(f"The processes differ in {name}. Start the same command on each.")
+    # Hosts may keep the same files at different paths.
+    own = {n: x for n, x in world.config.settings().items() if n not in PATHS}
+    digests = gathered(" ".join(str(zlib.crc32(repr(x).encode())) for x in own.values()))
+    for name, *each in zip(own, *map(str.split, digests), strict=True):
+        if len(set(each)) > 1:
+            raise InputError(f"The processes differ in {name}. Start the same command on each.")
 
 
 def _work(path: Path, world: World, trainer: Trainer, quiet: bool) -> Run:

@@ -18,6 +18,8 @@ PathLike = str | os.PathLike[str]
 
 def as_path(path: PathLike) -> Path:
     """A user's path, in which only a leading `~` means anything, and only if no file has it."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"A path must be text or a Path, got {type(path).__name__}.")
     return Path(path if os.path.lexists(path) else os.path.expanduser(path))
 
 
@@ -75,7 +77,8 @@ def reading(path: Path) -> Iterator[None]:
 
 def check_free(path: Path) -> Path:
     """Refuse a place that holds anything already."""
-    if os.path.lexists(path) and (not path.is_dir() or any(path.iterdir())):
+    real = Path(os.path.realpath(path))  # `new/../old` exists only once `new` has been made
+    if (os.path.lexists(path) or real.exists()) and (not real.is_dir() or any(real.iterdir())):
         hint = f", or continue with --resume {path}" if (path / "config.toml").exists() else ""
         raise InputError(f"{path} exists, and is never overwritten. Choose another --out{hint}.")
     return path

@@ -93,6 +93,7 @@ def search_frames(
 
     With `worth` [B, M, J], a service that is yet to arrive is charged the gain lost by its wait.
     """
+    frames = frames.astype(float)
     batch, restarts, cells, services = starts.shape
     keys = jax.random.split(key, restarts)
 

@@ -85,12 +85,13 @@ def solve_slots(
         else:
             solution = solve_iteratively(model, problems, tolerance, max_iterations)
         gap = solution.cost - solution.bound
+        converged = (gap <= tolerance * solution.bound) | (solution.iterations < max_iterations)
         return Solved(
             _store_routing(solved.routing, ids, servers, cell, solution),
             solved.cost.at[ids].set(solution.cost, mode="drop"),
             solved.gap.at[ids].set(gap, mode="drop"),
             solved.iterations.at[ids].set(solution.iterations, mode="drop"),
-            solved.converged.at[ids].set(gap <= tolerance * solution.bound, mode="drop"),
+            solved.converged.at[ids].set(converged, mode="drop"),
         )
 
     for widths, heights in _groups(cells):

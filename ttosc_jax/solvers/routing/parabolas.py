@@ -45,6 +45,7 @@ class Fitter:
         self.present = smallest(problems.transfer_s, 1) < MASKED_S
         # No optimum pays a replica more than the cloud asks, so none loads it beyond `limit`.
         self.highest_s = largest(problems.cloud_s)
+        self.least_s = 1e-5 * self.highest_s * self.tasks
         self.limit = model.load_at(self.highest_s, self.speed, 2 * self.tasks)
 
     def first(self) -> Parabolas:

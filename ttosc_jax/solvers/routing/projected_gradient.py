@@ -37,7 +37,9 @@ def solve_iteratively(
     first_solver = _solver(problems, first.curvature, problems.transfer_s)
 
     def passed(solution: Solution) -> Array:
-        return solution.cost - solution.bound <= tolerance * solution.bound
+        # Only a cost that is no parabola can have an optimum of 0, which no relative gap reaches.
+        scale = larger(solution.bound, fitter.least_s) if fitter else solution.bound
+        return solution.cost - solution.bound <= tolerance * scale
 
     def unfinished(state: tuple[Any, Any, Solution, Array]) -> Array:
         *_, best, count = state

@@ -40,8 +40,7 @@ def identity(world: World, policy: str, *, learned: bool) -> Record:
     arrays += [world.trace.counts, world.trace.stretches] if world.trace else []
     arrays += [x for x in (world.inventory.weights, world.inventory.outages) if x is not None]
     if world.env.checked != PAPER:
-        settings["model"] = world.env.checked.description
-        arrays.append(np.frombuffer(world.env.checked.values))
+        settings["model"] = [world.env.checked.description, world.env.checked.program]
     data = hashlib.sha256()
     for array in arrays:
         data.update(np.ascontiguousarray(array).data)
