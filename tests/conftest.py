@@ -11,14 +11,11 @@ from ttosc_jax import load_config
 
 ROOT = Path(__file__).parents[1]
 TINY = ROOT / "tests" / "data" / "tiny.toml"
-# Only for tests that check that a command runs. This code generator compiles three times faster,
-# but with optimisations on it gets the demand wrong. XLA aborts on a flag that it lacks.
-UNOPTIMISED = {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
-if jax.__version_info__ < (0, 11):
-    UNOPTIMISED["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"
-
-# Most of the suite's time is compiling.
+# Most of the suite's time is compiling. The older code generator does that three times faster, but
+# with optimisations on it gets the demand wrong. XLA aborts on a flag that it lacks.
 _plain = os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1") == "1"
+if _plain and jax.__version_info__ < (0, 11):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 jax.config.update("jax_disable_most_optimizations", _plain)
 jax.config.update("jax_num_cpu_devices", 2)
 hypothesis.settings.register_profile(

@@ -1,12 +1,15 @@
 """That the contenders solve the same problems. Nothing here asserts a time."""
 
+import jax
 import numpy as np
 import pytest
 from reference import optimal_delay
 
 from ttosc_jax import bench, solve_knapsack
 from ttosc_jax.env.world import build_world
-from ttosc_jax.studies.benchmarks import qp_peers, report, scheduler
+from ttosc_jax.policies.forecast.memory import empty_memory, remember
+from ttosc_jax.policies.forecast.model import Forecaster
+from ttosc_jax.studies.benchmarks import policies, qp_peers, report, scheduler, unseen
 
 
 def test_the_scheduler_and_daqp_agree(tiny):
@@ -33,6 +36,27 @@ def test_the_command_reports_the_other_quick_parts(tiny, monkeypatch, capsys):
     output = capsys.readouterr().out
     assert "paper's stack" in output
     assert "| routing" in output
+
+
+def test_the_rival_of_the_forecaster_is_a_plain_moving_average():
+    frames = np.random.default_rng(0).poisson(5, (4, 3, 2, 7)).astype(np.float32)
+    memory = jax.jit(
+        lambda x: jax.lax.scan(lambda m, f: (remember(m, f), 0), empty_memory(2, 7), x)
+    )
+    found = jax.jit(Forecaster().apply)(policies.moving_averages()["decay 0.5"], memory(frames)[0])
+    shares = (frames / frames.sum((2, 3), keepdims=True)).mean(1)
+    np.testing.assert_allclose(found.shares, np.average(shares, 0, [1, 2, 4, 8]), rtol=0.01)
+
+
+def test_policies_are_compared_on_unseen_demand(tiny, monkeypatch):
+    sizes = (tiny.scenario.num_cells, tiny.scenario.num_services)
+    for _, _, generator, _ in unseen.CASES.values():
+        assert not generator or generator(np.random.default_rng(0), *sizes).sum() > unseen.SLOTS / 2
+    monkeypatch.setattr(unseen, "CASES", {"charts": (*sizes, unseen.charts, {})})
+    monkeypatch.setattr(policies, "plan_deployment", lambda network, frame: None)
+    table = report.policies(policies.measure(tiny, ()))
+    assert "| moving average" in table
+    assert "median" in table
 
 
 def test_the_papers_stack_has_the_same_knapsack_and_updates(tiny):

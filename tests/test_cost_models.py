@@ -98,10 +98,8 @@ def test_a_cubic_cost_is_planned_and_bounded_near_brute_force():
     for seed in range(6):
         rng = np.random.default_rng(seed)
         network = random_network(rng, 2, 4, slow=seed % 2)
-        frame, solve = (
-            rng.poisson(rng.exponential([2, 10, 60][seed % 3], (2, 4)), (1, 2, 4)),
-            convex_cost(cubic),
-        )
+        frame = rng.poisson(rng.exponential([2, 10, 60][seed % 3], (2, 4)), (1, 2, 4))
+        solve = convex_cost(cubic)
         optimum = brute_force_delay(network, frame, solve)
         plan = np.asarray(plan_deployment(network, frame, model=CUBIC))
         assert frame_delay(network, plan, frame, solve) <= 1.02 * optimum

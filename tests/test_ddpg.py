@@ -21,7 +21,7 @@ def test_the_actor_learns_a_split_that_is_known_in_closed_form(config):
     links = np.full((2, 2), 1e6)
     network = Network([0.1] * 7, [40] * 7, [2] * 7, [1, 1], [20, 80], links, [5, 5], 10)
     settings = {"users": (30, 30), "zipf_exponent": 0, "epsilon_start": 1, "epsilon_end": 1}
-    longer = config.replace(**settings, episodes=250, anneal_episodes=230)
+    longer = config.replace(**settings, episodes=250, anneal_episodes=230, group_size=1)
     trainer, state = trained(longer, network)
     demand, held = build_world(longer, network).episodes().demand[:, 0], np.ones((2, 7), bool)
     routing = np.asarray(trainer.policy(state).route(held, demand))

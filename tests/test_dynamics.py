@@ -116,10 +116,8 @@ def test_whole_tasks_agree_with_a_simpy_simulation(tiny):
         tails = np.percentile(each, [95, 99], method="inverted_cdf")
         return np.mean([np.mean(slot) for slot in slots]), *tails, np.mean(each > 1 + 1e-9)
 
-    runs, drawn = (
-        np.array([statistics(seed) for seed in range(8)]),
-        played.facts["whole_tasks"]["drawn"],
-    )
+    runs = np.array([statistics(seed) for seed in range(8)])
+    drawn = played.facts["whole_tasks"]["drawn"]
     # Ours is one more sample of the same distribution.
     assert (abs(list(drawn.values()) - runs.mean(0)) <= 4 * runs.std(0, ddof=1) + 1e-6).all()
     # The test could tell the paper's mean-load formula from it.

@@ -26,7 +26,7 @@ def test_a_users_policy_sees_the_past_and_is_scored_on_the_next_frame(tiny):
         for e in demand
     ]
     row, rows = results["policies"]["top"], results["policies"]
-    assert set(rows) == {"top", "gibbs", "popularity", "static", "planner"}
+    assert set(rows) == {"top", "gibbs", "popularity", "static", "planner", "pretrained"}
     assert row["delay_s"] == pytest.approx(np.mean(each), rel=1e-3)
     paired = stats.ttest_rel(row["episode_delay_s"], rows["popularity"]["episode_delay_s"])
     low, high = paired.confidence_interval()
@@ -58,7 +58,11 @@ def test_the_evaluate_command_repeats_a_runs_results(tiny, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "page", [f"docs/{name}.md" for name in ("model", "policies", "library", "adapters", "sweeps")]
+    "page",
+    [
+        "README.md",
+        *(f"docs/{name}.md" for name in ("model", "policies", "library", "adapters", "sweeps")),
+    ],
 )
 def test_the_python_in_the_docs_runs(page, tiny, tmp_path, monkeypatch, capsys):
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)

@@ -11,6 +11,8 @@ from ttosc_jax import Network, schedule
 from ttosc_jax.env.world import build_world
 from ttosc_jax.learning import loop, replay, ttosc
 from ttosc_jax.learning import trainer as module
+from ttosc_jax.learning.agents import AgentLearner
+from ttosc_jax.learning.trainer import group_of
 from ttosc_jax.policies.networks import partial_values
 from ttosc_jax.runs.parts import trainer_of
 from ttosc_jax.solvers.placement.storage import Grid, Knapsack
@@ -61,7 +63,7 @@ PROBE = {"zipf_exponent": 0, "episodes": 300, "anneal_episodes": 250, "learning_
 
 
 def test_ttosc_learns_the_discounted_value_of_a_known_best_plan(tiny):
-    config = tiny.replace(**PROBE, scale_rewards=False, users=(30, 30))
+    config = tiny.replace(**PROBE, scale_rewards=False, group_size=1, users=(30, 30))
     network = twin_servers([0, 0, 0, 40, 0, 0, 0])
     trainer, state = trained(config, network)
     frames, policy = build_world(config, network).episodes().demand[:, 0], trainer.policy(state)
@@ -69,6 +71,26 @@ def test_ttosc_learns_the_discounted_value_of_a_known_best_plan(tiny):
     # A seventh of the tasks save 8 s in each of 3 slots, and a discount of 0.5 doubles it.
     values = partial_values(trainer.algorithm.agents, jax.device_get(state.learning.params), frames)
     assert np.max(values, -1).mean() == pytest.approx(2 * 3 * 8 / 7, rel=0.12)
+
+
+def test_a_group_shares_demand_and_keeps_each_reward_less_the_others_mean(tiny):
+    config = tiny.replace(episodes=1, group_size=4, scale_rewards=False)
+    ring = jax.device_get(trained(config)[1].replay)
+    demand, held, feedback = (x[:5].reshape(5, 2, 4, *x.shape[2:]) for x in ring)
+    assert (demand == demand[:, :, :1]).all()
+    assert (demand[:, 0] != demand[:, 1]).any()
+    np.testing.assert_allclose(held.sum(2), 0, atol=1e-5)
+    np.testing.assert_allclose(feedback.sum(2), 0, atol=1e-4)
+    assert set(np.round(3 * held).ravel()) <= set(range(-3, 4))
+    assert abs(feedback).max() > 0.1
+
+
+def test_in_groups_ttosc_learns_what_a_service_adds(tiny):
+    config = tiny.replace(**PROBE, scale_rewards=False, users=(30, 30), discount=0, epsilon_end=0.5)
+    network = twin_servers([0, 0, 0, 40, 0, 0, 0])
+    trainer, state = trained(config, network)
+    frames = build_world(config, network).episodes().demand[:, 0]
+    assert trainer.policy(state).deploy(frames)[..., 3].any(1).all()
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -98,9 +120,15 @@ def test_schedules_count_episodes_of_each_environment(tiny):
 
 def test_other_rates_seeds_and_speeds_trace_nothing_again(tiny, monkeypatch):
     chex.clear_trace_counter()
-    monkeypatch.setattr(loop, "play_episode", chex.assert_max_traces(loop.play_episode, n=1))
+    once = chex.assert_max_traces(loop.play_episode, n=1)
+    monkeypatch.setattr(AgentLearner, "play_episode", staticmethod(once))
     monkeypatch.setattr(module, "_episode_step", functools.cache(module._episode_step.__wrapped__))
     first, _ = trained(tiny)
     again, _ = trained(tiny.replace(seed=1, learning_rate=0.1, discount=0.9, cpu_ghz=20))
     assert again.step is first.step
     assert again.step._cache_size() == 1
+
+
+def test_groups_divide_the_environments_and_need_noise(tiny):
+    assert [group_of(tiny.learner, envs) for envs in (1, 4, 13, 25, 256)] == [1, 4, 1, 5, 8]
+    assert group_of(tiny.replace(temperature=0).learner, 256) == 1

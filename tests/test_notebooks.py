@@ -1,7 +1,7 @@
 import nbclient
 import nbformat
 import pytest
-from conftest import ROOT, UNOPTIMISED
+from conftest import ROOT
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
@@ -11,7 +11,6 @@ def test_a_notebook_runs_from_nothing_and_draws(path, tmp_path, monkeypatch):
     assert not any(cell.outputs for cell in code), "Clear the outputs before committing."
     assert code[0].source.startswith("BUDGET = ")
     code[0].source = 'BUDGET = "smoke"'
-    for name, value in {"PYTHONPATH": str(ROOT), **UNOPTIMISED}.items():
-        monkeypatch.setenv(name, value)
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))
     nbclient.execute(notebook, cwd=tmp_path, timeout=600)
     assert any("image/png" in shown.get("data", {}) for cell in code for shown in cell.outputs)

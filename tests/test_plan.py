@@ -4,14 +4,17 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import UNOPTIMISED, delays, finish, start
+from conftest import delays, finish, start
 from logs import CELLS, SERVICES, as_text, requests
 
 from ttosc_jax import Network, make_plan, run_training, schedule
 from ttosc_jax.env.world import build_world
 from ttosc_jax.evaluation.breakdown import breakdown
+from ttosc_jax.evaluation.trial import Played, Trial
+from ttosc_jax.operations import choice
 from ttosc_jax.policies.interface import Policy
-from ttosc_jax.runs.parts import trial_of
+from ttosc_jax.runs.parts import context_of, trial_of
+from ttosc_jax.support.progress import Progress
 
 HOSTILE = "</title></svg><script>alert(1)</script>{{ 7*7 }}"
 SITES = [CELLS[0], HOSTILE]
@@ -71,11 +74,33 @@ def test_a_plan_fits_routes_every_task_and_is_back_tested(plan, config, folder):
     )
 
 
+def test_a_plan_leaves_the_planner_only_for_a_clearly_better_policy(plan, config, monkeypatch):
+    assert plan["policy"] == plan["choice"]["policy"]
+    assert list(plan["choice"]["validation_delay_s"]) == list(choice.CANDIDATES)
+    world = build_world(config)
+
+    def chosen(**each):
+        def play(trial, name, policy):
+            assert (
+                trial.demand.tobytes()
+                == world.changed(split="validation").episodes().demand.tobytes()
+            )
+            return Played(None, np.array(each.get(name, [2.0, 3, 4])), {})
+
+        monkeypatch.setattr(Trial, "play", play)
+        return choice.choose_policy(world, context_of(world), Progress(None))["policy"]
+
+    assert chosen(static=[0.1, 3.5, 4]) == "planner"
+    assert chosen(static=[1.9, 2.91, 3.9], last_frame=[1.5, 2.5, 3.51]) == "last_frame"
+    short = build_world(config.replace(validation_share=0.01))
+    assert "too short" in choice.choose_policy(short, context_of(short), Progress(None))["why"]
+
+
 def test_csv_names_stay_text_and_a_plan_is_tomorrows_today(plan, config, folder):
     routes = pd.read_csv(folder / "out" / "routing.csv", keep_default_na=False)
     assert set(routes["service"]) == {"'=1+1", *SERVICES} - {"=1+1"}
     assert set(routes["site"]) == set(SITES)
-    again = make_plan(config, today=folder / "out" / "deployment.csv", quiet=True)
+    again = make_plan(config, today=folder / "out" / "deployment.csv", policy="static", quiet=True)
     shares = np.array(again["back_test"]["policies"]["today"]["deployed_share"])
     assert [list(np.array(SERVICES)[row == 1]) for row in shares] == list(
         plan["deployment"].values()
@@ -88,7 +113,9 @@ def test_csv_names_stay_text_and_a_plan_is_tomorrows_today(plan, config, folder)
 
 def test_an_empty_plan_is_a_today_too(config, tmp_path):
     empty = make_plan(config, tmp_path / "out", policy="cloud", quiet=True)
-    again = make_plan(config, today=tmp_path / "out" / "deployment.csv", quiet=True)
+    again = make_plan(
+        config, today=tmp_path / "out" / "deployment.csv", policy="static", quiet=True
+    )
     assert delays(again["back_test"])["today"] == delays(empty["back_test"])["cloud"]
     assert {change["action"] for change in again["changes"]} == {"pull"}
 
@@ -116,10 +143,8 @@ def test_the_breakdown_agrees_with_solving_again_on_more_hardware(tiny):
         "link_mbps": links,
     }
     values |= {"storage_gb": [0.4, 0.5], "cpu_ghz": [40, 90], "cloud_mbps": [5, 5], "cloud_ghz": 10}
-    trial, held = (
-        trial_of(build_world(tiny.replace(zipf_exponent=0), Network(**values))),
-        np.eye(2, 7, dtype=bool),
-    )
+    trial = trial_of(build_world(tiny.replace(zipf_exponent=0), Network(**values)))
+    held = np.eye(2, 7, dtype=bool)
     frames = trial.demand[:, 1:]
     parts = breakdown(trial, Policy, np.broadcast_to(held, (4, 4, 2, 7)), "abcdefg")
 
@@ -155,7 +180,8 @@ def test_the_report_shows_names_as_text_and_loads_nothing(plan, folder):
         assert set(page.locator("#by-service .name").all_inner_texts()) == set(SERVICES)
         assert set(page.locator("#hardware .name").all_inner_texts()) == set(SITES)
         assert page.locator("svg circle").count() == 2
-        delay_s = plan["back_test"]["policies"]["planner"]["delay_s"]
+        delay_s = plan["back_test"]["policies"][plan["policy"]]["delay_s"]
+        assert plan["choice"]["why"] in page.inner_text("body")
         assert page.locator(".figures b").first.inner_text() == f"{delay_s:.3f} s"
         assert page.evaluate("document.documentElement.scrollWidth <= innerWidth")
         browser.close()
@@ -163,6 +189,6 @@ def test_the_report_shows_names_as_text_and_loads_nothing(plan, folder):
 
 def test_the_example_plans(tmp_path):
     quick = ("--eval-frames", 4, "--planner-rounds", 15, "--bound-steps", 5)
-    output = finish(start("plan", "--example", "--out", tmp_path, *quick, env=UNOPTIMISED))
+    output = finish(start("plan", "--example", "--out", tmp_path, *quick))
     assert "minus today's: -" in output
     assert "Harbour" in json.loads((tmp_path / "plan.json").read_text())["deployment"]

@@ -1,7 +1,10 @@
 """The two promises: programs written for a release keep working, and what it stored opens."""
 
 import json
+import os
 import shutil
+import subprocess
+import sys
 
 import pandas as pd
 import pins
@@ -9,11 +12,14 @@ import pytest
 from conftest import ROOT, delays
 
 import ttosc_jax as tt
+from ttosc_jax.config.evaluation import BASELINES
 
 RELEASE = ROOT / "tests" / "data" / "release_1"
 PINS = json.loads((RELEASE / "pins.json").read_text())
 # Twice the scheduler's tolerance.
 CLOSE = {"rel": 2e-3}
+# The policy that the release called by the first name.
+RENAMED = {"planner": "last_frame"}
 
 
 @pytest.fixture(autouse=True)
@@ -66,12 +72,19 @@ def test_the_solvers_give_the_same_delays():
         assert values == pytest.approx(PINS["solvers"][name], **CLOSE), name
 
 
+def test_demand_and_solvers_also_hold_when_compiled_as_for_users():
+    chosen = [__file__, "-k", "bit_for_bit or solvers_give"]
+    env = os.environ | {"JAX_DISABLE_MOST_OPTIMIZATIONS": "0", "XLA_FLAGS": ""}
+    subprocess.run([sys.executable, "-m", "pytest", *chosen], cwd=ROOT, env=env, check=True)
+
+
 def test_the_options_give_the_same_results(tiny):
-    now, then = pins.under_options(tiny), PINS["options"]
+    now = pins.under_options(tiny.replace(baselines=[*BASELINES, "last_frame"]))
+    then = PINS["options"]
     assert_has_the_keys(now, then)
     assert now["lower_bound_s"] == pytest.approx(then["lower_bound_s"], **CLOSE)
     for name, row in then["policies"].items():
-        ours = now["policies"][name]
+        ours = now["policies"][RENAMED.get(name, name)]
         for key in ("delay_s", "pulled_gb"):
             assert ours[key] == pytest.approx(row[key], **CLOSE), (name, key)
         rounded = [x["whole_tasks"]["rounded"]["mean_s"] for x in (ours, row)]
@@ -82,10 +95,12 @@ def test_the_options_give_the_same_results(tiny):
 def test_a_stored_run_opens_evaluates_to_the_same_delays_and_resumes(name):
     run = tt.Run(name)
     stored, curve = run.results, run.metrics["delay_s"]
-    again = tt.evaluate_policies(run, quiet=True)
+    again = tt.evaluate_policies(
+        run, baselines=[*run.config.evaluation.baselines, "last_frame"], quiet=True
+    )
     assert again["lower_bound_s"] == pytest.approx(stored["lower_bound_s"], **CLOSE)
     for policy, delay_s in delays(stored).items():
-        assert delays(again)[policy] == pytest.approx(delay_s, **CLOSE), policy
+        assert delays(again)[RENAMED.get(policy, policy)] == pytest.approx(delay_s, **CLOSE), policy
     longer = tt.resume_training(name, episodes=3, quiet=True)
     assert_has_the_keys(longer.results, stored)
     assert longer.metrics["delay_s"][:2].tolist() == curve.tolist()
@@ -104,6 +119,7 @@ def test_a_run_from_before_the_later_settings_opens_and_trains_on():
 
 @pytest.mark.filterwarnings("ignore:.*checked on held-out demand")
 def test_a_stored_sweep_is_read_and_not_computed_again(tiny, tmp_path):
+    tiny = tiny.replace(group_size=1)
     table = pins.stored_sweep(tiny, baselines=["popularity", "bound"])
     assert table["delay_s"].tolist() == PINS["sweep"]
     assert pins.stored_sweep(tiny, curves=True)["delay_s"].tolist() == PINS["curves"]
@@ -113,10 +129,10 @@ def test_a_stored_sweep_is_read_and_not_computed_again(tiny, tmp_path):
 def test_a_stored_plan_is_todays_deployment_and_is_made_again(tmp_path):
     stored = json.loads((RELEASE / "plan" / "plan.json").read_text())
     config = tt.Config().replace(**stored["settings"])
-    plan = tt.make_plan(config, "new", today="plan/deployment.csv", quiet=True)
+    plan = tt.make_plan(config, "new", today="plan/deployment.csv", policy="last_frame", quiet=True)
     assert_has_the_keys(plan, stored)
     for name, delay_s in delays(stored["back_test"]).items():
-        assert delays(plan["back_test"])[name] <= delay_s * (1 + CLOSE["rel"])
+        assert delays(plan["back_test"])[RENAMED.get(name, name)] == pytest.approx(delay_s, **CLOSE)
     held = plan["back_test"]["policies"]["today"]["deployed_share"]
     services = pd.Series(plan["network"]["services"])
     assert [list(services[pd.Series(row) == 1]) for row in held] == [*stored["deployment"].values()]
@@ -125,5 +141,5 @@ def test_a_stored_plan_is_todays_deployment_and_is_made_again(tmp_path):
 
 
 def test_a_stored_config_loads(tiny):
-    expected = tiny.replace(episodes=2, baselines=[], **pins.RUNS["downloads"])
+    expected = tiny.replace(episodes=2, baselines=[], group_size=1, **pins.RUNS["downloads"])
     assert tt.load_config("config.toml") == expected

@@ -69,19 +69,20 @@ def test_train_gives_the_same_run_in_an_unusual_environment(tmp_path):
         "MATPLOTLIBRC": str(tmp_path),
     }
     out = tmp_path / "run [1]"
-    finish(start("train", "--config", TINY, "--episodes", 2, "--out", out, env=env))
     stored = delays(tt.Run(STORED / "ttosc").results)
-    for name, delay_s in delays(tt.Run(out).results).items():
-        assert name == "ttosc" or delay_s == pytest.approx(stored[name], rel=2e-3)
+    stored["last_frame"] = stored.pop("planner")
+    del stored["ttosc"]
+    flags = ("--config", TINY, "--episodes", 2, "--baselines", *stored)
+    finish(start("train", *flags, "--out", out, env=env))
+    found = delays(tt.Run(out).results)
+    assert {name: found[name] for name in stored} == pytest.approx(stored, rel=2e-3)
     assert (out / "learning_curve.png").exists()
     assert tt.load_policy(out).deploy(np.ones((3, 2, 7))).shape == (2, 7)
 
 
 def test_the_library_works_in_64_bit_mode_on_the_same_demand(tiny):
-    config, key = (
-        tiny.replace(slot_seconds=6, pull_mbps=170, failure_probability=0.2),
-        jax.random.key(1),
-    )
+    config = tiny.replace(slot_seconds=6, pull_mbps=170, failure_probability=0.2)
+    key = jax.random.key(1)
 
     def first_step():
         env = tt.make_env(config)

@@ -1,10 +1,11 @@
+import itertools
 import re
 import shlex
 
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import ROOT, UNOPTIMISED, finish, start
+from conftest import ROOT, finish, start
 from scipy import stats
 from test_learning import trained
 
@@ -71,16 +72,23 @@ def test_intervals_are_students_and_cover_two_sources_of_error():
     assert 0.93 < np.mean([abs(table.mean()) < half_width(table) for table in tables]) < 0.98
 
 
-def hardware_table(delay_s, noise):
-    rng, episodes = np.random.default_rng(0), np.linspace(0, 3, 16)
+def hardware_table(delay_s, noise, bound_s=lambda gb, ghz: 1 / min(gb, 3) + 5 / ghz):
+    """The networks differ far more than the settings, so only paired differences can tell."""
+    # The errors cancel over seeds and over networks, so that chance gives no verdict.
+    errors = np.random.default_rng(0).normal(0, noise, (6, 51, 4, 3))
+    errors, episodes = errors - errors[..., ::-1, :], np.linspace(0, 3, 16)
+    errors[..., 0, :] -= errors[..., 0, :].mean(-1, keepdims=True)
+    errors[..., 3, :] = -errors[..., 0, :]
     rows = [
-        (gb, ghz, "ttosc", seed, tuple(delay_s(gb, ghz) + episodes + rng.normal(0, noise)))
-        for gb in range(1, 6)
-        for ghz in (30, 50)
-        for seed in range(3)
+        (gb, ghz, network, policy, seed, tuple(mean + 5 * network + episodes))
+        for gb, ghz, network in itertools.product(range(1, 6), (30, 50), range(4))
+        for policy, seed, mean in [
+            *(("ttosc", *run) for run in enumerate(delay_s(gb, ghz) + errors[gb, ghz, network])),
+            ("bound", None, bound_s(gb, ghz)),
+        ]
     ]
     table = pd.DataFrame(
-        rows, columns=["storage_gb", "cpu_ghz", "policy", "seed", "episode_delay_s"]
+        rows, columns=["storage_gb", "cpu_ghz", "network", "policy", "seed", "episode_delay_s"]
     )
     return table.assign(delay_s=table["episode_delay_s"].map(np.mean))
 
@@ -92,19 +100,31 @@ def hardware_table(delay_s, noise):
         (lambda gb, ghz: 3 / gb + ghz / 50, 1e-3, ["fails", "holds", "fails"]),
         (lambda gb, ghz: 3 - gb / 2 + 2 * (gb == 2) - ghz / 50, 1e-3, ["holds", "fails", "fails"]),
         (lambda gb, ghz: 3 + abs(gb - 3) - ghz / 50, 1e-3, ["holds", "holds", "fails"]),
-        (lambda gb, ghz: 20, 1, ["cannot be told"] * 3),
+        (lambda gb, ghz: 20, 3, ["cannot be told"] * 3),
     ],
 )
 def test_verdicts_follow_the_measurements(delay_s, noise, verdicts):
     table = hardware_table(delay_s, noise)
-    assert [claim.verdict for claim in claims_of("6b", table)] == verdicts
-    assert summarise_sweep(table)["seeds"].tolist() == [3] * 10
+    for networks in (table, table[table["network"] == 0]):
+        claims = claims_of("6b", networks)
+        assert [claim.verdict for claim in claims] == verdicts
+        assert all(claim.bound.startswith("holds") for claim in claims)
+    summary = summarise_sweep(table[table["policy"] == "ttosc"])
+    assert summary[["networks", "seeds"]].to_numpy().tolist() == [[4, 3]] * 10
+
+
+def test_a_claim_that_the_bound_fails_too_says_so():
+    def rising(gb, ghz):
+        return 3 + gb - ghz / 50
+
+    claims = claims_of("6b", hardware_table(rising, 1e-3, rising))
+    assert [claim.bound.split(".")[0] for claim in claims] == ["holds", "fails", "fails"]
 
 
 def test_the_smoke_command_of_the_docs_draws_every_figure(tmp_path):
     page = (ROOT / "docs" / "reproduction.md").read_text()
     flags = shlex.split(re.search(r"ttosc_jax.reproduce (.*smoke.*)", page)[1], comments=True)
-    finish(start("reproduce", *flags, "--out", tmp_path, env=UNOPTIMISED))
+    finish(start("reproduce", *flags, "--out", tmp_path))
     for name in ("4a", "4b", "5a", "5b", "6a", "6b", "times"):
         assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
         assert (tmp_path / f"{name}.pdf").read_bytes().startswith(b"%PDF")
@@ -112,7 +132,8 @@ def test_the_smoke_command_of_the_docs_draws_every_figure(tmp_path):
     assert not re.search(r"\| (holds|fails)", (tmp_path / "claims.md").read_text())
     delay_s = pd.read_csv(tmp_path / "5a.csv").set_index(["policy", "num_cells"])["delay_s"]
     delay_s = delay_s.sort_index()
-    assert len(delay_s) == 12
+    assert len(delay_s) == 14
     assert (delay_s.drop("bound").groupby("num_cells").min() > delay_s["bound"]).all()
     config = budget_config("smoke").replace(num_cells=3)
-    assert delay_s["popularity", 3] == pytest.approx(sweep(config, seeds=0)["delay_s"][0], rel=1e-3)
+    each = sweep(config, {"scenario_seed": [0, 1]}, seeds=0)["delay_s"]
+    assert delay_s["popularity", 3] == pytest.approx(each.mean(), rel=1e-3)

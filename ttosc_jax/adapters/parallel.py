@@ -37,10 +37,8 @@ class ServerAgents(ParallelEnv):
     def reset(self, seed: int | None = None, options: Any = None) -> tuple[dict, dict]:
         if seed is not None:
             self._generator = np.random.default_rng(seed)
-        self.agents, self._frame = (
-            list(self.possible_agents),
-            self._game.reset([self._generator])[0],
-        )
+        self.agents = list(self.possible_agents)
+        self._frame = self._game.reset([self._generator])[0]
         return self._observations(), {name: {} for name in self.agents}
 
     def step(self, actions: Any) -> tuple[dict, dict, dict, dict, dict]:

@@ -14,7 +14,7 @@ from ttosc_jax.support.errors import check_choice, check_count, check_number
 
 FORMAT = 1
 QUICK = ("scheduler", "latency", "stages")
-PARTS = (*QUICK, "startup", "scaling", "learning")
+PARTS = (*QUICK, "startup", "scaling", "learning", "policies")
 
 
 @command
@@ -22,9 +22,16 @@ def main(arguments: Sequence[str] | None) -> None:
     parser = Parser("bench", __doc__, "[PART ...] ")
     add = parser.add_argument
     add("parts", nargs="*", metavar="PART", help=f"{', '.join(PARTS)} or all. [the first three]")
-    add("--num-envs", type=int, default=256, metavar="N", help="In all parts but scaling. [256]")
+    add(
+        "--num-envs",
+        type=int,
+        default=256,
+        metavar="N",
+        help="Environments in a batch. [256]",
+    )
     add("--repeats", type=int, default=7, metavar="N", help="Turns of each contender. [7]")
     add("--cap-minutes", type=float, default=20, metavar="X", help="For a run in learning. [20]")
+    add("--trace", nargs="+", default=(), metavar="FILE", help="Logs to play in policies.")
     add("--out", metavar="DIR", help="A new folder for bench.json and scaling.png.")
     add("--json", action="store_true", help="Print JSON in place of the tables.")
     parsed = parser.parse(arguments)
@@ -48,6 +55,7 @@ def main(arguments: Sequence[str] | None) -> None:
     if out:
         files.new_folder(out)
     given = {"startup": (config,), "scaling": (), "learning": (config, 60 * parsed.cap_minutes)}
+    given["policies"] = (config, parsed.trace)
     for name in PARTS if "all" in parsed.parts else dict.fromkeys(parsed.parts or QUICK):
         print(f"Measuring {name} ...", file=sys.stderr, flush=True)
         part = importlib.import_module(f"ttosc_jax.studies.benchmarks.{name}")

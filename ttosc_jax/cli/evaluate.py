@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import ttosc_jax
 from ttosc_jax.cli.exits import command
 from ttosc_jax.cli.flags import Parser, config_from, given_settings, start_jax
-from ttosc_jax.config.registry import POLICIES
+from ttosc_jax.config.registry import ALGORITHMS, POLICIES
 from ttosc_jax.support import files
 from ttosc_jax.support.errors import InputError
 
@@ -36,4 +36,8 @@ def main(arguments: Sequence[str] | None) -> None:
         from ttosc_jax.reports.plots import draw_results
 
         files.write_json(files.new_folder(out) / "results.json", results)
-        draw_results(out, results, [name for name in results["policies"] if name not in POLICIES])
+        draw_results(
+            out,
+            results,
+            [name for name in results["policies"] if name not in POLICIES or name in ALGORITHMS],
+        )

@@ -17,6 +17,7 @@ def main(arguments: Sequence[str] | None) -> None:
     parser.add_inputs()
     add = parser.add_argument
     add("--run", metavar="DIR", help="Let this run's agents decide, in place of the planner.")
+    add("--policy", metavar="NAME", help="Let this policy decide. [the best on validation demand]")
     add("--today", nargs="+", metavar="FILE", help="The present deployment: site and service.")
     add("--out", metavar="DIR", help="A new folder. [runs/plan-TIME]")
     add("--json", action="store_true", help="Print plan.json in place of the table.")
@@ -37,6 +38,6 @@ def main(arguments: Sequence[str] | None) -> None:
     out = files.free_path(parsed.out, "plan")
 
     start_jax(sys.stderr)
-    plan = ttosc_jax.make_plan(source, out, today=today, **settings)
+    plan = ttosc_jax.make_plan(source, out, today=today, policy=parsed.policy, **settings)
     print(json.dumps(plan) if parsed.json else f"\n{ttosc_jax.results_table(plan['back_test'])}")
     print(f"The plan is in {out}. Open report.html there.", file=sys.stderr)

@@ -21,20 +21,20 @@ def main(arguments: Sequence[str] | None) -> None:
     add("figures", nargs="*", metavar="FIGURE", help=f"{', '.join(FIGURES)}. [all]")
     add("--budget", default="standard", metavar="|".join(BUDGETS), help="[standard]")
     add("--out", metavar="DIR", help="A new folder, or one to go on in. [runs/reproduce-BUDGET]")
-    add("--seeds", type=int, metavar="N", help="Training seeds of each point. [by the budget]")
+    add("--networks", type=int, metavar="N", help="Networks to average over. [by the budget]")
+    add("--seeds", type=int, metavar="N", help="Training seeds on each network. [by the budget]")
     parser.add_settings(("", "scenario", "learner", "solver", "evaluation"))
     parsed = parser.parse(arguments)
     budget, settings = find_budget(parsed.budget), given_settings(parsed)
-    if parsed.seeds is not None:
-        check_count("--seeds", parsed.seeds, most=1000)
-        budget = dataclasses.replace(budget, seeds=parsed.seeds)
+    for name in ("networks", "seeds"):
+        if (count := getattr(parsed, name)) is not None:
+            check_count(f"--{name}", count, most=1000)
+            budget = dataclasses.replace(budget, **{name: count})
     for name in {"algorithm", "baselines"} & set(settings):
         raise InputError(f"Each figure has its own policies, so --{name} does not apply.")
     ttosc_jax.Config().replace(**{**budget.settings, **settings})
-    names, out = (
-        _figures(parsed.figures),
-        files.as_path(parsed.out or f"runs/reproduce-{budget.name}"),
-    )
+    names = _figures(parsed.figures)
+    out = files.as_path(parsed.out or f"runs/reproduce-{budget.name}")
     if not (out / "points").is_dir():
         files.check_free(out)
 

@@ -30,7 +30,7 @@ class Evaluation(Section):
     baselines: tuple[str, ...] = setting(BASELINES, choices=POLICIES)
     """The policies to compare with; add gibbs for the slowest."""
     planner_rounds: int = 100
-    """Deployments that planner and clairvoyant try for each frame."""
+    """Deployments that planner, last_frame and clairvoyant try for each frame."""
     gibbs_rounds: int = 500
     """Deployments that gibbs tries for each frame."""
     bound_steps: int = 100

@@ -11,6 +11,17 @@ from ttosc_jax.support.errors import InputError, check_choice, check_format
 from ttosc_jax.support.files import as_path
 
 FORMAT = 1
+# A file with these was written whole, to keep its meaning when defaults change. If it is older
+# than a setting, it means what was done then.
+WHOLE = {
+    "checkpoint_every",
+    "scenario_seed",
+    "anneal_episodes",
+    "max_iterations",
+    "bound_steps",
+    "train_share",
+}
+EARLIER = {"group_size": 1}
 
 
 def load_config(path: str | os.PathLike[str]) -> Config:
@@ -29,7 +40,8 @@ def load_config(path: str | os.PathLike[str]) -> Config:
         raise InputError(f"The config {path} is empty.")
     check_format(path, document.pop("format", FORMAT), FORMAT)
     try:
-        return Config().replace(**_flatten(document))
+        settings = _flatten(document)
+        return Config().replace(**(EARLIER if settings.keys() >= WHOLE else {}) | settings)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 

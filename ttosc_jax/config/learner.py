@@ -34,11 +34,11 @@ class Learner(Section):
     replay_size: int = 8_000
     """Transitions kept, over all environments."""
     epsilon_start: float = setting(0.5, most=1)
-    """The chance of a random deployment in the first episode (ttosc)."""
+    """The chance that an agent explores in the first episode (ttosc)."""
     epsilon_end: float = setting(0.01, most=1)
-    """The chance of a random deployment after --anneal-episodes (ttosc)."""
+    """The chance that it explores after --anneal-episodes (ttosc)."""
     temperature: float = setting(0.05, most=1e6)
-    """The first scale of the noise on the partial values; it falls to 0 (marginal)."""
+    """The scale of the exploring noise on the partial values. For marginal it falls to 0."""
     anneal_episodes: int = 70
     """Episodes over which exploration and the step size fall."""
     encoder: Literal["gru", "mlp"] = "gru"
@@ -57,6 +57,8 @@ class Learner(Section):
     """The first deviation of the noise on the actor's logits; it falls to a third (ddpg)."""
     warm_start: bool = False
     """Begin with agents that deploy the best fixed plan, and not with random ones."""
+    group_size: int = 8
+    """Environments that share demand and compare their rewards; 1 is the paper's (ttosc)."""
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -7,8 +7,12 @@ POLICIES = {
     "greedy": "heuristics:Greedy",
     "popularity": "heuristics:Popularity",
     "hysteresis": "heuristics:Hysteresis",
+    "lru": "caches:LRU",
+    "lfu": "caches:LFU",
     "static": "planning:Static",
-    "planner": "planning:Planner",
+    "last_frame": "planning:LastFrame",
+    "pretrained": "forecasting:Pretrained",
+    "planner": "forecasting:Planner",
     "clairvoyant": "planning:Clairvoyant",
     "gibbs": "planning:Gibbs",
 }
@@ -17,4 +21,5 @@ ALGORITHMS = {
     "ttosc": "ttosc:TTOSC",
     "marginal": "marginal:Marginal",
     "ddpg": "ddpg:DDPG",
+    "pretrained": "forecaster:Pretraining",
 }

@@ -21,7 +21,7 @@ class Config(Section):
     """A whole run. Change settings by name: `Config().replace(num_cells=7, discount=0.9)`."""
 
     algorithm: Algorithm = "ttosc"
-    """ttosc is the paper's; marginal trains its agents on marginal gains; ddpg learns to route."""
+    """ttosc is the paper's; marginal learns gains; ddpg routes too; pretrained forecasts."""
     num_envs: int = setting(256, most=10**15)
     """Episodes played in parallel."""
     episodes: int = 80

@@ -19,6 +19,8 @@ from ttosc_jax.support.errors import InputError
 STREAMS = {"held_out": 2**31 - 1, "history": 2**31 - 2, "validation": 2**31 - 4}
 # Planner and bound work on K x M x M x J entries a frame. By default this many are evaluated.
 EVALUATION_ENTRIES = 2**25
+# The past that policies recall: at most so much of a log, or these drawn episodes and frames.
+PAST_FRAMES, PAST_ENTRIES, DRAWN_PAST = 1024, 2**26, (8, 12)
 # An interval needs several episodes, so a short log is cut into at least this many.
 FEWEST_EPISODES = 8
 
@@ -28,6 +30,7 @@ class Episodes(NamedTuple):
 
     demand: np.ndarray  # [episodes, frames, K, M, J]
     conditions: Conditions  # [episodes, frames, ...]
+    starts: Any = None  # [episodes] in a log, the first slot of each
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,6 +85,14 @@ class SplitLog:
         counts = np.stack([self.trace.counts[s : s + length] for s in starts]).astype(np.float32)
         return starts, counts.reshape(len(starts), scored + 1, self.slots, *counts.shape[2:])
 
+    def past(self, ends: Any) -> np.ndarray:
+        """[E, F, K, M, J] the frames before each of these slots, with empty ones before the log."""
+        entries = len(ends) * self.slots * self.trace.counts[0].size
+        frames = min(-(-max(ends) // self.slots), PAST_FRAMES, max(1, PAST_ENTRIES // entries))
+        slots = np.asarray(ends)[:, None] + np.arange(-frames * self.slots, 0)
+        counts = self.trace.counts[slots.clip(0)].astype(np.float32) * (slots >= 0)[..., None, None]
+        return counts.reshape(len(ends), frames, self.slots, *counts.shape[2:])
+
     def _spans(self, part: str, first: int, end: int) -> list[tuple[int, int]]:
         """The stretches of at least two frames."""
         edges = np.unique(self.trace.stretches.clip(first, end)).tolist()
@@ -103,15 +114,15 @@ def scored_episodes(env: Env, log: SplitLog | None, settings: Evaluation, seed: 
     if log:
         starts, demand = log.cut(episodes, scored)
     else:
-        starts, demand = (
-            np.zeros(episodes, int),
-            drawn(env, seed, settings.split, episodes, scored + 1),
-        )
+        starts = np.zeros(episodes, int)
+        demand = drawn(env, seed, settings.split, episodes, scored + 1)
     if not env.has_options:
-        return Episodes(demand, Conditions())
+        return Episodes(demand, Conditions(), starts)
     numbers = map(np.arange, demand.shape[:2])
     return Episodes(
-        demand, jax.device_get(_conditions(env, _key(seed, settings.split), starts, *numbers))
+        demand,
+        jax.device_get(_conditions(env, _key(seed, settings.split), starts, *numbers)),
+        starts,
     )
 
 

@@ -11,7 +11,7 @@ from ttosc_jax.env.downloads import Downloads
 from ttosc_jax.env.episode import Env
 from ttosc_jax.env.outages import Outages, down_by_slot
 from ttosc_jax.env.scenario import draw_network
-from ttosc_jax.env.splits import Episodes, SplitLog, drawn, evenly, scored_episodes
+from ttosc_jax.env.splits import DRAWN_PAST, Episodes, SplitLog, drawn, evenly, scored_episodes
 from ttosc_jax.inputs.inventory import Inventory
 from ttosc_jax.inputs.trace import Trace
 from ttosc_jax.model.checked import checked
@@ -62,6 +62,13 @@ class World:
         if self.log:
             return evenly(self.log.history, count).astype(np.float32)
         return drawn(self.env, self.config.scenario.scenario_seed, "history", count, 1)[:, 0, 0]
+
+    def past(self) -> np.ndarray:
+        """[F, K, M, J] the end of a log's training part; else a few episodes in a row."""
+        if self.log:
+            return self.log.past([self.log.scored[0]])[0]
+        seed = self.config.scenario.scenario_seed
+        return np.concatenate(drawn(self.env, seed, "history", *DRAWN_PAST))
 
     def changed(self, **settings: Any) -> "World":
         """With other settings, on the same network and log."""

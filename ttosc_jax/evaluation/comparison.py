@@ -18,9 +18,10 @@ class Comparison(NamedTuple):
 
 
 def baselines(context: Context, names: Iterable[str], *, plans: bool = True) -> dict[str, Policy]:
-    """With the yardstick Popularity, and the `plans` that a learned policy has to beat."""
+    """With Popularity, `pretrained`, and the `plans` that a learned policy has to beat."""
     always = [
         "popularity",
+        "pretrained",
         *["static", "planner"] * plans,
         *["hysteresis"] * bool(context.downloads),
     ]

@@ -11,7 +11,7 @@ import numpy as np
 
 from ttosc_jax.config.dynamics import Dynamics
 from ttosc_jax.env.episode import Conditions, Env, Router, Step
-from ttosc_jax.env.splits import Episodes
+from ttosc_jax.env.splits import Episodes, SplitLog
 from ttosc_jax.evaluation.whole_tasks import WholeTasks
 from ttosc_jax.policies.interface import Policy
 from ttosc_jax.solvers.bounds.lagrangian import frame_bounds, most_services
@@ -43,11 +43,14 @@ class Trial:
         dynamics: Dynamics,
         seed: int,
         present: np.ndarray | None = None,
+        log: SplitLog | None = None,
     ) -> None:
         kept = episodes.demand[:, 1:].any((1, 2, 3, 4))
         if not kept.any():
             raise InputError("The demand to score has no tasks. Raise users or eval_episodes.")
-        self.demand, self.conditions = jax.tree.map(lambda x: x[kept], episodes)
+        self.demand, self.conditions, starts = jax.tree.map(lambda x: x[kept], episodes)
+        # In a log, a policy with a memory recalls all that came before each episode.
+        self._past = log.past(starts) if log else None
         self.env, self.cells, self._dynamics, self._seed = env, cells, dynamics, seed
         images = np.full(self.demand[:, 0, 0].shape, 1 if present is None else present, np.float32)
         self.first_stored = images if env.downloads else None
@@ -59,7 +62,7 @@ class Trial:
             )
 
     def play(self, name: str, policy: Policy) -> Played:
-        state, stored = policy.init(len(self.demand)), self.first_stored
+        state, stored = policy.init(len(self.demand), self._past), self.first_stored
         deployments, seconds, scores, pulled = [], [], list[Any](), []
         tally = (
             WholeTasks(self._seed, self._dynamics.deadline_s)
@@ -67,10 +70,8 @@ class Trial:
             else None
         )
         for frame in range(1, self.demand.shape[1]):
-            shown, start = (
-                self.demand[:, frame if policy.clairvoyant else frame - 1],
-                time.perf_counter(),
-            )
+            shown = self.demand[:, frame if policy.clairvoyant else frame - 1]
+            start = time.perf_counter()
             state, deployment = policy.step(state, shown, stored)
             seconds.append(time.perf_counter() - start)
             self.check_storage(name, deployment, f"frame {frame}")

@@ -76,10 +76,8 @@ def read_trace(
         which = [whose if given else "the busiest" for given in (cells, services)]
         cells = tuple(cells or _busiest(requests.cells, by_cell, scenario.num_cells))
         services = tuple(services or _busiest(requests.services, by_service, scenario.num_services))
-        row_of, column_of = (
-            _positions(requests.cells, cells),
-            _positions(requests.services, services),
-        )
+        row_of = _positions(requests.cells, cells)
+        column_of = _positions(requests.services, services)
 
         def passes() -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
             for rows in _read_back(spill, REQUEST):

@@ -1,62 +1,60 @@
-"""What a learner adds to the loop that all share."""
+"""What the trainer asks of any learner."""
 
 import dataclasses
-from collections.abc import Callable
+import pkgutil
 from typing import Any, ClassVar
 
-from jax import Array
-
 from ttosc_jax.config.learner import Learner
-from ttosc_jax.env.episode import Env, Step
-from ttosc_jax.learning.replay import Batch
-from ttosc_jax.policies.networks import Agents
-
-# The agents' networks with given weights: [M, K, B, J] -> [M, B, J].
-Values = Callable[[Array], Array]
+from ttosc_jax.config.registry import ALGORITHMS
+from ttosc_jax.env.episode import Env
+from ttosc_jax.learning.state import Metrics, Rates, Sizes, TrainState
+from ttosc_jax.policies.interface import Context, Policy
+from ttosc_jax.solvers.placement.storage import Knapsack
 
 
 @dataclasses.dataclass(frozen=True)
 class Algorithm:
-    """Its fields are those that the compiled program depends on."""
+    """A subclass's fields are those that the compiled program depends on."""
 
-    agents: Agents
-    router_units: int
-    # Whether a value is cut by the wait for its download; otherwise feedback has to teach that.
-    looks_ahead: ClassVar[bool] = False
-    # Whether feedback has an entry for each service, or one for each server.
-    per_service: ClassVar[bool] = False
     # Gives the target's term for the next frame. None if there is no such term.
     future_value: ClassVar[Any] = None
+    # Whether its feedback is compared within groups of environments that meet the same demand.
+    in_groups: ClassVar[bool] = False
+    # Whether its weights suit any network. On a log, it then tunes the shipped ones.
+    general: ClassVar[bool] = False
 
-    def exploration(self, learner: Learner, progress: float) -> tuple[float, float]:
+    @classmethod
+    def of(cls, learner: Learner, holdings: bool, slots: int) -> "Algorithm":
+        return cls()
+
+    def first_weights(self, shape: tuple[int, int, int], seed: int) -> tuple[Any, Any]:
+        """Those that deploy and any that route, for frames of `shape`."""
+        raise NotImplementedError
+
+    def first_state(self, sizes: Sizes, env: Env, seed: int, plan: Any) -> TrainState:
+        """On the host. `plan` is the deployment of a warm start, or None."""
+        raise NotImplementedError
+
+    def play_episode(
+        self, sizes: Sizes, env: Env, knapsack: Knapsack, rates: Rates, state: TrainState
+    ) -> tuple[TrainState, Metrics]:
+        """Of one device's environments."""
+        raise NotImplementedError
+
+    def policy(self, context: Context, params: Any, router: Any) -> Policy:
+        raise NotImplementedError
+
+    def exploration(self, sizes: Sizes, learner: Learner, progress: float) -> tuple[float, float]:
         """Epsilon and temperature, at this share of the annealing."""
-        raise NotImplementedError
+        return 0, 0
 
-    def feedback(self, env: Env, deployment: Array, step: Step) -> Array:
-        """[M, J or 1] what the agents learn from."""
-        raise NotImplementedError
+    def typical_feedback(self, sizes: Sizes, env: Env, cloud_s: float) -> float:
+        return 1
 
-    def typical_feedback(self, env: Env, cloud_s: float) -> float:
-        raise NotImplementedError
+    def check(self, env: Env) -> None:
+        """Refuse an environment that it cannot train in."""
 
-    def prediction(self, values: Array, batch: Batch) -> Array:
-        """What should equal the feedback."""
-        raise NotImplementedError
 
-    # A learner that routes too overrides the rest. Its state is the `router` and its `slots`.
-
-    def first_router(self, cells: int, key: Array) -> Any:
-        """Its weights."""
-
-    def empty_slots(self, env: Env, depth: int, envs: int) -> Any:
-        """Its replay."""
-
-    def router(self, weights: Any, noise: Any = None) -> Any:
-        """What replaces the scheduler. With a scale of `noise`, it first takes a key."""
-
-    def train_router(self, env: Env, rates: Any, state: Any, played: Any, draw: Any) -> Any:
-        """The state after a frame, of which `played` has the number, demand, deployment, routing.
-
-        `draw(i, rows)` gives the uniform numbers [rows, batch] of update i.
-        """
-        return state
+def named_algorithm(name: str, learner: Learner, holdings: bool, slots: int) -> Algorithm:
+    kind = pkgutil.resolve_name(f"ttosc_jax.learning.{ALGORITHMS[name]}")
+    return kind.of(learner, holdings, slots)

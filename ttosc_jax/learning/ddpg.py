@@ -13,14 +13,16 @@ import numpy as np
 import optax
 from jax import Array
 
+from ttosc_jax.config.learner import Learner
 from ttosc_jax.env.episode import Env
 from ttosc_jax.learning.replay import below, count_type, store
-from ttosc_jax.learning.state import Learning, TrainState
+from ttosc_jax.learning.state import Learning, Sizes, TrainState
 from ttosc_jax.learning.ttosc import TTOSC
 from ttosc_jax.model.network import Network
 from ttosc_jax.model.system import System
 from ttosc_jax.policies import actor
 from ttosc_jax.policies.actor import Perceptron
+from ttosc_jax.support.errors import InputError
 
 # Transitions taken from each slot of a batch.
 SERVICES_PER_SLOT = 4
@@ -28,6 +30,8 @@ SERVICES_PER_SLOT = 4
 ACTOR_PACE = 0.25
 # The share by which the target networks move toward the online ones in an update.
 TARGET_PACE = 0.01
+# Under an untrained router a good service can look harmful. Less noise may never try it again.
+MORE_NOISE = 2.5
 
 
 class Weights(NamedTuple):
@@ -51,6 +55,17 @@ class Transitions(NamedTuple):
 
 
 class DDPG(TTOSC):
+    def exploration(self, sizes: Sizes, learner: Learner, progress: float) -> tuple[float, float]:
+        epsilon, temperature = super().exploration(sizes, learner, progress)
+        return epsilon, MORE_NOISE * temperature
+
+    def check(self, env: Env) -> None:
+        if env.has_options:
+            raise InputError(
+                "ddpg trains only in the paper's model. Train it without downloads, outages and "
+                "--rate-spread, and give those to evaluate."
+            )
+
     def first_router(self, cells: int, key: Array) -> Weights:
         units = self.router_units
         state, keys = jnp.zeros(actor.feature_count(cells)), jax.random.split(key)

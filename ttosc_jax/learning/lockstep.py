@@ -8,10 +8,9 @@ import jax
 import numpy as np
 from jax.sharding import PartitionSpec
 
-from ttosc_jax.learning.loop import Metrics, Rates
-from ttosc_jax.learning.state import TrainState
+from ttosc_jax.learning.state import Metrics, Rates, TrainState
 from ttosc_jax.learning.trainer import STATE_SPEC, Trainer, compiler_options
-from ttosc_jax.policies.learned import LearnedPolicy
+from ttosc_jax.policies.interface import Policy
 
 # Settings in which the runs may differ. Counts of steps may not: they would mask every loop.
 FREE = (
@@ -53,7 +52,7 @@ class Lockstep:
         self._state, metrics = self._step(*self.trainers[0].constants, rates, self._state)
         return jax.device_get(metrics)
 
-    def policies(self) -> list[LearnedPolicy]:
+    def policies(self) -> list[Policy]:
         return [trainer.policy(self._state, run) for run, trainer in enumerate(self.trainers)]
 
 

@@ -1,11 +1,10 @@
-"""One episode of acting and learning as one compiled scan, for every algorithm.
+"""One episode of acting and learning as one compiled scan, for all learners with agents.
 
 The functions here see one device's share of the environments and of each batch.
 """
 
-import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +13,9 @@ from jax import Array, lax
 from jax.scipy.special import logit
 
 from ttosc_jax.env.episode import Env, State, Step
-from ttosc_jax.learning.algorithm import Algorithm
 from ttosc_jax.learning.replay import Batch, Replay, sample, store, transitions
-from ttosc_jax.learning.state import AXIS, Learning, TrainState
-from ttosc_jax.policies.networks import Agents, partial_values
+from ttosc_jax.learning.state import AXIS, Learning, Metrics, Rates, Sizes, TrainState
+from ttosc_jax.policies.networks import partial_values
 from ttosc_jax.solvers.axes import map_in_chunks
 from ttosc_jax.solvers.placement.storage import Knapsack
 
@@ -26,56 +24,14 @@ ROUTER_STREAM = 2**31 - 1
 CPU_STEP_ELEMENTS, ACCELERATOR_STEP_ELEMENTS = 2**20, 2**26
 
 
-@dataclasses.dataclass(frozen=True)
-class Sizes:
-    """What the compiled program depends on."""
-
-    algorithm: Algorithm
-    num_envs: int
-    batch_size: int
-    depth: int  # transitions kept for each environment
-    bootstraps: bool  # without a discount, the target needs no forward pass
-    devices: int
-    double_q: bool
-
-
-class Rates(NamedTuple):
-    """What can change without compiling again."""
-
-    seed: Any
-    epsilon: Any
-    temperature: Any
-    learning_rate: Any
-    discount: Any
-    target_period: Any
-    updates_per_frame: Any
-    feedback_scale: Any
-    router_learning_rate: Any
-    router_updates: Any
-    router_noise: Any
-
-
-class Metrics(NamedTuple):
-    """Of one episode, without its first frame."""
-
-    delay_s: Array
-    reward: Array
-    loss: Array
-    services_per_server: Array
-    max_gap_s: Array
-    capped_slots: Array
-
-
 def play_episode(
     sizes: Sizes, env: Env, knapsack: Knapsack, rates: Rates, state: TrainState
 ) -> tuple[TrainState, Metrics]:
-    algorithm, local = sizes.algorithm, sizes.num_envs // sizes.devices
+    algorithm, numbers = sizes.algorithm, sizes.numbers()
     key = jax.random.fold_in(jax.random.key(rates.seed), state.episode + 1)
     for_demand, for_acting, for_updates = jax.random.split(key, 3)
-    # Keys follow an environment's global number, so the device count changes no episode.
-    numbers = lax.axis_index(AXIS) * local + jnp.arange(local)
     each_env = jax.vmap(jax.random.fold_in, (None, 0))
-    episodes, observation = jax.vmap(env.reset)(each_env(for_demand, numbers))
+    episodes, observation = jax.vmap(env.reset)(each_env(for_demand, numbers // sizes.group))
     observation = env.observed(episodes, observation)
 
     def play_frame(carry: Any, frame: Array) -> tuple[Any, Any]:
@@ -86,12 +42,13 @@ def play_episode(
         values = partial_values(algorithm.agents, state.learning.params, observation)
         if env.downloads and algorithm.looks_ahead:
             values *= env.downloads.worth(episodes.stored)
-        deployment = act(algorithm.agents, knapsack, now, values, keys)
+        deployment = act(sizes, knapsack, now, values, keys)
         router = state.router and algorithm.router(state.router.params, rates.router_noise)
         stepped = advance(sizes, env, episodes, deployment, router, keys)
         episodes, observation, feedback, routing, seen = stepped
         number, feedback = state.episode * env.frames + frame, feedback * rates.feedback_scale
-        replay = store(state.replay, number, observation.swapaxes(1, 2), deployment, feedback)
+        kept = (_beside_group(sizes, x) for x in (deployment, feedback))
+        replay = store(state.replay, number, observation.swapaxes(1, 2), *kept)
 
         def learn(i: Array, carry: tuple[Learning, Array]) -> tuple[Learning, Array]:
             key = jax.random.fold_in(for_updates, frame * rates.updates_per_frame + i)
@@ -115,13 +72,30 @@ def play_episode(
     return carry[0]._replace(episode=state.episode + 1), _summarise(*(x[1:] for x in seen))
 
 
-def act(agents: Agents, knapsack: Knapsack, rates: Rates, values: Array, keys: Array) -> Array:
+def _beside_group(sizes: Sizes, own: Array) -> Array:
+    """[E, ...] less the mean of the others that met the same demand, if there are any.
+
+    For the reward, this removes the noise of demand and leaves the best action as it is. Q is
+    linear in the deployment, so the same is done to that, and like is compared with like.
+    """
+    if sizes.group == 1:
+        return own
+    groups = lax.all_gather(own, AXIS, tiled=True).reshape(-1, sizes.group, *own.shape[1:])
+    # Exactly 0 where all chose alike: Adam would blow a rounding up to a whole step.
+    return (sizes.group * own - groups.sum(1)[sizes.numbers() // sizes.group]) / (sizes.group - 1)
+
+
+def act(sizes: Sizes, knapsack: Knapsack, rates: Rates, values: Array, keys: Array) -> Array:
     """[E, M, J] each agent's knapsack on noisy values; with probability epsilon a random one."""
+    agents = sizes.algorithm.agents
     cells, services = values.shape[1:]
     draws = jax.vmap(lambda key: jax.random.uniform(key, (cells, 1 + services)))(keys)
     explores = draws[..., :1] < rates.epsilon
-    random = knapsack.storage.fill(explores * (1 + draws[..., 1:]))
     noise = rates.temperature * logit(jnp.maximum(draws[..., 1:], 1e-7))
+    if sizes.group > 1:
+        # Random deployments all fill the storage, so comparing them never shows that less is more.
+        return agents.choose(knapsack, values + explores * noise)
+    random = knapsack.storage.fill(explores * (1 + draws[..., 1:]))
     return jnp.where(explores, random, agents.choose(knapsack, values + noise))
 
 
@@ -170,6 +144,8 @@ def update(
         online, target = (functools.partial(algorithm.agents.apply, p) for p in learning[:2])
         choose = functools.partial(algorithm.agents.choose, knapsack)
         future = algorithm.future_value(online if sizes.double_q else target, target, choose, batch)
+        if sizes.group > 1:  # only differences count there
+            future -= lax.pmean(future.mean(1, keepdims=True), AXIS)
         goal += rates.discount * future[..., None]
 
     def loss(params: Any) -> Array:

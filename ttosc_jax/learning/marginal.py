@@ -8,17 +8,18 @@ from jax import Array
 
 from ttosc_jax.config.learner import Learner
 from ttosc_jax.env.episode import Env, Step
-from ttosc_jax.learning.algorithm import Algorithm
+from ttosc_jax.learning.agents import AgentLearner
 from ttosc_jax.learning.replay import Batch
+from ttosc_jax.learning.state import Sizes
 from ttosc_jax.solvers.placement.gains import marginal_gains
 
 
-class Marginal(Algorithm):
+class Marginal(AgentLearner):
     """It has no future value: a deployment changes no later demand, and it looks ahead."""
 
     looks_ahead = per_service = True
 
-    def exploration(self, learner: Learner, progress: float) -> tuple[float, float]:
+    def exploration(self, sizes: Sizes, learner: Learner, progress: float) -> tuple[float, float]:
         """Random deployments would teach the gains among random neighbours, so there are none.
 
         Under logistic noise a service is deployed more often the more it gains. Cooling slowly lets
@@ -34,7 +35,7 @@ class Marginal(Algorithm):
             step = env.play(deployment & up, demand, step.conditions._replace(up=None))[0]
         return marginal_gains(system, deployment & up, demand, step.schedule.routing).net * up
 
-    def typical_feedback(self, env: Env, cloud_s: float) -> float:
+    def typical_feedback(self, sizes: Sizes, env: Env, cloud_s: float) -> float:
         # A server earns its share of the saving with a handful of services.
         return cloud_s / (4 * env.network.num_cells)
 

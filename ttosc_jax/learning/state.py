@@ -1,10 +1,12 @@
-"""What a run carries from episode to episode, and the Adam step that all its networks take."""
+"""What a training step takes and gives, and the Adam step of all its networks."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import optax
+from jax import Array
 
 AXIS = "envs"
 ADAM = optax.scale_by_adam()
@@ -39,3 +41,49 @@ class TrainState(NamedTuple):
     episode: Any
     router: Any = None  # the `Learning` of a learned routing
     slots: Any = None  # and its replay
+
+
+@dataclasses.dataclass(frozen=True)
+class Sizes:
+    """What the compiled program depends on."""
+
+    algorithm: Any
+    num_envs: int
+    batch_size: int
+    depth: int  # transitions kept for each environment
+    bootstraps: bool  # without a discount, the target needs no forward pass
+    devices: int
+    double_q: bool
+    group: int  # environments that meet the same demand
+
+    def numbers(self) -> Array:
+        """Of this device's environments. Keys follow them, so the device count changes nothing."""
+        local = self.num_envs // self.devices
+        return jax.lax.axis_index(AXIS) * local + jax.numpy.arange(local)
+
+
+class Rates(NamedTuple):
+    """What can change without compiling again."""
+
+    seed: Any
+    epsilon: Any
+    temperature: Any
+    learning_rate: Any
+    discount: Any
+    target_period: Any
+    updates_per_frame: Any
+    feedback_scale: Any
+    router_learning_rate: Any
+    router_updates: Any
+    router_noise: Any
+
+
+class Metrics(NamedTuple):
+    """Of one episode, without its first frame."""
+
+    delay_s: Any
+    reward: Any
+    loss: Any
+    services_per_server: Any
+    max_gap_s: Any
+    capped_slots: Any

@@ -12,22 +12,22 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ttosc_jax.config.learner import Learner
 from ttosc_jax.env.episode import Env
-from ttosc_jax.learning import loop
-from ttosc_jax.learning.loop import Metrics, Rates, Sizes
-from ttosc_jax.learning.replay import Replay, count_type, ring_rows
-from ttosc_jax.learning.state import AXIS, Learning, TrainState
-from ttosc_jax.learning.weights import first_weights, learned_policy, named_algorithm
+from ttosc_jax.learning.algorithm import named_algorithm
+from ttosc_jax.learning.state import AXIS, Metrics, Rates, Sizes, TrainState
 from ttosc_jax.policies.interface import Context
-from ttosc_jax.policies.learned import LearnedPolicy
 from ttosc_jax.solvers.axes import UNROLL_LIMIT
 from ttosc_jax.solvers.placement.storage import Knapsack
 from ttosc_jax.support.errors import InputError
 
-# After a warm start, plus or minus this is every partial value: about a scaled marginal gain.
-WARM_VALUE = 0.2
 COPIED, SPLIT = PartitionSpec(), PartitionSpec(AXIS)
 RING = PartitionSpec(None, AXIS)
 STATE_SPEC = TrainState(COPIED, RING, COPIED, COPIED, RING)
+
+
+def group_of(learner: Learner, num_envs: int) -> int:
+    """Without noise a group's members would all act alike, and learn nothing from each other."""
+    most = min(learner.group_size, num_envs) if learner.temperature else 1
+    return max(size for size in range(1, most + 1) if num_envs % size == 0)
 
 
 class Trainer:
@@ -36,11 +36,7 @@ class Trainer:
     ) -> None:
         self.env, self.context, self.learner, self.seed = env, context, learner, seed
         self.algorithm = named_algorithm(name, learner, bool(env.downloads), env.demand.slots)
-        if env.has_options and self.algorithm.empty_slots(env, 0, 0):
-            raise InputError(
-                f"{name} trains only in the paper's model. Train it without downloads, outages and "
-                "--rate-spread, and give those to evaluate."
-            )
+        self.algorithm.check(env)
         self.mesh = Mesh(np.array(choose_devices(num_envs, learner.batch_size)), (AXIS,))
         self.sizes = Sizes(
             algorithm=self.algorithm,
@@ -50,6 +46,7 @@ class Trainer:
             bootstraps=bool(self.algorithm.future_value and learner.discount),
             devices=self.mesh.size,
             double_q=learner.double_q,
+            group=group_of(learner, num_envs) if self.algorithm.in_groups else 1,
         )
         self.many_cells = env.network.num_cells > UNROLL_LIMIT
         self.step = _episode_step(self.sizes, self.mesh, self.many_cells)
@@ -57,29 +54,8 @@ class Trainer:
 
     def initial_state(self) -> TrainState:
         """On the host, and so the same for any devices."""
-        env, algorithm, sizes = self.env, self.algorithm, self.sizes
-        slots, cells, services = env.frame_shape
-        params, router = jax.tree.map(
-            np.array, first_weights(algorithm, env.frame_shape, self.seed)
-        )
-        if self.learner.warm_start:
-            output = params["params"]
-            output["output_kernel"][:] = 0
-            output["output_bias"][:, 0] = WARM_VALUE * (2 * self.context.fixed_plan - 1)
-        ring = (ring_rows(sizes.depth, env.frames), sizes.num_envs, cells)
-        seen = (slots + algorithm.agents.holdings, services)
-        replay = Replay(
-            np.zeros((*ring, *seen), count_type(env.demand.largest_count)),
-            np.zeros((*ring, services), bool),
-            np.zeros((*ring, services if algorithm.per_service else 1), np.float32),
-        )
-        return TrainState(
-            Learning.start(params, sizes.bootstraps),
-            replay,
-            np.zeros((), np.int32),
-            router and Learning.start(router, sizes.bootstraps),
-            algorithm.empty_slots(env, sizes.depth, sizes.num_envs),
-        )
+        plan = self.context.fixed_plan if self.learner.warm_start else None
+        return self.algorithm.first_state(self.sizes, self.env, self.seed, plan)
 
     def to_devices(self, state: TrainState) -> TrainState:
         return TrainState(*map(self.place, state, STATE_SPEC))
@@ -94,7 +70,7 @@ class Trainer:
         """The schedules, in episodes of each environment. They do not depend on `episodes`."""
         learner = self.learner
         progress = min(episode / learner.anneal_episodes, 1)
-        epsilon, temperature = self.algorithm.exploration(learner, progress)
+        epsilon, temperature = self.algorithm.exploration(self.sizes, learner, progress)
         decay = 1 + (learner.learning_rate_decay - 1) * progress
         return Rates(
             seed=np.int32(self.seed),
@@ -112,7 +88,9 @@ class Trainer:
 
     @functools.cached_property
     def _typical_feedback(self) -> float:
-        return self.algorithm.typical_feedback(self.env, float(self.env.system.cloud_s.mean()))
+        return self.algorithm.typical_feedback(
+            self.sizes, self.env, float(self.env.system.cloud_s.mean())
+        )
 
     def play(self, state: TrainState, episode: int) -> tuple[TrainState, Metrics]:
         """One episode of every environment. `state` is consumed."""
@@ -122,11 +100,13 @@ class Trainer:
     def updates(self, state: TrainState) -> int:
         return int(_local(state.learning.adam.count))
 
-    def policy(self, state: TrainState, run: Any = ...) -> LearnedPolicy:
-        """`run` picks one from the state of several."""
+    def weights(self, state: TrainState, run: Any = ...) -> tuple[Any, Any]:
+        """Those that deploy and any that route. `run` picks one from the state of several."""
         weights = (state.learning.params, state.router and state.router.params)
-        own = jax.tree.map(lambda x: _local(x)[run], weights)
-        return learned_policy(self.algorithm, self.context, *own)
+        return jax.tree.map(lambda x: _local(x)[run], weights)
+
+    def policy(self, state: TrainState, run: Any = ...) -> Any:
+        return self.algorithm.policy(self.context, *self.weights(state, run))
 
     def place(self, tree: Any, spec: Any) -> Any:
         def place(value: Any) -> jax.Array:
@@ -156,7 +136,7 @@ def choose_devices(num_envs: int, batch_size: int) -> list[Any]:
 def _episode_step(sizes: Sizes, mesh: Mesh, many_cells: bool) -> Any:
     # With `shard_map` each device packs and solves its own problems; only gradients travel.
     sharded = jax.shard_map(
-        functools.partial(loop.play_episode, sizes),
+        functools.partial(sizes.algorithm.play_episode, sizes),
         mesh=mesh,
         in_specs=(COPIED, COPIED, COPIED, STATE_SPEC),
         out_specs=(STATE_SPEC, COPIED),

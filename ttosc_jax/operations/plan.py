@@ -16,6 +16,7 @@ from ttosc_jax.evaluation.trial import Trial
 from ttosc_jax.model.cost import CostModel
 from ttosc_jax.operations import outputs
 from ttosc_jax.operations.changes import list_changes, site_losses
+from ttosc_jax.operations.choice import choose_policy
 from ttosc_jax.operations.routes import next_routes
 from ttosc_jax.policies.heuristics import Present
 from ttosc_jax.policies.interface import Context, Policy, named_policy
@@ -49,8 +50,9 @@ def make_plan(
 ) -> dict[str, Any]:
     """What `plan.json` holds. With `out`, a new folder gets it, the CSV files and the report.
 
-    With a config, the planner decides; with a run, its agents; or `policy` does, a name or your
-    own. `today` names a table of the present deployment. `settings` change the config by name.
+    With a config, the best policy on validation demand decides; with a run, its agents; or `policy`
+    does, a name or your own. `today` names a table of the present deployment.
+    `settings` change the config by name.
     """
     path = None if out is None else files.free_path(out, "plan")
     if isinstance(source, list | tuple):
@@ -62,14 +64,18 @@ def make_plan(
         progress.note(world.summary())
         progress.stage("Preparing the policies")
         context = context_of(world, present)
-        if policy is None and runs:
+        choice = choose_policy(world, context, progress) if policy is None and not runs else None
+        if choice:
+            policy = choice["policy"]
+            progress.note(choice["why"])
+        if policy is None:
             policies: dict[str, Policy] = {runs[0].config.algorithm: agents_of(runs[0], context)}
-        elif policy is None or isinstance(policy, str):
-            check_choice("policy", policy or "planner", [n for n in POLICIES if n != "clairvoyant"])
-            policies = {n: named_policy(n, context) for n in (policy or "planner", "static")}
+        elif isinstance(policy, str):
+            check_choice("policy", policy, [n for n in POLICIES if n != "clairvoyant"])
+            policies = {n: named_policy(n, context) for n in (policy, "planner", "static")}
         else:
             policies = {"your policy": as_policy("your policy", policy, context)}
-        plan = _plan(world, context, policies, progress)
+        plan = _plan(world, context, policies, progress) | {"choice": choice}
     if path:
         outputs.write(path, plan)
     return plan
@@ -89,9 +95,10 @@ def _plan(
     progress.stage("Planning the next frame")
     # Copies fill the back-test's batches, whose programs are compiled already.
     copies = len(trial.demand) if trial.batch_size > 1 else 1
-    frames = np.repeat(_last_frame(world, trial)[None], copies, 0)
+    past, frame = _latest(world, trial, copies)
+    frames = np.repeat(frame[None], copies, 0)
     stored = None if trial.first_stored is None else trial.first_stored[:copies]
-    deployment = policy.step(policy.init(copies), frames, stored)[1][0]
+    deployment = policy.step(policy.init(copies, past), frames, stored)[1][0]
     trial.check_storage(name, deployment[None], "the next frame")
     frames = frames[: trial.batch_size]
     return {
@@ -121,13 +128,15 @@ def _affordable(world: World) -> World:
     return dataclasses.replace(world, config=world.config.replace(**changes))
 
 
-def _last_frame(world: World, trial: Trial) -> np.ndarray:
-    """Of a log, the last frame without a gap."""
-    if world.trace is None:
-        return trial.demand[-1, -1]
-    slots, edges = world.env.demand.slots, world.trace.stretches
+def _latest(world: World, trial: Trial, copies: int) -> tuple[np.ndarray, np.ndarray]:
+    """Copies of the past, and the frame that follows it: of a log, the last one without a gap."""
+    if world.log is None:
+        past = np.concatenate([world.past(), trial.demand[-1, :-1]])
+        return np.repeat(past[None], copies, 0), trial.demand[-1, -1]
+    slots, edges = world.env.demand.slots, world.log.trace.stretches
     end = edges[1:][np.diff(edges) >= slots][-1]
-    return world.trace.counts[end - slots : end].astype(np.float32)
+    frame = world.log.trace.counts[end - slots : end].astype(np.float32)
+    return world.log.past([end - slots] * copies), frame
 
 
 def _read_today(world: World, paths: Any) -> np.ndarray:

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import pkgutil
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from ttosc_jax.config.evaluation import Evaluation
 from ttosc_jax.config.registry import POLICIES
 from ttosc_jax.env.downloads import Downloads
 from ttosc_jax.env.episode import Router
-from ttosc_jax.model.arrays import is_traced
+from ttosc_jax.model.arrays import is_traced, shaped
 from ttosc_jax.model.system import System
 from ttosc_jax.solvers.placement.fixed_plan import fixed_plan
 from ttosc_jax.solvers.placement.storage import Storage
@@ -28,6 +28,7 @@ class Context:
 
     system: System
     history: Callable[[int], np.ndarray]  # at most so many slots [S, M, J], spread over the past
+    past: Callable[[], np.ndarray]  # the latest frames [F, K, M, J], in order
     slots: int  # of a frame
     effort: Evaluation
     dynamics: Dynamics
@@ -48,6 +49,7 @@ class Context:
 class State(NamedTuple):
     deployment: Any  # [..., M, J] the last choice; at first what is present, or nothing
     frames: Any  # seen since `init`
+    memory: Any = None  # the policy's own, with the same leading axes
 
 
 class View(NamedTuple):
@@ -58,6 +60,7 @@ class View(NamedTuple):
     seed: Any
     number: Any  # of the frame to decide, from 1
     stored: Any = None  # [E, M, J] with downloads, the share of each image on each server
+    memory: Any = None  # which has taken in `frames`
 
     @property
     def key(self) -> jax.Array:
@@ -73,7 +76,7 @@ class View(NamedTuple):
 
 
 class Policy:
-    """A subclass writes `decide`. Work on the history belongs in its `__init__`."""
+    """A subclass writes `decide`, and to have a memory also `recall` and `remember`."""
 
     sees = "nothing"  # in words, for tables
     clairvoyant = False
@@ -87,12 +90,36 @@ class Policy:
         """[E, M, J] bool."""
         raise NotImplementedError
 
-    def init(self, episodes: int | None = None) -> Any:
-        """The state after the history; with `episodes`, for a batch of so many."""
+    def recall(self, past: Callable[[], np.ndarray]) -> Any:
+        """The memory [E, ...] of the frames that `past` gives, [E, F, K, M, J]. Empty ones pad."""
+
+    def remember(self, memory: Any, frames: Any) -> Any:
+        """The memory after `frames` [E, K, M, J]."""
+
+    def init(self, episodes: int | None = None, past: Any = None) -> Any:
+        """The state after the history; with `episodes`, for a batch of so many.
+
+        `past` [E, F, K, M, J] replaces the history, for episodes that each have their own.
+        """
         shape = (self.network.num_cells, self.network.num_services)
         present = False if self._context.present is None else self._context.present
         batch = () if episodes is None else (episodes,)
-        return State(np.full((*batch, *shape), present), np.int32(0))
+        if past is not None:
+            past = shaped("past", past, episodes or 1, "frames", "slots", *self.network.axes)
+        memory = self._first_memory if past is None else self.recall(lambda: past)
+        memory = jax.tree.map(
+            lambda x: np.broadcast_to(x, (*batch, *x.shape[1:])) if batch else x[0], memory
+        )
+        return State(np.full((*batch, *shape), present), np.int32(0), memory)
+
+    @functools.cached_property
+    def _first_memory(self) -> Any:
+        return self.recall(lambda: self._context.past()[None])
+
+    def ready(self) -> Self:
+        """With the history taken in now, since that cannot happen under `jit`."""
+        self.init()
+        return self
 
     def step(self, state: Any, frame: Any, stored: Any = None) -> tuple[Any, Any]:
         """The frame just ended [..., K, M, J] -> the next state, and the deployment [..., M, J].
@@ -109,15 +136,22 @@ class Policy:
                 f"frame is {list(frame.shape)}, but the state is {list(state.deployment.shape)}."
             )
 
-        def batched(x: Any) -> Any:
-            return (jnp if is_traced(x) else np).broadcast_to(x, shape).reshape(-1, *shape[-2:])
+        def batched(x: Any, leading: int) -> Any:
+            own = x.shape[leading:]
+            return (jnp if is_traced(x) else np).broadcast_to(x, shape[:-2] + own).reshape(-1, *own)
 
-        stored = stored if stored is None else batched(self.network.check_shares(stored, shape))
-        frames, number = frame.reshape(-1, *frame.shape[-3:]), state.frames + 1
-        view = View(frames, batched(state.deployment), self._context.seed, number, stored)
-        deployment = self.decide(view)
-        deployment = (deployment if is_traced(deployment) else np.array(deployment)).reshape(shape)
-        return State(deployment.copy(), number), deployment
+        def unbatched(x: Any) -> Any:
+            return (x if is_traced(x) else np.array(x)).reshape(shape[:-2] + x.shape[1:])
+
+        if stored is not None:
+            stored = batched(self.network.check_shares(stored, shape), -2)
+        last, memory = jax.tree.map(lambda x: batched(x, state.deployment.ndim - 2), state[::2])
+        frames, number = batched(frame, -3), state.frames + 1
+        memory = self.remember(memory, frames)
+        deployment = unbatched(
+            self.decide(View(frames, last, self._context.seed, number, stored, memory))
+        )
+        return State(deployment.copy(), number, jax.tree.map(unbatched, memory)), deployment
 
 
 def named_policy(name: str, context: Context) -> Policy:

@@ -53,10 +53,8 @@ class LearnedPolicy(Policy):
             shape = frames[..., 0, :, :].shape
             stored = 1.0 if stored is None else self.network.check_shares(stored, shape)
             stored = jnp.broadcast_to(stored, shape)
-            frames, worth = (
-                with_holdings(frames, stored),
-                self._downloads and self._downloads.worth(stored),
-            )
+            frames = with_holdings(frames, stored)
+            worth = self._downloads and self._downloads.worth(stored)
         deployment = _deployer(self._agents)(self._params, self._knapsack, frames, worth)
         return deployment if is_traced(deployment) else np.array(deployment)
 

@@ -1,4 +1,4 @@
-"""Central policies that search the exact objective."""
+"""Central policies that search the exact objective on demand that they have seen."""
 
 import functools
 from typing import Any
@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ttosc_jax.model.objective import slot_weights
 from ttosc_jax.model.system import System
 from ttosc_jax.policies.interface import Context, Policy, View
 from ttosc_jax.solvers.axes import map_in_chunks
@@ -30,7 +31,7 @@ class Static(Policy):
         return np.broadcast_to(self._plan, view.deployment.shape)
 
 
-class Planner(Static):
+class LastFrame(Static):
     sees = "all cells' last frame"
 
     def decide(self, view: View) -> Any:
@@ -39,26 +40,39 @@ class Planner(Static):
             worth = context.downloads.worth(view.images())
             # A second search starts from the present deployment.
             starts = jnp.stack([view.deployment_or(self._plan), starts[:, 0]], 1)
-        search = functools.partial(search_frames, context.system, context.storage)
         rounds = context.effort.planner_rounds
-        if view.frames[0].size * self.network.num_cells <= ALONE_ENTRIES:
-            return search(view.frames, starts, view.key, rounds, worth)
-        # They would take turns anyway, and a batch of one is compiled only once.
-        each = (
-            jax.tree.map(lambda x, i=i: x[i : i + 1], (view.frames, starts, worth))
-            for i in range(len(starts))
-        )
-        return jnp.concatenate([search(f, s, view.key, rounds, w) for f, s, w in each])
+        return search_each(context, view.frames, starts, view.key, rounds, worth)
 
 
-class Clairvoyant(Planner):
+def search_each(
+    context: Context,
+    frames: Any,
+    starts: Any,
+    key: Array,
+    rounds: int,
+    worth: Any,
+    weights: Any = None,
+) -> Any:
+    """`search_frames`, in a way that all policies share its compiled programs."""
+    if weights is None:
+        weights = jnp.broadcast_to(jax.jit(slot_weights)(frames)[..., None], frames[:, :, 0].shape)
+    search = functools.partial(search_frames, context.system, context.storage)
+    if frames[0].size * frames.shape[2] <= ALONE_ENTRIES:
+        return search(frames, starts, key, rounds, worth, weights)
+    # They would take turns anyway, and a batch of one is compiled only once.
+    batches = (frames, starts, worth, weights)
+    each = (jax.tree.map(lambda x, i=i: x[i : i + 1], batches) for i in range(len(starts)))
+    return jnp.concatenate([search(f, s, key, rounds, *rest) for f, s, *rest in each])
+
+
+class Clairvoyant(LastFrame):
     sees, clairvoyant = "THE COMING FRAME", True
 
 
 class Gibbs(Static):
     """The chain runs on from its last deployment, and begins at the fixed plan."""
 
-    sees = Planner.sees
+    sees = LastFrame.sees
 
     def decide(self, view: View) -> Array:
         context, starts = self._context, view.deployment_or(self._plan)

@@ -43,7 +43,7 @@ class _Users(Policy):
         self._asks = "stored" in inspect.signature(own.step).parameters
 
     @numerics(users=True)
-    def init(self, episodes: int | None = None) -> Any:
+    def init(self, episodes: int | None = None, past: Any = None) -> Any:
         return [self._own.init() for _ in range(episodes or 1)]
 
     @numerics(users=True)

@@ -33,6 +33,8 @@ COLOURS = {
     "gibbs": "#F0E442",
     "ddpg": "#882255",  # from Paul Tol's muted palette, which is as safe
     "hysteresis": "#999933",
+    "pretrained": "#332288",
+    "last_frame": "#44AA99",
     "bound": "#000000",
 }
 # Names come from users' files, so a dollar sign in one is no formula.

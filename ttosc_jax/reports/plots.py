@@ -13,7 +13,7 @@ MOST_TICKS = 25
 
 def draw_results(folder: Path, results: dict[str, Any], learned: list[str]) -> None:
     _draw_comparison(folder, results)
-    _draw_deployments(folder, results, [*learned, "planner", "popularity"])
+    _draw_deployments(folder, results, list(dict.fromkeys([*learned, "planner", "popularity"])))
 
 
 def draw_learning_curve(
@@ -22,7 +22,8 @@ def draw_learning_curve(
     with saved_figure(folder / "learning_curve.png", 8, 4.2) as figure:
         axes, rows, split = figure.subplots(), results["policies"], split_name(results)
         curve = (metrics["episode"], metrics["delay_s"], ".-")
-        axes.plot(*curve, color=colour(algorithm), label=f"{algorithm}, training", alpha=0.4)
+        if not np.isnan(metrics["delay_s"]).all():
+            axes.plot(*curve, color=colour(algorithm), label=f"{algorithm}, training", alpha=0.4)
         if (checked := ~np.isnan(metrics["validation_delay_s"])).any():
             curve = (metrics["episode"][checked], metrics["validation_delay_s"][checked], "o-")
             axes.plot(*curve, color=colour(algorithm), label=f"{algorithm}, validation checks")

@@ -62,7 +62,7 @@ def judge(
     trial, settings = trial_of(world, context.present), world.config.evaluation
     progress.stage("Preparing the baselines")
     others = baselines(context, settings.baselines if plans else (), plans=plans)
-    return compare(trial, policies | others, settings, world.services, progress.stage)
+    return compare(trial, policies | others | policies, settings, world.services, progress.stage)
 
 
 def findings(world: World, comparison: Comparison, name: str, policy: Policy) -> dict[str, Any]:

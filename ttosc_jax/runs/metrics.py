@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ttosc_jax.learning.loop import Metrics
+from ttosc_jax.learning.state import Metrics
 from ttosc_jax.support import files
 from ttosc_jax.support.errors import check_format
 

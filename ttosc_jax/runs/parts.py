@@ -9,39 +9,80 @@ import numpy as np
 from ttosc_jax.config.dynamics import Dynamics
 from ttosc_jax.config.whole import Config
 from ttosc_jax.env.downloads import Downloads
+from ttosc_jax.env.splits import Episodes, evenly
 from ttosc_jax.env.world import World
 from ttosc_jax.evaluation.trial import Trial
+from ttosc_jax.learning.algorithm import Algorithm, named_algorithm
 from ttosc_jax.learning.trainer import Trainer
 from ttosc_jax.model.system import System
 from ttosc_jax.policies.interface import Context
+from ttosc_jax.support.errors import InputError
 
 # A learning curve is checked on this many frames of each validation episode.
 CHECKED_FRAMES = 4
 
 
 def context_for(
-    config: Config, system: System, history: Callable[[int], np.ndarray], present: Any = None
+    config: Config,
+    system: System,
+    history: Callable[[int], np.ndarray],
+    past: Callable[[], np.ndarray],
+    present: Any = None,
 ) -> Context:
     scenario, dynamics = config.scenario, config.dynamics
     downloads = Downloads.of(dynamics, scenario, config.log.slot_seconds, system.network)
     slots, seed = scenario.slots_per_frame, scenario.scenario_seed
-    return Context(system, history, slots, config.evaluation, dynamics, downloads, seed, present)
+    return Context(
+        system, history, past, slots, config.evaluation, dynamics, downloads, seed, present
+    )
+
+
+def array_context(config: Config, system: System, frames: np.ndarray | None = None) -> Context:
+    """With the history `frames` [F, K, M, J], if any."""
+    if frames is None:
+        frames = np.zeros((0, 1, *system.speed.shape), np.float32)
+
+    def slots(count: int) -> np.ndarray:
+        if not len(frames):
+            raise InputError("This policy needs a history of at least one frame.")
+        return evenly(np.concatenate(frames), count)
+
+    return context_for(config, system, slots, lambda: frames)
 
 
 def context_of(world: World, present: Any = None) -> Context:
-    return context_for(world.config, world.env.system, world.history, present)
+    return context_for(world.config, world.env.system, world.history, world.past, present)
+
+
+def algorithm_of(config: Config) -> Algorithm:
+    holdings, slots = bool(config.dynamics.pull_mbps), config.scenario.slots_per_frame
+    return named_algorithm(config.algorithm, config.learner, holdings, slots)
+
+
+def training_world(world: World) -> World:
+    """Tuning on a log is kept only if validation improves, so that part must not train."""
+    return (
+        world.changed(split="validation")
+        if world.log and algorithm_of(world.config).general
+        else world
+    )
 
 
 def trainer_of(world: World, context: Context | None = None) -> Trainer:
     config, context = world.config, context or context_of(world)
     return Trainer(
-        world.env, context, config.learner, config.algorithm, config.num_envs, config.seed
+        training_world(world).env,
+        context,
+        config.learner,
+        config.algorithm,
+        config.num_envs,
+        config.seed,
     )
 
 
 def trial_of(world: World, present: Any = None) -> Trial:
     dynamics, seed = world.config.dynamics, world.config.scenario.scenario_seed
-    return Trial(world.env, world.episodes(), world.cells, dynamics, seed, present)
+    return Trial(world.env, world.episodes(), world.cells, dynamics, seed, present, world.log)
 
 
 def validation_of(world: World) -> Trial | None:
@@ -49,7 +90,10 @@ def validation_of(world: World) -> Trial | None:
     if world.log and world.log.split != "validation":
         return None
     world = world.changed(split="validation")
-    short = jax.tree.map(lambda x: x[:, : 1 + CHECKED_FRAMES], world.episodes())
-    return (
-        Trial(world.env, short, world.cells, Dynamics(), 0) if short.demand[:, 1:].any() else None
+    whole = world.episodes()
+    short = Episodes(*jax.tree.map(lambda x: x[:, : 1 + CHECKED_FRAMES], whole[:2]))._replace(
+        starts=whole.starts
     )
+    if not short.demand[:, 1:].any():
+        return None
+    return Trial(world.env, short, world.cells, Dynamics(), 0, None, world.log)

@@ -7,13 +7,12 @@ import numpy as np
 
 from ttosc_jax.config.registry import ALGORITHMS, POLICIES
 from ttosc_jax.config.whole import Config
-from ttosc_jax.env.splits import evenly
 from ttosc_jax.model.arrays import shaped
 from ttosc_jax.model.cost import CostModel
 from ttosc_jax.model.network import Network
 from ttosc_jax.model.system import System
 from ttosc_jax.policies.interface import Policy, named_policy
-from ttosc_jax.runs.parts import context_for
+from ttosc_jax.runs.parts import algorithm_of, array_context
 from ttosc_jax.runs.run import RunLike, agents_of, as_run, model_of
 from ttosc_jax.support.errors import InputError, check_choice, suggest
 from ttosc_jax.support.files import as_path
@@ -50,21 +49,18 @@ def make_policy(
         history = np.asarray(network.check_frame(history, "history"), np.float32)
         settings["slots_per_frame"] = history.shape[1]
 
-    def slots(count: int) -> np.ndarray:
-        if history is None or not len(history):
-            raise InputError(f"{name} needs a history of at least one frame.")
-        return evenly(np.concatenate(history), count)
-
     if isinstance(name, str) and name in POLICIES:
-        return named_policy(name, context_for(Config().replace(**settings), system, slots))
+        context = array_context(Config().replace(**settings), system, history)
+        return named_policy(name, context).ready()
     if isinstance(name, str) and not os.path.lexists(as_path(name)):
         hint = "Train it first." if name in ALGORITHMS else suggest(name, POLICIES)
         raise InputError(f"{name!r} is no ready policy and no run folder. {hint}")
     run = as_run(name, model)
-    if (len(run.cells), len(run.services)) != (network.num_cells, network.num_services):
+    alike = (len(run.cells), len(run.services)) == (network.num_cells, network.num_services)
+    if not alike and not algorithm_of(run.config).general:
         raise InputError(
             f"The agents of {run.path} know {len(run.cells)} cells and {len(run.services)} "
             f"services, but the network has {network.num_cells} and {network.num_services}."
         )
     system = System.of(network, model_of(run))
-    return agents_of(run, context_for(run.config.replace(**settings), system, slots))
+    return agents_of(run, array_context(run.config.replace(**settings), system, history)).ready()

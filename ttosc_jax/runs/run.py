@@ -7,14 +7,13 @@ import jax
 import numpy as np
 
 from ttosc_jax.evaluation import comparison
-from ttosc_jax.learning.weights import first_weights, learned_policy, named_algorithm
 from ttosc_jax.model.checked import checked
 from ttosc_jax.model.cost import CostModel
 from ttosc_jax.model.system import System
-from ttosc_jax.policies.interface import Context
-from ttosc_jax.policies.learned import LearnedPolicy
+from ttosc_jax.policies.forecast import weights
+from ttosc_jax.policies.interface import Context, Policy
 from ttosc_jax.runs import checkpoints, folder, metrics
-from ttosc_jax.runs.parts import context_for
+from ttosc_jax.runs.parts import algorithm_of, array_context
 from ttosc_jax.support import files
 from ttosc_jax.support.errors import InputError
 
@@ -46,16 +45,16 @@ class Run:
             raise InputError(f"{self.path} has not finished. Continue with --resume {self.path}.")
         return files.read_json(self.path / "results.json", comparison.FORMAT)
 
-    def policy(self) -> LearnedPolicy:
-        """The agents of the newest checkpoint that is whole."""
+    def policy(self) -> Any:
+        """The agents of the newest whole checkpoint; for `pretrained`, the weights it kept."""
         system = System.of(self.network, model_of(self))
-        return agents_of(self, context_for(self.config, system, np.zeros))
+        return agents_of(self, array_context(self.config, system)).ready()
 
 
 RunLike = Run | files.PathLike
 
 
-def load_policy(run_dir: files.PathLike, *, model: CostModel | None = None) -> LearnedPolicy:
+def load_policy(run_dir: files.PathLike, *, model: CostModel | None = None) -> Any:
     """A run's agents: `.deploy(last_frame [K, M, J])` gives the next deployment [M, J]."""
     return Run(run_dir, model=model).policy()
 
@@ -72,17 +71,25 @@ def model_of(run: Run, *, to_train: bool = False) -> CostModel | None:
     return run._model
 
 
-def agents_of(run: Run, context: Context) -> LearnedPolicy:
+def agents_of(run: Run, context: Context) -> Any:
+    policy: Any = _stored_policy(run, context)
+    policy.config = run.config
+    return policy
+
+
+def _stored_policy(run: Run, context: Context) -> Policy:
+    algorithm = algorithm_of(run.config)
+    if algorithm.general and (run.path / weights.NAME).exists():
+        return algorithm.policy(context, weights.read_weights(run.path / weights.NAME), None)
+    if algorithm.general and run.config.log.trace:
+        raise InputError(
+            f"The tuned weights of {run.path} are not validated. Finish with --resume {run.path}."
+        )
     arrays = checkpoints.load(run.path, lambda text: warnings.warn(text, stacklevel=5))
     if arrays is None:
         raise InputError(f"{run.path} has no usable checkpoint. Train on with --resume {run.path}.")
-    config, slots = run.config, run.config.scenario.slots_per_frame
-    holdings = bool(config.dynamics.pull_mbps)
-    algorithm = named_algorithm(config.algorithm, config.learner, holdings, slots)
-    shape = (slots, len(run.cells), len(run.services))
-    shapes = jax.eval_shape(lambda: first_weights(algorithm, shape, 0))
+    shape = (run.config.scenario.slots_per_frame, len(run.cells), len(run.services))
+    shapes = jax.eval_shape(lambda: algorithm.first_weights(shape, 0))
     parts = zip(shapes, ("learning.params.", "router.params."), strict=True)
-    weights = (checkpoints.fill(own, arrays, run.path, prefix) for own, prefix in parts)
-    policy = learned_policy(algorithm, context, *weights)
-    policy.config = config
-    return policy
+    filled = (checkpoints.fill(own, arrays, run.path, prefix) for own, prefix in parts)
+    return algorithm.policy(context, *filled)

@@ -25,9 +25,10 @@ from ttosc_jax.runs import checkpoints, folder, metrics
 from ttosc_jax.runs.evaluation import findings, judge
 from ttosc_jax.runs.hosts import by_writer, gathered, is_writer, stop_requests, together
 from ttosc_jax.runs.memory import check_memory
-from ttosc_jax.runs.parts import trainer_of, validation_of
+from ttosc_jax.runs.parts import trainer_of, training_world, validation_of
 from ttosc_jax.runs.run import Run, model_of
 from ttosc_jax.runs.sources import changed_config
+from ttosc_jax.runs.tuning import keep_weights
 from ttosc_jax.support import files
 from ttosc_jax.support.errors import InputError
 from ttosc_jax.support.progress import Progress, progress_on
@@ -131,6 +132,12 @@ def _describe(path: Path, world: World, trainer: Trainer) -> str:
             f"Using {used} of {jax.device_count()} devices, since their number must divide both "
             f"--num-envs ({config.num_envs}) and --batch-size ({config.learner.batch_size})."
         )
+    group, wanted = trainer.sizes.group, config.learner.group_size
+    if trainer.algorithm.in_groups and group < wanted:
+        lines.append(
+            f"Groups have {group} environment(s) and not {wanted}, since they must divide "
+            f"--num-envs ({config.num_envs}) and need a --temperature above 0."
+        )
     return "\n".join(lines)
 
 
@@ -151,7 +158,7 @@ def _restore(path: Path, config: Config, trainer: Trainer) -> tuple[TrainState, 
 
 
 def _train(path: Path, world: World, trainer: Trainer, progress: Progress) -> TrainState:
-    config, validation = world.config, functools.cache(lambda: validation_of(world))
+    config, validation = world.config, functools.cache(lambda: validation_of(training_world(world)))
     state, history = _restore(path, config, trainer)
     first, frames = len(history["episode"]), config.num_envs * world.env.frames
     if first:
@@ -183,7 +190,7 @@ def _train(path: Path, world: World, trainer: Trainer, progress: Progress) -> Tr
                 if is_writer():
                     metrics.append(path, history)
                 typical = statistics.median(durations[1:][-9:] or [0])
-                progress.episode(done, config.episodes, row["delay_s"], frames, typical)
+                progress.episode(done, config.episodes, row, frames, typical)
 
             stop = stop_requested()
             if stop or done % config.checkpoint_every == 0 or done == config.episodes:
@@ -203,9 +210,12 @@ def _save(path: Path, state: TrainState, history: metrics.History) -> None:
 def _evaluate(
     path: Path, world: World, trainer: Trainer, state: TrainState, progress: Progress
 ) -> None:
-    name, policy = world.config.algorithm, trainer.policy(state)
+    (params, router), facts = trainer.weights(state), dict[str, Any]()
+    if trainer.algorithm.general:
+        params, facts = keep_weights(path, world, params, progress)
+    name, policy = world.config.algorithm, trainer.algorithm.policy(trainer.context, params, router)
     comparison = judge(world, trainer.context, {name: policy}, progress)
-    results = comparison.results
+    results = comparison.results | facts
     files.write_json(path / "results.json", results | {"trained_episodes": world.config.episodes})
     progress.stage("Plotting")
     from ttosc_jax.reports import page, plots  # Matplotlib is slow to load

@@ -1,6 +1,7 @@
 """Progress on a stream: one live line in a terminal, plain lines elsewhere."""
 
 import contextlib
+import math
 import time
 from collections.abc import Iterator
 from typing import Any, TextIO
@@ -29,10 +30,13 @@ class Progress:
         else:
             self.note(f"{text} ...")
 
-    def episode(self, done: int, total: int, delay_s: float, frames: int, seconds: float) -> None:
+    def episode(
+        self, done: int, total: int, row: dict[str, Any], frames: int, seconds: float
+    ) -> None:
         """After an episode of `frames` frames over all environments, which took `seconds`."""
         minutes, rest = divmod(round((total - done) * seconds), 60)
-        text = f"episode {done}/{total}  delay {delay_s:.3f} s"
+        shown = "loss {loss:.3f}" if math.isnan(row["delay_s"]) else "delay {delay_s:.3f} s"
+        text = f"episode {done}/{total}  {shown.format(**row)}"
         if seconds:  # the first one's time is mostly compiling
             text += f"  {frames / seconds:,.0f} frames/s  {minutes}:{rest:02} left"
         if self._live:

@@ -50,11 +50,9 @@ class _Market:
 
     def relax(self, price_s: np.ndarray, counts: Iterable[int]) -> tuple[float, np.ndarray]:
         """The bound at prices [K, J], and how often each task is run at them."""
-        best, loads, price_s = (
-            np.zeros(self.own.shape[1]),
-            np.zeros_like(self.own),
-            price_s[:, None],
-        )
+        best = np.zeros(self.own.shape[1])
+        loads = np.zeros_like(self.own)
+        price_s = price_s[:, None]
         for count in counts:
             offer = (price_s, int(count), self.own, self.reach, self.s_per_mbit)
             values, load = map(np.asarray, _earnings(self.system, *offer))

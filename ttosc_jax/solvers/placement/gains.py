@@ -43,8 +43,13 @@ class _Origins(NamedTuple):
     shares: Array  # [origins, M + 1, C]
 
 
-def marginal_gains(system: System, deployment: Array, demand: Array, routing: Array) -> Gains:
-    """For one frame: `deployment` [M, J], `demand` [K, M, J] and its optimal `routing`."""
+def marginal_gains(
+    system: System, deployment: Array, demand: Array, routing: Array, weights: Array | None = None
+) -> Gains:
+    """For one frame: `deployment` [M, J], `demand` [K, M, J] and its optimal `routing`.
+
+    `weights` [K, J or 1] are what a task-second counts, by default its part of the mean delay.
+    """
     slots, cells, services = demand.shape
     demand = demand.astype(float)
     hosted = deployment.sum(-1, keepdims=True).astype(float)
@@ -62,7 +67,7 @@ def marginal_gains(system: System, deployment: Array, demand: Array, routing: Ar
         return _terms(system.model, hosted, origins, *map(columns.by_service, by_service))
 
     terms = over_columns(demand, kernel, [(cells,)] * 4)
-    weights = slot_weights(demand)[None, :, None]
+    weights = (slot_weights(demand)[:, None] if weights is None else weights)[None]
     direct, with_one_more, with_one_less, new_cost = (
         total(computed_once(x).reshape(cells, slots, services) * weights, 1) for x in terms
     )

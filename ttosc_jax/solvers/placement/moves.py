@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ttosc_jax.model.objective import slot_weights
 from ttosc_jax.model.system import MASKED_S, System
 from ttosc_jax.solvers.axes import smaller, total
 from ttosc_jax.solvers.placement.gains import Gains
@@ -60,6 +59,7 @@ def trade(
     system: System,
     storage: Storage,
     frame: Array,
+    weights: Array,
     holds: Array,
     load: Array,
     tried: Array,
@@ -74,7 +74,7 @@ def trade(
     network, hosted, free = system.network, holds.sum(-1), storage.free(holds)
     one, other = _pairs(cells, key)
     source, target = jnp.stack([one, other]), jnp.stack([other, one])  # [2, P]
-    weights = slot_weights(frame)[:, None, None, None]
+    weights = weights[:, None, None]
     moving = load[:, source]
     # The mean over the other cells, of which those without a link count as slow and not as lost.
     link = smaller(system.s_per_mbit, 1 / network.cloud_mbps[:, None])

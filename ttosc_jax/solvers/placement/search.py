@@ -14,13 +14,13 @@ from jax import Array, lax
 
 from ttosc_jax.model.cost import CostModel
 from ttosc_jax.model.network import Network
-from ttosc_jax.model.objective import frame_delay_s
+from ttosc_jax.model.objective import slot_weights
 from ttosc_jax.model.system import System, flows_of
 from ttosc_jax.solvers.axes import map_in_chunks, total
 from ttosc_jax.solvers.placement.gains import Gains, marginal_gains
 from ttosc_jax.solvers.placement.moves import local_moves, trade
 from ttosc_jax.solvers.placement.storage import Storage
-from ttosc_jax.solvers.routing.scheduler import route
+from ttosc_jax.solvers.routing.scheduler import route_with_costs
 from ttosc_jax.support.errors import check_count
 
 # Routing entries held at once.
@@ -88,19 +88,24 @@ def search_frames(
     key: Array,
     rounds: Array,
     worth: Array | None = None,
+    weights: Array | None = None,
 ) -> Array:
     """[B, K, M, J] -> [B, M, J]: the best of S searches from feasible `starts` [B, S, M, J].
 
     With `worth` [B, M, J], a service that is yet to arrive is charged the gain lost by its wait.
+    `weights` [B, K, J] are what a task-second counts, by default its part of the mean delay.
     """
     frames = frames.astype(float)
     batch, restarts, cells, services = starts.shape
+    each = slot_weights(frames)[..., None] if weights is None else weights
     keys = jax.random.split(key, restarts)
 
     def one(index: Array) -> tuple[Array, Array]:
         frame, restart = jnp.divmod(index, restarts)
         start, own = starts[frame, restart], None if worth is None else worth[frame]
-        return _search(system, storage, frames[frame], start, keys[restart], rounds, own)
+        return _search(
+            system, storage, frames[frame], each[frame], start, keys[restart], rounds, own
+        )
 
     size = BATCH_ELEMENTS // (frames.shape[1] * cells * cells * services)
     plans, delay_s = map_in_chunks(one, size, jnp.arange(batch * restarts))
@@ -112,16 +117,17 @@ def _search(
     system: System,
     storage: Storage,
     frame: Array,
+    weights: Array,
     start: Array,
     key: Array,
     rounds: Array,
     worth: Array | None,
 ) -> tuple[Array, Array]:
     def judge(deployment: Array) -> _Point:
-        result = route(system, deployment, frame)
-        gains = marginal_gains(system, deployment, frame, result.routing)
+        result, costs = route_with_costs(system, deployment, frame)
+        gains = marginal_gains(system, deployment, frame, result.routing, weights)
         load = total(flows_of(result.routing[..., :-1], frame), 2).swapaxes(1, 2)
-        delay_s = frame_delay_s(result.delay, frame)
+        delay_s = (costs * weights).sum()
         if worth is not None:
             lost_s = (1 / worth - 1) * jnp.maximum(gains.net, LEAST_GAIN * delay_s / len(start))
             delay_s += (lost_s * deployment).sum()
@@ -132,7 +138,9 @@ def _search(
         current, holds = state.current, state.current.deployment
         for_trade, for_shake = jax.random.split(jax.random.fold_in(key, round_))
         local = local_moves(storage, holds, current.gains, state.tried[0], state.stride)
-        traded = trade(system, storage, frame, holds, current.load, state.tried[1], for_trade)
+        traded = trade(
+            system, storage, frame, weights, holds, current.load, state.tried[1], for_trade
+        )
         trades = traded.gain_s > local.gain_s
         move = jax.tree.map(lambda a, b: jnp.where(trades, a, b), traded, local)
         hopeless = move.gain_s <= -DOUBT * current.delay_s

@@ -84,12 +84,25 @@ def route(
     max_iterations: Array | int = MAX_ITERATIONS,
 ) -> Schedule:
     """`schedule` without the checks of its input."""
+    return route_with_costs(system, deployment, demand, tolerance, max_iterations)[0]
+
+
+def route_with_costs(
+    system: System,
+    deployment: Array,
+    demand: Array,
+    tolerance: Array | float = TOLERANCE,
+    max_iterations: Array | int = MAX_ITERATIONS,
+) -> tuple[Schedule, Array]:
+    """Also each service's task-seconds [..., J]."""
     deployment, demand = jnp.broadcast_arrays(deployment, demand.astype(float))
     *batch, cells, services = demand.shape
     if math.prod(batch) == 0:
         empty = jnp.zeros(batch)
         routing = jnp.zeros((*batch, services, cells, cells + 1))
-        return Schedule(routing, empty, empty, empty.astype(bool), empty.astype(jnp.int32))
+        return Schedule(
+            routing, empty, empty, empty.astype(bool), empty.astype(jnp.int32)
+        ), routing[..., 0, 0]
     settings = (
         jax.tree.map(lambda x: jnp.asarray(x, float), system),
         jnp.asarray(tolerance, float),
@@ -101,7 +114,7 @@ def route(
 
 
 @jax.custom_batching.custom_vmap
-def _route_flat(settings: Any, deployment: Array, demand: Array) -> Schedule:
+def _route_flat(settings: Any, deployment: Array, demand: Array) -> tuple[Schedule, Array]:
     system, tolerance, max_iterations = settings
     # Cost and bound are sums over the cells, each a few roundings from its exact value.
     rounding = (32 + demand.shape[1]) * jnp.finfo(demand.dtype).eps
@@ -111,11 +124,13 @@ def _route_flat(settings: Any, deployment: Array, demand: Array) -> Schedule:
     tasks = demand.sum((1, 2))
     delay = per_task(solved.cost.sum(1), tasks)
     gap = per_task(jnp.maximum(solved.gap, 0).sum(1), tasks) + rounding * delay
-    return Schedule(solved.routing, delay, gap, solved.converged.all(1), solved.iterations.max(1))
+    return Schedule(
+        solved.routing, delay, gap, solved.converged.all(1), solved.iterations.max(1)
+    ), solved.cost
 
 
 @_route_flat.def_vmap
-def _route_batched(size: int, batched: Any, *arguments: Any) -> tuple[Schedule, Schedule]:
+def _route_batched(size: int, batched: Any, *arguments: Any) -> tuple[Any, Any]:
     """Fold a mapped axis into the batch. A plain `vmap` would pack each episode on its own."""
 
     def spread(tree: Any, mapped: Any) -> Any:

@@ -22,6 +22,7 @@ Deploy = Callable[[np.ndarray], np.ndarray]
 
 def measure(config: Config, cap_s: float) -> dict[str, list[Any]]:
     """Seeds take turns. A contender that has used `cap_s` in all starts no further seed."""
+    config = config.replace(group_size=1)  # the paper's stack has no groups
     races: dict[str, list[Any]] = {"ttosc_jax": []}
     if installed("torch") and installed("cvxpy"):
         races["paper's stack"] = []

@@ -54,6 +54,27 @@ def learning(part: dict[str, list[Any]]) -> str:
     return markdown_table(header, rows)
 
 
+def policies(part: dict[str, Any]) -> str:
+    names = list(next(iter(part.values()))["delay_s"])
+    delay_s = np.array([list(case["delay_s"].values()) for case in part.values()])
+    yardstick_s = delay_s[:, [names.index("static"), names.index("last_frame")]].min(1)
+    ratios = delay_s / yardstick_s[:, None]
+    times = [case["times"].values() for case in part.values() if "times" in case]
+    seconds = np.array([[row["median_s"] for row in each] for each in times])
+    rows = [
+        [name, f"{own_s:.3f}", *(f"{x:.3f}" for x in row)]
+        for name, own_s, row in zip(part, yardstick_s, ratios, strict=True)
+    ] + [["Mean", "", *(f"{x:.3f}" for x in ratios.mean(0))]]
+    header = ["Delay over the yardstick", "Yardstick (s)", *names]
+    if times:
+        faster = seconds[:, 1] / seconds[:, 0]
+        header += ["pretrained (ms)", "Times faster than plan_deployment"]
+        for row, own_s, factor in zip(rows, seconds[:, 0], faster, strict=False):
+            row += [_ms(own_s), f"{factor:.0f}"]
+        rows[-1] += ["", f"median {np.median(faster):.0f}"]
+    return markdown_table(header, rows)
+
+
 def startup(part: dict[str, Any]) -> str:
     first, second = (
         "{median_s:.1f} s ({min_s:.1f} to {max_s:.1f})".format(**row) for row in part.values()

@@ -32,10 +32,8 @@ def measure(config: Config, repeats: int) -> dict[str, Any]:
     world = build_world(config)
     network = world.network
     deployments, frames = workload(world, config.num_envs)
-    mesh, split = (
-        Mesh(np.array(choose_devices(config.num_envs, config.learner.batch_size)), ("envs",)),
-        PartitionSpec("envs"),
-    )
+    mesh = Mesh(np.array(choose_devices(config.num_envs, config.learner.batch_size)), ("envs",))
+    split = PartitionSpec("envs")
     specs: Any = {"in_specs": (PartitionSpec(), split, split), "out_specs": split}
     sharded = jax.jit(jax.shard_map(route, mesh=mesh, check_vma=False, **specs))
     placed = jax.device_put((deployments[:, None], frames), NamedSharding(mesh, split))

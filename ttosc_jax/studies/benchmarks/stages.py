@@ -53,7 +53,7 @@ def measure(config: Config, repeats: int) -> dict[str, Any]:
         lambda params, x: partial_values(sizes.algorithm.agents, params, x),
         *((COPIED, SPLIT), learning.params, frames),
     )
-    act = functools.partial(loop.act, sizes.algorithm.agents)
+    act = functools.partial(loop.act, sizes)
     choose = stage(act, (COPIED, COPIED, SPLIT, SPLIT), knapsack, rates, forward(), keys)
     routing = stage(route, (COPIED, SPLIT, SPLIT), env.system, choose()[:, None], frames)
 

@@ -22,13 +22,15 @@ PAPER_LEARNER = {
     "batch_size": 64,
     "replay_size": 10_000,
     "anneal_episodes": 500,
+    "group_size": 1,
 }
 
 
 @dataclasses.dataclass(frozen=True)
 class Budget:
     name: str
-    seeds: int
+    networks: int
+    seeds: int  # on each network
     settings: Mapping[str, Any]
     curve_settings: Mapping[str, Any] = dataclasses.field(default_factory=dict)  # for figure 4
     num_cells: tuple[int, ...] = (3, 5, 7, 9)
@@ -42,7 +44,8 @@ class Budget:
 BUDGETS = {
     "smoke": Budget(
         "smoke",
-        seeds=2,
+        networks=2,
+        seeds=1,
         settings={
             "num_envs": 4,
             "episodes": 6,
@@ -67,7 +70,8 @@ BUDGETS = {
     ),
     "quick": Budget(
         "quick",
-        seeds=2,
+        networks=4,
+        seeds=1,
         settings={
             "num_envs": 16,
             "episodes": 40,
@@ -82,7 +86,8 @@ BUDGETS = {
     ),
     "standard": Budget(
         "standard",
-        seeds=3,
+        networks=4,
+        seeds=1,
         settings={
             "num_envs": 32,
             "hidden_units": 32,
@@ -91,7 +96,7 @@ BUDGETS = {
             "bound_steps": 60,
         },
     ),
-    "full": Budget("full", seeds=5, settings={}, curve_settings=PAPER_LEARNER),
+    "full": Budget("full", networks=8, seeds=2, settings={}, curve_settings=PAPER_LEARNER),
 }
 
 

@@ -13,37 +13,44 @@ from ttosc_jax.studies.sweeps.points import BOUND, Point
 from ttosc_jax.studies.sweeps.store import Record
 from ttosc_jax.studies.sweeps.table import plan
 
-RIVALS = (("ttosc", "ddpg", "marginal"), ("popularity", "greedy", BOUND))
+RIVALS = (("ttosc", "ddpg", "marginal"), ("popularity", "greedy", "pretrained"))
+# A reward is measured from the cloud's delay, and so is the most that the bound allows.
+CURVES = (("ttosc",), ("cloud",), True)
 
 
 class Sweep(NamedTuple):
     title: str
     swept: tuple[str, ...]  # the first is the horizontal axis, unless that is the episodes
     algorithms: tuple[str, ...] = ("ttosc",)
-    baselines: tuple[str, ...] = ()
+    baselines: tuple[str, ...] = ()  # besides the bound
     curves: bool = False
 
 
 SWEEPS = {
-    "4a": Sweep("Learning, by the number of cells", ("num_cells",), curves=True),
-    "4b": Sweep("Learning, by the number of services", ("num_services",), curves=True),
+    "4a": Sweep("Learning, by the number of cells", ("num_cells",), *CURVES),
+    "4b": Sweep("Learning, by the number of services", ("num_services",), *CURVES),
     "5a": Sweep("Delay against cells", ("num_cells",), *RIVALS),
     "5b": Sweep("Delay against services", ("num_services",), *RIVALS),
     "6a": Sweep("Delay against the Zipf exponent and users", ("zipf_exponent", "users")),
-    "6b": Sweep("Delay against storage and CPU", ("storage_gb", "cpu_ghz"), baselines=(BOUND,)),
+    "6b": Sweep("Delay against storage and CPU", ("storage_gb", "cpu_ghz")),
 }
 
 
 def points_of(sweep: Sweep, budget: Budget, config: Config) -> list[tuple[Record, Point]]:
     grid = {name: getattr(budget, name) for name in sweep.swept} | {"algorithm": sweep.algorithms}
+    first = config.scenario.scenario_seed
+    grid["scenario_seed"] = range(first, first + budget.networks)
+    rivals = dict.fromkeys((*sweep.baselines, BOUND))
     # Every ttosc run is checked along its curve, so that all figures can share it.
     return [
         (label, point._replace(checked=point.policy == "ttosc"))
-        for label, point in plan(config, grid, budget.seeds, dict.fromkeys(sweep.baselines))
+        for label, point in plan(config, grid, budget.seeds, rivals)
     ]
 
 
-def with_mean_users(table: pd.DataFrame) -> pd.DataFrame:
+def as_drawn(table: pd.DataFrame) -> pd.DataFrame:
+    """With networks as repeats of a point, and a range of users as its mean."""
+    table = table.rename(columns={"scenario_seed": "network"})
     if "users" not in table:
         return table
     means = pd.to_numeric(table["users"].map(lambda pair: sum(pair) / 2), downcast="integer")

@@ -40,12 +40,16 @@ def reproduce(
     store, smoke = Store(out), budget.name == "smoke"
     for name, config in configs.items():
         progress.note(f"Figure {name}")
-        picture = out / f"{name}.png"
+        picture, curves = out / f"{name}.png", None
         if name in points:
-            curves, note = figures.SWEEPS[name].curves, _note(budget, config)
-            table = figures.with_mean_users(run(points[name], store, progress, curves=curves))
-            figures.draw_sweep(picture, name, table, note, smoke=smoke)
-            numbers = summarise_sweep(table).drop(columns=["seconds", "pulled_gb"], errors="ignore")
+            table = figures.as_drawn(run(points[name], store, progress))
+            note = _note(budget, config)
+            if figures.SWEEPS[name].curves:
+                learned = [each for each in points[name] if each[1].learned]
+                curves = figures.as_drawn(run(learned, store, progress, curves=True))
+            shown = table if curves is None else curves
+            figures.draw_sweep(picture, name, shown, note, smoke=smoke)
+            numbers = summarise_sweep(shown).drop(columns=["seconds", "pulled_gb"], errors="ignore")
         else:
             progress.stage("Timing")
             table = numbers = _times(config)
@@ -53,8 +57,9 @@ def reproduce(
             figures.draw_times(picture, table, note, smoke=smoke)
         numbers = numbers.assign(budget=budget.name, format=FORMAT)
         files.write_whole(out / f"{name}.csv", numbers.to_csv(index=False, float_format="%.6g"))
-        rows = [(*c[:2], "no result" if smoke else c.verdict) for c in claims_of(name, table)]
-        claims = markdown_table(("The paper's claim", "Measured", "Verdict"), rows)
+        rows = claims_of(name, table, curves)
+        rows = [row._replace(verdict="no result", bound="") for row in rows] if smoke else rows
+        claims = markdown_table(("The paper's claim", "Measured", "Verdict", "The bound"), rows)
         files.write_whole(
             out / f"{name}.md", f"## {name}\n\n![{name}]({name}.png)\n\n{note}\n\n{claims}\n"
         )
@@ -75,7 +80,8 @@ def _note(budget: Budget, config: Config) -> str:
     learner = "the paper's" if paper else "tuned"
     return (
         f"{budget.name} budget, {learner} learner values, {config.num_envs} environment(s) x "
-        f"{config.episodes} episodes, {budget.seeds} training seeds, 95 % intervals."
+        f"{config.episodes} episodes, {budget.networks} network(s) x {budget.seeds} seed(s), "
+        "95 % intervals."
     )
 
 

@@ -1,6 +1,7 @@
 """Rules that turn measurements into a verdict. They are the same for every claim.
 
-A measurement is a table [seeds, episodes]. Differences are paired by episode.
+A measurement has a value for each network, and differences are paired by network. On a single
+network it is a table [seeds, episodes], paired by episode.
 """
 
 import itertools

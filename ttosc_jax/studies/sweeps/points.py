@@ -27,12 +27,9 @@ CHECKS = 20
 class Point(NamedTuple):
     world: World
     policy: str  # the world's algorithm, a baseline or BOUND
+    learned: bool = False
     checked: bool = False  # with checks on validation demand along the learning curve
     own: Any = None  # a user's policy. Its code is in no digest, so it is never stored
-
-    @property
-    def learned(self) -> bool:
-        return self.policy == self.world.config.algorithm and self.own is None
 
     @property
     def identity(self) -> Record:
@@ -84,7 +81,7 @@ def _batches(points: list[Point]) -> Iterator[list[Point]]:
 
 
 def _baseline(point: Point) -> Record:
-    world, name, _, own = point
+    world, name, *_, own = point
     trial, context = trial_of(world), context_of(world)
     if name == BOUND:
         return {"episode_delay_s": trial.bound_s(world.config.evaluation.bound_steps).tolist()}
@@ -93,7 +90,7 @@ def _baseline(point: Point) -> Record:
 
 
 def _train(points: list[Point]) -> list[Record]:
-    name, checked = points[0][1:3]
+    name, checked = points[0].policy, points[0].checked
     # A log's validation part has to stay out of training to be checked on.
     worlds = [
         p.world.changed(split="validation") if checked and p.world.log else p.world for p in points
@@ -111,18 +108,22 @@ def _train(points: list[Point]) -> list[Record]:
 
     results: list[Record] = []
     for run, policy in enumerate(runs.policies()):
-        if not all(np.isfinite([seen.loss[run], seen.reward[run]]).all() for seen in history):
+        if not all(np.isfinite(seen.loss[run]) for seen in history):
             results.append({"episode_delay_s": None})
             continue
         curves = {
-            "training_reward": [float(seen.reward[run]) for seen in history],
-            "training_delay_s": [float(seen.delay_s[run]) for seen in history],
+            "training_reward": [_number(seen.reward[run]) for seen in history],
+            "training_delay_s": [_number(seen.delay_s[run]) for seen in history],
             "checked_on": "validation",
             "checked_episodes": list(checks),
             "checked_delay_s": [float(each[run].mean()) for each in checks.values()],
         }
         results.append(_scores(trial.play(name, policy)) | curves)
     return results
+
+
+def _number(value: Any) -> float | None:
+    return None if np.isnan(value) else float(value)
 
 
 def _scores(played: Played) -> Record:

@@ -6,12 +6,15 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
-from ttosc_jax.config.whole import SECTION_OF, Config
+from ttosc_jax.config.whole import SECTION_OF
 from ttosc_jax.env.world import World
 from ttosc_jax.model.checked import PAPER
 from ttosc_jax.model.network import FIELDS
+from ttosc_jax.policies.forecast.weights import shipped
+from ttosc_jax.runs.parts import algorithm_of
 from ttosc_jax.support import files
 from ttosc_jax.support.errors import InputError, check_format
 
@@ -20,18 +23,22 @@ FORMAT = 1
 IDLE = ("checkpoint_every", "baselines")
 # Raised only when the same settings give another result, since all points are then computed anew.
 RESULTS_OF = "0.1.0"
-# Younger than that. At their defaults they stay out of a digest, so that stored points are found.
-LATER = {name: Config().settings()[name] for name in ("split", "validation_share")}
+# Younger than that. At these values they stay out of a digest, so that stored points are found.
+LATER = {"split": "held_out", "validation_share": 0.25, "group_size": 1}
+# The names under which points are stored. The search on the last frame was once the planner.
+STORED_AS = {"last_frame": "planner", "planner": "planner on a forecast"}
 
 Record = dict[str, Any]
 
 
 def identity(world: World, policy: str, *, learned: bool) -> Record:
     """A baseline is the same under any learner, so it is computed once for all of them."""
+    config = world.config
+    config = config if algorithm_of(config).in_groups else config.replace(group_size=1)
     settings = {
         # 2 and 2.0 are one setting.
         name: json.loads(json.dumps(value), parse_int=float)
-        for name, value in world.config.settings().items()
+        for name, value in config.settings().items()
         if name not in IDLE
         and (name, value) not in LATER.items()
         and (learned or SECTION_OF[name] not in ("", "learner"))
@@ -41,9 +48,11 @@ def identity(world: World, policy: str, *, learned: bool) -> Record:
     arrays += [x for x in (world.inventory.weights, world.inventory.outages) if x is not None]
     if world.env.checked != PAPER:
         settings["model"] = [world.env.checked.description, world.env.checked.program]
+    arrays += jax.tree.leaves(shipped()) if policy in ("planner", "pretrained") else []
     data = hashlib.sha256()
     for array in arrays:
         data.update(np.ascontiguousarray(array).data)
+    policy = STORED_AS.get(policy, policy)
     return {"policy": policy, "release": RESULTS_OF, "data": data.hexdigest(), **settings}
 
 

@@ -8,7 +8,9 @@ import pandas as pd
 from ttosc_jax.evaluation.intervals import half_width
 from ttosc_jax.support.errors import InputError
 
-# What a sweep measures. Every other column but the seed names the point.
+# The rows of one point differ in these. Only the paper's figures have several networks.
+REPEATS = ("network", "seed")
+# What a sweep measures. Every other column names the point.
 CURVES = ("training_reward", "training_delay_s")
 SCORES = ("services_per_server", "routing_excess", "max_gap_s", "pulled_gb", "seconds")
 MEASURED = ("delay_s", "ci95_s", "episode_delay_s", *CURVES, *SCORES)
@@ -22,12 +24,13 @@ def summarise_sweep(table: pd.DataFrame) -> pd.DataFrame:
     rows = []
     for _, group in table.groupby(naming_columns(table), dropna=False, sort=False):
         row: dict[str, Any] = {name: group[name].iloc[0] for name in naming_columns(table)}
-        row |= {"seeds": group["seed"].count(), "delay_s": group["delay_s"].mean(skipna=False)}
+        row |= {f"{name}s": group[name].nunique() for name in REPEATS if name in group}
+        row["delay_s"] = group["delay_s"].mean(skipna=False)
         row["ci95_s"] = half_width(
-            delays(group) if "episode_delay_s" in group else group["delay_s"]
+            delays(group) if "episode_delay_s" in group else samples(group, "delay_s")
         )
         for name in filter(group.__contains__, CURVES):
-            row |= {name: group[name].mean(), f"{name}_ci95": half_width(group[name])}
+            row |= {name: group[name].mean(), f"{name}_ci95": half_width(samples(group, name))}
         for name in filter(group.__contains__, SCORES):
             row[name] = group[name].max() if name == "max_gap_s" else group[name].mean()
         rows.append(row)
@@ -39,9 +42,22 @@ def naming_columns(table: Any) -> list[str]:
     needed = {"policy", "seed", "delay_s"}
     if not isinstance(table, pd.DataFrame) or not needed <= set(table) or table.empty:
         raise InputError("table must hold rows of what sweep returned, with all of its columns.")
-    return [name for name in table if name not in (*MEASURED, "seed")]
+    return [name for name in table if name not in (*MEASURED, *REPEATS)]
 
 
 def delays(rows: pd.DataFrame) -> np.ndarray:
-    """[seeds, episodes] for the rows of one point. A run that diverged is a row of NaN."""
+    """For the rows of one point: [seeds, episodes], or [networks]. NaN where a run diverged."""
+    if _several_networks(rows):
+        return samples(rows, "delay_s")
     return np.stack(np.broadcast_arrays(*map(np.array, rows["episode_delay_s"])))
+
+
+def samples(rows: pd.DataFrame, column: str) -> np.ndarray:
+    """Independent values: the mean on each network, or on a single one the value of each seed."""
+    if _several_networks(rows):
+        return np.array([each.to_numpy().mean() for _, each in rows.groupby("network")[column]])
+    return rows[column].to_numpy()
+
+
+def _several_networks(rows: pd.DataFrame) -> bool:
+    return "network" in rows and rows["network"].nunique() > 1

@@ -82,10 +82,15 @@ def plan(
         )
     labelled: dict[str, tuple[Record, Point]] = {}
     for changed in [config.replace(**variant) for variant in variants]:
+        if seeds and changed.algorithm in baselines:
+            raise InputError(
+                f"{changed.algorithm} is both trained and a baseline, and their rows would share a "
+                "name. Sweep the baseline on its own, with seeds=0."
+            )
         world, settings = build_world(changed, network, model), changed.settings()
         columns = {name: _cell(settings[name]) for name in swept}
         runs = (dataclasses.replace(world, config=world.config.replace(seed=s)) for s in seeds)
-        points = [Point(each, changed.algorithm, checked) for each in runs]
+        points = [Point(each, changed.algorithm, True, checked) for each in runs]
         for point in points + [Point(world, name, own=own) for name, own in baselines.items()]:
             seed = point.world.config.seed if point.learned else None
             label = columns | {"policy": point.policy, "seed": seed}

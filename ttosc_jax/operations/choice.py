@@ -1,0 +1,46 @@
+"""Which policy makes the plan. Validation frames settle it, so the back-test stays unseen."""
+
+import warnings
+from typing import Any
+
+from ttosc_jax.env.world import World
+from ttosc_jax.evaluation.intervals import half_width
+from ttosc_jax.policies.interface import Context, named_policy
+from ttosc_jax.runs.parts import context_of, trial_of
+from ttosc_jax.support.errors import InputError
+from ttosc_jax.support.progress import Progress
+
+# The first is taken unless another is clearly better.
+CANDIDATES = ("planner", "pretrained", "static", "last_frame")
+
+
+def choose_policy(world: World, context: Context, progress: Progress) -> dict[str, Any]:
+    """The `policy`, `why`, and each candidate's `validation_delay_s`."""
+    usual, delays = CANDIDATES[0], {}
+    try:
+        earlier = world.changed(split="validation")
+        with warnings.catch_warnings():  # that is for the back-test to say
+            warnings.filterwarnings("ignore", "No outage of")
+            trial = trial_of(earlier, context.present)
+    except InputError:
+        trial = None
+    if trial is None or len(trial.demand) < 2:  # one episode gives no interval
+        why = f"{usual} is the default: the validation demand is too short to compare policies."
+        return {"policy": usual, "why": why, "validation_delay_s": {}}
+    context = context_of(earlier, context.present) if world.log else context
+    for name in CANDIDATES:
+        progress.stage(f"Trying {name} on validation demand")
+        delays[name] = trial.play(name, named_policy(name, context)).delay_s
+    means = {name: float(each.mean()) for name, each in delays.items()}
+    leads = {name: delays[usual] - delays[name] for name in CANDIDATES[1:]}
+    clear = [name for name, lead in leads.items() if lead.mean() > (half_width(lead) or 0)]
+    chosen = min(clear, key=means.__getitem__, default=usual)
+    verdict = f"it beats {usual}" if clear else "no other policy beats it"
+    listed = ", ".join(f"{name} {delay_s:.3f} s" for name, delay_s in means.items())
+    why = (
+        f"{chosen} decides, since {verdict} by more than the 95 % interval on "
+        f"{trial.demand[:, 1:, 0, 0, 0].size} validation frames: {listed}."
+    )
+    if world.config.evaluation.split == "validation":
+        why += " The back-test scores those same frames."
+    return {"policy": chosen, "why": why, "validation_delay_s": means}
