@@ -1,3 +1,4 @@
+import gc
 import os
 import subprocess
 import sys
@@ -18,6 +19,7 @@ if _plain and jax.__version_info__ < (0, 11):
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 jax.config.update("jax_disable_most_optimizations", _plain)
 jax.config.update("jax_num_cpu_devices", 2)
+gc.set_threshold(100_000)  # as the commands do
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=25, database=None
 )
@@ -25,7 +27,7 @@ hypothesis.settings.load_profile("seeded")
 
 
 # The files that take longest start first, so that neither worker is left alone with one at the end.
-LONGEST = ("sweeps", "release", "cost_models", "notebooks", "devices", "dynamics", "planning")
+LONGEST = ("sweeps", "release", "devices", "notebooks", "cost_models", "evaluation", "plan", "runs")
 
 
 def pytest_collection_modifyitems(items):

@@ -137,11 +137,13 @@ def test_training_resumes_exactly_and_its_run_fits_any_network(tiny, tmp_path):
     assert delays(tt.evaluate_policies(whole, quiet=True)) == delays(whole.results)
     other = tt.make_policy(whole.path, random_network(np.random.default_rng(0), 3, 4))
     assert other.network.num_cells == 3
-    assert whole.network.fits(tt.load_policy(whole.path).deploy(steady(RATES)[0]))
+    assert whole.network.fits(tt.load_policy(whole.path).deploy(steady(RATES)[0])).all()
 
 
 def test_tuning_on_a_log_is_kept_only_if_validation_improves(tiny, tmp_path, monkeypatch):
-    (tmp_path / "log.csv").write_text(as_text(requests()), "utf-8")
+    rows = requests()
+    rows += [(time, cell, "six") for time, cell, _ in rows] * 3  # so that a forecast matters
+    (tmp_path / "log.csv").write_text(as_text(rows), "utf-8")
     config = tiny.replace(algorithm="pretrained", trace=tmp_path / "log.csv", baselines=[])
     run = tt.run_training(config.replace(episodes=2), tmp_path / "run", quiet=True)
     assert run.results["fine_tuning"]["kept"] in ("tuned", "shipped")

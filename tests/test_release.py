@@ -72,8 +72,8 @@ def test_the_solvers_give_the_same_delays():
         assert values == pytest.approx(PINS["solvers"][name], **CLOSE), name
 
 
-def test_demand_and_solvers_also_hold_when_compiled_as_for_users():
-    chosen = [__file__, "-k", "bit_for_bit or solvers_give"]
+def test_demand_and_routing_also_hold_when_compiled_as_for_users():
+    chosen = [__file__, "tests/test_scheduler.py", "-k", "bit_for_bit or certifies_it and 7"]
     env = os.environ | {"JAX_DISABLE_MOST_OPTIMIZATIONS": "0", "XLA_FLAGS": ""}
     subprocess.run([sys.executable, "-m", "pytest", *chosen], cwd=ROOT, env=env, check=True)
 

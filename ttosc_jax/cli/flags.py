@@ -2,6 +2,7 @@
 
 import argparse
 import dataclasses
+import gc
 import inspect
 import sys
 import types
@@ -76,6 +77,7 @@ class Parser(argparse.ArgumentParser):
 
 
 def start_jax(stream: Any, *, cache: bool = True) -> None:
+    gc.set_threshold(100_000)  # tracing makes many objects, and looking them over slows it
     print("Starting JAX ...", file=stream, flush=True)
     ttosc_jax.configure_jax(cache=cache)
 

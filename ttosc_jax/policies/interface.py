@@ -21,6 +21,9 @@ from ttosc_jax.solvers.placement.fixed_plan import fixed_plan
 from ttosc_jax.solvers.placement.storage import Storage
 from ttosc_jax.support.errors import InputError
 
+# Routing entries of a batch that is searched in less time than a search takes to compile.
+CHEAP_ENTRIES = 2**14
+
 
 @dataclasses.dataclass(frozen=True)
 class Context:
@@ -82,6 +85,7 @@ class Policy:
     clairvoyant = False
     # In place of the scheduler. A `jax.tree_util.Partial`, so that new weights compile nothing.
     router: Router | None = None
+    _recalled: Any = None
 
     def __init__(self, context: Context) -> None:
         self._context, self.network = context, context.system.network
@@ -106,15 +110,20 @@ class Policy:
         batch = () if episodes is None else (episodes,)
         if past is not None:
             past = shaped("past", past, episodes or 1, "frames", "slots", *self.network.axes)
-        memory = self._first_memory if past is None else self.recall(lambda: past)
+        memory = self._first_memory(episodes or 1) if past is None else self.recall(lambda: past)
         memory = jax.tree.map(
             lambda x: np.broadcast_to(x, (*batch, *x.shape[1:])) if batch else x[0], memory
         )
         return State(np.full((*batch, *shape), present), np.int32(0), memory)
 
-    @functools.cached_property
-    def _first_memory(self) -> Any:
-        return self.recall(lambda: self._context.past()[None])
+    def _first_memory(self, episodes: int) -> Any:
+        """Of one episode. Where copies cost less than compiling, they share `step`'s programs."""
+        if self._recalled is None:
+            entries = episodes * self.network.num_cells**2 * self.network.num_services
+            copies = episodes if entries <= CHEAP_ENTRIES else 1
+            memory = self.recall(lambda: np.repeat(self._context.past()[None], copies, 0))
+            self._recalled = jax.tree.map(lambda x: x[:1], memory)
+        return self._recalled
 
     def ready(self) -> Self:
         """With the history taken in now, since that cannot happen under `jit`."""
