@@ -94,6 +94,8 @@ def test_a_plan_leaves_the_planner_only_for_a_clearly_better_policy(plan, config
     assert chosen(static=[1.9, 2.91, 3.9], last_frame=[1.5, 2.5, 3.51]) == "last_frame"
     short = build_world(config.replace(validation_share=0.01))
     assert "too short" in choice.choose_policy(short, context_of(short), Progress(None))["why"]
+    monkeypatch.setattr("ttosc_jax.policies.forecasting.VAST_ENTRIES", 1)
+    assert chosen(static=[1.0, 2, 3]) == "planner"
 
 
 def test_csv_names_stay_text_and_a_plan_is_tomorrows_today(plan, config, folder):

@@ -5,6 +5,7 @@ from typing import Any
 
 from ttosc_jax.env.world import World
 from ttosc_jax.evaluation.intervals import half_width
+from ttosc_jax.policies.forecasting import is_vast
 from ttosc_jax.policies.interface import Context, named_policy
 from ttosc_jax.runs.parts import context_of, trial_of
 from ttosc_jax.support.errors import InputError
@@ -17,6 +18,9 @@ CANDIDATES = ("planner", "pretrained", "static", "last_frame")
 def choose_policy(world: World, context: Context, progress: Progress) -> dict[str, Any]:
     """The `policy`, `why`, and each candidate's `validation_delay_s`."""
     usual, delays = CANDIDATES[0], {}
+    if is_vast(world.network):
+        why = f"{usual} is the default: comparing policies is slow on so large a network."
+        return {"policy": usual, "why": why, "validation_delay_s": {}}
     try:
         earlier = world.changed(split="validation")
         with warnings.catch_warnings():  # that is for the back-test to say

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ttosc_jax.model.network import Network
 from ttosc_jax.policies.forecast.memory import SLOW, Memory, empty_memory, remember
 from ttosc_jax.policies.forecast.model import Forecaster
 from ttosc_jax.policies.forecast.slots import forecast_slots
@@ -21,6 +22,13 @@ from ttosc_jax.solvers.placement.pooled_start import pooled_start
 # The search that follows the history is this many times as long as that of a frame.
 FIRST_SEARCH = 8
 ROUNDS = 30
+
+# With more cells x cells x services, one round on a forecast takes about a second.
+VAST_ENTRIES = 2**20
+
+
+def is_vast(network: Network) -> bool:
+    return network.num_cells**2 * network.num_services > VAST_ENTRIES
 
 
 class Recalled(NamedTuple):
@@ -51,7 +59,8 @@ class Pretrained(Policy):
             usual = demand.averages
             tasks = np.exp(usual.log_tasks[0, SLOW] / (usual.slots[0, SLOW] + 1e-9))
             start[:] = pooled_start(context.system, context.storage, (shares * tasks)[None])
-        plan = search_each(context, frames, start, key, FIRST_SEARCH * self.rounds, None, weights)
+        rounds = self.rounds * (1 if is_vast(self.network) else FIRST_SEARCH)
+        plan = search_each(context, frames, start, key, rounds, None, weights)
         return jax.device_get(Recalled(demand, plan))
 
     def remember(self, memory: Recalled, frames: Any) -> Recalled:
