@@ -12,9 +12,9 @@ from .runs.run import Run as Run
 from .runs.run import load_policy as load_policy
 from .runs.training import resume_training as resume_training
 from .runs.training import run_training as run_training
-from .solvers.bounds.lagrangian import lower_bound as lower_bound
+from .solvers.bounds.frames import lower_bound as lower_bound
 from .solvers.placement.knapsack import solve_knapsack as solve_knapsack
-from .solvers.placement.search import plan_deployment as plan_deployment
+from .solvers.placement.planner import plan_deployment as plan_deployment
 from .solvers.routing.scheduler import schedule as schedule
 from .studies.reproduction.budgets import budget_config as budget_config
 from .studies.sweeps.plots import plot_sweep as plot_sweep

@@ -8,7 +8,7 @@ import ttosc_jax
 from ttosc_jax.cli.exits import command
 from ttosc_jax.cli.flags import EXAMPLE, Parser, config_from, given_settings, start_jax
 from ttosc_jax.support import files
-from ttosc_jax.support.errors import InputError
+from ttosc_jax.support.errors import InputError, check_number
 
 
 @command
@@ -19,12 +19,17 @@ def main(arguments: Sequence[str] | None) -> None:
     add("--run", metavar="DIR", help="Let this run's agents decide, in place of the planner.")
     add("--policy", metavar="NAME", help="Let this policy decide. [the best on validation demand]")
     add("--today", nargs="+", metavar="FILE", help="The present deployment: site and service.")
+    add(
+        "--time-limit", type=float, metavar="SECONDS", help="Then finish with the best plan so far."
+    )
     add("--out", metavar="DIR", help="A new folder. [runs/plan-TIME]")
     add("--json", action="store_true", help="Print plan.json in place of the table.")
     parser.add_settings(("log", "files", "scenario", "dynamics", "solver", "evaluation"))
     parsed = parser.parse(arguments)
     if "baselines" in parsed:
         raise InputError("--baselines belongs to evaluate, which takes the same files.")
+    if parsed.time_limit is not None:
+        check_number("--time-limit", parsed.time_limit)
     if parsed.run is None:
         source, settings = config_from(parsed), {}
         if not (source.log.trace or source.files.sites or source.files.services or parsed.config):
@@ -38,6 +43,14 @@ def main(arguments: Sequence[str] | None) -> None:
     out = files.free_path(parsed.out, "plan")
 
     start_jax(sys.stderr)
-    plan = ttosc_jax.make_plan(source, out, today=today, policy=parsed.policy, **settings)
+    plan = ttosc_jax.make_plan(
+        source, out, today=today, policy=parsed.policy, time_limit=parsed.time_limit, **settings
+    )
     print(json.dumps(plan) if parsed.json else f"\n{ttosc_jax.results_table(plan['back_test'])}")
-    print(f"The plan is in {out}. Open report.html there.", file=sys.stderr)
+    if (gap := plan["back_test"]["policies"][plan["policy"]]["above_bound"]) is not None:
+        ended = f"Stopped early ({plan['stopped']}). " if plan["stopped"] else ""
+        print(f"{ended}The delay is {100 * gap:.1f} % above the lower bound.", file=sys.stderr)
+    where = f"The plan is in {out}. Open report.html there."
+    if plan["stopped"] == "Ctrl-C":
+        raise KeyboardInterrupt(where)
+    print(where, file=sys.stderr)

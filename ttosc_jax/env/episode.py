@@ -136,20 +136,24 @@ class Env:
         stored: Any = None,
         router: Router | None = None,
     ) -> tuple[Step, Any]:
-        """A given frame, and `stored` after it. Training and evaluation both come through here."""
-        system, serving = self.system_under(conditions), deployment
-        if conditions.up is not None:
-            serving = deployment[None] & conditions.up[..., None]
-        if self.downloads and stored is not None:
-            arrived, stored = self.downloads.advance(stored, deployment, conditions.up)
-            serving &= arrived
+        """A given frame, and `stored` after it."""
+        system = self.system_under(conditions)
+        serving, stored = self.serving(deployment, conditions.up, stored)
         if router is None:
             result = route(system, serving, demand, self.tolerance, self.max_iterations)
         else:
-            result = _by_router(router, system, serving, demand)
+            result = by_router(router, system, serving, demand)
         gain_s = (mean_over_tasks(system.cloud_s[None], demand) - result.delay).sum()
         delay_s = frame_delay_s(result.delay, demand)
         return Step(demand, gain_s, delay_s, result, False, serving, conditions), stored
+
+    def serving(self, deployment: Array, up: Any, stored: Any) -> tuple[Array, Any]:
+        """What serves [K, M, J], without options [M, J], and `stored` after the frame."""
+        serving = deployment if up is None else deployment[None] & up[..., None]
+        if self.downloads and stored is not None:
+            arrived, stored = self.downloads.advance(stored, deployment, up)
+            serving &= arrived
+        return serving, stored
 
     def system_under(self, conditions: Conditions) -> System:
         return System(with_rates(self.network, conditions.factors), self.checked)
@@ -180,7 +184,7 @@ class Env:
         return Luck(key, running, luck.slot + slots), Conditions(up, factors)
 
 
-def _by_router(router: Router, system: System, serving: Array, demand: Array) -> Schedule:
+def by_router(router: Router, system: System, serving: Array, demand: Array) -> Schedule:
     if serving.ndim == 2:
         routing = router(system.network, serving, demand)
     else:

@@ -10,10 +10,11 @@ import numpy as np
 
 from ttosc_jax.config.evaluation import Evaluation
 from ttosc_jax.config.inputs import Log
-from ttosc_jax.env.demand import LoggedDemand
+from ttosc_jax.env.demand import Demand, LoggedDemand
 from ttosc_jax.env.episode import Conditions, Env
 from ttosc_jax.inputs.trace import Trace
 from ttosc_jax.support.errors import InputError
+from ttosc_jax.support.threads import in_threads
 
 # Random streams of the scenario seed. Training folds small numbers into its own seed.
 STREAMS = {"held_out": 2**31 - 1, "history": 2**31 - 2, "validation": 2**31 - 4}
@@ -21,6 +22,8 @@ STREAMS = {"held_out": 2**31 - 1, "history": 2**31 - 2, "validation": 2**31 - 4}
 EVALUATION_ENTRIES = 2**25
 # The past that policies recall: at most so much of a log, or these drawn episodes and frames.
 PAST_FRAMES, PAST_ENTRIES, DRAWN_PAST = 1024, 2**26, (8, 12)
+# Entries of demand that are drawn at once.
+DRAWN_ENTRIES = 2**17
 # An interval needs several episodes, so a short log is cut into at least this many.
 FEWEST_EPISODES = 8
 
@@ -126,9 +129,37 @@ def scored_episodes(env: Env, log: SplitLog | None, settings: Evaluation, seed: 
     )
 
 
-def drawn(env: Env, seed: int, stream: str, episodes: int, frames: int) -> np.ndarray:
-    env = dataclasses.replace(env, frames=frames)
-    return np.asarray(_demand(env, _key(seed, stream), np.arange(episodes)))
+def drawn(
+    env: Env, seed: int, stream: str, episodes: int, frames: int, slots: Any = ...
+) -> np.ndarray:
+    """[episodes, frames, K, M, J], or only these `slots` of each frame.
+
+    It is drawn a frame at a time, in batches of one size, so that one program serves all requests.
+    """
+    size, key = int(np.clip(DRAWN_ENTRIES // np.prod(env.frame_shape), 1, 32)), _key(seed, stream)
+
+    def batch(first: int) -> np.ndarray:
+        state, kept = _start(env.demand, key, first + np.arange(size)), []
+        for _ in range(frames):
+            state, demand = _next_frame(env.demand, state)
+            kept.append(np.asarray(demand)[: episodes - first, slots])
+        return np.stack(kept, 1)
+
+    return np.concatenate(in_threads(batch, range(0, episodes, size)))
+
+
+def drawn_past(env: Env, seed: int) -> np.ndarray:
+    """[F, K, M, J] a few episodes in a row. A large network's are shorter, and then fewer."""
+    (episodes, frames), most = DRAWN_PAST, max(1, PAST_ENTRIES // int(np.prod(env.frame_shape)))
+    frames = min(frames, max(1, most // episodes))
+    return drawn(env, seed, "history", min(episodes, most), frames).reshape(-1, *env.frame_shape)
+
+
+def drawn_slots(env: Env, seed: int, count: int) -> np.ndarray:
+    """[count, M, J] each from an episode of its own, or on a large network several from each."""
+    each = min(env.demand.slots, -(-count * int(np.prod(env.frame_shape)) // PAST_ENTRIES))
+    slots = drawn(env, seed, "history", -(-count // each), 1, slice(each))
+    return slots.reshape(-1, *env.frame_shape[1:])[:count]
 
 
 def evenly(items: np.ndarray, count: int) -> np.ndarray:
@@ -141,8 +172,13 @@ def _key(seed: int, stream: str) -> jax.Array:
 
 
 @jax.jit
-def _demand(env: Env, key: jax.Array, numbers: jax.Array) -> jax.Array:
-    return jax.vmap(lambda number: env.episode_demand(jax.random.fold_in(key, number)))(numbers)
+def _start(demand: Demand, key: jax.Array, numbers: Any) -> Any:
+    return jax.vmap(lambda number: demand.start(jax.random.fold_in(key, number)))(numbers)
+
+
+@jax.jit
+def _next_frame(demand: Demand, states: Any) -> tuple[Any, jax.Array]:
+    return jax.vmap(demand.next_frame)(states)
 
 
 @jax.jit

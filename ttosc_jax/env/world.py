@@ -11,7 +11,14 @@ from ttosc_jax.env.downloads import Downloads
 from ttosc_jax.env.episode import Env
 from ttosc_jax.env.outages import Outages, down_by_slot
 from ttosc_jax.env.scenario import draw_network
-from ttosc_jax.env.splits import DRAWN_PAST, Episodes, SplitLog, drawn, evenly, scored_episodes
+from ttosc_jax.env.splits import (
+    Episodes,
+    SplitLog,
+    drawn_past,
+    drawn_slots,
+    evenly,
+    scored_episodes,
+)
 from ttosc_jax.inputs.inventory import Inventory
 from ttosc_jax.inputs.trace import Trace
 from ttosc_jax.model.checked import checked
@@ -61,14 +68,13 @@ class World:
         """[count, M, J] slots spread over the training demand; fewer if a log has fewer."""
         if self.log:
             return evenly(self.log.history, count).astype(np.float32)
-        return drawn(self.env, self.config.scenario.scenario_seed, "history", count, 1)[:, 0, 0]
+        return drawn_slots(self.env, self.config.scenario.scenario_seed, count)
 
     def past(self) -> np.ndarray:
         """[F, K, M, J] the end of a log's training part; else a few episodes in a row."""
         if self.log:
             return self.log.past([self.log.scored[0]])[0]
-        seed = self.config.scenario.scenario_seed
-        return np.concatenate(drawn(self.env, seed, "history", *DRAWN_PAST))
+        return drawn_past(self.env, self.config.scenario.scenario_seed)
 
     def changed(self, **settings: Any) -> "World":
         """With other settings, on the same network and log."""

@@ -10,70 +10,74 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ttosc_jax.env.episode import Step
-from ttosc_jax.evaluation.trial import Trial
-from ttosc_jax.model.objective import slot_weights
-from ttosc_jax.model.system import System, flows_of
+from ttosc_jax.evaluation.routed import Routed, task_s
+from ttosc_jax.evaluation.trial import Played, Trial
+from ttosc_jax.model.objective import per_task
+from ttosc_jax.model.system import System
 from ttosc_jax.policies.interface import Policy
 from ttosc_jax.solvers.placement.gains import marginal_gains
 from ttosc_jax.solvers.placement.moves import entries
+from ttosc_jax.solvers.placement.pools import pooled_gains
 from ttosc_jax.solvers.placement.storage import Storage
+from ttosc_jax.solvers.routing.flows import added_up
+from ttosc_jax.solvers.routing.packing import FEW_CELLS
+from ttosc_jax.support.threads import in_threads
 
 MORE_CPU, MORE_STORAGE = 0.25, 0.5
 
 
-class _Frame(NamedTuple):
-    by_cell: Any  # [K, M] task-seconds
-    by_service: Any  # [K, J]
-    flows: Any  # [M, M + 1] tasks, the cloud last
-    gcycles: Any  # [M] run at each server
-    cpu_gain_s: Any  # [M]
-    storage_gain_s: Any  # [M]
+class _Seen(NamedTuple):
+    by_cell: Any  # [S, M] task-seconds
+    by_service: Any  # [S, J]
+    flows: Any  # [1, M, M + 1] tasks, the cloud last
+    gcycles: Any  # [1, M] run at each server
+    cpu_gain_s: Any  # [S, M]
+    storage_gain_s: Any  # [S, M]
 
 
 def breakdown(
-    trial: Trial, policy: Policy, deployments: np.ndarray, services: Sequence[str]
+    trial: Trial, policy: Policy, played: Played, services: Sequence[str]
 ) -> dict[str, Any]:
-    """Of the scored frames, on which the policy chose `deployments` [episodes, frames, M, J].
-
-    The options are off: every image is in place, and every server is up.
-    """
-    system, network, parts = trial.env.system, trial.env.network, []
+    """Of the scored frames, with the options off: every image in place, and every server up."""
+    network, deployments, batches = trial.env.network, played.deployments, played.routed
+    frames = trial.demand[:, 1:].swapaxes(0, 1)
+    if trial.env.has_options or not batches:
+        each = zip(deployments.swapaxes(0, 1)[:, :, None], frames, strict=True)
+        batches = [routed for own in each for routed in trial.routed(*own, router=policy.router)]
     larger = dataclasses.replace(network, storage_gb=network.storage_gb * (1 + MORE_STORAGE))
-    storages, frames = (Storage.of(network), Storage.of(larger)), trial.demand[:, 1:].swapaxes(0, 1)
-    for held, shown in zip(deployments.swapaxes(0, 1), frames, strict=True):
-        for best, step, _ in trial.routed(held, shown, router=policy.router):
-            parts.append(jax.device_get(_inspect(system, storages, best, step.schedule.routing)))
-    seen, demand = _Frame(*map(np.concatenate, zip(*parts, strict=True))), np.concatenate(frames)
-    slots = demand.shape[0] * demand.shape[1]
-    # A frame counts by its slots with tasks, as in the mean delay.
-    weights = demand.any((2, 3)).sum(1)
+    storages = Storage.of(network), Storage.of(larger)
+    parts = in_threads(lambda routed: _inspect(routed, storages, frames.shape[2]), batches)
+    seen = _Seen(*map(np.concatenate, zip(*parts, strict=True)))
+    of_cells, of_services = (
+        np.concatenate([x.demand.sum(axis) for x in batches]) for axis in (2, 1)
+    )
+    slots, busy = len(of_cells), of_cells.any(1)
     columns = {
         "storage_gb": network.storage_gb,
         "used_gb": deployments.mean((0, 1)) @ network.service_gb,
         "cpu_ghz": network.cpu_ghz,
         "busy_s_per_slot": seen.gcycles.sum(0) / slots / network.cpu_ghz,
-        "cpu_gain_s": np.average(seen.cpu_gain_s, 0, weights),
-        "storage_gain_s": np.average(seen.storage_gain_s, 0, weights),
+        "cpu_gain_s": seen.cpu_gain_s[busy].mean(0),
+        "storage_gain_s": seen.storage_gain_s[busy].mean(0, dtype=float),
     }
-    cells = _delays(trial.cells, seen.by_cell, demand.sum(3))
+    cells = _delays(trial.cells, seen.by_cell, of_cells)
     for m, row in enumerate(cells):
         row |= {name: float(values[m]) for name, values in columns.items()}
     return {
         "cells": cells,
-        "services": _delays(services, seen.by_service, demand.sum(2)),
+        "services": _delays(services, seen.by_service, of_services),
         "tasks_per_slot": (seen.flows.sum(0, dtype=float) / slots).round(5).tolist(),
         "more_cpu": MORE_CPU,
         "more_storage": MORE_STORAGE,
     }
 
 
-def _delays(names: Sequence[str], task_s: np.ndarray, tasks: np.ndarray) -> list[dict[str, Any]]:
+def _delays(names: Sequence[str], spent_s: np.ndarray, tasks: np.ndarray) -> list[dict[str, Any]]:
     """The mean and the 95th percentile, over the slots in which each has tasks."""
     rows = []
     for index, name in enumerate(names):
         count = tasks[..., index].astype(float)
-        each = task_s[..., index][count > 0] / count[count > 0]
+        each = spent_s[..., index][count > 0] / count[count > 0]
         rows.append(
             {
                 "name": name,
@@ -85,22 +89,44 @@ def _delays(names: Sequence[str], task_s: np.ndarray, tasks: np.ndarray) -> list
     return rows
 
 
-@jax.jit
-@functools.partial(jax.vmap, in_axes=(None, None, 0, 0))
-def _inspect(
-    system: System, storages: tuple[Storage, Storage], best: Step, routing: Array
-) -> _Frame:
-    deployment, demand = best.serving, best.observation
-    task_s = demand * system.origin_delay_s(deployment, demand, routing)
-    flows = flows_of(routing, demand)
-    load, speed = flows[..., :-1].sum(2), system.shared(deployment)[1]  # [K, J, M]
+def _inspect(routed: Routed, storages: tuple[Storage, Storage], frame_slots: int) -> _Seen:
+    system, demand, flows = routed.system, routed.demand, routed.flows
+    (slots, cells, services), spent_s = demand.shape, flows.tasks * routed.delay_s(flows)
+    load, speed = routed.replicas(flows)
     # The routing stays as it is. A new one could only gain more.
-    slow_s, fast_s = (system.task_s(load, speed * factor) for factor in (1, 1 + MORE_CPU))
-    cpu_gain_s = (slot_weights(demand)[:, None, None] * load * (slow_s - fast_s)).sum((0, 1))
-    gains = marginal_gains(system, deployment, demand, best.schedule.routing)
-    now, then = (
-        jnp.where(deployment, 0, jnp.maximum(*entries(storage, deployment, gains))).max(1).clip(0)
-        for storage in storages
+    slow_s, fast_s = (np.asarray(task_s(system, load, speed * x)) for x in (1, 1 + MORE_CPU))
+    cpu_gain_s = per_task(
+        (load * (slow_s - fast_s)).sum(2, dtype=float), demand.sum((1, 2))[:, None]
     )
-    gcycles = (load * system.network.task_gcycles[:, None]).sum((0, 1))
-    return _Frame(task_s.sum(2), task_s.sum(1), flows.sum((0, 1)), gcycles, cpu_gain_s, then - now)
+    by_frame = (routed.serving, demand, routed.best.routing if cells <= FEW_CELLS else None)
+    by_frame = jax.tree.map(lambda x: x.reshape(-1, frame_slots, *x.shape[1:]), by_frame)
+    return _Seen(
+        added_up(spent_s, (flows.slot, flows.origin), (slots, cells)),
+        added_up(spent_s, (flows.slot, flows.service), (slots, services)),
+        added_up(flows.tasks, (flows.origin, flows.node), (cells, cells + 1))[None],
+        (load.sum(0, dtype=float) @ system.network.task_gcycles)[None],
+        cpu_gain_s,
+        np.repeat(_storage_gain_s(system, storages, *by_frame), frame_slots, 0),
+    )
+
+
+@jax.jit
+@functools.partial(jax.vmap, in_axes=(None, None, 0, 0, 0))
+def _storage_gain_s(
+    system: System, storages: tuple[Storage, Storage], serving: Array, frame: Array, routing: Any
+) -> Array:
+    held = serving[0]
+    if routing is None:
+        gains = pooled_gains(system, held, frame)
+    else:
+        gains = marginal_gains(system, held, frame, routing)
+
+    def server(own: Any) -> Array:
+        """One at a time, since a swap compares every pair of services."""
+        storages, held, gains = jax.tree.map(lambda x: x[None], own)
+        now, then = (
+            jnp.where(held, 0, jnp.maximum(*entries(x, held, gains))).max() for x in storages
+        )
+        return then.clip(0) - now.clip(0)
+
+    return jax.lax.map(server, (storages, held, gains))

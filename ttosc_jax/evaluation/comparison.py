@@ -7,6 +7,8 @@ from ttosc_jax.config.evaluation import Evaluation
 from ttosc_jax.evaluation.intervals import half_width
 from ttosc_jax.evaluation.trial import Played, Trial
 from ttosc_jax.policies.interface import Context, Policy, named_policy
+from ttosc_jax.support.budget import out_of_time
+from ttosc_jax.support.threads import in_threads
 
 FORMAT = 1
 
@@ -34,17 +36,32 @@ def compare(
     settings: Evaluation,
     services: Sequence[str],
     announce: Callable[[str], None],
+    explain: str | None = None,
 ) -> Comparison:
-    """One of the policies must be Popularity."""
-    played, rows = {}, {}
-    for name, policy in policies.items():
-        announce(f"Evaluating {name}")
-        played[name] = trial.play(name, policy)
-    announce("Computing the lower bound")
-    bound_s = float(trial.bound_s(settings.bound_steps).mean())
+    """One of the policies must be Popularity. The routing of the one to `explain` is kept.
+
+    Past a time limit, those that only serve as a comparison are left out.
+    """
+
+    def play(name: str | None) -> Any:
+        if out_of_time(name not in (None, explain, "popularity", "today")):
+            return None
+        announce(f"Evaluating {name}" if name else "Computing the lower bound")
+        if name is None:
+            return float(trial.bound_s(settings.bound_steps).mean())
+        return trial.play(name, policies[name], keep=name == explain)
+
+    found: dict[Any, Any] = {n: play(n) for n, own in policies.items() if not own.thread_safe}
+    # The slowest start first, so that the cores end together.
+    rest = sorted(
+        policies.keys() - found.keys(), key=lambda n: (n != explain, -policies[n].effort, n)
+    )
+    jobs = [*rest[:1], None, *rest[1:]]
+    found |= zip(jobs, in_threads(play, jobs), strict=True)
+    played, bound_s, rows = {name: found[name] for name in policies if found[name]}, found[None], {}
 
     yardstick = played["popularity"].delay_s
-    for name, (deployments, each, facts) in played.items():
+    for name, (deployments, each, facts, _) in played.items():
         changes = (deployments[:, 1:] != deployments[:, :-1]).sum(-1)
         rows[name] = {
             "delay_s": float(each.mean()),

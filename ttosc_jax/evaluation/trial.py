@@ -1,6 +1,7 @@
 """The one loop that plays any policy, on episodes that are the same for all of them."""
 
 import dataclasses
+import functools
 import time
 import warnings
 from collections.abc import Iterator, Sequence
@@ -10,26 +11,28 @@ import jax
 import numpy as np
 
 from ttosc_jax.config.dynamics import Dynamics
-from ttosc_jax.env.episode import Conditions, Env, Router, Step
+from ttosc_jax.env.episode import Conditions, Env, Router, by_router
 from ttosc_jax.env.splits import Episodes, SplitLog
+from ttosc_jax.evaluation.routed import Routed
 from ttosc_jax.evaluation.whole_tasks import WholeTasks
 from ttosc_jax.policies.interface import Policy
-from ttosc_jax.solvers.bounds.lagrangian import frame_bounds, most_services
-from ttosc_jax.solvers.bounds.pooled import pooled_lower_bound
+from ttosc_jax.solvers.bounds.frames import frame_bounds
+from ttosc_jax.solvers.routing.batches import route_slots
+from ttosc_jax.solvers.routing.scheduler import summary
 from ttosc_jax.support.errors import InputError
 
 # Routing entries scored at once.
 BATCH_ELEMENTS = 2**24
-# If a step of the bound would work on more entries than this, the pooled bound takes its place.
-BOUND_ELEMENTS = 2**27
 
-_play = jax.jit(jax.vmap(Env.play, (None, 0, 0, 0, 0, None)))
+_serving = jax.jit(jax.vmap(Env.serving, (None, 0, 0, 0)))
+_by_router = jax.jit(jax.vmap(by_router, (None, None, 0, 0)))
 
 
 class Played(NamedTuple):
     deployments: np.ndarray  # [episodes, scored frames, M, J]
     delay_s: np.ndarray  # [episodes]
     facts: dict[str, Any]  # further keys of the policy's row in results.json
+    routed: list[Routed]  # if it was to be kept
 
 
 class Trial:
@@ -50,7 +53,7 @@ class Trial:
             raise InputError("The demand to score has no tasks. Raise users or eval_episodes.")
         self.demand, self.conditions, starts = jax.tree.map(lambda x: x[kept], episodes)
         # In a log, a policy with a memory recalls all that came before each episode.
-        self._past = log.past(starts) if log else None
+        self._past = functools.cache(lambda: log.past(starts)) if log else None
         self.env, self.cells, self._dynamics, self._seed = env, cells, dynamics, seed
         images = np.full(self.demand[:, 0, 0].shape, 1 if present is None else present, np.float32)
         self.first_stored = images if env.downloads else None
@@ -61,9 +64,10 @@ class Trial:
                 stacklevel=1,
             )
 
-    def play(self, name: str, policy: Policy) -> Played:
+    def play(self, name: str, policy: Policy, *, keep: bool = False) -> Played:
+        """With `keep`, also the routing of every frame."""
         state, stored = policy.init(len(self.demand), self._past), self.first_stored
-        deployments, seconds, scores, pulled = [], [], list[Any](), []
+        deployments, seconds, scores, pulled, kept = [], [], list[Any](), [], []
         tally = (
             WholeTasks(self._seed, self._dynamics.deadline_s)
             if self._dynamics.whole_tasks
@@ -79,18 +83,16 @@ class Trial:
             demand, conditions = jax.tree.map(
                 lambda x, t=frame: x[:, t], (self.demand, self.conditions)
             )
-            parts, images = [], []
-            for best, step, after in self.routed(
-                deployment, demand, conditions, stored, policy.router
-            ):
-                parts.append([step.schedule.delay, *best.schedule[1:4]])
-                images.append(after)
+            serving, parts = self._serving(deployment, conditions, stored), []
+            for routed in self.routed(serving[0], demand, conditions.factors, policy.router):
+                parts.append([routed.own.delay, *routed.best[1:4]])
+                kept += [routed] * keep
                 if tally:
-                    tally.add(self.env, step)
-            scores.append(np.concatenate(parts, 1))
+                    tally.add(routed)
+            scores.append(np.concatenate(parts, 1).reshape(4, *demand.shape[:2]))
             if stored is not None:
-                kept, stored = stored * deployment, np.concatenate(images)
-                pulled.append(((stored - kept) @ self.env.network.service_gb).sum(1).mean())
+                left, stored = stored * deployment, serving[1]
+                pulled.append(((stored - left) @ self.env.network.service_gb).sum(1).mean())
         delay_s, optimal_s, gap_s, converged = np.stack(scores, 2)
         delay_s, optimal_s = self._by_episode(delay_s), self._by_episode(optimal_s)
         comparable = policy.router and optimal_s.any()
@@ -103,43 +105,49 @@ class Trial:
             **({"pulled_gb": float(np.mean(pulled))} if pulled else {}),
             **({"whole_tasks": tally.summary()} if tally else {}),
         }
-        return Played(np.stack(deployments, 1), delay_s, facts)
+        return Played(np.stack(deployments, 1), delay_s, facts, kept)
 
-    @property
-    def batch_size(self) -> int:
-        """The episodes that are routed at once."""
-        entries = self.demand[0, 0].size * len(self.cells)
-        return min(len(self.demand), max(1, BATCH_ELEMENTS // entries))
-
-    def routed(
-        self,
-        deployments: Any,
-        frames: Any,
-        conditions: Conditions = Conditions(),  # noqa: B008
-        stored: Any = None,
-        router: Router | None = None,
-    ) -> Iterator[tuple[Step, Step, Any]]:
-        """In batches: each frame under the scheduler and under `router`, and the images after."""
+    def _serving(self, deployments: Any, conditions: Conditions, stored: Any) -> tuple[Any, Any]:
+        if not self.env.has_options:
+            return deployments[:, None], None
         # Without what only draws frames, one compiled program serves any demand.
         env = dataclasses.replace(self.env, demand=None, frames=0, outages=None, rate_spread=None)  # type: ignore[arg-type]
-        for start in range(0, len(frames), self.batch_size):
-            rows = slice(start, start + self.batch_size)
-            batch = jax.tree.map(lambda x, r=rows: x[r], (deployments, frames, conditions, stored))
-            best, after = jax.device_get(_play(env, *batch, None))
-            yield best, jax.device_get(_play(env, *batch, router)[0]) if router else best, after
+        return jax.device_get(_serving(env, deployments, conditions.up, stored))
+
+    def routed(
+        self, serving: Any, frames: np.ndarray, factors: Any = None, router: Router | None = None
+    ) -> Iterator[Routed]:
+        """`frames` [E, K, M, J] in batches, over what is `serving` [E, K or 1, M, J]."""
+        env, entries = self.env, frames[0].size * len(self.cells)
+        size = max(1, BATCH_ELEMENTS // entries) if factors is None else 1
+        for start in range(0, len(frames), size):
+            held, demand = serving[start : start + size], frames[start : start + size]
+            system = env.system_under(
+                Conditions(factors=None if factors is None else factors[start])
+            )
+            slots = [
+                np.broadcast_to(x, demand.shape).reshape(-1, *demand.shape[2:])
+                for x in (held, demand)
+            ]
+            own = best = summary(
+                route_slots(system, slots[0], slots[1], env.tolerance, env.max_iterations), slots[1]
+            )
+            if router:
+                own = _by_router(router, system, held if held.shape[1] > 1 else held[:, 0], demand)
+                own = jax.tree.map(lambda x: np.concatenate(np.asarray(x)), own)
+            yield Routed(system, slots[0], slots[1], best, own)
 
     def bound_s(self, steps: int) -> np.ndarray:
         """[episodes] what no policy can beat."""
         env, frames, factors = self.env, self.demand[:, 1:], self.conditions.factors
         # Where what serves may change in any slot, each is bounded alone, with all servers up.
         parts = frames[:, :, :, None] if env.downloads or env.outages else frames[:, :, None]
-        exact = frames[0, 0].size * len(self.cells) * most_services(env.network) <= BOUND_ELEMENTS
-        if exact and factors is None:
-            return self._by_episode(np.asarray(frame_bounds(env.system, parts, steps)))
-        bounds, bound = np.zeros(parts.shape[:3]), frame_bounds if exact else pooled_lower_bound
+        if factors is None:
+            return self._by_episode(frame_bounds(env.system, parts, steps))
+        bounds = np.zeros(parts.shape[:3])
         for at in np.ndindex(frames.shape[:2]):
-            own = Conditions(factors=None if factors is None else factors[:, 1:][at])
-            bounds[at] = [bound(env.system_under(own), part, steps) for part in parts[at]]
+            own = env.system_under(Conditions(factors=factors[:, 1:][at]))
+            bounds[at] = frame_bounds(own, parts[at], steps)
         return self._by_episode(bounds)
 
     def _by_episode(self, delay_s: np.ndarray) -> np.ndarray:

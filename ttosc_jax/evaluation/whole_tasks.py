@@ -2,14 +2,12 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 
-from ttosc_jax.env.episode import Env, Step
-from ttosc_jax.model.system import System
+from ttosc_jax.evaluation.routed import Routed
+from ttosc_jax.solvers.routing.flows import Flows
 
 MODES = ("drawn", "rounded")
-_delay_s = jax.jit(System.node_delay_s)
 
 
 def dispatch(
@@ -27,6 +25,22 @@ def dispatch(
     return flows + (rank < (tasks - flows.sum(-1))[..., None])
 
 
+def _by_origin(flows: Flows, shape: tuple[int, ...]) -> tuple[Any, np.ndarray, np.ndarray]:
+    """The slot, service and origin of each row with tasks, and its nodes and flows side by side."""
+    slots, cells, services = shape
+    ways, way = np.unique(
+        np.ravel_multi_index(flows[:4], (slots, services, cells, cells + 1)), return_inverse=True
+    )
+    rows, first, row = np.unique(ways // (cells + 1), return_index=True, return_inverse=True)
+    place = np.arange(len(ways)) - first[row]
+    nodes, tasks = (np.zeros((len(rows), place.max(initial=0) + 1), kind) for kind in (int, float))
+    nodes[row, place], tasks[row, place] = (
+        ways % (cells + 1),
+        np.bincount(way, flows.tasks, len(ways)),
+    )
+    return np.unravel_index(rows, (slots, services, cells)), nodes, tasks
+
+
 class WholeTasks:
     """Collects the delays of one policy's tasks, frame by frame."""
 
@@ -34,17 +48,18 @@ class WholeTasks:
         self._rng, self._deadline_s = np.random.default_rng(seed), deadline_s
         self._seen: dict[str, list[tuple[np.ndarray, ...]]] = {mode: [] for mode in MODES}
 
-    def add(self, env: Env, steps: Step) -> None:
-        """A frame of each of a batch of episodes."""
-        for episode in range(len(steps.observation)):
-            step = jax.tree.map(lambda x, e=episode: x[e], steps)
-            tasks = step.observation.swapaxes(1, 2).astype(np.int64)
-            system, totals = env.system_under(step.conditions), tasks.sum((1, 2))
-            for mode, seen in self._seen.items():
-                flows = dispatch(mode, step.schedule.routing, tasks, self._rng)
-                delay_s = np.asarray(_delay_s(system, step.serving, flows * 1.0), float)
-                slot_s = (delay_s * flows).sum((1, 2, 3))[totals > 0] / totals[totals > 0]
-                seen.append((slot_s, delay_s[flows > 0], flows[flows > 0]))
+    def add(self, routed: Routed) -> None:
+        (slot, service, origin), nodes, shares = _by_origin(routed.flows, routed.demand.shape)
+        tasks, totals = (
+            routed.demand[slot, origin, service].astype(np.int64),
+            routed.demand.sum((1, 2)),
+        )
+        for mode, seen in self._seen.items():
+            row, place = np.nonzero(sent := dispatch(mode, shares, tasks, self._rng))
+            flows = Flows(slot[row], service[row], origin[row], nodes[row, place], sent[row, place])
+            delay_s = routed.delay_s(flows)
+            slot_s = np.bincount(flows.slot, delay_s * flows.tasks, len(totals))
+            seen.append((slot_s[totals > 0] / totals[totals > 0], delay_s, flows.tasks))
 
     def summary(self) -> dict[str, Any]:
         """The mean is over slots, like `delay_s`. The rest is over tasks."""

@@ -4,6 +4,7 @@ The functions here see one device's share of the environments and of each batch.
 """
 
 import functools
+import math
 from typing import Any
 
 import jax
@@ -39,7 +40,7 @@ def play_episode(
         keys = each_env(for_acting, numbers * env.frames + frame)
         # Before the first frame nothing has been observed, so it is played at random.
         now = rates._replace(epsilon=jnp.where(frame == 0, 1, rates.epsilon))
-        values = partial_values(algorithm.agents, state.learning.params, observation)
+        values = acting_values(sizes, env, state.learning.params, observation)
         if env.downloads and algorithm.looks_ahead:
             values *= env.downloads.worth(episodes.stored)
         deployment = act(sizes, knapsack, now, values, keys)
@@ -70,6 +71,17 @@ def play_episode(
 
     carry, seen = lax.scan(play_frame, (state, episodes, observation), jnp.arange(env.frames))
     return carry[0]._replace(episode=state.episode + 1), _summarise(*(x[1:] for x in seen))
+
+
+def alike(sizes: Sizes) -> int:
+    """Environments in a row on a device that are in one group, and so meet the same demand."""
+    return math.gcd(sizes.group, sizes.num_envs // sizes.devices)
+
+
+def acting_values(sizes: Sizes, env: Env, params: Any, observation: Array) -> Array:
+    """[E, M, J] Those that saw the same share a pass. With downloads, each sees its own images."""
+    same = 1 if env.downloads else alike(sizes)
+    return partial_values(sizes.algorithm.agents, params, observation[::same]).repeat(same, 0)
 
 
 def _beside_group(sizes: Sizes, own: Array) -> Array:

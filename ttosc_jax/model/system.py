@@ -42,8 +42,13 @@ class System(NamedTuple):
     @property
     def cloud_s(self) -> Array:
         """[M, J] equation (5): the delay of a task that its origin sends to the cloud."""
-        upload_s = self.network.task_mbit[None, :] / self.network.cloud_mbps[:, None]
-        return upload_s + (self.network.task_gcycles / self.network.cloud_ghz)[None, :]
+        return self.cloud_at((slice(None), None), (None, slice(None)))
+
+    def cloud_at(self, cell: Any, service: Any) -> Array:
+        """`cloud_s[cell, service]` without the whole table."""
+        network = self.network
+        upload_s = network.task_mbit[service] / network.cloud_mbps[cell]
+        return upload_s + network.task_gcycles[service] / network.cloud_ghz
 
     @property
     def s_per_mbit(self) -> Array:

@@ -5,22 +5,32 @@ from typing import Any
 
 from ttosc_jax.env.world import World
 from ttosc_jax.evaluation.intervals import half_width
-from ttosc_jax.policies.forecasting import is_vast
 from ttosc_jax.policies.interface import Context, named_policy
 from ttosc_jax.runs.parts import context_of, trial_of
+from ttosc_jax.support.budget import out_of_time
 from ttosc_jax.support.errors import InputError
 from ttosc_jax.support.progress import Progress
+from ttosc_jax.support.threads import in_threads
 
 # The first is taken unless another is clearly better.
 CANDIDATES = ("planner", "pretrained", "static", "last_frame")
+# With more cells x services, comparing would take as long as the rest of the plan.
+MOST_ENTRIES = 2**16
 
 
 def choose_policy(world: World, context: Context, progress: Progress) -> dict[str, Any]:
     """The `policy`, `why`, and each candidate's `validation_delay_s`."""
-    usual, delays = CANDIDATES[0], {}
-    if is_vast(world.network):
-        why = f"{usual} is the default: comparing policies is slow on so large a network."
-        return {"policy": usual, "why": why, "validation_delay_s": {}}
+    usual = CANDIDATES[0]
+
+    def default(reason: str) -> dict[str, Any]:
+        return {
+            "policy": usual,
+            "why": f"{usual} is the default: {reason}.",
+            "validation_delay_s": {},
+        }
+
+    if world.network.num_cells * world.network.num_services > MOST_ENTRIES:
+        return default("comparing policies is slow on so large a network")
     try:
         earlier = world.changed(split="validation")
         with warnings.catch_warnings():  # that is for the back-test to say
@@ -29,12 +39,18 @@ def choose_policy(world: World, context: Context, progress: Progress) -> dict[st
     except InputError:
         trial = None
     if trial is None or len(trial.demand) < 2:  # one episode gives no interval
-        why = f"{usual} is the default: the validation demand is too short to compare policies."
-        return {"policy": usual, "why": why, "validation_delay_s": {}}
+        return default("the validation demand is too short to compare policies")
     context = context_of(earlier, context.present) if world.log else context
-    for name in CANDIDATES:
+
+    def play(name: str) -> Any:
+        if out_of_time():
+            return None
         progress.stage(f"Trying {name} on validation demand")
-        delays[name] = trial.play(name, named_policy(name, context)).delay_s
+        return trial.play(name, named_policy(name, context)).delay_s
+
+    delays = dict(zip(CANDIDATES, in_threads(play, CANDIDATES), strict=True))
+    if out_of_time():
+        return default("there was no time to compare policies")
     means = {name: float(each.mean()) for name, each in delays.items()}
     leads = {name: delays[usual] - delays[name] for name in CANDIDATES[1:]}
     clear = [name for name, lead in leads.items() if lead.mean() > (half_width(lead) or 0)]

@@ -1,5 +1,6 @@
 """Back-test a policy on the later demand, then let it decide the next frame."""
 
+import contextlib
 import dataclasses
 import os
 import sys
@@ -15,26 +16,33 @@ from ttosc_jax.evaluation.intervals import half_width
 from ttosc_jax.evaluation.trial import Trial
 from ttosc_jax.model.cost import CostModel
 from ttosc_jax.operations import outputs
-from ttosc_jax.operations.changes import list_changes, site_losses
+from ttosc_jax.operations.changes import list_changes
 from ttosc_jax.operations.choice import choose_policy
+from ttosc_jax.operations.losses import site_losses
 from ttosc_jax.operations.routes import next_routes
 from ttosc_jax.policies.heuristics import Present
-from ttosc_jax.policies.interface import Context, Policy, named_policy
+from ttosc_jax.policies.interface import Context, Policy, is_cheap, named_policy
 from ttosc_jax.policies.users import as_policy
 from ttosc_jax.runs.evaluation import findings, judge
+from ttosc_jax.runs.memory import check_evaluation_memory
 from ttosc_jax.runs.parts import context_of
 from ttosc_jax.runs.run import RunLike, agents_of
 from ttosc_jax.runs.sources import open_source
+from ttosc_jax.solvers.routing.packing import FEW_CELLS
 from ttosc_jax.support import files
-from ttosc_jax.support.errors import InputError, check_choice
+from ttosc_jax.support.budget import Budget, ended_by_ctrl_c, within
+from ttosc_jax.support.errors import InputError, check_choice, check_number
 from ttosc_jax.support.progress import Progress, progress_on
 from ttosc_jax.support.runtime import numerics
 
 FORMAT = 1
+FINISHING = "Finishing with the best plan so far. Ctrl-C again stops without one."
 # Routing entries (K x M x M x J a frame) that the defaults may spend on scored frames, and on
 # the rounds of one search.
 FRAME_ENTRIES, ROUND_ENTRIES = 2**22, 2**27
 FEWEST_FRAMES, FEWEST_ROUNDS = 3, 8
+# Sites x services. A plan has a routing rule for each pair.
+MOST_PAIRS = 2_000_000
 
 
 @numerics()
@@ -45,6 +53,7 @@ def make_plan(
     today: Any = None,
     policy: Any = None,
     model: CostModel | None = None,
+    time_limit: float | None = None,
     quiet: bool = False,
     **settings: Any,
 ) -> dict[str, Any]:
@@ -52,17 +61,24 @@ def make_plan(
 
     With a config, the best policy on validation demand decides; with a run, its agents; or `policy`
     does, a name or your own. `today` names a table of the present deployment.
-    `settings` change the config by name.
+    After `time_limit` seconds, or at Ctrl-C, the searches end, and the best plan so far is tested
+    and returned. `settings` change the config by name.
     """
+    if time_limit is not None:
+        check_number("time_limit", time_limit)
+    budget = Budget(time_limit)
     path = None if out is None else files.free_path(out, "plan")
     if isinstance(source, list | tuple):
         raise InputError("source must be a Config or one run, got a list.")
-    with progress_on(None if quiet else sys.stderr) as progress:
+    with progress_on(None if quiet else sys.stderr) as progress, contextlib.ExitStack() as stack:
         progress.stage("Reading")
         world, runs = open_source(source, None, model, settings)
+        _check_size(world)
+        check_evaluation_memory(world, [policy, *(run.config.algorithm for run in runs)])
         world, present = _affordable(world), None if today is None else _read_today(world, today)
         progress.note(world.summary())
-        progress.stage("Preparing the policies")
+        stack.enter_context(within(budget))
+        stack.enter_context(ended_by_ctrl_c(budget, lambda: progress.note(FINISHING)))
         context = context_of(world, present)
         choice = choose_policy(world, context, progress) if policy is None and not runs else None
         if choice:
@@ -76,8 +92,12 @@ def make_plan(
         else:
             policies = {"your policy": as_policy("your policy", policy, context)}
         plan = _plan(world, context, policies, progress) | {"choice": choice}
-    if path:
-        outputs.write(path, plan)
+        plan["stopped"] = (
+            "Ctrl-C" if budget.interrupted else "time limit" if budget.cut_short else None
+        )
+        if path:
+            progress.stage("Writing")
+            outputs.write(path, plan)
     return plan
 
 
@@ -87,29 +107,31 @@ def _plan(
     (name, policy), today = next(iter(policies.items())), context.present
     if today is not None:
         policies["today"] = Present(context)
-    results, played, trial = comparison = judge(world, context, policies, progress, plans=False)
+    comparison = judge(world, context, policies, progress, plans=False, explain=name)
+    results, played, trial = comparison
     if today is not None:
         change = played[name].delay_s - played["today"].delay_s
         results |= {"minus_today_s": float(change.mean()), "minus_today_ci95_s": half_width(change)}
 
     progress.stage("Planning the next frame")
     # Copies fill the back-test's batches, whose programs are compiled already.
-    copies = len(trial.demand) if trial.batch_size > 1 else 1
-    past, frame = _latest(world, trial, copies)
+    copies = len(trial.demand) if is_cheap(world.network, len(trial.demand)) else 1
+    past, frame = _latest(world, context, trial, copies)
     frames = np.repeat(frame[None], copies, 0)
     stored = None if trial.first_stored is None else trial.first_stored[:copies]
     deployment = policy.step(policy.init(copies, past), frames, stored)[1][0]
     trial.check_storage(name, deployment[None], "the next frame")
-    frames = frames[: trial.batch_size]
+    routed = next(trial.routed(deployment[None, None], frames[:1], router=policy.router))
+    progress.stage("Working out the routes, the delays and the loss of each site")
     return {
         "format": FORMAT,
         "deployment": {
             cell: [world.services[j] for j in np.flatnonzero(row)]
             for cell, row in zip(world.cells, deployment, strict=True)
         },
-        "routing": next_routes(world, trial, policy, deployment, frames),
+        "routing": next_routes(world, routed),
         "changes": None if today is None else list_changes(world, today, deployment),
-        "site_losses": site_losses(trial, deployment, frames),
+        "site_losses": site_losses(world, routed),
         **findings(world, comparison, name, policy),
         "settings": {
             k: list(v) if isinstance(v, tuple) else v for k, v in world.config.settings().items()
@@ -117,22 +139,36 @@ def _plan(
     }
 
 
+def _check_size(world: World) -> None:
+    cells, services = world.network.num_cells, world.network.num_services
+    if cells * services > MOST_PAIRS:
+        raise InputError(
+            f"{cells:,} sites x {services:,} services is past the limit of {MOST_PAIRS:,} pairs. "
+            f"Keep the {MOST_PAIRS // cells:,} most requested services and leave the rest to the "
+            "cloud, or plan each region on its own."
+        )
+
+
 def _affordable(world: World) -> World:
     """Fewer frames and rounds on a large network, unless the config sets them."""
     settings, network = world.config.evaluation, world.network
     entries = world.env.demand.slots * network.num_cells**2 * network.num_services
     changes = {"eval_frames": settings.eval_frames or max(FEWEST_FRAMES, FRAME_ENTRIES // entries)}
-    if settings.planner_rounds == Evaluation.planner_rounds:
+    if settings.planner_rounds == Evaluation.planner_rounds and network.num_cells <= FEW_CELLS:
         affordable = max(FEWEST_ROUNDS, ROUND_ENTRIES // entries)
         changes["planner_rounds"] = min(settings.planner_rounds, affordable)
     return dataclasses.replace(world, config=world.config.replace(**changes))
 
 
-def _latest(world: World, trial: Trial, copies: int) -> tuple[np.ndarray, np.ndarray]:
+def _latest(world: World, context: Context, trial: Trial, copies: int) -> tuple[Any, np.ndarray]:
     """Copies of the past, and the frame that follows it: of a log, the last one without a gap."""
+
+    def drawn() -> np.ndarray:
+        past = np.concatenate([context.past(), trial.demand[-1, :-1]])
+        return np.broadcast_to(past, (copies, *past.shape))
+
     if world.log is None:
-        past = np.concatenate([world.past(), trial.demand[-1, :-1]])
-        return np.repeat(past[None], copies, 0), trial.demand[-1, -1]
+        return drawn, trial.demand[-1, -1]
     slots, edges = world.env.demand.slots, world.log.trace.stretches
     end = edges[1:][np.diff(edges) >= slots][-1]
     frame = world.log.trace.counts[end - slots : end].astype(np.float32)

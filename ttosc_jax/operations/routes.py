@@ -2,51 +2,52 @@
 
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ttosc_jax.env.world import World
-from ttosc_jax.evaluation.trial import Trial
-from ttosc_jax.model.system import System
-from ttosc_jax.policies.interface import Policy
+from ttosc_jax.evaluation.routed import Routed, task_s
+from ttosc_jax.solvers.routing.flows import added_up
 
 # Smaller shares are the solver's dust, and go to the origin's other destinations.
 LEAST_SHARE = 1e-3
 
 
-def next_routes(
-    world: World, trial: Trial, policy: Policy, deployment: Any, frames: np.ndarray
-) -> list[dict[str, Any]]:
-    """How the last frame's tasks would go under `deployment`. `frames` repeats that frame."""
-    frame, held = frames[0], np.repeat(deployment[None], len(frames), 0)
-    routing = next(trial.routed(held, frames, router=policy.router))[1].schedule.routing[0]
-    tasks = frame.mean(0, dtype=float).T  # [J, M]
-    flows = np.einsum("kjmn,kmj->jmn", routing, frame).astype(float) / len(frame)
-    shares = np.where(flows >= LEAST_SHARE * flows.max(-1, keepdims=True), flows, 0)
+def next_routes(world: World, routed: Routed) -> list[dict[str, Any]]:
+    """The mean of the `routed` frame, with a rule for every site and service."""
+    (_, cells, services), flows = routed.demand.shape, routed.flows
+    tasks = routed.demand.mean(0, dtype=float).ravel()
     # An origin that had no task still needs a rule.
-    service, origin = np.nonzero(tasks == 0)
-    shares[
-        service, origin, np.asarray(_cheapest(world.env.system, deployment, flows))[service, origin]
-    ] = 1
-    shares /= shares.sum(-1, keepdims=True)
-    nodes = (*world.cells, None)
+    idle, rows = (
+        np.flatnonzero(tasks == 0),
+        flows.origin.astype(np.int64) * services + flows.service,
+    )
+    listed = (rows * (cells + 1) + flows.node, idle * (cells + 1) + _cheapest(routed).ravel()[idle])
+    ways, way = np.unique(np.concatenate(listed), return_inverse=True)
+    (row, node), largest = np.divmod(ways, cells + 1), np.zeros(len(tasks))
+    sent = np.bincount(way, np.concatenate([flows.tasks, np.ones(len(idle))]))
+    np.maximum.at(largest, row, sent)
+    row, node, sent = (x[sent >= LEAST_SHARE * largest[row]] for x in (row, node, sent))
+    shares = sent / added_up(sent, (row,), tasks.shape)[row]
+    columns = (*np.divmod(row, services), node, shares.round(6), (shares * tasks[row]).round(6))
+    names, nodes = world.services, (*world.cells, None)
     return [
-        {
-            "site": world.cells[m],
-            "service": world.services[j],
-            "to": nodes[n],
-            "share": round(shares[j, m, n].item(), 6),
-            "tasks_per_slot": round((shares[j, m, n] * tasks[j, m]).item(), 6),
-        }
-        for m, j, n in np.argwhere(shares.swapaxes(0, 1))
+        {"site": nodes[m], "service": names[j], "to": nodes[n], "share": x, "tasks_per_slot": count}
+        for m, j, n, x, count in zip(*(column.tolist() for column in columns), strict=True)
     ]
 
 
-@jax.jit
-def _cheapest(system: System, deployment: Any, flows: Any) -> jax.Array:
-    """[J, M] the node at which one more task adds the least delay."""
-    (travel_s, speed), load = system.shared(deployment), flows[..., :-1].sum(1)
-    added_s = (load + 1) * system.task_s(load + 1, speed) - load * system.task_s(load, speed)
-    edge_s = jnp.where(deployment.T[:, None], travel_s + added_s[:, None], jnp.inf)
-    return jnp.concatenate([edge_s, system.cloud_s.T[..., None]], -1).argmin(-1)
+def _cheapest(routed: Routed) -> np.ndarray:
+    """[M, J] the node at which one more task adds the least delay."""
+    system, held, hosted = routed.system, routed.serving[0], routed.hosted[0]
+    load, speed = (x.mean(0) for x in routed.replicas(routed.flows))
+    now_s, then_s = (x * np.asarray(task_s(system, x, speed)) for x in (load, load + 1))
+    network, cloud_s, nodes = system.network, system.cloud_s, np.zeros(held.shape, int)
+    rates = np.where(np.eye(len(held), dtype=bool), np.inf, network.link_mbps)
+    for service, there in enumerate(map(np.flatnonzero, held.T)):
+        with np.errstate(divide="ignore"):
+            travel_s = max(network.task_mbit[service], 1e-30) * hosted[there] / abs(rates[:, there])
+        added_s = np.c_[
+            travel_s + then_s[there, service] - now_s[there, service], cloud_s[:, service]
+        ]
+        nodes[:, service] = np.append(there, len(held))[added_s.argmin(1)]
+    return nodes

@@ -1,34 +1,24 @@
 """Central policies that forecast the next frame from all past ones, and search on the forecast."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from ttosc_jax.model.network import Network
-from ttosc_jax.policies.forecast.memory import SLOW, Memory, empty_memory, remember
+from ttosc_jax.model.arrays import is_traced
+from ttosc_jax.policies.forecast.memory import Memory, empty_memory, remember
 from ttosc_jax.policies.forecast.model import Forecaster
 from ttosc_jax.policies.forecast.slots import forecast_slots
 from ttosc_jax.policies.forecast.weights import shipped
-from ttosc_jax.policies.interface import Context, Policy, View
-from ttosc_jax.policies.planning import search_each
-from ttosc_jax.solvers.placement.fixed_plan import FEW_CELLS
-from ttosc_jax.solvers.placement.pooled_start import pooled_start
+from ttosc_jax.policies.interface import Context, Policy, View, stacked
+from ttosc_jax.solvers.placement.planner import best_plans, first_plans
 
 # The search that follows the history is this many times as long as that of a frame.
 FIRST_SEARCH = 8
 ROUNDS = 30
-
-# With more cells x cells x services, one round on a forecast takes about a second.
-VAST_ENTRIES = 2**20
-
-
-def is_vast(network: Network) -> bool:
-    return network.num_cells**2 * network.num_services > VAST_ENTRIES
+# Cells x services of a small network. The forecaster needs about a kilobyte for each.
+BATCH_ENTRIES = 2**13
 
 
 class Recalled(NamedTuple):
@@ -40,7 +30,7 @@ class Pretrained(Policy):
     """A short search on a few slots."""
 
     sees = "all cells' history"
-    slots = 4
+    slots, effort = 4, 2
 
     def __init__(self, context: Context, weights: Any = None) -> None:
         super().__init__(context)
@@ -51,29 +41,43 @@ class Pretrained(Policy):
         return min(ROUNDS, self._context.effort.planner_rounds)
 
     def recall(self, past: Callable[[], np.ndarray]) -> Recalled:
-        context, demand, key = self._context, _recall(past()), jax.random.key(self._context.seed)
-        frames, weights = _slots(self._weights, demand, self.slots)
-        start = np.zeros(frames[:, :1].shape, bool)
-        if self.network.num_cells > FEW_CELLS:
-            shares = np.asarray(weights[0, :, None] * frames[0]).sum(0)
-            usual = demand.averages
-            tasks = np.exp(usual.log_tasks[0, SLOW] / (usual.slots[0, SLOW] + 1e-9))
-            start[:] = pooled_start(context.system, context.storage, (shares * tasks)[None])
-        rounds = self.rounds * (1 if is_vast(self.network) else FIRST_SEARCH)
-        plan = search_each(context, frames, start, key, rounds, None, weights)
+        context, history = self._context, past()
+        demand = jax.tree.map(
+            lambda x: x[None].repeat(len(history), 0), empty_memory(*history.shape[3:])
+        )
+        for frames in history.swapaxes(0, 1):
+            demand = self._batched(_remember, demand, frames)
+        frames, weights = self._slots(demand)
+        key, rounds = jax.random.key(context.seed), FIRST_SEARCH * self.rounds
+        plan = first_plans(context.system, context.storage, frames, key, rounds, 1, weights)
         return jax.device_get(Recalled(demand, plan))
 
+    def _slots(self, demand: Memory) -> tuple[Any, Any]:
+        return self._batched(lambda own: _slots(_forecast(self._weights, own), self.slots), demand)
+
+    def _batched(self, function: Any, *each: Any) -> Any:
+        """A large network's episodes take turns, which saves memory and programs."""
+        if self.network.num_cells * self.network.num_services <= BATCH_ENTRIES or is_traced(each):
+            return function(*each)
+        count, each = len(jax.tree.leaves(each)[0]), jax.device_get(each)
+        parts = (jax.tree.map(lambda x, i=i: x[i : i + 1], each) for i in range(count))
+        return jax.tree.map(
+            lambda *x: np.concatenate(x), *(jax.device_get(function(*p)) for p in parts)
+        )
+
     def remember(self, memory: Recalled, frames: Any) -> Recalled:
-        return memory._replace(demand=_remember(memory.demand, frames))
+        return memory._replace(demand=self._batched(_remember, memory.demand, frames))
 
     def decide(self, view: View) -> Any:
         context, key = self._context, view.key
-        frames, weights = _slots(self._weights, view.memory.demand, self.slots)
+        frames, weights = self._slots(view.memory.demand)
         worth = context.downloads and context.downloads.worth(view.images())
         starts = view.deployment_or(view.memory.plan)[:, None]
         if context.present is not None:  # which may be too poor for a short search to mend
-            starts = jnp.stack([starts[:, 0], view.memory.plan], 1)
-        return search_each(context, frames, starts, key, self.rounds, worth, weights)
+            starts = stacked(starts[:, 0], view.memory.plan)
+        return best_plans(
+            context.system, context.storage, frames, starts, key, self.rounds, worth, weights
+        )
 
     def deploy(self, last_frame: Any, stored: Any = None) -> Any:
         """One decision after the history, as a run's agents offer it. Only `step` remembers."""
@@ -83,7 +87,7 @@ class Pretrained(Policy):
 class Planner(Pretrained):
     """A long search on more slots."""
 
-    slots = 10
+    slots, effort = 10, 4
 
     @property
     def rounds(self) -> int:
@@ -91,20 +95,5 @@ class Planner(Pretrained):
 
 
 _remember = jax.jit(jax.vmap(remember))
-
-
-@jax.jit
-@jax.vmap
-def _recall(past: Array) -> Memory:
-    return jax.lax.scan(
-        lambda m, frame: (remember(m, frame), None), empty_memory(*past.shape[2:]), past
-    )[0]
-
-
-@functools.partial(jax.jit, static_argnums=2)
-def _slots(weights: Any, memories: Memory, count: int) -> tuple[Array, Array]:
-    def one(memory: Memory) -> tuple[Array, Array]:
-        forecast: Any = Forecaster().apply(weights, memory)
-        return forecast_slots(forecast, count)
-
-    return jax.tree.map(lambda x: x.astype(float), jax.vmap(one)(memories))
+_forecast = jax.jit(jax.vmap(Forecaster().apply, (None, 0)))
+_slots = jax.jit(jax.vmap(forecast_slots, (0, None)), static_argnums=1)

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import pkgutil
+import threading
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -16,6 +17,7 @@ from ttosc_jax.config.registry import POLICIES
 from ttosc_jax.env.downloads import Downloads
 from ttosc_jax.env.episode import Router
 from ttosc_jax.model.arrays import is_traced, shaped
+from ttosc_jax.model.network import Network
 from ttosc_jax.model.system import System
 from ttosc_jax.solvers.placement.fixed_plan import fixed_plan
 from ttosc_jax.solvers.placement.storage import Storage
@@ -32,21 +34,31 @@ class Context:
     system: System
     history: Callable[[int], np.ndarray]  # at most so many slots [S, M, J], spread over the past
     past: Callable[[], np.ndarray]  # the latest frames [F, K, M, J], in order
-    slots: int  # of a frame
     effort: Evaluation
     dynamics: Dynamics
     downloads: Downloads | None
     seed: int
     present: np.ndarray | None = None  # [M, J] what is deployed at the start
+    _made: dict[str, Any] = dataclasses.field(default_factory=dict, init=False)
 
     @functools.cached_property
     def storage(self) -> Storage:
         return Storage.of(self.system.network)
 
-    @functools.cached_property
+    @property
     def fixed_plan(self) -> np.ndarray:
         rounds = self.effort.planner_rounds
-        return fixed_plan(self.system, self.storage, self.history, self.slots, rounds)
+        return self.once(
+            "fixed plan", lambda: fixed_plan(self.system, self.storage, self.history, rounds)
+        )
+
+    def once(self, name: str, make: Callable[[], Any]) -> Any:
+        """What policies have in common is made by the first that asks, in whichever thread."""
+        lock, made = self._made.setdefault(name, (threading.Lock(), []))
+        with lock:
+            if not made:
+                made.append(make())
+        return made[0]
 
 
 class State(NamedTuple):
@@ -71,11 +83,21 @@ class View(NamedTuple):
 
     def deployment_or(self, start: Any) -> Any:
         """Its last choice, and `start` where there is none."""
-        return jnp.where(self.deployment.any((1, 2), keepdims=True), self.deployment, start)
+        xp = jnp if is_traced(self.deployment, start) else np
+        return xp.where(self.deployment.any((1, 2), keepdims=True), self.deployment, start)
 
     def images(self) -> Any:
         """`stored`; if that is not known, the last choice. A first choice starts in place."""
         return self.deployment_or(True).astype(np.float32) if self.stored is None else self.stored
+
+
+def is_cheap(network: Network, copies: int) -> bool:
+    return copies * network.num_cells**2 * network.num_services <= CHEAP_ENTRIES
+
+
+def stacked(*starts: Any) -> Any:
+    """Deployments [E, M, J] -> [E, S, M, J]."""
+    return (jnp if is_traced(starts) else np).stack(starts, 1)
 
 
 class Policy:
@@ -83,6 +105,8 @@ class Policy:
 
     sees = "nothing"  # in words, for tables
     clairvoyant = False
+    effort = 0  # ranks policies by their time
+    thread_safe = True  # whether it may be played beside others
     # In place of the scheduler. A `jax.tree_util.Partial`, so that new weights compile nothing.
     router: Router | None = None
     _recalled: Any = None
@@ -103,14 +127,18 @@ class Policy:
     def init(self, episodes: int | None = None, past: Any = None) -> Any:
         """The state after the history; with `episodes`, for a batch of so many.
 
-        `past` [E, F, K, M, J] replaces the history, for episodes that each have their own.
+        `past` [E, F, K, M, J], or a function that gives it, replaces the history, for episodes that
+        each have their own.
         """
         shape = (self.network.num_cells, self.network.num_services)
         present = False if self._context.present is None else self._context.present
         batch = () if episodes is None else (episodes,)
-        if past is not None:
-            past = shaped("past", past, episodes or 1, "frames", "slots", *self.network.axes)
-        memory = self._first_memory(episodes or 1) if past is None else self.recall(lambda: past)
+
+        def own_past() -> Any:
+            given = past() if callable(past) else past
+            return shaped("past", given, episodes or 1, "frames", "slots", *self.network.axes)
+
+        memory = self._first_memory(episodes or 1) if past is None else self.recall(own_past)
         memory = jax.tree.map(
             lambda x: np.broadcast_to(x, (*batch, *x.shape[1:])) if batch else x[0], memory
         )
@@ -119,9 +147,10 @@ class Policy:
     def _first_memory(self, episodes: int) -> Any:
         """Of one episode. Where copies cost less than compiling, they share `step`'s programs."""
         if self._recalled is None:
-            entries = episodes * self.network.num_cells**2 * self.network.num_services
-            copies = episodes if entries <= CHEAP_ENTRIES else 1
-            memory = self.recall(lambda: np.repeat(self._context.past()[None], copies, 0))
+            copies = episodes if is_cheap(self.network, episodes) else 1
+            memory = self.recall(
+                lambda: np.broadcast_to(past := self._context.past(), (copies, *past.shape))
+            )
             self._recalled = jax.tree.map(lambda x: x[:1], memory)
         return self._recalled
 
@@ -164,4 +193,5 @@ class Policy:
 
 
 def named_policy(name: str, context: Context) -> Policy:
-    return pkgutil.resolve_name(f"ttosc_jax.policies.{POLICIES[name]}")(context)
+    kind = pkgutil.resolve_name(f"ttosc_jax.policies.{POLICIES[name]}")
+    return context.once(name, lambda: kind(context))

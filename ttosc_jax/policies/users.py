@@ -29,6 +29,8 @@ def as_policy(name: str, own: Any, context: Context) -> Policy:
 
 
 class _Users(Policy):
+    thread_safe = False
+
     def __init__(self, name: str, own: Any, context: Context) -> None:
         super().__init__(context)
         if isinstance(own, type):

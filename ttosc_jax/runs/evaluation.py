@@ -14,6 +14,7 @@ from ttosc_jax.model.network import Network
 from ttosc_jax.policies.interface import Context, Policy
 from ttosc_jax.policies.users import as_policy, check_names
 from ttosc_jax.runs.folder import network_document
+from ttosc_jax.runs.memory import check_evaluation_memory
 from ttosc_jax.runs.parts import context_of, trial_of
 from ttosc_jax.runs.run import RunLike, agents_of
 from ttosc_jax.runs.sources import open_source
@@ -38,6 +39,9 @@ def evaluate_policies(
     frame [K, M, J] to a deployment [M, J]. `settings` change the config by name.
     """
     world, runs = open_source(source, network, model, settings)
+    check_evaluation_memory(
+        world, [*world.config.evaluation.baselines, *(r.config.algorithm for r in runs)]
+    )
     context, evaluation, chosen = context_of(world), world.config.evaluation, dict[str, Policy]()
     for run in runs:
         alone = sum(other.config.algorithm == run.config.algorithm for other in runs) == 1
@@ -57,12 +61,14 @@ def judge(
     progress: Progress,
     *,
     plans: bool = True,
+    explain: str | None = None,
 ) -> Comparison:
     """Beside the config's baselines; without `plans`, only beside the yardsticks."""
     trial, settings = trial_of(world, context.present), world.config.evaluation
-    progress.stage("Preparing the baselines")
     others = baselines(context, settings.baselines if plans else (), plans=plans)
-    return compare(trial, policies | others | policies, settings, world.services, progress.stage)
+    return compare(
+        trial, policies | others | policies, settings, world.services, progress.stage, explain
+    )
 
 
 def findings(world: World, comparison: Comparison, name: str, policy: Policy) -> dict[str, Any]:
@@ -71,7 +77,7 @@ def findings(world: World, comparison: Comparison, name: str, policy: Policy) ->
     return {
         "policy": name,
         "back_test": results,
-        "breakdown": breakdown(trial, policy, played[name].deployments, world.services),
+        "breakdown": breakdown(trial, policy, played[name], world.services),
         "network": network_document(world),
         "dynamic": world.env.has_options,
         "log": trace and {"requests": int(trace.counts.sum()), "dropped": trace.dropped},

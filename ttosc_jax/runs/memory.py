@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,17 +14,23 @@ from ttosc_jax.env.world import World
 from ttosc_jax.learning.loop import step_elements
 from ttosc_jax.learning.replay import count_type, ring_rows
 from ttosc_jax.learning.trainer import choose_devices
+from ttosc_jax.solvers.routing.packing import FEW_CELLS
 from ttosc_jax.support.errors import InputError
 
 # Python, JAX and the compiler.
 BASE_BYTES = 1.2e9
 # Arrays as large as the routing that are alive at once in the scheduler, the gains or the bound.
 ROUTING_COPIES = 12
+# On a large network only these hold a whole routing. The rest need so many copies of a frame.
+WHOLE_ROUTING = ("greedy", "gibbs", "marginal", "ddpg")
+FRAME_COPIES = 130
 SIZE_FLAGS = "--num-cells or --num-services"
 CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
-def estimate_bytes(config: Config, largest_count: int) -> dict[str, float]:
+def estimate_bytes(
+    config: Config, largest_count: int, policies: Sequence[Any] | None = None
+) -> dict[str, float]:
     """The main needs of a run, under the setting that lowers each."""
     scenario, learner, envs = config.scenario, config.learner, config.num_envs
     cells, services, slots = scenario.num_cells, scenario.num_services, scenario.slots_per_frame
@@ -38,12 +45,25 @@ def estimate_bytes(config: Config, largest_count: int) -> dict[str, float]:
     weights = 4 * cells * units * (4 * services + 3 * units * (2 * layers - 1))
     # ddpg keeps the routing of each slot, and of a whole frame at least.
     routed = 12 * frame * (cells + 1) * (config.algorithm == "ddpg")
+    policies = (config.algorithm, *config.evaluation.baselines) if policies is None else policies
+    whole = [name for name in WHOLE_ROUTING if name in policies]
+    by_size = (
+        4
+        * frame
+        * (
+            FRAME_COPIES
+            + ROUTING_COPIES * max(at_once, 4) * cells * (cells <= FEW_CELLS or bool(whole))
+        )
+    )
+    size_flags = SIZE_FLAGS + f", or go without {' and '.join(whole)}" * (
+        cells > FEW_CELLS and bool(whole)
+    )
     return {
         "--num-envs": envs * (acting + min(rows, 3) * row + 2 * routed),
         "--replay-size": envs * max(rows - 3, 0) * row + learner.replay_size * routed / slots,
         "--batch-size": 4 * learner.batch_size * (3 * frame + 16 * slots * cells * units * layers),
         "--hidden-units": 14 * weights,
-        SIZE_FLAGS: 4 * ROUTING_COPIES * max(at_once, 4) * frame * cells,
+        size_flags: by_size,
         "--users": 24 * max(at_once, config.evaluation.eval_episodes) * slots * cells * users,
     }
 
@@ -61,9 +81,12 @@ def runs_that_fit(world: World) -> int:
     return max(1, int(room / (2 * sum(needs.values()))))
 
 
-def check_evaluation_memory(world: World) -> None:
-    needs = estimate_bytes(world.config.replace(num_envs=1), world.env.demand.largest_count)
-    _check({flag: needs[flag] for flag in (SIZE_FLAGS, "--users")}, jax.local_devices()[:1])
+def check_evaluation_memory(world: World, policies: Sequence[Any]) -> None:
+    needs = estimate_bytes(
+        world.config.replace(num_envs=1), world.env.demand.largest_count, policies
+    )
+    own = {flag: need for flag, need in needs.items() if flag.startswith((SIZE_FLAGS, "--users"))}
+    _check(own, jax.local_devices()[:1])
 
 
 def _check(needs: dict[str, float], devices: list[Any]) -> None:

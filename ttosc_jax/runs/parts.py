@@ -1,5 +1,6 @@
 """Hands each part its own sections of the config."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -31,10 +32,8 @@ def context_for(
 ) -> Context:
     scenario, dynamics = config.scenario, config.dynamics
     downloads = Downloads.of(dynamics, scenario, config.log.slot_seconds, system.network)
-    slots, seed = scenario.slots_per_frame, scenario.scenario_seed
-    return Context(
-        system, history, past, slots, config.evaluation, dynamics, downloads, seed, present
-    )
+    seed = scenario.scenario_seed
+    return Context(system, history, past, config.evaluation, dynamics, downloads, seed, present)
 
 
 def array_context(config: Config, system: System, frames: np.ndarray | None = None) -> Context:
@@ -51,7 +50,8 @@ def array_context(config: Config, system: System, frames: np.ndarray | None = No
 
 
 def context_of(world: World, present: Any = None) -> Context:
-    return context_for(world.config, world.env.system, world.history, world.past, present)
+    past = functools.cache(world.past)
+    return context_for(world.config, world.env.system, world.history, past, present)
 
 
 def algorithm_of(config: Config) -> Algorithm:

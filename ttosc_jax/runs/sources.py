@@ -14,7 +14,6 @@ from ttosc_jax.inputs.trace import Trace
 from ttosc_jax.model.cost import CostModel
 from ttosc_jax.model.network import FIELDS, Network
 from ttosc_jax.runs import folder
-from ttosc_jax.runs.memory import check_evaluation_memory
 from ttosc_jax.runs.run import Run, as_run, model_of
 from ttosc_jax.support.errors import InputError
 
@@ -42,7 +41,6 @@ def open_source(
         items = source if isinstance(source, list | tuple) and source else [source]
         runs = [as_run(item, model) for item in items]
         world = _world_of(runs, settings)
-    check_evaluation_memory(world)
     return world, runs
 
 

@@ -214,7 +214,7 @@ def _evaluate(
     if trainer.algorithm.general:
         params, facts = keep_weights(path, world, params, progress)
     name, policy = world.config.algorithm, trainer.algorithm.policy(trainer.context, params, router)
-    comparison = judge(world, trainer.context, {name: policy}, progress)
+    comparison = judge(world, trainer.context, {name: policy}, progress, explain=name)
     results = comparison.results | facts
     files.write_json(path / "results.json", results | {"trained_episodes": world.config.episodes})
     progress.stage("Plotting")

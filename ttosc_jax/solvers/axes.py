@@ -64,6 +64,11 @@ def sum_over(term: Callable[..., Array], *arrays: Array) -> Array:
     return computed_once(functools.reduce(jnp.add, map(term, *arrays)))
 
 
+def take(array: Array, index: Array) -> Array:
+    """The entries at these flat indices, which must be in range: the checks cost as much again."""
+    return array.ravel().at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
 def each_slot(x: Array, slots: int) -> Array:
     """[..., J] -> [..., K x J], stored: left to fuse, its index arithmetic blocks vector code."""
     return computed_once(jnp.tile(x, slots))

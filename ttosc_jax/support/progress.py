@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import threading
 import time
 from collections.abc import Iterator
 from typing import Any, TextIO
@@ -15,13 +16,14 @@ class Progress:
     def __init__(self, stream: TextIO | None, live: Any = None) -> None:
         self._stream, self._live = stream, live
         self._last_line = -float("inf")
+        self._lock = threading.Lock()
 
     def note(self, text: str) -> None:
         """A line that stays, unless it is empty."""
         if text and self._live:
             self._live.console.print(text, markup=False, highlight=False, soft_wrap=True)
         elif text and self._stream:
-            print(text, file=self._stream, flush=True)
+            print(f"{text}\n", end="", file=self._stream, flush=True)  # one write, among threads
 
     def stage(self, text: str) -> None:
         """Work of unknown length."""
@@ -47,9 +49,10 @@ class Progress:
                 self._last_line = time.monotonic()
 
     def _show(self, text: str, done: int, total: int | None) -> None:
-        for task in self._live.task_ids:
-            self._live.remove_task(task)
-        self._live.add_task(text, total=total, completed=done)
+        with self._lock:
+            for task in self._live.task_ids:
+                self._live.remove_task(task)
+            self._live.add_task(text, total=total, completed=done)
 
 
 @contextlib.contextmanager

@@ -21,20 +21,16 @@ from ttosc_jax.solvers.axes import (
     computed_once,
     each_slot,
     larger,
-    map_in_chunks,
     smaller,
     sum_over,
     total,
 )
 from ttosc_jax.solvers.columns import Columns, column_tasks, over_columns
-from ttosc_jax.solvers.placement.storage import Grid, grids
-from ttosc_jax.solvers.routing.water_filling import savings_above, water_level
-from ttosc_jax.support.errors import check_count
+from ttosc_jax.solvers.placement.storage import Grid
+from ttosc_jax.solvers.water_filling import savings_above, water_level
 
-STEPS = 100
 # The knapsack here has an axis for the count as well, so its grid is coarser.
 UNITS = 128
-BATCH_ELEMENTS = 2**19
 # Prices move by this share of themselves at first and at last; the direction is a running mean.
 FIRST_STEP, LAST_STEP, MOMENTUM = 0.25, 0.01, 0.7
 
@@ -81,26 +77,7 @@ class _Market(NamedTuple):
         return sum_over(share, saving_s.swapaxes(0, 1), *by_server)
 
 
-def lower_bound(
-    network: Network, demand: Any, *, steps: int = STEPS, model: CostModel | None = None
-) -> Array:
-    """[..., K, M, J] -> [...] seconds that no deployment's mean slot delay can beat.
-
-    The bound is valid after any number of `steps`; more of them tighten it.
-    """
-    system = System.of(network, model)
-    demand = network.check_frame(demand)
-    check_count("steps", steps)
-    return frame_bounds(system, demand, steps)
-
-
-def frame_bounds(system: System, demand: Any, steps: int) -> Array:
-    grid, most = grids(system.network, UNITS)[1], most_services(system.network)
-    frames = jnp.asarray(demand, float).reshape(-1, *demand.shape[-3:])
-    return _bound_frames(system, grid, most, frames, steps).reshape(demand.shape[:-3])
-
-
-def next_prices(
+def _next_prices(
     price_s: Array, direction: Array, served: Array, done: Array
 ) -> tuple[Array, Array]:
     """A task that is run too often gets cheaper. `done` is the share of the steps so far."""
@@ -116,20 +93,22 @@ def most_services(network: Network) -> int:
 
 
 @functools.partial(jax.jit, static_argnames="most")
-def _bound_frames(system: System, grid: Grid, most: int, frames: Array, steps: Array) -> Array:
-    def climb(frame: Array) -> Array:
-        cloud_s = each_slot(system.cloud_s, len(frame))
+def climb_each(system: System, grid: Grid, most: int, frames: Array, steps: Any) -> Array:
+    return jax.vmap(lambda frame: climb(system, grid, most, frame, steps))(frames)
 
-        def step(i: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            price_s, direction, best_s = state
-            bound_s, served = relax(system, grid, most, frame, price_s)
-            price_s, direction = next_prices(price_s, direction, served, i / steps)
-            return smaller(price_s, cloud_s), direction, larger(best_s, bound_s)
 
-        start = (cloud_s / 2, jnp.zeros_like(cloud_s), jnp.zeros(()))
-        return lax.fori_loop(0, steps, step, start)[2]
+def climb(system: System, grid: Grid, most: int, frame: Array, steps: Any) -> Array:
+    """The highest bound of so many subgradient steps."""
+    cloud_s = each_slot(system.cloud_s, len(frame))
 
-    return map_in_chunks(climb, BATCH_ELEMENTS // (frames[0].size * frames.shape[2]), frames)
+    def step(i: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        price_s, direction, best_s = state
+        bound_s, served = relax(system, grid, most, frame, price_s)
+        price_s, direction = _next_prices(price_s, direction, served, i / steps)
+        return smaller(price_s, cloud_s), direction, larger(best_s, bound_s)
+
+    start = (cloud_s / 2, jnp.zeros_like(cloud_s), jnp.zeros(()))
+    return lax.fori_loop(0, steps, step, start)[2]
 
 
 def relax(system: System, grid: Grid, most: int, frame: Array, price_s: Array) -> Relaxation:

@@ -18,7 +18,7 @@ from ttosc_jax.model.objective import slot_weights
 from ttosc_jax.model.system import MASKED_S, System
 from ttosc_jax.solvers.axes import computed_once, larger, smaller, sum_over, total
 from ttosc_jax.solvers.columns import Columns, column_tasks, over_columns
-from ttosc_jax.solvers.routing.water_filling import savings_above, water_level
+from ttosc_jax.solvers.water_filling import savings_above, water_level
 
 # A replica's curvature is measured over this share of its load.
 REACH = 0.25

@@ -1,4 +1,4 @@
-"""A central planner: add, drop and swap services on the exact objective, with restarts.
+"""The exact search: add, drop and swap services on the exact objective, with restarts.
 
 Marginal gains rank the moves, and the scheduler judges them. Each round tries one deployment, and
 a search that has run out of moves restarts from a shaken copy of its best. So every search in a
@@ -10,21 +10,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from ttosc_jax.model.cost import CostModel
-from ttosc_jax.model.network import Network
-from ttosc_jax.model.objective import slot_weights
 from ttosc_jax.model.system import System, flows_of
-from ttosc_jax.solvers.axes import map_in_chunks, total
+from ttosc_jax.solvers.axes import total
 from ttosc_jax.solvers.placement.gains import Gains, marginal_gains
-from ttosc_jax.solvers.placement.moves import local_moves, trade
+from ttosc_jax.solvers.placement.moves import Move, local_moves, trade
+from ttosc_jax.solvers.placement.rounds import run_rounds
 from ttosc_jax.solvers.placement.storage import Storage
-from ttosc_jax.solvers.routing.scheduler import route_with_costs
-from ttosc_jax.support.errors import check_count
 
-# Routing entries held at once.
-BATCH_ELEMENTS = 2**21
 # The gains are estimates, so moves that seem to lose up to this share of the delay are tried too.
 DOUBT = 2e-3
 # Failures in a row after which a search restarts.
@@ -45,7 +39,18 @@ class _Point(NamedTuple):
     load: Array  # [K, M, J] tasks run at each server
 
 
+class _Own(NamedTuple):
+    frame: Array  # [K, M, J]
+    weights: Array  # [K, J]
+    worth: Array | None  # [M, J]
+    number: Array  # of the search among those for its frame
+
+
 class _Search(NamedTuple):
+    proposal: Array  # [M, J]
+    restart: Array  # whether it is taken whatever its delay
+    marks: Array  # [2, M, J] what not to try again if it fails
+    parts: Array  # independent moves that it combines
     current: _Point
     best: Array  # [M, J]
     best_s: Array
@@ -54,120 +59,84 @@ class _Search(NamedTuple):
     stride: Array  # how many servers move at once
 
 
-def plan_deployment(
-    network: Network,
-    demand: Any,
-    *,
-    restarts: int = 8,
-    rounds: int = 300,
-    seed: int = 0,
-    model: CostModel | None = None,
-) -> Array:
-    """[..., K, M, J] -> [..., M, J] bool: a deployment for the least mean of the K slot delays.
-
-    `restarts` independent searches each try `rounds` deployments. The result always fits the
-    storage, and is a local optimum as a rule: `lower_bound` says how much may be left.
-    """
-    system = System.of(network, model)
-    demand = network.check_frame(demand)
-    check_count("restarts", restarts)
-    check_count("rounds", rounds)
-    check_count("seed", seed, least=0)
-    frames = jnp.asarray(demand, float).reshape(-1, *demand.shape[-3:])
-    empty = np.zeros((len(frames), restarts, *demand.shape[-2:]), bool)
-    plans = search_frames(system, Storage.of(network), frames, empty, jax.random.key(seed), rounds)
-    return plans.reshape(*demand.shape[:-3], *demand.shape[-2:])
-
-
-@jax.jit
-def search_frames(
+def searched(
     system: System,
     storage: Storage,
-    frames: Array,
-    starts: Array,
+    frames: Any,
+    weights: Any,
+    starts: Any,
     key: Array,
-    rounds: Array,
-    worth: Array | None = None,
-    weights: Array | None = None,
-) -> Array:
-    """[B, K, M, J] -> [B, M, J]: the best of S searches from feasible `starts` [B, S, M, J].
-
-    With `worth` [B, M, J], a service that is yet to arrive is charged the gain lost by its wait.
-    `weights` [B, K, J] are what a task-second counts, by default its part of the mean delay.
-    """
-    frames = frames.astype(float)
-    batch, restarts, cells, services = starts.shape
-    each = slot_weights(frames)[..., None] if weights is None else weights
-    keys = jax.random.split(key, restarts)
-
-    def one(index: Array) -> tuple[Array, Array]:
-        frame, restart = jnp.divmod(index, restarts)
-        start, own = starts[frame, restart], None if worth is None else worth[frame]
-        return _search(
-            system, storage, frames[frame], each[frame], start, keys[restart], rounds, own
-        )
-
-    size = BATCH_ELEMENTS // (frames.shape[1] * cells * cells * services)
-    plans, delay_s = map_in_chunks(one, size, jnp.arange(batch * restarts))
-    winner = delay_s.reshape(batch, restarts).argmin(1)
-    return plans.reshape(starts.shape)[jnp.arange(batch), winner]
+    rounds: int,
+    worth: Any = None,
+) -> Any:
+    """[B, M, J] the best of the searches from `starts` [B, S, M, J]."""
+    (batch, restarts, *shape), real = starts.shape, frames.dtype
+    count, start = batch * restarts, starts.reshape(-1, *shape)
+    frames, weights, worth = jax.tree.map(lambda x: x.repeat(restarts, 0), (frames, weights, worth))
+    own = _Own(frames, weights, worth, np.arange(count, dtype=np.int32) % restarts)
+    zeros: Any = np.zeros(start.shape, real)
+    unknown: Any = np.full(count, np.inf, real)
+    point = _Point(start, unknown, Gains(zeros, zeros, zeros), 0 * frames)
+    unmarked, none = np.zeros((count, 2, *shape), bool), np.zeros(count, np.int32)
+    first: Any = (start, none == 0, unmarked, none, point, start, unknown, unmarked, none, none)
+    last = run_rounds(_advance, system, (storage, key), own, _Search(*first), rounds)
+    winner = last.best_s.reshape(batch, restarts).argmin(1)
+    return last.best.reshape(starts.shape)[np.arange(batch), winner]
 
 
-def _search(
+def _advance(
     system: System,
-    storage: Storage,
-    frame: Array,
-    weights: Array,
-    start: Array,
-    key: Array,
-    rounds: Array,
-    worth: Array | None,
-) -> tuple[Array, Array]:
-    def judge(deployment: Array) -> _Point:
-        result, costs = route_with_costs(system, deployment, frame)
-        gains = marginal_gains(system, deployment, frame, result.routing, weights)
-        load = total(flows_of(result.routing[..., :-1], frame), 2).swapaxes(1, 2)
-        delay_s = (costs * weights).sum()
-        if worth is not None:
-            lost_s = (1 / worth - 1) * jnp.maximum(gains.net, LEAST_GAIN * delay_s / len(start))
-            delay_s += (lost_s * deployment).sum()
-            gains = gains._replace(direct=gains.direct - lost_s, in_place=gains.in_place - lost_s)
-        return _Point(deployment, delay_s, gains, load)
+    shared: Any,
+    own: _Own,
+    state: _Search,
+    routing: Array,
+    cost: Array,
+    round_: Array,
+) -> _Search:
+    storage, key = shared
+    state = _after(state, _judged(system, own, state.proposal, routing, cost))
+    current, holds = state.current, state.current.deployment
+    key = jax.random.fold_in(jax.random.fold_in(key, own.number), round_ + 1)
+    for_trade, for_shake = jax.random.split(key)
+    local = local_moves(storage, holds, current.gains, state.tried[0], state.stride)
+    traded = trade(system, storage, *own[:2], holds, current.load, state.tried[1], for_trade)
+    trades = traded.gain_s > local.gain_s
+    move: Move = jax.tree.map(lambda a, b: jnp.where(trades, a, b), traded, local)
+    restart = (move.gain_s <= -DOUBT * current.delay_s) | (state.failures >= PATIENCE)
+    return state._replace(
+        proposal=jnp.where(restart, _shake(storage, state.best, for_shake), holds ^ move.flips),
+        restart=restart,
+        marks=jnp.stack([move.marks & ~trades, move.marks & trades]),
+        parts=move.parts,
+    )
 
-    def advance(round_: Array, state: _Search) -> _Search:
-        current, holds = state.current, state.current.deployment
-        for_trade, for_shake = jax.random.split(jax.random.fold_in(key, round_))
-        local = local_moves(storage, holds, current.gains, state.tried[0], state.stride)
-        traded = trade(
-            system, storage, frame, weights, holds, current.load, state.tried[1], for_trade
+
+def _judged(system: System, own: _Own, deployment: Array, routing: Array, cost: Array) -> _Point:
+    gains = marginal_gains(system, deployment, own.frame, routing, own.weights)
+    load = total(flows_of(routing[..., :-1], own.frame), 2).swapaxes(1, 2)
+    delay_s = (cost * own.weights).sum()
+    if own.worth is not None:
+        lost_s = (1 / own.worth - 1) * jnp.maximum(
+            gains.net, LEAST_GAIN * delay_s / len(deployment)
         )
-        trades = traded.gain_s > local.gain_s
-        move = jax.tree.map(lambda a, b: jnp.where(trades, a, b), traded, local)
-        hopeless = move.gain_s <= -DOUBT * current.delay_s
-        restart = hopeless | (state.failures >= PATIENCE) | (round_ == 0)
-        shaken = jnp.where(round_ == 0, start, _shake(storage, state.best, for_shake))
-        new = judge(jnp.where(restart, shaken, holds ^ move.flips))
+        delay_s += (lost_s * deployment).sum()
+        gains = gains._replace(direct=gains.direct - lost_s, in_place=gains.in_place - lost_s)
+    return _Point(deployment, delay_s, gains, load)
 
-        accept = restart | (new.delay_s < current.delay_s)
-        blame = ~accept & (move.parts == 1)  # only a lone move is known to be at fault
-        marks = blame & jnp.stack([move.marks & ~trades, move.marks & trades])
-        record = new.delay_s < state.best_s
-        stride = jnp.where(accept, jnp.minimum(2 * state.stride, len(start)), move.parts // 2)
-        return _Search(
-            current=jax.tree.map(lambda a, b: jnp.where(accept, a, b), new, current),
-            best=jnp.where(record, new.deployment, state.best),
-            best_s=jnp.where(record, new.delay_s, state.best_s),
-            tried=~accept & (state.tried | marks),
-            failures=jnp.where(accept, 0, state.failures + blame),
-            stride=jnp.where(restart, len(start), jnp.maximum(stride, 1)),
-        )
 
-    zeros, unknown = jnp.zeros(start.shape), jnp.asarray(jnp.inf, float)
-    point = _Point(start, unknown, Gains(zeros, zeros, zeros), jnp.zeros_like(frame))
-    untried = jnp.zeros((2, *start.shape), bool)
-    state = _Search(point, start, unknown, untried, jnp.int32(0), jnp.int32(1))
-    state = lax.fori_loop(0, rounds, advance, state)
-    return state.best, state.best_s
+def _after(state: _Search, new: _Point) -> _Search:
+    cells, accept = len(new.deployment), state.restart | (new.delay_s < state.current.delay_s)
+    blame = ~accept & (state.parts == 1)  # only a lone move is known to be at fault
+    record = new.delay_s < state.best_s
+    stride = jnp.where(accept, jnp.minimum(2 * state.stride, cells), state.parts // 2)
+    return state._replace(
+        current=jax.tree.map(lambda a, b: jnp.where(accept, a, b), new, state.current),
+        best=jnp.where(record, new.deployment, state.best),
+        best_s=jnp.where(record, new.delay_s, state.best_s),
+        tried=~accept & (state.tried | blame & state.marks),
+        failures=jnp.where(accept, 0, state.failures + blame),
+        stride=jnp.where(state.restart, cells, jnp.maximum(stride, 1)),
+    )
 
 
 def _shake(storage: Storage, deployment: Array, key: Array) -> Array:

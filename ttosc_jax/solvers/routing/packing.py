@@ -1,168 +1,160 @@
-"""Solve all P4-j of a batch of slots, doing work only for the problems that need it.
+"""Solve all P4-j of a batch of slots in one program, doing work only where it is needed.
 
-Problems without tasks or without a replica are answered at once. The rest are grouped by their
-numbers of replicas and of origins with tasks, and solved in chunks that fit the cache. Shapes stay
-static, while the number of chunks in each group follows the data.
+Problems without tasks or without a replica are answered at once. Those with few replicas are
+grouped by that number, and get the closed forms in chunks that fit the cache. Whatever is not
+certified then is packed again for projected gradient. Shapes stay static, while the number of
+chunks follows the data.
 """
 
-import functools
 import itertools
-from typing import NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from ttosc_jax.model.system import MASKED_S, System, transfer_s
-from ttosc_jax.solvers.axes import UNROLL_LIMIT, larger, total
+from ttosc_jax.solvers.axes import UNROLL_LIMIT, larger, take, total
 from ttosc_jax.solvers.queues import first_set, queue_of
-from ttosc_jax.solvers.routing.problems import Problems, Solution
-from ttosc_jax.solvers.routing.projected_gradient import solve_iteratively
-from ttosc_jax.solvers.routing.water_filling import solve_one_replica
+from ttosc_jax.solvers.routing.dense import solve_dense
+from ttosc_jax.solvers.routing.problems import Problems, Solution, Solved, after_rounding
+from ttosc_jax.solvers.routing.rows import chunk_at, chunk_shape, rows_needed
+from ttosc_jax.solvers.routing.sparse import solve_sparse
 
 # A group holds the problems with more replicas than the width before it. Each costs compile time.
-SMALL_WIDTHS = (1, 2, 3, 5)
-LARGE_WIDTHS = (1, 4, 12, 32)
-# In a large network, problems with at most this many origins and replicas form groups of their own.
-FEW_ORIGINS = 12
+WIDTHS = (1, 3, 5)
+# The closed form compares every pair of origins, which stops paying beyond this many.
+FEW_CELLS = 32
 # Routing entries in a chunk: a CPU wants its cache to hold them, an accelerator wants many.
-CPU_CHUNK_ELEMENTS = 2048
+CPU_CHUNK_ELEMENTS = 4096
 ACCELERATOR_CHUNK_ELEMENTS = 2**21
 
 
-class Solved(NamedTuple):
-    routing: Array  # [B, J, M, M + 1]
-    cost: Array  # [B, J] task-seconds
-    gap: Array  # [B, J] task-seconds
-    iterations: Array  # [B, J]
-    converged: Array  # [B, J]
-
-
-class _Slots(NamedTuple):
-    task_mbit: Array  # [J]
-    speed: Array  # [M, J]
-    deployment: Array  # [B, M, J]
-    demand: Array  # [B, M, J]
-    hosted: Array  # [B, M] k_n, at least 1
-    s_per_mbit: Array  # [M, M]
-    cloud_s: Array  # [M, J]
-
-
+@jax.jit
 def solve_slots(
     system: System, deployment: Array, demand: Array, tolerance: Array, max_iterations: Array
 ) -> Solved:
     """`deployment` and `demand` are [B, M, J]. Problem `b * J + j` is service j in slot b."""
     batch, cells, services = demand.shape
-    count = batch * services
-    hosted = larger(deployment.sum(-1).astype(demand.dtype), 1)
-    model, cloud_s = system.model, system.cloud_s
-    slots = _Slots(
-        system.network.task_mbit,
-        system.speed,
-        deployment,
-        demand,
-        hosted,
-        system.s_per_mbit,
-        cloud_s,
-    )
-    origins = total((demand > 0).astype(jnp.int32), 1).ravel()
-    replicas = total(deployment.astype(jnp.int32), 1).ravel()
+    sharing = deployment * deployment.sum(-1, keepdims=True, dtype=demand.dtype)
+    replicas = jnp.where(total(demand, 1) > 0, total(deployment.astype(jnp.int32), 1), 0).ravel()
+    slots = _Slots(system, sharing, demand, tolerance, max_iterations)
 
     # Until a problem is solved, its tasks go to the cloud.
-    solved = Solved(
-        routing=jnp.zeros((count, cells, cells + 1), demand.dtype).at[..., -1].set(1),
-        cost=total(demand * cloud_s[None], 1).ravel(),
-        gap=jnp.zeros(count, demand.dtype),
-        iterations=jnp.zeros(count, jnp.int32),
-        converged=jnp.ones(count, bool),
-    )
+    cost = total(demand * system.cloud_s[None], 1).ravel()
+    routing = jnp.broadcast_to(jnp.arange(cells + 1) == cells, (len(cost), cells, cells + 1))
+    solved = Solved(routing.astype(cost.dtype), cost, 0 * cost, 0 * replicas, replicas == 0)
 
-    def solve_chunk(queue: Array, width: int, height: int, i: Array, solved: Solved) -> Solved:
-        ids = queue[i]
-        problems, servers, cell = _gather(slots, ids, width, height)
-        if width == 1 and model.fixed_curvature(problems.speed) is not None:
-            solution = solve_one_replica(model, problems)
-        else:
-            solution = solve_iteratively(model, problems, tolerance, max_iterations)
-        gap = solution.cost - solution.bound
-        converged = (gap <= tolerance * solution.bound) | (solution.iterations < max_iterations)
-        return Solved(
-            _store_routing(solved.routing, ids, servers, cell, solution),
-            solved.cost.at[ids].set(solution.cost, mode="drop"),
-            solved.gap.at[ids].set(gap, mode="drop"),
-            solved.iterations.at[ids].set(solution.iterations, mode="drop"),
-            solved.converged.at[ids].set(converged, mode="drop"),
-        )
+    quadratic, narrow = system.model.fixed_curvature(cost) is not None, 0
+    if cells <= (FEW_CELLS if quadratic else UNROLL_LIMIT):
+        widths = [w for w in (WIDTHS if quadratic else WIDTHS[1:2]) if w + 1 < cells]
+        for low, narrow in itertools.pairwise([0, *widths]):
+            solved = slots.dense((replicas > low) & (replicas <= narrow), narrow, False, solved)
+    if cells > UNROLL_LIMIT:
+        solved = slots.sparse(replicas, solved)
+    elif quadratic:
+        # The widest group and the rest of all groups share their code.
+        def widest(again: Array, solved: Solved) -> Solved:
+            members = jnp.where(again > 0, ~solved.converged, replicas > narrow)
+            return slots.dense(members, cells, again > 0, solved)
 
-    for widths, heights in _groups(cells):
-        members = (replicas > widths[0]) & (replicas <= widths[1])
-        members &= (origins > heights[0]) & (origins <= heights[1])
-        queue, chunks = queue_of(members, min(count, _chunk_size(widths[1] * heights[1])))
-        body = functools.partial(solve_chunk, queue, widths[1], heights[1])
-        solved = lax.fori_loop(0, chunks, body, solved)
+        solved = lax.fori_loop(0, 2, widest, solved)
+    else:
+        solved = slots.dense(replicas > narrow, cells, True, solved)
     return jax.tree.map(lambda x: x.reshape(batch, services, *x.shape[1:]), solved)
 
 
-def _groups(cells: int) -> list[tuple[tuple[int, int], tuple[int, int]]]:
-    """Each group's range of replicas and of origins: above the first number, up to the second."""
-    steps = SMALL_WIDTHS if cells <= UNROLL_LIMIT else LARGE_WIDTHS
-    groups = []
-    for widths in itertools.pairwise([0, *(width for width in steps if width < cells), cells]):
-        split = cells >= 2 * FEW_ORIGINS and widths[1] <= FEW_ORIGINS
-        heights = [0, FEW_ORIGINS, cells] if split else [0, cells]
-        groups += [(widths, pair) for pair in itertools.pairwise(heights)]
-    return groups
+class _Slots:
+    def __init__(
+        self, system: System, sharing: Array, demand: Array, tolerance: Array, most: Array
+    ) -> None:
+        """`sharing` [B, M, J] is the number of a server's services, and 0 where it lacks one."""
+        self.system, self.sharing, self.demand = system, sharing, demand
+        self.limits = tolerance, most
+        self.terms = system.s_per_mbit, system.speed, system.cloud_s
+
+    def dense(self, members: Array, width: int, finish: Any, solved: Solved) -> Solved:
+        cells, (tolerance, most) = self.demand.shape[1], self.limits
+        queue, chunks = queue_of(members, _chunk_size(width * cells, len(members)))
+        tolerance = after_rounding(tolerance, cells)
+
+        def solve_chunk(i: Array, solved: Solved) -> Solved:
+            problems, servers = self._gather(queue[i], width)
+            solution, passed = solve_dense(self.system.model, problems, tolerance, most, finish)
+            gap = solution.cost - solution.bound
+            new = Solved(_block(solution, servers), solution.cost, gap, solution.iterations, passed)
+            return jax.tree.map(lambda a, b: a.at[queue[i]].set(b, mode="drop"), solved, new)
+
+        return lax.fori_loop(0, chunks, solve_chunk, solved)
+
+    def _gather(self, ids: Array, width: int) -> tuple[Problems, Array]:
+        """A chunk's problems, with the server of each replica, or M."""
+        (batch, cells, services), (s_per_mbit, speed, cloud_s) = self.demand.shape, self.terms
+        real = ids < batch * services
+        slot, service = jnp.divmod(jnp.where(real, ids, 0), services)
+        cell = jnp.arange(cells, dtype=jnp.int32)[:, None]
+        first = slot * cells * services + service
+        holds = (take(self.sharing, first + cell * services) > 0) & real
+        servers = first_set(holds, width)
+        server = jnp.minimum(servers, cells - 1)
+        sharing = larger(take(self.sharing, first + server * services), 1)
+        link = take(s_per_mbit, cell * cells + server[:, None])
+        mbit = sharing * take(self.system.network.task_mbit, service)
+        problems = Problems(
+            tasks=jnp.where(real, take(self.demand, first + cell * services), 0),
+            transfer_s=jnp.where(
+                (servers < cells)[:, None], transfer_s(link, mbit[:, None]), MASKED_S
+            ),
+            speed=take(speed, server * services + service) / sharing,
+            cloud_s=take(cloud_s, cell * services + service),
+            local=servers[:, None] == cell,
+            replicas=total(holds.astype(jnp.int32)),
+        )
+        return problems, servers
+
+    def sparse(self, replicas: Array, solved: Solved) -> Solved:
+        count, cells = len(replicas), self.demand.shape[1]
+        needed = rows_needed((self.demand > 0).sum(1, dtype=jnp.int32).ravel(), replicas)
+        needed = jnp.where(solved.converged, 0, needed)
+        order = jnp.argsort(jnp.where(needed > 0, replicas, cells + 1)).astype(jnp.int32)
+        ends = jnp.cumsum(needed[order], dtype=jnp.int32)
+        waiting, (most, height) = (needed > 0).sum(dtype=jnp.int32), chunk_shape(cells)
+
+        def solve_chunk(state: tuple[Array, Solved]) -> tuple[Array, Solved]:
+            first, solved = state
+            place = first + jnp.arange(most, dtype=jnp.int32)
+            used = ends.at[place].get(mode="clip") - ends[first] + needed[order[first]]
+            real = (place < waiting) & (used <= height)
+            ids = jnp.where(real, order.at[place].get(mode="clip"), count)
+            chunk = chunk_at(self.sharing, self.demand, ids)
+            new = solve_sparse(self.system, chunk, *self.limits)
+
+            problem = ids.at[new.problem].get(mode="fill", fill_value=count)
+            shares = (
+                new.flows
+                / larger(chunk.tasks.at[new.problem, new.origin].get(mode="clip"), 1e-30)[None]
+            )
+            routing = solved.routing.at[problem, new.origin, cells].set(0, mode="drop")
+            routing = routing.at[problem[None], new.origin[None], new.node].add(shares, mode="drop")
+            facts = (
+                a.at[ids].set(b, mode="drop") for a, b in zip(solved[1:], new[4:], strict=True)
+            )
+            return first + real.sum(dtype=jnp.int32), Solved(routing, *facts)
+
+        return lax.while_loop(
+            lambda state: state[0] < waiting, solve_chunk, (jnp.int32(0), solved)
+        )[1]
 
 
-def _chunk_size(entries: int) -> int:
+def _chunk_size(entries: int, count: int) -> int:
     if jax.default_backend() != "cpu":
-        return max(128, ACCELERATOR_CHUNK_ELEMENTS // entries)
+        return min(count, max(128, ACCELERATOR_CHUNK_ELEMENTS // entries))
     # An odd multiple of the vector width: strides that are powers of two collide in the cache.
-    return 32 * (CPU_CHUNK_ELEMENTS // (32 * entries) | 1)
+    return min(count, 32 * (min(CPU_CHUNK_ELEMENTS // entries, count // 4) // 32 | 1))
 
 
-def _take(array: Array, index: Array) -> Array:
-    return array.ravel().at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-def _gather(slots: _Slots, ids: Array, width: int, height: int) -> tuple[Problems, Array, Array]:
-    """A chunk's problems, with the server of each replica and the cell of each origin, or M."""
-    batch, cells, services = slots.demand.shape
-    real = ids < batch * services
-    slot, service = jnp.divmod(jnp.where(real, ids, 0), services)
-    cell = jnp.arange(cells, dtype=jnp.int32)[:, None]
-    entry = (slot * cells + cell) * services + service
-    servers = first_set(_take(slots.deployment, entry), width)
-    tasks = jnp.where(real, _take(slots.demand, entry), 0)
-    if height < cells:
-        cell = first_set(tasks > 0, height)
-        tasks = jnp.take_along_axis(tasks, cell, 0, mode="fill", fill_value=0)
-
-    server, origin = servers % cells, cell % cells
-    sharing = _take(slots.hosted, slot * cells + server)
-    link = _take(slots.s_per_mbit, origin * cells + server[:, None])
-    travel_s = transfer_s(link, (sharing * _take(slots.task_mbit, service))[:, None])
-    problems = Problems(
-        tasks=tasks,
-        transfer_s=jnp.where((servers < cells)[:, None], travel_s, MASKED_S),
-        speed=_take(slots.speed, server * services + service) / sharing,
-        cloud_s=_take(slots.cloud_s, origin * services + service),
-        local=(servers[:, None] == cell) & (cell < cells),
-    )
-    return problems, servers, cell
-
-
-def _store_routing(
-    routing: Array, ids: Array, servers: Array, cell: Array, solution: Solution
-) -> Array:
-    cells = routing.shape[1]
-    if cells <= UNROLL_LIMIT:
-        # Whole blocks are cheaper to write than single entries.
-        there = servers[:, None, None] == cell
-        to_edge = total(jnp.where(there, solution.to_edge[:, :, None], 0))
-        rows = jnp.concatenate([to_edge, solution.to_cloud[:, None]], 1).transpose(2, 0, 1)
-        return routing.at[ids].set(rows, mode="drop")
-    node = jnp.where(servers < cells, servers, cells + 1)[:, None]
-    node = jnp.concatenate([node, jnp.full_like(node[:1], cells)])
-    shares = jnp.concatenate([solution.to_edge, solution.to_cloud[None]])
-    return routing.at[ids, cell, node].set(shares, mode="drop")
+def _block(solution: Solution, servers: Array) -> Array:
+    """[C, M, M + 1] whole blocks, which are cheaper to write than single entries."""
+    there = servers[:, None, None] == jnp.arange(len(solution.to_cloud))[:, None]
+    to_edge = total(jnp.where(there, solution.to_edge[:, :, None], 0))
+    return jnp.concatenate([to_edge, solution.to_cloud[:, None]], 1).transpose(2, 0, 1)

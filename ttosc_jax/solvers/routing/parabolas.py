@@ -13,9 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ttosc_jax.model.cost import CostModel
-from ttosc_jax.model.system import MASKED_S
-from ttosc_jax.solvers.axes import larger, largest, smaller, smallest, total
-from ttosc_jax.solvers.routing.problems import Problems
+from ttosc_jax.solvers.axes import larger, smaller
 
 # Curvature is measured over this share of the load on either side.
 WINDOW = 0.02
@@ -29,7 +27,7 @@ SETTLING = 20
 
 
 class Parabolas(NamedTuple):
-    """[R, C] each has the slope `slope_s` at the load `centre`."""
+    """One for each replica, which has the slope `slope_s` at the load `centre`."""
 
     curvature: Any
     centre: Any = 0.0
@@ -40,18 +38,21 @@ class Parabolas(NamedTuple):
 
 
 class Fitter:
-    def __init__(self, model: CostModel, problems: Problems) -> None:
-        self.model, self.speed, self.tasks = model, problems.speed, total(problems.tasks)
-        self.present = smallest(problems.transfer_s, 1) < MASKED_S
+    def __init__(
+        self, model: CostModel, speed: Array, part: Array, tasks: Array, highest_s: Array
+    ) -> None:
+        """For each replica: its `part` of its problem's speed, that problem's `tasks`, and the
+        `highest_s` cloud delay of its origins.
+        """
+        self.model, self.speed, self.part, self.tasks = model, speed, part, tasks
         # No optimum pays a replica more than the cloud asks, so none loads it beyond `limit`.
-        self.highest_s = largest(problems.cloud_s)
+        self.highest_s = highest_s
         self.least_s = 1e-5 * self.highest_s * self.tasks
         self.limit = model.load_at(self.highest_s, self.speed, 2 * self.tasks)
 
     def first(self) -> Parabolas:
         """At the loads that the replicas would have if transfers were free."""
-        speed = self.speed * self.present
-        load = smaller(self.tasks * speed / larger(total(speed), 1e-30), self.limit)
+        load = smaller(self.tasks * self.part, self.limit)
         slope_s = smaller(self.model.marginal_s(load, self.speed), self.highest_s)
         return Parabolas(self._curvature(load, load, slope_s), load, slope_s)
 
@@ -62,7 +63,8 @@ class Fitter:
         measured = self._curvature(smaller(load, centre), larger(load, centre), slope_s)
         pace = 0.5 / (1 + (rounds / SETTLING) ** 2)
         new = Parabolas(old.curvature * (measured / old.curvature) ** pace, centre, slope_s)
-        return jax.tree.map(partial(jnp.where, rounds % (1 + rounds // SETTLING) == 0), new, old)
+        due = (rounds >= 0) & (rounds % (1 + abs(rounds) // SETTLING) == 0)
+        return jax.tree.map(partial(jnp.where, due), new, old)
 
     def _curvature(self, low: Array, high: Array, slope_s: Array) -> Array:
         """The cost's between these loads, within limits that keep steps of a useful size."""

@@ -7,13 +7,16 @@ In flows `x = p * tasks`, P4-j minimises
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from ttosc_jax.model.cost import CostModel
 from ttosc_jax.solvers.axes import larger, largest, smaller, smallest, total
+
+TOLERANCE = 1e-3
+MAX_ITERATIONS = 20_000
 
 
 class Problems(NamedTuple):
@@ -22,6 +25,7 @@ class Problems(NamedTuple):
     speed: Array  # [R, C]
     cloud_s: Array  # [M, C]
     local: Array  # [R, M, C] whether the replica is on the origin's own server
+    replicas: Array  # [C] the rest of the R are padding
 
 
 class Solution(NamedTuple):
@@ -45,7 +49,7 @@ def certify(
     duality gives `optimum >= sum(tasks * origin) - sum(surplus_s(server))`. `price_s` guesses
     good ones from the loads. What a replica gets beyond its `limit` goes to the cloud.
     """
-    tasks, transfer_s, speed, cloud_s, _ = problems
+    tasks, transfer_s, speed, cloud_s, *_ = problems
     # A rest as small as this is rounding, and a slow cloud would magnify it.
     served = total(to_edge)
     full = served > 1 - 1e-5
@@ -60,7 +64,33 @@ def certify(
     cost = total(tasks * travel_s) + total(model.busy_s(load, speed))
 
     # Tighten the guess: lower each server's price until some origin would notice.
-    origin = smaller(smallest(transfer_s + price_s(asked)[:, None]), cloud_s)
+    asked_s = transfer_s + price_s(asked)[:, None]
+    origin = smaller(smallest(asked_s), cloud_s)
     server = largest(jnp.where(tasks > 0, larger(origin - transfer_s, 0), 0), 1)
     bound = total(tasks * origin) - total(model.surplus_s(server, speed, total(tasks)))
+
+    # An origin without tasks gets the nodes at which a first one would add least.
+    cheapest = jnp.where(asked_s <= origin, 1.0, 0)
+    ties = total(cheapest)
+    to_edge = jnp.where(tasks > 0, to_edge, cheapest / larger(ties, 1))
+    to_cloud = jnp.where(tasks > 0, to_cloud, ties == 0)
     return Solution(to_edge, to_cloud, cost, bound, jnp.zeros(cost.shape, jnp.int32))
+
+
+class Solved(NamedTuple):
+    """For each service in each slot."""
+
+    routing: Any  # [..., M, M + 1]
+    cost: Any  # task-seconds
+    gap: Any  # task-seconds
+    iterations: Any
+    converged: Any
+
+
+def rounding(cells: int) -> float:
+    """Cost and bound are sums over the cells, each a few roundings from its exact value."""
+    return (32 + cells) * float(jnp.finfo(jnp.result_type(float)).eps)
+
+
+def after_rounding(tolerance: Array, cells: int) -> Array:
+    return larger(tolerance - rounding(cells), rounding(cells))

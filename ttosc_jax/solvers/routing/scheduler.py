@@ -14,11 +14,11 @@ from ttosc_jax.model.cost import CostModel
 from ttosc_jax.model.network import Network
 from ttosc_jax.model.objective import per_task
 from ttosc_jax.model.system import System
+from ttosc_jax.solvers.routing.batches import route_slots
+from ttosc_jax.solvers.routing.flows import Flows
 from ttosc_jax.solvers.routing.packing import solve_slots
+from ttosc_jax.solvers.routing.problems import MAX_ITERATIONS, TOLERANCE, Solved, rounding
 from ttosc_jax.support.errors import InputError, check_count, check_number
-
-TOLERANCE = 1e-3
-MAX_ITERATIONS = 20_000
 
 
 class Schedule(NamedTuple):
@@ -54,25 +54,43 @@ def schedule(
     if not is_traced(max_iterations):
         check_count("max_iterations", max_iterations, most=2**30)
     try:
-        np.broadcast_shapes(deployment.shape, demand.shape)
+        shape = np.broadcast_shapes(deployment.shape, demand.shape)
     except ValueError:
         raise InputError(
             f"The leading axes of deployment {list(deployment.shape)} and demand "
             f"{list(demand.shape)} do not broadcast."
         ) from None
-    if isinstance(demand, np.ndarray):
-        demand = demand.astype(jnp.result_type(float), copy=False)
+    if is_traced(system, deployment, demand, tolerance, max_iterations) or 0 in shape:
+        return route(system, deployment, demand, tolerance, max_iterations)
 
-    result = route(system, deployment, demand, tolerance, max_iterations)
-    if not is_traced(result.converged) and not np.asarray(result.converged).all():
+    demand = demand.astype(jnp.result_type(float), copy=False)
+    deployment, demand = (
+        np.broadcast_to(x, shape).reshape(-1, *shape[-2:]) for x in (deployment, demand)
+    )
+    result = summary(route_slots(system, deployment, demand, tolerance, max_iterations), demand)
+    if isinstance(result.routing, Flows):
+        result = result._replace(routing=result.routing.routing(demand))
+    if not result.converged.all():
         warnings.warn(
-            f"{np.sum(~np.asarray(result.converged))} slot(s) reached the cap of {max_iterations} "
+            f"{np.sum(~result.converged)} slot(s) reached the cap of {max_iterations} "
             f"iterations, with a gap of up to {np.max(result.gap):.3g} s. The routing is valid; "
             "raise max_iterations to tighten it.",
             RuntimeWarning,
             stacklevel=2,
         )
-    return result
+    return jax.device_put(_unflattened(result, shape[:-2]))
+
+
+def summary(solved: Solved, demand: Any) -> Schedule:
+    """From services to slots, in NumPy or JAX. `demand` is [B, M, J]."""
+    tasks = demand.sum((1, 2))
+    delay = per_task(solved.cost.sum(1), tasks)
+    gap = per_task(solved.gap.clip(0).sum(1), tasks) + rounding(demand.shape[1]) * delay
+    return Schedule(solved.routing, delay, gap, solved.converged.all(1), solved.iterations.max(1))
+
+
+def _unflattened(result: Schedule, batch: Any) -> Schedule:
+    return Schedule(*(x.reshape((*batch, *x.shape[1:])) for x in result))
 
 
 @jax.jit
@@ -83,50 +101,37 @@ def route(
     tolerance: Array | float = TOLERANCE,
     max_iterations: Array | int = MAX_ITERATIONS,
 ) -> Schedule:
-    """`schedule` without the checks of its input."""
-    return route_with_costs(system, deployment, demand, tolerance, max_iterations)[0]
-
-
-def route_with_costs(
-    system: System,
-    deployment: Array,
-    demand: Array,
-    tolerance: Array | float = TOLERANCE,
-    max_iterations: Array | int = MAX_ITERATIONS,
-) -> tuple[Schedule, Array]:
-    """Also each service's task-seconds [..., J]."""
+    """`schedule` within a compiled program, without the checks of its input."""
     deployment, demand = jnp.broadcast_arrays(deployment, demand.astype(float))
     *batch, cells, services = demand.shape
     if math.prod(batch) == 0:
         empty = jnp.zeros(batch)
         routing = jnp.zeros((*batch, services, cells, cells + 1))
-        return Schedule(
-            routing, empty, empty, empty.astype(bool), empty.astype(jnp.int32)
-        ), routing[..., 0, 0]
+        return Schedule(routing, empty, empty, empty.astype(bool), empty.astype(jnp.int32))
+    deployment, demand = (x.reshape(-1, cells, services) for x in (deployment, demand))
+    solved = solve_traced(system, deployment, demand, tolerance, max_iterations)
+    return _unflattened(summary(solved, demand), batch)
+
+
+def solve_traced(
+    system: System,
+    deployment: Array,
+    demand: Array,
+    tolerance: Array | float = TOLERANCE,
+    max_iterations: Array | int = MAX_ITERATIONS,
+) -> Solved:
+    """`solve_slots` for callers that may be under `vmap`."""
     settings = (
         jax.tree.map(lambda x: jnp.asarray(x, float), system),
         jnp.asarray(tolerance, float),
         jnp.asarray(max_iterations, jnp.int32),
     )
-    flat = (-1, cells, services)
-    result = _route_flat(settings, deployment.reshape(flat), demand.reshape(flat))
-    return jax.tree.map(lambda x: x.reshape((*batch, *x.shape[1:])), result)
+    return _route_flat(settings, deployment, demand)
 
 
 @jax.custom_batching.custom_vmap
-def _route_flat(settings: Any, deployment: Array, demand: Array) -> tuple[Schedule, Array]:
-    system, tolerance, max_iterations = settings
-    # Cost and bound are sums over the cells, each a few roundings from its exact value.
-    rounding = (32 + demand.shape[1]) * jnp.finfo(demand.dtype).eps
-    solved = solve_slots(
-        system, deployment, demand, jnp.maximum(tolerance - rounding, rounding), max_iterations
-    )
-    tasks = demand.sum((1, 2))
-    delay = per_task(solved.cost.sum(1), tasks)
-    gap = per_task(jnp.maximum(solved.gap, 0).sum(1), tasks) + rounding * delay
-    return Schedule(
-        solved.routing, delay, gap, solved.converged.all(1), solved.iterations.max(1)
-    ), solved.cost
+def _route_flat(settings: Any, deployment: Array, demand: Array) -> Solved:
+    return solve_slots(settings[0], deployment, demand, *settings[1:])
 
 
 @_route_flat.def_vmap

@@ -9,7 +9,7 @@ from jax import Array, lax
 from ttosc_jax.solvers.axes import computed_once, larger, largest, total
 
 # Up to this many replicas, trying every subset is faster than searching for the right one.
-SUBSET_LIMIT = 5
+SUBSET_LIMIT = 3
 
 
 def row_projection(step: Array, cloud_s: Array) -> Callable[[Array], Array]:

@@ -41,7 +41,7 @@ def compute(points: Sequence[Point], store: Store, progress: Progress) -> list[R
     known = [point for point in points if point.own is None]
     missing = {digest(p.identity): p for p in known if store.get(p.identity) is None}
     for point in missing.values():
-        check_evaluation_memory(point.world)
+        check_evaluation_memory(point.world, [point.policy])
         if point.learned:
             check_memory(point.world)
             trainer_of(point.world)

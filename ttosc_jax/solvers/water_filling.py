@@ -1,4 +1,4 @@
-"""One server against fixed alternatives: the closed form of P4-j with a single replica.
+"""One server against fixed alternatives, as the marginal gains and the bound see it.
 
 Origin m saves `saving_s[m]` on each task that it moves to the server, and a load of L tasks costs
 `busy_s(L)`. Origins fill the server in the order of their savings, for as long as the saving
@@ -11,7 +11,6 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ttosc_jax.model.cost import CostModel
 from ttosc_jax.solvers.axes import (
     UNROLL_LIMIT,
     computed_once,
@@ -21,7 +20,6 @@ from ttosc_jax.solvers.axes import (
     sum_over,
     total,
 )
-from ttosc_jax.solvers.routing.problems import Problems, Solution, certify
 
 BISECTIONS = 10
 
@@ -56,20 +54,3 @@ def water_level(
 def savings_above(level: Array, saving_s: Array, tasks: Array) -> Array:
     """What the tasks save beyond the water level."""
     return sum_over(lambda saving, count: count * larger(saving - level, 0), saving_s, tasks)
-
-
-def tasks_ahead(saving_s: Array, tasks: Array) -> Array:
-    """For each origin, the tasks of those that save more. Ties go to the lower index."""
-    index = jnp.arange(len(saving_s)).reshape((-1,) + (1,) * (saving_s.ndim - 1))
-    other, own = saving_s[:, None], saving_s[None]
-    ahead = (other > own) | ((other == own) & (index[:, None] < index[None]))
-    return total(jnp.where(ahead, tasks[:, None], 0))
-
-
-def solve_one_replica(model: CostModel, problems: Problems) -> Solution:
-    """Exact for a smooth cost without a capacity, which rounding could overstep."""
-    tasks, saving_s = problems.tasks, problems.cloud_s - problems.transfer_s[0]
-    room = model.load_at(saving_s, problems.speed, jnp.inf) - tasks_ahead(saving_s, tasks)
-    share = jnp.where(tasks > 0, smaller(larger(room, 0) / larger(tasks, 1e-30), 1), room > 0)
-    solution = certify(model, problems, share[None], jnp.zeros_like)
-    return solution._replace(bound=solution.cost)

@@ -1,0 +1,58 @@
+"""What the loss of each site would cost."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from ttosc_jax.env.world import World
+from ttosc_jax.evaluation.routed import Routed
+from ttosc_jax.model.objective import frame_delay_s, slot_weights
+from ttosc_jax.solvers.placement.pools import pooled_gains
+from ttosc_jax.solvers.routing.batches import route_slots
+from ttosc_jax.support.budget import out_of_time
+
+# Origins that all losses together may route again. Beyond it they share fewer slots.
+MOST_ORIGINS = 2**16
+# Entries of demand that are routed at once.
+BATCH_ENTRIES = 2**23
+
+
+def site_losses(world: World, routed: Routed) -> dict[str, Any]:
+    """The delay of the `routed` frame with each site down. Only its services are routed anew.
+
+    If even one slot would take too long, the losses are estimated on the model of pools.
+    """
+    system, held, frame = routed.system, routed.serving[0], routed.demand
+    busy, origins = np.flatnonzero(frame.any((1, 2))), ((frame > 0).sum(1) @ held.sum(0)).max()
+    if origins > MOST_ORIGINS or out_of_time(origins > MOST_ORIGINS / 16):
+        all_up_s = float(frame_delay_s(routed.best.delay, frame))
+        gains = jax.jit(pooled_gains)(system, held, frame)
+        added_s, estimated = (np.asarray(gains.direct).clip(0) * held).sum(1, dtype=float), True
+    else:
+        busy = busy[-(MOST_ORIGINS // max(origins, 1)) :]
+        (all_up_s, added_s), estimated = _routed_anew(world, held, frame[busy]), False
+    losses = dict(zip(world.cells, (all_up_s + added_s).tolist(), strict=True))
+    return {"slots": len(busy), "all_up_s": all_up_s, "without_s": losses, "estimated": estimated}
+
+
+def _routed_anew(world: World, held: np.ndarray, slots: np.ndarray) -> tuple[float, np.ndarray]:
+    env, (count, cells, services), weights = world.env, slots.shape, slot_weights(slots)
+    if not count:
+        return 0.0, np.zeros(cells)
+
+    def delay_s(deployments: np.ndarray, touched: np.ndarray) -> np.ndarray:
+        """[N, J] each service's part of the mean delay."""
+        demand = (slots[None] * touched[:, None, None]).reshape(-1, cells, services)
+        given = (deployments.repeat(count, 0), demand, env.tolerance, env.max_iterations)
+        return weights @ route_slots(env.system, *given).cost.reshape(-1, count, services).astype(
+            float
+        )
+
+    all_up_s, added_s = delay_s(held[None], np.ones((1, services), bool))[0], []
+    for lost in np.array_split(
+        np.arange(cells), min(cells, -(-cells * slots.size // BATCH_ENTRIES))
+    ):
+        without = held & (np.arange(cells) != lost[:, None])[..., None]
+        added_s.append(((delay_s(without, held[lost]) - all_up_s) * held[lost]).sum(1))
+    return float(all_up_s.sum()), np.concatenate(added_s)

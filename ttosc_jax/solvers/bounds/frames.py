@@ -1,0 +1,67 @@
+"""Which bound a network gets, and the function for users."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ttosc_jax.model.arrays import is_traced
+from ttosc_jax.model.cost import CostModel
+from ttosc_jax.model.network import Network
+from ttosc_jax.model.system import System
+from ttosc_jax.solvers.axes import UNROLL_LIMIT, map_in_chunks
+from ttosc_jax.solvers.bounds.lagrangian import UNITS, climb, climb_each, most_services
+from ttosc_jax.solvers.bounds.pooled import pooled_lower_bound
+from ttosc_jax.solvers.bounds.prices import FEWEST_STEPS
+from ttosc_jax.solvers.placement.storage import grids
+from ttosc_jax.support.budget import out_of_time
+from ttosc_jax.support.errors import check_count
+from ttosc_jax.support.threads import in_threads
+
+STEPS = 100
+# Routing entries of the frames that are bounded at once.
+BATCH_ELEMENTS = 2**17
+# If a step of the bound with a price for each origin works on more entries, it is left out.
+MOST_ELEMENTS = 2**24
+
+
+def lower_bound(
+    network: Network, demand: Any, *, steps: int = STEPS, model: CostModel | None = None
+) -> Array:
+    """[..., K, M, J] -> [...] seconds that no deployment's mean slot delay can beat.
+
+    The bound is valid after any number of `steps`; more of them tighten it.
+    """
+    system = System.of(network, model)
+    demand = network.check_frame(demand)
+    check_count("steps", steps)
+    return jnp.asarray(frame_bounds(system, demand, steps), float)
+
+
+def frame_bounds(system: System, demand: Any, steps: int) -> Any:
+    """The higher of the two bounds, where both are worth their time."""
+    network, frames = system.network, demand.reshape(-1, *demand.shape[-3:])
+    (count, slots, cells, services), most = frames.shape, most_services(network)
+    entries, grid = slots * cells * cells * services, grids(network, UNITS)[1]
+    size = max(1, BATCH_ELEMENTS // entries)
+    if is_traced(system, frames):
+        bounds = map_in_chunks(
+            lambda x: climb(system, grid, most, x, steps), size, frames.astype(float)
+        )
+        return bounds.reshape(demand.shape[:-3])
+
+    frames, bounds = np.asarray(frames, jnp.result_type(float)), np.zeros(count)
+    if count and entries * most <= MOST_ELEMENTS * (1 if cells > UNROLL_LIMIT else 8):
+        groups = -(-count // size)
+        index = np.minimum(np.arange(groups * -(-count // groups)), count - 1).reshape(groups, -1)
+
+        def group(own: np.ndarray) -> np.ndarray:
+            taken = min(steps, FEWEST_STEPS) if out_of_time(steps > FEWEST_STEPS) else steps
+            return np.asarray(climb_each(system, grid, most, frames[own], taken))
+
+        bounds[index] = in_threads(group, index)
+        if cells <= UNROLL_LIMIT:
+            return bounds.reshape(demand.shape[:-3])
+    pooled = in_threads(lambda frame: pooled_lower_bound(system, frame, steps), frames)
+    return np.maximum(bounds, pooled).reshape(demand.shape[:-3])

@@ -1,0 +1,116 @@
+"""Route any number of slots from the host, on every core, in NumPy.
+
+The slots are cut into pieces of a few fixed sizes, so that `schedule`, the search and the
+evaluation all use the same compiled program.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ttosc_jax.model.system import System
+from ttosc_jax.solvers.routing.flows import Flows, aligned_zeros
+from ttosc_jax.solvers.routing.packing import FEW_CELLS, solve_slots
+from ttosc_jax.solvers.routing.problems import MAX_ITERATIONS, TOLERANCE, Solved
+from ttosc_jax.solvers.routing.rows import chunk_at, chunk_shape, rows_needed
+from ttosc_jax.solvers.routing.sparse import solve_sparse
+from ttosc_jax.support.threads import in_threads, workers
+
+# Problems in a piece. The small ones are for a quick answer, and the last keeps a core busy.
+CPU_PIECES, ACCELERATOR_PIECES = (2**7, 2**10, 2**13), (2**7, 2**12, 2**17)
+# Routing entries in a piece, at most.
+PIECE_ELEMENTS = 2**23
+
+
+def piece_slots(slots: int, cells: int, services: int) -> int:
+    """The size of the pieces in which so many slots are routed."""
+    problems = CPU_PIECES if jax.default_backend() == "cpu" else ACCELERATOR_PIECES
+    sizes = [max(1, min(size, PIECE_ELEMENTS // cells**2) // services) for size in problems]
+    return next((size for size in sizes if size >= slots), sizes[-1])
+
+
+def on_device(
+    system: System, tolerance: Any = TOLERANCE, max_iterations: Any = MAX_ITERATIONS
+) -> tuple[System, Any, Any]:
+    """In the types for which the solvers are compiled."""
+    real = jnp.result_type(float)
+    given = jax.tree.map(lambda x: np.asarray(x, real), (system, tolerance))
+    return jax.device_put((*given, np.int32(max_iterations)))
+
+
+def route_slots(
+    system: System,
+    deployment: np.ndarray,
+    demand: np.ndarray,
+    tolerance: Any = TOLERANCE,
+    max_iterations: Any = MAX_ITERATIONS,
+) -> Solved:
+    """`deployment` and `demand` are [B, M, J]. On a large network the routing is `Flows`."""
+    demand = demand.astype(jnp.result_type(float), copy=False)
+    solve = _in_pieces if demand.shape[1] <= FEW_CELLS else _in_chunks
+    return solve(on_device(system, tolerance, max_iterations), deployment, demand)
+
+
+def _in_pieces(settings: Any, deployment: np.ndarray, demand: np.ndarray) -> Solved:
+    (batch, cells, services), size = demand.shape, piece_slots(*demand.shape)
+    pieces = -(-batch // size)
+    pieces += -pieces % workers() if pieces > 1 else 0
+    solved = Solved(
+        aligned_zeros((batch, services, cells, cells + 1), demand.dtype),
+        *(np.zeros((batch, services), t) for t in (demand.dtype, demand.dtype, np.int32, bool)),
+    )
+
+    def solve(number: int) -> None:
+        own = slice(batch * number // pieces, batch * (number + 1) // pieces)
+        count, padded = own.stop - own.start, []
+        for whole in (deployment, demand):
+            padded.append(np.zeros((size, cells, services), whole.dtype))
+            padded[-1][:count] = whole[own]
+        for whole, part in zip(
+            solved, solve_slots(settings[0], *padded, *settings[1:]), strict=True
+        ):
+            whole[own] = np.asarray(part)[:count]
+
+    in_threads(solve, range(pieces))
+    return solved
+
+
+def _in_chunks(settings: Any, deployment: np.ndarray, demand: np.ndarray) -> Solved:
+    (batch, cells, services), (most, height) = demand.shape, chunk_shape(demand.shape[1])
+    sharing = deployment * deployment.sum(-1, keepdims=True, dtype=np.uint16)
+    replicas = deployment.sum(1).ravel()
+    needed = rows_needed(np.count_nonzero(demand, 1).ravel(), replicas)
+    # Problems of a size take equally long. The largest go first, so that the cores end together.
+    order = np.argsort(-replicas * (needed > 0), kind="stable")[: np.count_nonzero(needed)]
+    used, cuts = np.cumsum([0, *needed[order]]), [0]
+    while (first := cuts[-1]) < len(order):
+        cuts.append(
+            min(first + most, int(np.searchsorted(used, used[first] + height, "right")) - 1)
+        )
+
+    # Until a problem is solved, its tasks go to the cloud.
+    slot, origin, service = np.nonzero(demand * (replicas == 0).reshape(batch, 1, services))
+    unserved = Flows(
+        slot, service, origin, np.full_like(slot, cells), demand[slot, origin, service]
+    )
+    cost = np.zeros(len(needed), demand.dtype)
+    cloud_s = jax.device_get(settings[0]).cloud_at(origin, service)
+    cost[:] = np.bincount(slot * services + service, unserved.tasks * cloud_s, len(cost))
+    facts = (cost, np.zeros_like(cost), np.zeros(len(cost), np.int32), needed == 0)
+
+    def solve(number: int) -> Flows:
+        own = order[cuts[number] : cuts[number + 1]]
+        ids = np.pad(own, (0, most - len(own)), constant_values=len(cost)).astype(np.int32)
+        new = jax.device_get(
+            solve_sparse(settings[0], chunk_at(sharing, demand, ids), *settings[1:])
+        )
+        for whole, part in zip(facts, new[4:], strict=True):
+            whole[own] = part[: len(own)]
+        place, row = np.nonzero(new.flows)
+        slot, service = np.divmod(ids[new.problem[row]], services)
+        return Flows(slot, service, new.origin[row], new.node[place, row], new.flows[place, row])
+
+    flows = Flows.joined([unserved, *in_threads(solve, range(len(cuts) - 1))])
+    return Solved(flows, *(x.reshape(batch, services) for x in facts))

@@ -1,0 +1,82 @@
+"""A start for P4-j under a quadratic cost: the closed form for two nodes, applied pair by pair.
+
+Two nodes pool the tasks that they have. Origins sort by the difference of their two prices, so the
+best split is a threshold. The cloud is a node without curvature. With one replica that is the
+optimum, and with more a few sweeps nearly always reach it. As in a round-robin tournament, all
+nodes exchange at once and then move on by one seat, so that a step is two small kernels.
+"""
+
+import functools
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ttosc_jax.model.system import MASKED_S
+from ttosc_jax.solvers.axes import computed_once, larger, smaller, total
+from ttosc_jax.solvers.routing.problems import Problems
+
+MOST_SWEEPS = 6
+
+
+def exchanged(problems: Problems, curvature: Array, most_sweeps: Array) -> tuple[Array, Array]:
+    """Routing probabilities [R, M, C], and the sweeps that they took."""
+    width, tasks = len(curvature), larger(problems.tasks, 1e-30)
+    # An odd number of nodes gets one more, which is closed.
+    closed, pairs = [problems.cloud_s * 0 + MASKED_S] * (1 - width % 2), width // 2 + 1
+    price_s = [*problems.transfer_s, *closed, problems.cloud_s]
+    bend = [*curvature, *[curvature[0]] * len(closed), 0 * curvature[0]]
+    move = np.array([*range(1, 2 * pairs - 1), 0, 2 * pairs - 1])  # the cloud stays seated
+    seats = [functools.reduce(lambda x, _: x[move], range(n), move) for n in range(2 * pairs - 1)]
+    one, other = np.array(seats)[:, :pairs], np.array(seats)[:, : pairs - 1 : -1]
+    price_s, bend = jnp.stack(price_s), jnp.stack(bend)
+    both = bend[one] + bend[other]
+    lead = _distinct((price_s[other] - price_s[one]) / both[:, :, None])
+    terms = jnp.concatenate([lead, (bend[other] / both)[:, :, None]], 2)
+
+    def exchange(step: Array, flows: Array) -> Array:
+        # Left to fuse, the slice keeps XLA from making vector code.
+        own = computed_once(terms[lax.rem(step.astype(jnp.uint32), jnp.uint32(len(seats)))])
+        pooled = computed_once(
+            jnp.stack([flows[move[i]] + flows[move[-1 - i]] for i in range(pairs)])
+        )
+        taken = computed_once(smaller(larger(_room(own[:, :-1], own[:, -1:], pooled), 0), pooled))
+        return jnp.stack([*taken, *(pooled[i] - taken[i] for i in reversed(range(pairs)))])
+
+    sweeps = jnp.minimum(min(width + 1, MOST_SWEEPS) if width > 1 else 1, most_sweeps)
+    if width == 1:
+        flows = exchange(jnp.int32(0), jnp.stack([0 * tasks, problems.tasks]))
+    else:
+        start = _in_proportion(problems, curvature)
+        start = jnp.stack([*start[:-1], *[0 * tasks] * len(closed), start[-1]])
+        flows = lax.fori_loop(0, sweeps * len(seats), exchange, start)
+    return flows[:width] / tasks[None], sweeps
+
+
+def _room(lead: Array, part: Array, pooled: Array) -> Array:
+    """[P, M, C] what a pair's first node takes of each origin, after those with a greater `lead`.
+
+    Were all prices equal, it would take `part` [P, 1, C] of the pool.
+    """
+    terms = (
+        pooled[:, m, None] * jnp.where(lead[:, m, None] > lead, part - 1, part)
+        for m in range(pooled.shape[1])
+    )
+    return functools.reduce(jnp.add, terms, lead)
+
+
+def _distinct(lead: Array) -> Array:
+    """[..., M, C] with the origin's number in its last bits, so that no two origins tie."""
+    origins = lead.shape[-2]
+    bits = lax.bitcast_convert_type(lead + 1e-30, f"int{jnp.finfo(lead.dtype).bits}")
+    number = jnp.arange(origins, dtype=bits.dtype).reshape((1,) * (lead.ndim - 2) + (-1, 1))
+    return lax.bitcast_convert_type(bits & -(2 ** (origins - 1).bit_length()) | number, lead.dtype)
+
+
+def _in_proportion(problems: Problems, curvature: Array) -> list[Array]:
+    """Flows [M, C] to each replica and the cloud, optimal if transfers were free."""
+    tasks = problems.tasks
+    ease = jnp.where(problems.transfer_s < MASKED_S, 1 / curvature[:, None], 0)
+    price_s = smaller(total(tasks)[None] / larger(total(ease), 1e-30), problems.cloud_s)
+    to_edge = ease * computed_once(price_s * tasks / larger(total(tasks), 1e-30)[None])[None]
+    return [*to_edge, larger(tasks - total(to_edge), 0)]

@@ -1,0 +1,95 @@
+"""Large P4-j problems as flat lists: a row for each origin with tasks, an entry for each replica.
+
+A chunk holds P problems in H rows and H replicas, whatever their sizes, so one compiled program
+serves them all. Lists are padded with problem P.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ttosc_jax.model.system import System
+
+# The replicas that a row weighs at a time.
+CANDIDATES = 8
+FEWEST_ROWS = 1024
+# A chunk's problems are read from at most this many cells for each row.
+CELLS_A_ROW = 32
+
+
+class Chunk(NamedTuple):
+    service: Any  # [P]
+    tasks: Any  # [P, M]
+    sharing: Any  # [P, M] the services of each server that has a replica, else 0
+
+
+class Replicas(NamedTuple):
+    """[H] in the order of their problems."""
+
+    problem: Array
+    server: Array
+    speed: Array
+    mbit: Array  # a task's size, times the services that share the link
+
+
+class Rows(NamedTuple):
+    """[H] An origin that needs more replicas than a row holds has several rows."""
+
+    problem: Array
+    origin: Array
+    tasks: Array
+    cloud_s: Array
+    first: Array  # of its problem's replicas
+    replicas: Array  # how many
+
+
+def chunk_shape(cells: int) -> tuple[int, int]:
+    """P and H. Strides that are powers of two would collide in the cache."""
+    rows = 32 * (max(FEWEST_ROWS, 2 * cells) // 32 | 1)
+    return min(rows // 2, max(2, CELLS_A_ROW * rows // cells)), rows
+
+
+def rows_needed(origins: Any, replicas: Any) -> Any:
+    """With spare ones, since an optimum has fewer flows than origins and replicas together."""
+    spare = (replicas > CANDIDATES) * (replicas // 2)
+    return (origins + spare).clip(replicas) * (origins > 0) * (replicas > 0)
+
+
+def chunk_at(sharing: Any, demand: Any, ids: Any) -> Chunk:
+    """Of `sharing` and `demand` [B, M, J], in NumPy or JAX. An id beyond B x J is padding."""
+    batch, _, services = demand.shape
+    slot, service, real = ids // services % batch, ids % services, (ids < batch * services)[:, None]
+    return Chunk(
+        service, *((x[slot, :, service] * real).astype(demand.dtype) for x in (demand, sharing))
+    )
+
+
+def listed(system: System, chunk: Chunk) -> tuple[Rows, Replicas]:
+    (problems, cells), height = chunk.tasks.shape, chunk_shape(chunk.tasks.shape[1])[1]
+
+    def entries(x: Array) -> tuple[Array, ...]:
+        (index,) = jnp.nonzero(x.ravel() > 0, size=height, fill_value=x.size)
+        problem, cell = jnp.divmod(index.astype(jnp.int32), cells)
+        values = x.ravel().at[index].get(mode="fill", fill_value=0)
+        return problem, cell, chunk.service.at[problem].get(mode="clip"), values
+
+    problem, server, service, sharing = entries(chunk.sharing)
+    sharing = jnp.maximum(sharing, 1)
+    network = system.network
+    speed = network.cpu_ghz[server] / network.task_gcycles[service] / sharing
+    replicas = Replicas(problem, server, speed, network.task_mbit[service] * sharing)
+    count = by_problem(jnp.ones_like(problem), problem, problems)
+
+    problem, origin, service, tasks = entries(chunk.tasks)
+    first, count = (of_problem(x, problem) for x in (jnp.cumsum(count) - count, count))
+    return Rows(problem, origin, tasks, system.cloud_at(origin, service), first, count), replicas
+
+
+def by_problem(x: Array, problem: Array, problems: int) -> Array:
+    return jax.ops.segment_sum(x, problem, problems)
+
+
+def of_problem(x: Array, problem: Array, padding: float = 0) -> Array:
+    return x.at[problem].get(mode="fill", fill_value=padding)

@@ -1,0 +1,154 @@
+"""Solve a chunk of large P4-j problems, in which each origin weighs a few replicas at a time.
+
+Projected gradient runs on those. Between its rounds one pass over the prices of all replicas gives
+the dual bound, which so covers the ones left out, and offers each origin better ones.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ttosc_jax.model.system import MASKED_S, System
+from ttosc_jax.solvers.axes import computed_once, larger, smaller, take, total
+from ttosc_jax.solvers.routing.candidates import Places, offers, own_servers, renewed
+from ttosc_jax.solvers.routing.parabolas import Fitter, Parabolas
+from ttosc_jax.solvers.routing.problems import after_rounding
+from ttosc_jax.solvers.routing.projected_gradient import Iterate, descend
+from ttosc_jax.solvers.routing.rows import Chunk, Rows, by_problem, listed, of_problem
+
+ITERATIONS_PER_CHECK = 16
+
+
+class SolvedChunk(NamedTuple):
+    problem: Any  # [H] of each row, or P
+    origin: Any  # [H]
+    node: Any  # [C + 1, H] a server, and M for the cloud
+    flows: Any  # [C + 1, H] tasks
+    cost: Any  # [P] task-seconds
+    gap: Any  # [P]
+    iterations: Any  # [P]
+    converged: Any  # [P]
+
+
+class _State(NamedTuple):
+    rows: Rows
+    places: Places
+    momentum: Array
+    fitted: Parabolas | None
+    bound: Array  # [P]
+    passed: Array  # [P]
+    iterations: Array  # [P]
+    rounds: Array
+
+
+@jax.jit
+def solve_sparse(
+    system: System, chunk: Chunk, tolerance: Array, max_iterations: Array
+) -> SolvedChunk:
+    """A problem stands still from the first round that certifies it."""
+    model, s_per_mbit, (count, cells) = system.model, system.s_per_mbit, chunk.tasks.shape
+    (first_rows, replicas), tolerance = listed(system, chunk), after_rounding(tolerance, cells)
+    all_tasks = of_problem(chunk.tasks.sum(1), replicas.problem)
+    all_speed = of_problem(by_problem(replicas.speed, replicas.problem, count), replicas.problem, 1)
+    highest_s = jax.ops.segment_max(first_rows.cloud_s, first_rows.problem, count)
+    highest_s = of_problem(highest_s, replicas.problem, 1)
+    fitter = Fitter(model, replicas.speed, replicas.speed / all_speed, all_tasks, highest_s)
+    curvature = model.fixed_curvature(replicas.speed)
+    # Only a cost that is no parabola can have an optimum of 0, which no relative gap reaches.
+    least_s = jax.ops.segment_max(fitter.least_s * (curvature is None), replicas.problem, count)
+
+    def loads(rows: Rows, places: Places, shares: Array) -> Array:
+        flows = computed_once(shares * rows.tasks[None]).ravel()
+        return (
+            jnp.zeros_like(all_tasks)
+            .at[places.replica.ravel()]
+            .add(flows, mode="promise_in_bounds", wrap_negative_indices=False)
+        )
+
+    def completed(rows: Rows, places: Places) -> tuple[Array, Array, Array]:
+        """The flows, the cloud's last; the loads that were asked for; and each problem's cost."""
+        # A rest as small as this is rounding, and a slow cloud would magnify it.
+        served = total(places.shares)
+        full = served > 1 - 1e-5
+        shares, to_cloud = (
+            places.shares / jnp.where(full, served, 1)[None],
+            jnp.where(full, 0, 1 - served),
+        )
+        asked = load = loads(rows, places, shares)
+        if curvature is None:
+            load = smaller(asked, fitter.limit)
+            refused = shares * take(jnp.where(asked > load, 1 - load / asked, 0), places.replica)
+            shares, to_cloud = shares - refused, to_cloud + total(refused)
+        travel_s = rows.tasks * (total(shares * places.transfer_s) + to_cloud * rows.cloud_s)
+        cost = by_problem(travel_s, rows.problem, count)
+        cost += by_problem(model.busy_s(load, replicas.speed), replicas.problem, count)
+        return jnp.concatenate([shares, to_cloud[None]]) * rows.tasks[None], asked, cost
+
+    def advance(state: tuple[_State, Any, Any]) -> tuple[_State, Any, Any]:
+        rows, places, momentum, fitted, bound, passed, iterations, rounds = state[0]
+        flows, load, cost = completed(rows, places)
+        parabolas = fitted or Parabolas(curvature)
+        price_s = larger(parabolas.price_s(load), 0)
+        asked_s = places.transfer_s + take(price_s, places.replica)
+        paid_s = rows.cloud_s + total(places.shares * (asked_s - rows.cloud_s[None]))
+        offered = offers(s_per_mbit, rows, replicas, price_s, paid_s, rounds)
+
+        # Weak duality, as in `certify`.
+        origin_s = smaller(offered.least_s, rows.cloud_s)
+        surplus_s = model.surplus_s(price_s, replicas.speed, all_tasks)
+        dual = by_problem(rows.tasks * origin_s, rows.problem, count)
+        bound = larger(bound, dual - by_problem(surplus_s, replicas.problem, count))
+        passed |= cost - bound <= tolerance * larger(bound, least_s)
+        going = ~passed & (iterations < max_iterations)
+
+        def improved(rows: Rows, places: Places) -> tuple[Any, ...]:
+            wanting = of_problem(going, rows.problem) & (origin_s < paid_s * (1 - tolerance / 2))
+            rows, places = renewed(rows, places, offered, price_s, load, wanting)
+            reach = larger(loads(rows, places, (places.transfer_s < MASKED_S) * 1.0), 1e-30)
+            step = take(1 / (parabolas.curvature * reach), places.replica)
+            after = descend(
+                Iterate(places.shares, places.ahead, momentum),
+                ITERATIONS_PER_CHECK,
+                places.transfer_s + take(parabolas.price_s(0 * reach), places.replica),
+                rows.cloud_s,
+                jnp.where(places.transfer_s < MASKED_S, smaller(step, 1e12), 1),
+                lambda shares: computed_once(
+                    take(loads(rows, places, shares) / reach, places.replica)
+                ),
+            )
+            shares = jnp.where(of_problem(going, rows.problem)[None], after.shares, places.shares)
+            moved = fitted and fitter.moved(fitted, loads(rows, places, shares), rounds)
+            return rows, places._replace(shares=shares, ahead=after.ahead), after.momentum, moved
+
+        rows, places, momentum, fitted = lax.cond(
+            going.any(), improved, lambda *same: (*same, momentum, fitted), rows, places
+        )
+        iterations += going * ITERATIONS_PER_CHECK
+        return (
+            _State(rows, places, momentum, fitted, bound, passed, iterations, rounds + 1),
+            (flows, cost),
+            going.any(),
+        )
+
+    nothing, first = jnp.zeros(count), fitter.first()
+    places = own_servers(first_rows, replicas, cells, first.centre)
+    fitted = first if curvature is None else None
+    start = _State(
+        first_rows,
+        places,
+        nothing[0] + 1,
+        fitted,
+        nothing,
+        nothing > 0,
+        nothing.astype(jnp.int32),
+        jnp.int32(0),
+    )
+    unknown = (jnp.zeros((len(places.shares) + 1, len(all_tasks))), nothing)
+    last, (flows, cost), _ = lax.while_loop(lambda state: state[2], advance, (start, unknown, True))
+    node = take(replicas.server, last.places.replica)
+    node = jnp.concatenate([node, jnp.full_like(node[:1], cells)])
+    return SolvedChunk(
+        *last.rows[:2], node, flows, cost, cost - last.bound, last.iterations, last.passed
+    )

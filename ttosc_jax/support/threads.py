@@ -1,0 +1,53 @@
+"""Compiled programs release Python's lock, so threads put them on every core."""
+
+import contextlib
+import contextvars
+import threading
+from collections.abc import Callable, Iterable
+from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
+from typing import Any, TypeVar
+
+import jax
+
+from ttosc_jax.support.runtime import NUMERICS, usable_cores
+
+T = TypeVar("T")
+# JAX keeps these for each thread.
+SETTINGS = (*NUMERICS, jax.default_device, jax.default_matmul_precision)
+_abandoned: contextvars.ContextVar[tuple[threading.Event, ...]] = contextvars.ContextVar(
+    "abandoned", default=()
+)
+
+
+def workers() -> int:
+    return usable_cores() if jax.default_backend() == "cpu" else 1
+
+
+def in_threads(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
+    """`map`, under the caller's JAX settings and outside any function that it is tracing.
+
+    After an error or Ctrl-C, the others end at their next `check_wanted`.
+    """
+    values, abandoned = [setting.value for setting in SETTINGS], threading.Event()
+
+    def work(item: Any) -> T:
+        _abandoned.set((*_abandoned.get(), abandoned))
+        check_wanted()
+        with contextlib.ExitStack() as stack:
+            for setting, value in zip(SETTINGS, values, strict=True):
+                stack.enter_context(setting(value))
+            return function(item)
+
+    with ThreadPoolExecutor(workers()) as pool:
+        try:
+            jobs = [pool.submit(contextvars.copy_context().run, work, item) for item in items]
+            for job in as_completed(jobs):
+                job.result()
+        finally:
+            abandoned.set()
+    return [job.result() for job in jobs]
+
+
+def check_wanted() -> None:
+    if any(event.is_set() for event in _abandoned.get()):
+        raise CancelledError
