@@ -3,13 +3,23 @@
 import jax
 import numpy as np
 import pytest
-from reference import optimal_delay
+from reference import brute_force_delay, frame_delay, optimal_delay, random_network
 
 from ttosc_jax import bench, solve_knapsack
 from ttosc_jax.env.world import build_world
 from ttosc_jax.policies.forecast.memory import empty_memory, remember
 from ttosc_jax.policies.forecast.model import Forecaster
-from ttosc_jax.studies.benchmarks import policies, qp_peers, report, scheduler, unseen
+from ttosc_jax.studies.benchmarks import (
+    mip,
+    placement,
+    plots,
+    policies,
+    qp_peers,
+    report,
+    scheduler,
+    sizes,
+    unseen,
+)
 
 
 def test_the_scheduler_and_daqp_agree(tiny):
@@ -27,6 +37,39 @@ def test_cvxpy_solves_the_same_problems(tiny):
         saved_s = sum(problem.saved_s(qp_peers.cvxpy_flows(problem)) for problem in problems)
         delay_s = ((demand * world.env.system.cloud_s).sum() - saved_s) / demand.sum()
         assert delay_s == pytest.approx(optimal_delay(network, deployment, demand), rel=1e-4)
+
+
+def test_the_sparse_peers_solve_the_same_problems(tiny, monkeypatch):
+    monkeypatch.setattr(sizes, "CELLS", 2)
+    monkeypatch.setattr(sizes, "GROWTH", [("num_envs", 4, {})])
+    part = sizes.measure(tiny, repeats=1)
+    assert set(part["delay_over_ours"]) == set(qp_peers.SOLVERS)
+    assert all(-1e-3 < excess < 1e-2 for excess in part["delay_over_ours"].values())
+    assert "| num_envs | 4 to 40" in report.sizes(part)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_mixed_integer_program_has_the_true_optimum(seed):
+    rng = np.random.default_rng(seed)
+    network, frame = random_network(rng, 3, 4, slow=seed % 2), rng.poisson(4, (2, 3, 4))
+    start, optimum = np.eye(3, 4, dtype=bool), brute_force_delay(network, frame)
+    found = mip.solve(network, frame, start, 300)
+    assert (found.plans[0][1] == start).all()
+    assert min(frame_delay(network, plan, frame) for _, plan in found.plans) <= 1.002 * optimum
+    assert found.bound_s <= 1.0001 * optimum
+    assert found.delay_s == pytest.approx(optimum, rel=2e-3)
+
+
+def test_placement_is_drawn_for_every_contender(tiny, monkeypatch, tmp_path):
+    monkeypatch.setattr(placement, "SIZES", [(2, 7)])
+    monkeypatch.setattr(placement, "ROUNDS", dict.fromkeys(["gibbs", "planner"], (3, 30)))
+    part = placement.measure(tiny, 1)
+    (case,) = part.values()
+    assert set(case["curves"]) == {"gibbs", "planner", "SCIP"}
+    assert all(x > case["bound_s"] for curve in case["curves"].values() for _, x in curve)
+    assert "SCIP's bound" in report.placement(part)
+    plots.placement(part, tmp_path / "placement.png")
+    assert (tmp_path / "placement.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_the_command_reports_the_other_quick_parts(tiny, monkeypatch, capsys):

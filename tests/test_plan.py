@@ -85,7 +85,7 @@ def test_a_plan_leaves_the_planner_only_for_a_clearly_better_policy(plan, config
                 trial.demand.tobytes()
                 == world.changed(split="validation").episodes().demand.tobytes()
             )
-            return Played(None, np.array(each.get(name, [2.0, 3, 4])), {})
+            return Played(None, np.array(each.get(name, [2.0, 3, 4])), {}, [])
 
         monkeypatch.setattr(Trial, "play", play)
         return choice.choose_policy(world, context_of(world), Progress(None))["policy"]
@@ -94,8 +94,6 @@ def test_a_plan_leaves_the_planner_only_for_a_clearly_better_policy(plan, config
     assert chosen(static=[1.9, 2.91, 3.9], last_frame=[1.5, 2.5, 3.51]) == "last_frame"
     short = build_world(config.replace(validation_share=0.01))
     assert "too short" in choice.choose_policy(short, context_of(short), Progress(None))["why"]
-    monkeypatch.setattr("ttosc_jax.policies.forecasting.VAST_ENTRIES", 1)
-    assert chosen(static=[1.0, 2, 3]) == "planner"
 
 
 def test_csv_names_stay_text_and_a_plan_is_tomorrows_today(plan, config, folder):
@@ -148,7 +146,9 @@ def test_the_breakdown_agrees_with_solving_again_on_more_hardware(tiny):
     trial = trial_of(build_world(tiny.replace(zipf_exponent=0), Network(**values)))
     held = np.eye(2, 7, dtype=bool)
     frames = trial.demand[:, 1:]
-    parts = breakdown(trial, Policy, np.broadcast_to(held, (4, 4, 2, 7)), "abcdefg")
+    parts = breakdown(
+        trial, Policy, Played(np.broadcast_to(held, (4, 4, 2, 7)), None, {}, []), "abcdefg"
+    )
 
     def delay_s(deployment=held, **changes):
         return float(schedule(Network(**values | changes), deployment, frames).delay.mean())

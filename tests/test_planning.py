@@ -9,12 +9,13 @@ from reference import brute_force_delay, frame_delay, random_network, subsets
 
 from ttosc_jax import Config, lower_bound, plan_deployment, schedule
 from ttosc_jax.env.world import build_world
+from ttosc_jax.model.objective import slot_weights
 from ttosc_jax.model.system import System
 from ttosc_jax.solvers.bounds.lagrangian import relax
 from ttosc_jax.solvers.bounds.pooled import pooled_lower_bound
 from ttosc_jax.solvers.placement.gains import marginal_gains
-from ttosc_jax.solvers.placement.gibbs import gibbs_deployment
-from ttosc_jax.solvers.placement.pooled_start import pooled_start
+from ttosc_jax.solvers.placement.gibbs import gibbs_plans
+from ttosc_jax.solvers.placement.replies import replied
 from ttosc_jax.solvers.placement.storage import Storage, grids
 
 CASES = 24
@@ -46,11 +47,11 @@ def test_the_planner_is_within_one_percent_of_brute_force(solved):
 
 
 def test_gibbs_sampling_comes_close_to_brute_force(solved):
-    sample, excess = jax.jit(gibbs_deployment), []
+    excess = []
     for network, frame, optimum in solved:
         storage = Storage.of(network)
-        start = np.zeros((3, 5), bool)
-        plan = np.asarray(sample(System(network), storage, frame, start, jax.random.key(0), 500))
+        start = np.zeros((1, 3, 5), bool)
+        plan = gibbs_plans(System(network), storage, frame[None], start, jax.random.key(0), 500)[0]
         assert (plan @ network.service_gb <= network.storage_gb + 1e-9).all()
         excess.append(frame_delay(network, plan, frame) / optimum - 1)
     assert np.mean(excess) <= 0.05
@@ -66,7 +67,10 @@ def test_the_bound_never_exceeds_the_optimum_and_comes_close(solved):
 def test_the_pooled_bound_and_start_bracket_the_optimum(solved):
     shares = []
     for network, frame, optimum in solved:
-        plan = pooled_start(System(network), Storage.of(network), frame)
+        given = (frame * 1.0, slot_weights(frame)[:, None], np.zeros((3, 5), bool), np.ones((3, 5)))
+        plan = replied(
+            System(network), Storage.of(network), *given, key=jax.random.key(0), sweeps=6
+        )
         assert (plan @ network.service_gb <= network.storage_gb + 1e-9).all()
         bound_s = pooled_lower_bound(System(network), frame, 60)
         shares.append((bound_s / optimum, frame_delay(network, plan, frame) / optimum))

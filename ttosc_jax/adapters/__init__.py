@@ -11,7 +11,7 @@ from typing import Any
 from ttosc_jax.config.whole import Config
 from ttosc_jax.model.cost import CostModel
 from ttosc_jax.model.network import Network
-from ttosc_jax.support.errors import InputError, check_choice
+from ttosc_jax.support.errors import check_choice, import_extra
 
 __all__ = ["gymnasium_env", "gymnasium_vector_env", "gymnax_env", "pettingzoo_env"]
 
@@ -65,10 +65,5 @@ def _model(
 
 
 def _adapter(library: str, module: str) -> Any:
-    try:
-        importlib.import_module(library)
-    except ModuleNotFoundError:
-        raise InputError(
-            f"This adapter needs {library}. In the project's folder: pip install '.[{library}]'"
-        ) from None
+    import_extra(library, library, "This adapter")
     return importlib.import_module(f"{__name__}.{module}")

@@ -10,11 +10,12 @@ import ttosc_jax
 from ttosc_jax.cli.exits import command
 from ttosc_jax.cli.flags import Parser, start_jax
 from ttosc_jax.support import files
-from ttosc_jax.support.errors import check_choice, check_count, check_number
+from ttosc_jax.support.errors import InputError, check_choice, check_count, check_number
 
 FORMAT = 1
 QUICK = ("scheduler", "latency", "stages")
-PARTS = (*QUICK, "startup", "scaling", "learning", "policies")
+PARTS = (*QUICK, "sizes", "placement", "startup", "job", "scaling", "learning", "policies")
+DRAWN = ("scaling", "placement")
 
 
 @command
@@ -22,30 +23,30 @@ def main(arguments: Sequence[str] | None) -> None:
     parser = Parser("bench", __doc__, "[PART ...] ")
     add = parser.add_argument
     add("parts", nargs="*", metavar="PART", help=f"{', '.join(PARTS)} or all. [the first three]")
-    add(
-        "--num-envs",
-        type=int,
-        default=256,
-        metavar="N",
-        help="Environments in a batch. [256]",
-    )
+    add("--num-envs", type=int, default=256, metavar="N", help="Environments in a batch. [256]")
     add("--repeats", type=int, default=7, metavar="N", help="Turns of each contender. [7]")
     add("--cap-minutes", type=float, default=20, metavar="X", help="For a run in learning. [20]")
+    add("--time-limit", type=float, default=60, metavar="SECONDS", help="For SCIP. [60]")
+    add("--against", metavar="DIR", help="Another checkout, which takes turns in job.")
     add("--trace", nargs="+", default=(), metavar="FILE", help="Logs to play in policies.")
-    add("--out", metavar="DIR", help="A new folder for bench.json and scaling.png.")
+    add("--out", metavar="DIR", help="A new folder for bench.json and the plots.")
     add("--json", action="store_true", help="Print JSON in place of the tables.")
     parsed = parser.parse(arguments)
     for name in parsed.parts:
         check_choice("part", name, (*PARTS, "all"))
     check_count("--repeats", parsed.repeats)
     check_number("--cap-minutes", parsed.cap_minutes, positive=True)
+    check_number("--time-limit", parsed.time_limit, most=1e9, positive=True)
+    against = None if parsed.against is None else files.as_path(parsed.against)
+    if against and not (against / "ttosc_jax" / "train.py").is_file():
+        raise InputError(f"{against} is no checkout of this project: it lacks ttosc_jax/train.py.")
     config = ttosc_jax.Config(num_envs=parsed.num_envs)
     out = parsed.out is not None and files.free_path(parsed.out, "bench")
 
     start_jax(sys.stderr, cache=False)  # so that compile times are real
     from ttosc_jax.env.world import build_world
     from ttosc_jax.runs.memory import check_memory
-    from ttosc_jax.studies.benchmarks import machine, report
+    from ttosc_jax.studies.benchmarks import machine, plots, report
     from ttosc_jax.support.runtime import numerics
 
     check_memory(build_world(config))
@@ -54,8 +55,13 @@ def main(arguments: Sequence[str] | None) -> None:
         print(report.MISSING_PEERS, file=sys.stderr)
     if out:
         files.new_folder(out)
-    given = {"startup": (config,), "scaling": (), "learning": (config, 60 * parsed.cap_minutes)}
-    given["policies"] = (config, parsed.trace)
+    given: dict[str, Any] = {
+        "startup": (config,),
+        "scaling": (),
+        "learning": (config, 60 * parsed.cap_minutes),
+    }
+    given |= {"policies": (config, parsed.trace), "placement": (config, parsed.time_limit)}
+    given["job"] = (config, parsed.repeats, against)
     for name in PARTS if "all" in parsed.parts else dict.fromkeys(parsed.parts or QUICK):
         print(f"Measuring {name} ...", file=sys.stderr, flush=True)
         part = importlib.import_module(f"ttosc_jax.studies.benchmarks.{name}")
@@ -64,7 +70,7 @@ def main(arguments: Sequence[str] | None) -> None:
             print(f"\n{getattr(report, name)(results[name])}\n", flush=True)
         if out:
             files.write_json(out / "bench.json", results)
-            if name == "scaling":
-                report.draw_scaling(results[name], out / "scaling.png")
+            if name in DRAWN:
+                getattr(plots, name)(results[name], out / f"{name}.png")
     if parsed.json:
         print(json.dumps(results))

@@ -23,6 +23,7 @@ def main(arguments: Sequence[str] | None) -> None:
     add("--out", metavar="DIR", help="A new folder, or one to go on in. [runs/reproduce-BUDGET]")
     add("--networks", type=int, metavar="N", help="Networks to average over. [by the budget]")
     add("--seeds", type=int, metavar="N", help="Training seeds on each network. [by the budget]")
+    add("--scheduler", metavar="ADDRESS", help="Compute the points on this Dask cluster.")
     parser.add_settings(("", "scenario", "learner", "solver", "evaluation"))
     parsed = parser.parse(arguments)
     budget, settings = find_budget(parsed.budget), given_settings(parsed)
@@ -41,11 +42,16 @@ def main(arguments: Sequence[str] | None) -> None:
     start_jax(sys.stdout)
     from ttosc_jax.runs.folder import locked
     from ttosc_jax.studies.reproduction.folder import reproduce
+    from ttosc_jax.studies.sweeps.executors import executor_for
 
     (out / "points").mkdir(parents=True, exist_ok=True)
     try:
-        with locked(out), progress_on(sys.stdout) as progress:
-            reproduce(budget, names, settings, out, progress)
+        with (
+            locked(out),
+            progress_on(sys.stdout) as progress,
+            executor_for(None, parsed.scheduler, progress) as executor,
+        ):
+            reproduce(budget, names, settings, out, progress, executor)
     except KeyboardInterrupt:
         raise KeyboardInterrupt(
             f"Stopped. {out} keeps the finished points: run it again."

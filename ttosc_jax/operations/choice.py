@@ -14,8 +14,6 @@ from ttosc_jax.support.threads import in_threads
 
 # The first is taken unless another is clearly better.
 CANDIDATES = ("planner", "pretrained", "static", "last_frame")
-# With more cells x services, comparing would take as long as the rest of the plan.
-MOST_ENTRIES = 2**16
 
 
 def choose_policy(world: World, context: Context, progress: Progress) -> dict[str, Any]:
@@ -29,8 +27,6 @@ def choose_policy(world: World, context: Context, progress: Progress) -> dict[st
             "validation_delay_s": {},
         }
 
-    if world.network.num_cells * world.network.num_services > MOST_ENTRIES:
-        return default("comparing policies is slow on so large a network")
     try:
         earlier = world.changed(split="validation")
         with warnings.catch_warnings():  # that is for the back-test to say

@@ -1,6 +1,7 @@
 """The error for bad input, and checks shared by everything that takes input."""
 
 import difflib
+import importlib
 import math
 import numbers
 from collections.abc import Iterable
@@ -22,6 +23,15 @@ def suggest(name: str, known: Iterable[str]) -> str:
     known = list(known)
     nearest = difflib.get_close_matches(name, known, n=1)
     return f"Did you mean {nearest[0]!r}?" if nearest else f"Choose from: {', '.join(known)}."
+
+
+def import_extra(module: str, extra: str, user: str) -> Any:
+    try:
+        return importlib.import_module(module)
+    except ModuleNotFoundError:
+        raise InputError(
+            f"{user} needs {module}. In the project's folder: pip install '.[{extra}]'"
+        ) from None
 
 
 def check_choice(name: str, value: Any, known: Iterable[str]) -> None:

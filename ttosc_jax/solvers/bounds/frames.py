@@ -13,13 +13,14 @@ from ttosc_jax.model.system import System
 from ttosc_jax.solvers.axes import UNROLL_LIMIT, map_in_chunks
 from ttosc_jax.solvers.bounds.lagrangian import UNITS, climb, climb_each, most_services
 from ttosc_jax.solvers.bounds.pooled import pooled_lower_bound
-from ttosc_jax.solvers.bounds.prices import FEWEST_STEPS
 from ttosc_jax.solvers.placement.storage import grids
 from ttosc_jax.support.budget import out_of_time
 from ttosc_jax.support.errors import check_count
 from ttosc_jax.support.threads import in_threads
 
 STEPS = 100
+# Past a time limit, the bound of a small network still gets so many.
+FEWEST_STEPS = 20
 # Routing entries of the frames that are bounded at once.
 BATCH_ELEMENTS = 2**17
 # If a step of the bound with a price for each origin works on more entries, it is left out.

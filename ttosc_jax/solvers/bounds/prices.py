@@ -11,10 +11,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from ttosc_jax.model.objective import per_task
-from ttosc_jax.model.system import System, transfer_s
+from ttosc_jax.solvers.axes import computed_once, total
+from ttosc_jax.solvers.bounds.market import Market, Prices, earnings, offered, payments
 from ttosc_jax.support.budget import out_of_time
 
 COUNTS_TRIED = 10
@@ -22,184 +23,141 @@ COUNTS_TRIED = 10
 FIRST_TEMPERATURE, LAST_TEMPERATURE = 0.3, 0.005
 COOLING = 0.88  # in a step, at the fastest
 MOMENTUM = 0.7
-# Past a time limit, the rest of the cooling takes this many steps.
-FEWEST_STEPS = 10
+# With fewer steps than this, the prices may end worse than they began.
+SETTLED_STEPS = 30
 TINY = 1e-30
 
 
-class Market(NamedTuple):
-    system: System
-    own: Any  # [K, M, J] tasks
-    reach: Any  # [K, M, J] those of the own cell and of all with a link to it
-    weights: Any  # [K]
-    s_per_mbit: Any  # [M, 1] of the fastest link
-    share: Any  # [M, J] of each server's storage
-    part: Any  # [M] of the network
-    linked: Any  # [M, M] 1 where the column's cell reaches the row's server
+class _Rents(NamedTuple):
+    """What a server asks, if it holds each number of services."""
 
-
-class Prices(NamedTuple):
-    shared_s: Array  # [K, parts, J] for running a task
-    extra_s: Array  # [M, J] for each task within reach of a replica, whether it runs it or not
+    place: Array  # [counts, 1] for one of its places
+    storage: Array  # [counts, 1] for all of its storage
+    earned: Array  # lately, which sets its scale
 
 
 class _State(NamedTuple):
     prices: Prices
-    pace: Array  # [parts, J] the last move of a service's prices
+    pace: Array  # [parts, J] the last move of a service's shared prices
     extra_pace: Array
-    rent: Array  # [counts, M, 1] of one of a server's places
-    storage_rent: Array  # [counts, M, 1] of all its storage
-    earned: Array  # [M]
+    rents: _Rents  # [M, ...]
 
 
-def _fill(market: Market, price_s: Array, counts: Array, slot: Array) -> tuple[Array, Array]:
-    """Earnings and loads [counts, M, J] in one slot: water-filling with two origins."""
-    system, hosted = market.system, counts[:, None, None]
-    model, speed, price_s = (
-        system.model,
-        system.speed[None] / hosted,
-        price_s[slot][market.part][None],
-    )
-    travel_s = transfer_s(market.s_per_mbit[None], hosted * system.network.task_mbit[None, None])
-    local = model.load_at(price_s, speed, market.own[slot][None])
-    load = jnp.maximum(model.load_at(price_s - travel_s, speed, market.reach[slot][None]), local)
-    return price_s * load - model.busy_s(load, speed) - travel_s * (load - local), load
-
-
-def payments(market: Market, prices: Prices) -> tuple[Array, Array]:
-    """What all tasks pay, none more than its cloud delay, and the extras [M, J] within reach."""
-    cloud_s = market.system.cloud_s
-
-    def add(slot: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
-        shared_s = jnp.minimum(prices.shared_s[slot][market.part], cloud_s)
-        tasks = market.weights[slot] * market.own[slot]
-        return sums[0] + tasks * shared_s, sums[1] + tasks * jnp.minimum(
-            prices.extra_s, cloud_s - shared_s
-        )
-
-    shared, extra = jax.lax.fori_loop(0, len(market.own), add, (0 * cloud_s, 0 * cloud_s))
-    return shared + extra, jnp.matmul(market.linked, extra, precision="highest")
-
-
-def earnings(market: Market, price_s: Array, counts: Array) -> Array:
-    """[counts, M, J] over the frame, without the extras."""
-
-    def add(slot: Array, earned: Array) -> Array:
-        return earned + market.weights[slot] * _fill(market, price_s, counts, slot)[0]
-
-    return jax.lax.fori_loop(0, len(price_s), add, jnp.zeros((len(counts), *market.share.shape)))
-
-
-def good_prices(market: Market, parts: int, most: int, steps: int) -> Prices:
-    """For servers that hold at most `most` services."""
+def good_prices(market: Market, parts: int, most: int, steps: int) -> list[Prices]:
+    """One or two to try, for servers that hold at most `most` services."""
     counts = np.unique(np.geomspace(1, most, COUNTS_TRIED).round()).astype(np.float32)
-    state = _start(market, counts, parts)
-    # Prices that are frozen while far from their best give a worse bound than warm ones.
-    coming = np.geomspace(
-        max(LAST_TEMPERATURE, FIRST_TEMPERATURE * COOLING**steps), FIRST_TEMPERATURE, steps
-    ).tolist()
-    while coming:
-        state = jax.block_until_ready(_step(market, counts, state, np.float32(coming.pop())))
-        if out_of_time(len(coming) > FEWEST_STEPS):
-            coming = np.geomspace(
-                max(coming[-1] * COOLING**FEWEST_STEPS, coming[0]), coming[-1], FEWEST_STEPS
-            ).tolist()
-    return state.prices
+    state = start = _start(market, counts, parts)
+    first = LAST_TEMPERATURE / max(COOLING**steps, LAST_TEMPERATURE / FIRST_TEMPERATURE)
+    for step in range(steps):
+        if out_of_time():
+            return [start.prices, *[state.prices] * (step > 0)]
+        temperature = np.float32(first * (LAST_TEMPERATURE / first) ** ((step + 1) / steps))
+        state = jax.block_until_ready(_step(market, counts, state, temperature))
+    return [state.prices, *[start.prices] * (steps < SETTLED_STEPS)]
 
 
 @functools.partial(jax.jit, static_argnames="parts")
 def _start(market: Market, counts: Array, parts: int) -> _State:
-    system = market.system
-    price_s = jnp.broadcast_to(
-        system.cloud_s.max(0)[None, None] / 2, (len(market.own), parts, market.share.shape[1])
+    """The best prices if each part could divide its CPUs among the services at will."""
+    system, none = market.system, 0 * market.share
+    tasks = jax.ops.segment_sum(market.own, market.part, parts)
+    servers = jnp.bincount(market.part, length=parts)[:, None, None]
+    speed = jax.ops.segment_sum(system.speed, market.part, parts)[:, None] / servers
+    highest_s = jax.ops.segment_max(system.cloud_s, market.part, parts)[:, None]
+
+    def prices(share: Array) -> Array:
+        asked_s = system.model.marginal_s(tasks / (share * servers), speed)
+        return jnp.clip(asked_s, 1e-4 * highest_s, highest_s)
+
+    def divide(_: Array, share: Array) -> Array:
+        surplus = system.model.surplus_s(prices(share), speed, tasks / (share * servers))
+        share *= (total(market.weights[None, :, None] * surplus, 1)[:, None].clip(TINY)) ** 0.3
+        return (share / share.sum(-1, keepdims=True)).clip(1e-12)
+
+    shared_s = prices(lax.fori_loop(0, 60, divide, jnp.full_like(speed, 1 / none.shape[1])))
+    rent = jnp.zeros((len(none), len(counts), 1))
+    rents = _Rents(rent, rent, earnings(market, shared_s, counts[0]).max(1))
+    return _State(Prices(shared_s, none), 0 * shared_s[:, 0], none, rents)
+
+
+def _choice(
+    values: Array, share: Array, hosted: Array, rents: _Rents, spread: Array
+) -> tuple[Array, _Rents]:
+    """[counts, J] the chance that a server holds each service among so many, and its new rents."""
+    each = spread / hosted
+
+    def odds(place: Array, storage: Array) -> Array:
+        return jnp.where(values > 0, (values - place - storage * share) / each, -jnp.inf)
+
+    def settle(_: Array, asked: tuple[Array, Array]) -> tuple[Array, Array]:
+        chance = jax.nn.sigmoid(odds(*asked))
+        places, used = (x.sum(-1, keepdims=True) + TINY for x in (chance, chance * share))
+        # Storage gets dearer for large services, without changing the rent of an average one.
+        more = jnp.maximum(
+            spread * jnp.log(used * jnp.minimum(hosted / places, 1)).clip(-3, 3), -asked[1]
+        )
+        place = asked[0] + each * jnp.log(places / hosted).clip(-20) - more * used / places
+        return jnp.maximum(place, 0), asked[1] + more
+
+    place, storage = lax.fori_loop(0, 3, settle, rents[:2])
+    chance = jax.nn.sigmoid(last := odds(place, storage))
+    # log(1 + e^x) at a fraction of its cost, and close enough to weigh the counts.
+    surplus = last.clip(0) + jnp.minimum(chance, 1 - chance) * (
+        1 + 0.77 * jnp.minimum(chance, 1 - chance)
     )
-    rent = jnp.zeros((len(counts), len(market.share), 1))
-    return _State(
-        Prices(price_s, 0 * market.share),
-        0 * price_s[0],
-        0 * market.share,
-        rent,
-        rent,
-        earnings(market, price_s, counts[:1]).max((0, 2)),
+    whole = hosted * place + storage + each * surplus.sum(-1, keepdims=True)
+    chance *= jnp.minimum(hosted / (chance.sum(-1, keepdims=True) + TINY), 1) * jax.nn.softmax(
+        whole / spread, 0
     )
+    chance = computed_once(chance + 1e-12 * (values > 0) * (hosted == 1))
+    return chance, _Rents(place, storage, (chance * values).sum())
 
 
 @jax.jit
 def _step(market: Market, counts: Array, state: _State, temperature: Array) -> _State:
-    (price_s, extra_s), pace, extra_pace, rent, storage_rent, earned = state
-    hosted, share, cloud_s = counts[:, None, None], market.share[None], market.system.cloud_s
-    values = jnp.where(
-        share > 1, 0, earnings(market, price_s, counts) + payments(market, state.prices)[1][None]
-    )
-    spread = temperature * (earned + 1e-3 * earned.mean() + TINY)[None, :, None]
-    each = spread / hosted
+    (shared_s, extra_s), cloud_s, hosted = state.prices, market.system.cloud_s, counts[:, None]
+    extras, least = payments(market, state.prices)[1], 1e-3 * state.rents.earned.mean() + TINY
 
-    def odds(rent: Array, storage_rent: Array) -> Array:
-        return jnp.where(values > 0, (values - rent - storage_rent * share) / each, -jnp.inf)
-
-    def settle(_: Array, rents: tuple[Array, Array]) -> tuple[Array, Array]:
-        chance = jax.nn.sigmoid(odds(*rents))
-        places = chance.sum(-1, keepdims=True) + TINY
-        used = (chance * share).sum(-1, keepdims=True) + TINY
-        # Storage gets dearer for large services, without changing the rent of an average one.
-        more = jnp.maximum(
-            spread * jnp.log(used * jnp.minimum(hosted / places, 1)).clip(-3, 3), -rents[1]
+    def server(served: Array, own: tuple[Array, _Rents]) -> tuple[Array, Any]:
+        values, load = offered(market, shared_s, counts, own[0])
+        share, spread = (
+            computed_once(market.share[own[0]])[None],
+            temperature * (own[1].earned + least),
         )
-        rent = rents[0] + each * jnp.log(places / hosted).clip(-20) - more * used / places
-        return jnp.maximum(rent, 0), rents[1] + more
-
-    rent, storage_rent = jax.lax.fori_loop(0, 3, settle, (rent, storage_rent))
-    chance = jax.nn.sigmoid(odds(rent, storage_rent))
-    chance *= jnp.minimum(hosted / (chance.sum(-1, keepdims=True) + TINY), 1)
-    whole = (hosted * rent + storage_rent)[..., 0] + (
-        each * jax.nn.softplus(odds(rent, storage_rent))
-    ).sum(-1)
-    chance = chance * jax.nn.softmax(whole / spread[..., 0], 0)[..., None] + 1e-12 * (
-        values > 0
-    ) * (hosted == 1)
-
-    covered = market.linked.T @ chance.sum(0)
+        values = computed_once(jnp.where(share > 1, 0, values + extras[own[0]][None]))
+        chance, rents = _choice(values, share, hosted, own[1], spread)
+        # How fast the chance grows with the earnings, and with the logarithm of the price.
+        growth = chance * hosted / spread
+        sums = (total(chance), total(growth), total(2 * values * growth))
+        return served.at[market.part[own[0]]].add(total(chance[None] * load, 1)), (rents, *sums)
 
     def by_part(x: Array) -> Array:
-        return jax.ops.segment_sum(x, market.part, len(pace))
+        return jax.ops.segment_sum(x, market.part, len(shared_s))
 
-    def tasks(slot: Array) -> tuple[Array, Array]:
-        left_s = cloud_s * (1 + 1e-6) - price_s[slot][market.part]
-        charged = (
-            market.own[slot] * (left_s >= 0) * jnp.where(extra_s < left_s, 1, covered.clip(max=1))
-        )
-        return by_part((chance * _fill(market, price_s, counts, slot)[1]).sum(0)), by_part(charged)
+    each = (jnp.arange(len(extras)), state.rents)
+    served, (rents, held, growth, steepness) = lax.scan(server, 0 * shared_s, each)
+    covered, left_s = market.linked.T @ held, cloud_s[:, None] * (1 + 1e-6) - shared_s[market.part]
+    # Where a task pays all that it can, a higher shared price only takes the place of its extra.
+    paying = jnp.where(extra_s[:, None] < left_s, 1, covered.clip(max=1)[:, None])
+    charged = by_part(market.own * (left_s >= 0) * paying)
+    excess = jnp.log((served + 1e-9) / (charged + 1e-9)).clip(-8, 8)
 
-    served, charged = jax.lax.map(tasks, jnp.arange(len(price_s)))
-    highest_s = jax.ops.segment_max(cloud_s, market.part, len(pace))[None]
-    excess = jnp.log((served + 1e-9) / (charged + 1e-9)).clip(-8, 8) * (served + charged > 0)
     # Which servers take a service answers to all its prices together, and steeply. A slot's load
     # answers to its own price, and gently.
-    weight = (
-        market.weights[:, None, None]
-        * price_s
-        * (served + 1e-3 * charged)
-        * ((price_s < highest_s) | (excess > 0))
+    highest_s = jax.ops.segment_max(cloud_s, market.part, len(shared_s))[:, None]
+    weight = market.weights[None, :, None] * shared_s * (served + 1e-3 * charged)
+    weight *= (shared_s < highest_s) | (excess > 0)
+    common = per_task(total(weight * excess, 1), total(weight, 1))
+    steepness = per_task(by_part(steepness), by_part(held)).clip(1 / temperature)
+    pace = MOMENTUM * state.pace - common / (1 + steepness)
+    own = jnp.minimum(0.5, 5 * temperature) * (common[:, None] - excess).clip(-2, 2)
+    shared_s = jnp.clip(shared_s * jnp.exp(pace[:, None] + own), 1e-4 * highest_s, highest_s)
+
+    # An extra rises where its tasks reach less than one replica.
+    asked = total(market.weights[None, :, None] * market.reach[:, -1], 1)
+    step = jnp.log(covered + 1e-9).clip(-4, 4) * per_task(
+        covered, market.linked.T @ (asked * growth)
     )
-    common = per_task((weight * excess).sum(0), weight.sum(0))
-    steepness = per_task(by_part((chance * 2 * values / each).sum(0)), by_part(chance.sum(0)))
-    pace = MOMENTUM * pace - common / (1 + steepness.clip(1 / temperature))
-    own = -jnp.minimum(0.5, 5 * temperature) * (excess - common[None]).clip(-2, 2)
-    price_s = jnp.clip(price_s * jnp.exp(pace[None] + own), 1e-4 * highest_s, highest_s)
-    asked = jnp.tensordot(market.weights, market.reach, 1)
-    step = (
-        -0.3
-        * jnp.log(covered + 1e-9).clip(-4, 4)
-        * per_task(covered, market.linked.T @ (asked * (chance / each).sum(0)))
-    )
-    moved = jnp.clip(
-        extra_s + MOMENTUM * extra_pace + step, 0, (cloud_s - price_s.min(0)[market.part]).clip(0)
-    )
-    return _State(
-        Prices(price_s, moved),
-        pace,
-        moved - extra_s,
-        rent,
-        storage_rent,
-        (chance * values).sum((0, 2)),
-    )
+    most_s = (cloud_s - shared_s.min(1)[market.part]).clip(0)
+    moved = jnp.clip(extra_s + MOMENTUM * state.extra_pace - 0.3 * step, 0, most_s)
+    return _State(Prices(shared_s, moved), pace, moved - extra_s, rents)

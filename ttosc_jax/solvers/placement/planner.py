@@ -23,7 +23,7 @@ from ttosc_jax.support.threads import in_threads
 # replies give it a start.
 FILLED_BY_SEARCH = 10
 # A sweep of replies counts as this many rounds.
-ROUNDS_A_SWEEP = 25
+ROUNDS_A_SWEEP = 30
 
 
 def plan_deployment(
@@ -38,7 +38,7 @@ def plan_deployment(
     """[..., K, M, J] -> [..., M, J] bool: a deployment for the least mean of the K slot delays.
 
     `restarts` independent searches each try `rounds` deployments. Above 32 cells there is one
-    search, of a sweep over all servers for every 25 rounds. The result always fits the storage,
+    search, of a sweep over all servers for every 30 rounds. The result always fits the storage,
     and is a local optimum as a rule: `lower_bound` says how much may be left.
     """
     system = System.of(network, model)

@@ -1,7 +1,7 @@
 """A cheap model of a large network: the cells that reach a server pool their tasks and replicas.
 
-It needs no routing. It is close where all cells reach each other, or none do. In between, another
-server's replica counts by the overlap of the two neighbourhoods.
+It needs no routing. Each replica is spread over the tasks that reach it, and counts in another
+server's pool by the tasks that the two have in common.
 """
 
 from typing import NamedTuple
@@ -18,105 +18,123 @@ class Pools(NamedTuple):
     """Of each server's neighbourhood."""
 
     tasks: Array  # [M, J] the load that a task finds there
-    weight: Array  # [M, J] what one of those task-seconds adds to the mean delay
-    own: Array  # [M, J] the part of the tasks that is the server's own cell's
+    pooled: Array  # [M, J] their share of all tasks
+    own: Array  # [M, J] the own cell's share of all tasks
     cloud_s: Array  # [M, J]
     s_per_mbit: Array  # [M, 2] of the fastest link, and of the mean one
-    spent_here: Array  # [M, M] the share of the column's replicas that serves the row's pool
-    missed: Array  # [M, M] the logarithm of the share of the row's pool that cannot reach them
+    near: Array  # [M, M] 1 where the column's cell is in the row's pool
 
 
-class Others(NamedTuple):
-    """[J] the replicas that other servers put into a pool."""
+class Supply(NamedTuple):
+    """Replicas as a pool has them [J], or as each origin does [J, M]."""
 
     replicas: Array
     speed: Array
     thinness: Array  # their speeds, times the services that share their links
-    missed: Array
+    covered: Array  # the tasks that reach any, as a share of all tasks
 
 
 def pools_of(system: System, slots: Array, weights: Array) -> Pools:
     """For `slots` [S, M, J], whose task-seconds count by `weights` [S, J]."""
     network, link = system.network, system.s_per_mbit
-    near = (link * network.cloud_mbps[:, None] < 1).T.astype(slots.dtype)  # [server, origin]
+    near = (link * network.cloud_mbps[:, None] < 1).T.astype(slots.dtype)
 
-    def add(squares: Array, slot: tuple[Array, Array]) -> tuple[Array, None]:
+    def add(
+        sums: tuple[Array, Array], slot: tuple[Array, Array]
+    ) -> tuple[tuple[Array, Array], None]:
         tasks, weight = slot
         pooled = near @ tasks
         # A share of a task stands for the chance of a whole one.
         found = pooled + per_task(near @ (tasks * (1 - tasks).clip(0)), pooled)
-        return squares + weight[None] * pooled * jnp.minimum(found, tasks.sum(0)[None]), None
+        squares = pooled * jnp.minimum(found, tasks.sum(0)[None])
+        return (sums[0] + weight[None] * tasks, sums[1] + weight[None] * squares), None
 
-    shares = (slots * weights[:, None]).sum(0)
-    pooled, asked = near @ shares, shares.sum(1) + 1e-9 * shares.sum() + 1e-30
-    tasks = per_task(lax.scan(add, jnp.zeros_like(shares), (slots, weights))[0], pooled)
-    common, remote = (near * asked[None]) @ near.T, (near * (1 - jnp.eye(len(near)))) * asked[None]
-    size, inbound = jnp.diagonal(common), jnp.where(remote > 0, link.T, 0)
+    own, squares = lax.scan(add, (0 * slots[0], 0 * slots[0]), (slots, weights))[0]
+    pooled, remote = near @ own, near * (link.T > 0) * (own.sum(1) + 1e-20)[None]
+    inbound = jnp.where(remote > 0, link.T, 0)
     mean = per_task((remote * inbound).sum(1), remote.sum(1))
     return Pools(
-        tasks,
-        per_task(pooled, tasks),
-        per_task(shares, pooled).clip(max=1),
-        per_task(near @ (shares * system.cloud_s), pooled),
+        per_task(squares, pooled),
+        pooled,
+        own,
+        per_task(near @ (own * system.cloud_s), pooled),
         jnp.stack([jnp.where(remote > 0, inbound, mean[:, None]).min(1), mean], 1),
-        common / size[None],
-        jnp.log((1 - common / size[:, None]).clip(1e-9)),
+        near,
     )
 
 
-def joining(system: System, pools: Pools, server: Array, others: Others, counts: Array) -> Array:
+def offers(system: System, pools: Pools, server: Array, service: Array, hosted: Array) -> Array:
+    """[4, ...] what a replica adds for each share of all tasks that reaches it, and last 1."""
+    each = per_task(1.0, pools.pooled[server, service])
+    power = each * system.network.cpu_ghz[server] / system.network.task_gcycles[service]
+    return jnp.stack([each, power / jnp.maximum(hosted, 1), power, 0 * each + 1])
+
+
+def all_offers(system: System, pools: Pools, deployment: Array) -> Array:
+    """[4, M, J]."""
+    server, service = jnp.indices(deployment.shape, sparse=True)
+    return deployment[None] * offers(system, pools, server, service, deployment.sum(1)[:, None])
+
+
+def by_origin(reached: Array, own: Array) -> Array:
+    """`Supply` [4, J, M], from the sum of the offers that each origin reaches, and its share."""
+    there = reached[3] > 0.5
+    return (there * own)[None] * jnp.concatenate([reached[:3].clip(0), there[None]])
+
+
+def joining(system: System, pools: Pools, server: Array, others: Supply, counts: Array) -> Array:
     """[counts, J] the mean delay that a replica saves, if its server holds so many services."""
-    tasks, weight, own, cloud_s, (fastest, usual) = (x[server] for x in pools[:5])
+    tasks, pooled, own, cloud_s, (fastest, usual) = (x[server] for x in pools[:5])
     network, model, counts = system.network, system.model, counts[:, None]
     speed = (network.cpu_ghz[server] / network.task_gcycles)[None] / counts
 
-    def link_s(replicas: Array) -> Array:
+    def link_s(replicas: Array | int) -> Array:
         """The more replicas an origin can choose from, the better the link that it finds."""
         return network.task_mbit * (
             fastest + (usual - fastest) * 2 / (jnp.maximum(replicas, 1) + 1)
         )
 
-    def cost(tasks: Array, pool: Others) -> tuple[Array, Array]:
-        """Against the cloud, and the tasks that stay in the pool."""
-        each = jnp.where(pool.speed > 0, per_task(pool.speed, pool.replicas), 1)
-        saving_s = cloud_s - per_task(pool.thinness, pool.speed) * link_s(pool.replicas)
-        load = model.load_at(saving_s, each, per_task(tasks, pool.replicas))
-        return pool.replicas * (model.busy_s(load, each) - saving_s * load), pool.replicas * load
+    def saved_s(
+        part: Array | int, replicas: Array | int, power: Array, thinness: Array
+    ) -> tuple[Array, Array]:
+        """For that `part` of the pool's tasks, by the task; and the load of a unit of speed."""
+        found = part * tasks + (1 - part) * jnp.minimum(tasks, 1)
+        each = jnp.where(power * replicas > 0, per_task(power, replicas), 1)
+        saving_s = cloud_s - per_task(thinness, power) * link_s(replicas)
+        load = model.load_at(saving_s, each, per_task(found, replicas))
+        return per_task(
+            part * replicas * (saving_s * load - model.busy_s(load, each)), found
+        ), load / each
 
-    # Tasks that reach no other replica do not lighten the load of those that do.
-    covered = -jnp.expm1(others.missed)
-    found = covered * tasks + (1 - covered) * jnp.minimum(tasks, 1)
-    before = cost(found, others)[0] * per_task(covered * tasks, found)
-    pooled = others.speed[None] + speed
-    joined = Others(
-        others.replicas + 1, pooled, others.thinness[None] + speed * counts, others.missed
-    )
-    after, served = cost(tasks, joined)
+    covered = per_task(others.covered, pooled).clip(max=1)
+    power, thinness = others.speed[None] + speed, others.thinness[None] + speed * counts
+    together_s, pace = saved_s(1, others.replicas + 1, power, thinness)
+    alone_s, own_pace = saved_s(1 - covered, 1, speed, speed * counts)
+    # The others cannot help with tasks that do not reach them.
+    shares = speed >= (1 - covered)[None] * power
+    gain_s = jnp.where(shares, together_s - saved_s(covered, *others[:3])[0][None], alone_s)
     # Its own cell's tasks need no link.
-    mine = own * tasks
-    local = mine[None] * jnp.minimum(
-        served * speed / pooled / jnp.maximum(mine + 1 - own, 1e-9)[None], 1
-    )
-    return weight[None] * (before[None] - after + local * counts * link_s(joined.replicas)[None])
+    mine, load = per_task(own, pooled), speed * jnp.where(shares, pace, own_pace)
+    local = own[None] * jnp.minimum(load / (mine * tasks + 1 - mine).clip(1e-9)[None], 1)
+    return pooled[None] * gain_s + local * counts * link_s(others.replicas + 1)[None]
 
 
 def pooled_gains(system: System, deployment: Array, frame: Array) -> Gains:
     """`marginal_gains` for a large network."""
-    network, held = system.network, deployment * 1.0
-    pools = pools_of(system, frame, slot_weights(frame)[:, None])
-    hosted, apart = held.sum(1), 1 - jnp.eye(len(held))
-    power, here = (
-        held * network.cpu_ghz[:, None] / network.task_gcycles[None],
-        pools.spent_here * apart,
-    )
-    speed = power / jnp.maximum(hosted, 1)[:, None]
-    others = Others(here @ held, here @ speed, here @ power, (pools.missed * apart) @ held)
+    pools, hosted = pools_of(system, frame, slot_weights(frame)[:, None]), deployment.sum(1)
+    offered = all_offers(system, pools, deployment)
+    reached = offered.swapaxes(1, 2) @ pools.near
+    pooled = by_origin(reached, pools.own.T) @ pools.near.T
+    # Without the server's own replicas, and the tasks that reach only those.
+    only_one = ((abs(reached[3] - 1) < 0.5) * pools.own.T) @ pools.near.T
+    own = jnp.concatenate([offered[:3] * pools.pooled[None], (deployment * only_one.T)[None]])
+    others = (pooled.swapaxes(1, 2) - own).clip(0)
+    others *= (others[3] > 1e-5 * pools.pooled)[None]
 
-    def one(own: tuple[Array, Others]) -> Array:
-        counts = jnp.maximum(hosted[own[0]] + jnp.arange(-1, 2), 1)
-        return joining(system, pools, *own, counts)
+    def one(own: tuple[Array, Supply]) -> Array:
+        return joining(system, pools, *own, jnp.maximum(hosted[own[0]] + jnp.arange(-1.0, 2), 1))
 
-    fewer, now, more = lax.map(one, (jnp.arange(len(held)), others)).swapaxes(0, 1)
-    relief, burden = held * (fewer - now), (held * (now - more)).sum(1, keepdims=True)
+    fewer, now, more = lax.map(one, (jnp.arange(len(hosted)), Supply(*others))).swapaxes(0, 1)
+    relief, burden = deployment * (fewer - now), (deployment * (now - more)).sum(1, keepdims=True)
     dilution = jnp.where(deployment, relief.sum(1, keepdims=True) - relief, burden)
     return Gains(jnp.where(deployment, now, more), dilution, now)

@@ -14,7 +14,15 @@ from jax import Array, lax
 
 from ttosc_jax.model.arrays import is_traced
 from ttosc_jax.model.system import System
-from ttosc_jax.solvers.placement.pools import Others, Pools, joining, pools_of
+from ttosc_jax.solvers.placement.pools import (
+    Pools,
+    Supply,
+    all_offers,
+    by_origin,
+    joining,
+    offers,
+    pools_of,
+)
 from ttosc_jax.solvers.placement.storage import Storage
 from ttosc_jax.support.budget import out_of_time
 
@@ -26,7 +34,8 @@ FIRST_NOISE = 0.1
 
 class _Held(NamedTuple):
     services: Array  # [M, places] padded with J
-    hosted: Array  # [M]
+    reached: Array  # [J, 4, M] the sum of the offers that each origin reaches
+    supply: Array  # [J, 4, M]
 
 
 def replied(
@@ -63,7 +72,9 @@ def replied(
         # The first servers to be filled take too much, which a second sweep mends.
         if out_of_time(number >= 2 * empty):
             break
-        start = np.asarray(sweep(number, start))
+        start, before = np.asarray(sweep(number, start)), start
+        if (start == before).all() and (not empty or number + 2 >= sweeps):
+            break
     return start
 
 
@@ -95,45 +106,50 @@ def _sweep(
     tried = np.unique(
         [*np.geomspace(1, places, COUNTS).round(), *range(1, min(places, 8) + 1)]
     ).astype(np.int32)
-    network = system.network
+    own = pools.own.T
     draws = jax.random.uniform(
         jax.random.fold_in(key, number), deployment.shape, minval=-0.5, maxval=0.5
     )
 
+    def changed(held: _Held, server: Array, chosen: Array, sign: int) -> _Held:
+        """With or without a server's replicas. Only the rows of their services are touched."""
+        offered = offers(system, pools, server, chosen, (chosen < services).sum())
+        rows = (
+            held.reached[chosen].swapaxes(0, 1)
+            + sign * offered[..., None] * pools.near[server][None, None]
+        )
+        new = (rows, by_origin(rows, own[chosen]))
+        reached, supply = (
+            x.at[chosen].set(y.swapaxes(0, 1), mode="drop")
+            for x, y in zip(held[1:], new, strict=True)
+        )
+        return _Held(held.services.at[server].set(chosen), reached, supply)
+
     def reply(server: Array, held: _Held) -> _Held:
-        other, sharing = jnp.arange(cells) != server, jnp.maximum(held.hosted, 1)
-        here = other * pools.spent_here[server]
-        power = here * network.cpu_ghz
-        terms = jnp.stack([here, power / sharing, power, other * pools.missed[server]], 1)
-        terms = jnp.broadcast_to(terms[:, None], (cells, places, 4))
-        count, speed, thinness, missed = (
-            jnp.zeros((services + 1, 4)).at[held.services].add(terms)[:-1].T
-        )
-        others = Others(
-            count, speed / network.task_gcycles, thinness / network.task_gcycles, missed
-        )
-        gains = joining(system, pools, server, others, jnp.append(tried, sharing[server]) * 1.0)
+        before = held.services[server]
+        held, hosted = changed(held, server, before, -1), jnp.maximum((before < services).sum(), 1)
+        others = Supply(*(held.supply.reshape(-1, cells) @ pools.near[server]).reshape(-1, 4).T)
+        gains = joining(system, pools, server, others, jnp.append(tried, hosted) * 1.0)
         luck = 1 + jnp.maximum(noise, 0) * draws[server]
         gains *= (worth[server] * luck)[None]
 
         chosen, value = _best_sets(
             gains[:-1], tried, storage.sizes[server], storage.capacity[server]
         )
-        kept = gains[-1].at[held.services[server]].get(mode="fill", fill_value=0).sum()
-        new = jnp.where(
-            value.max() > kept + 1e-5 * abs(kept), chosen[value.argmax()], held.services[server]
-        )
-        count = (new < services).sum(dtype=jnp.int32)
-        return _Held(held.services.at[server].set(new), held.hosted.at[server].set(count))
+        kept = gains[-1].at[before].get(mode="fill", fill_value=0).sum()
+        better = value.max() > kept + 1e-5 * abs(kept)
+        return changed(held, server, jnp.where(better, chosen[value.argmax()], before), 1)
 
     there, listed = lax.top_k(deployment.astype(np.float32), places)
-    held = _Held(jnp.where(there > 0, listed, services), (there > 0).sum(1, dtype=jnp.int32))
-    held = lax.fori_loop(0, cells, reply, held)
-    return (
-        jnp.zeros_like(deployment)
-        .at[jnp.arange(cells)[:, None], held.services]
-        .set(True, mode="drop")
-    )
+    listed = jnp.where(there > 0, listed, services)
+    reached = all_offers(system, pools, _marked(listed, services)).swapaxes(1, 2) @ pools.near
+    tables = (x.swapaxes(0, 1) for x in (reached, by_origin(reached, own)))
+    return _marked(lax.fori_loop(0, cells, reply, _Held(listed, *tables)).services, services)
+
+
+def _marked(listed: Array, services: int) -> Array:
+    empty = jnp.zeros((len(listed), services), bool)
+    return empty.at[jnp.arange(len(listed))[:, None], listed].set(True, mode="drop")
 
 
 def _best_sets(gains: Array, counts: np.ndarray, sizes: Array, room: Array) -> tuple[Array, Array]:

@@ -49,7 +49,10 @@ class Storage(NamedTuple):
             new = options & (index == first[..., None])
             return state[0] | new, state[1] - (new * self.sizes).sum(-1, dtype=jnp.int32)
 
-        start = jnp.zeros(priority.shape, bool), self.free(jnp.zeros(priority.shape, bool))
+        start = (
+            jnp.zeros(priority.shape, bool),
+            jnp.broadcast_to(self.capacity, priority.shape[:-1]),
+        )
         return lax.while_loop(lambda state: can_add(state).any(), add, start)[0]
 
     def free(self, deployment: Array) -> Array:

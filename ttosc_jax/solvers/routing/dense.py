@@ -67,7 +67,9 @@ def solve_dense(
             )
 
         current = lax.cond(rounds > 0, descended, lambda same: same, current)
-        new = certify(model, problems, current.shares, parabolas.price_s, fitter and fitter.limit)
+        new = certify(
+            model, problems, current.shares, parabolas.price_s, fitter.limit if fitter else None
+        )
         iterations = spent + rounds * ITERATIONS_PER_CHECK
         new = new._replace(bound=larger(new.bound, best.bound), iterations=iterations)
         if fitter:

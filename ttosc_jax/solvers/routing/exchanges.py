@@ -24,12 +24,11 @@ def exchanged(problems: Problems, curvature: Array, most_sweeps: Array) -> tuple
     width, tasks = len(curvature), larger(problems.tasks, 1e-30)
     # An odd number of nodes gets one more, which is closed.
     closed, pairs = [problems.cloud_s * 0 + MASKED_S] * (1 - width % 2), width // 2 + 1
-    price_s = [*problems.transfer_s, *closed, problems.cloud_s]
-    bend = [*curvature, *[curvature[0]] * len(closed), 0 * curvature[0]]
+    price_s = jnp.stack([*problems.transfer_s, *closed, problems.cloud_s])
+    bend = jnp.stack([*curvature, *[curvature[0]] * len(closed), 0 * curvature[0]])
     move = np.array([*range(1, 2 * pairs - 1), 0, 2 * pairs - 1])  # the cloud stays seated
     seats = [functools.reduce(lambda x, _: x[move], range(n), move) for n in range(2 * pairs - 1)]
     one, other = np.array(seats)[:, :pairs], np.array(seats)[:, : pairs - 1 : -1]
-    price_s, bend = jnp.stack(price_s), jnp.stack(bend)
     both = bend[one] + bend[other]
     lead = _distinct((price_s[other] - price_s[one]) / both[:, :, None])
     terms = jnp.concatenate([lead, (bend[other] / both)[:, :, None]], 2)
@@ -47,8 +46,8 @@ def exchanged(problems: Problems, curvature: Array, most_sweeps: Array) -> tuple
     if width == 1:
         flows = exchange(jnp.int32(0), jnp.stack([0 * tasks, problems.tasks]))
     else:
-        start = _in_proportion(problems, curvature)
-        start = jnp.stack([*start[:-1], *[0 * tasks] * len(closed), start[-1]])
+        *to_edge, to_cloud = _in_proportion(problems, curvature)
+        start = jnp.stack([*to_edge, *[0 * tasks] * len(closed), to_cloud])
         flows = lax.fori_loop(0, sweeps * len(seats), exchange, start)
     return flows[:width] / tasks[None], sweeps
 

@@ -23,7 +23,8 @@ class Flows(NamedTuple):
         if isinstance(routing, Flows):
             return routing
         tasks = np.asarray(routing) * demand.swapaxes(1, 2)[..., None]
-        return cls(*(at := np.nonzero(tasks)), tasks[at])
+        slot, service, origin, node = at = np.nonzero(tasks)
+        return cls(slot, service, origin, node, tasks[at])
 
     @classmethod
     def joined(cls, parts: list["Flows"]) -> "Flows":

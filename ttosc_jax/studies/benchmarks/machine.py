@@ -10,7 +10,7 @@ from ttosc_jax.studies.benchmarks.timing import installed
 from ttosc_jax.support.cache import about_processor
 from ttosc_jax.support.runtime import usable_cores
 
-PEERS = ("daqp", "cvxpy", "torch")
+PEERS = ("daqp", "cvxpy", "piqp", "pyscipopt", "torch")
 
 
 def describe() -> dict[str, Any]:

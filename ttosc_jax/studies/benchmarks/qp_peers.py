@@ -1,15 +1,19 @@
 """P4-j for other solvers, each given only the origins and replicas that it needs."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from ttosc_jax.model.network import Network
 from ttosc_jax.model.system import System
 
 # DAQP needs a positive definite Hessian. This is faster than its own proximal iterations.
 RIDGE = 1e-4
+# The sparse solvers stop about as early as the scheduler does.
+TOLERANCE = 1e-3
 
 
 class Problem(NamedTuple):
@@ -21,6 +25,12 @@ class Problem(NamedTuple):
 
     def saved_s(self, flows: np.ndarray) -> float:
         return float((self.saving_s * flows).sum() - self.load_s @ flows.sum(0) ** 2)
+
+    def flows(self, solution: Any) -> np.ndarray:
+        """[M, R] from a solver's variables, made feasible."""
+        flows, busy = np.zeros_like(self.saving_s), self.tasks > 0
+        flows[busy] = np.reshape(solution[: flows[busy].size], flows[busy].shape).clip(0)
+        return flows * np.minimum(self.tasks / np.maximum(flows.sum(1), 1e-12), 1)[:, None]
 
 
 def slot_problems(network: Network, deployment: np.ndarray, demand: np.ndarray) -> list[Problem]:
@@ -48,10 +58,78 @@ def daqp_arguments(problem: Problem) -> tuple[np.ndarray, ...]:
     return hessian, -problem.saving_s[busy].ravel(), rows, upper, lower, np.zeros(len(upper), "i")
 
 
-def daqp_flows(problem: Problem, solution: np.ndarray) -> np.ndarray:
-    flows = np.zeros_like(problem.saving_s)
-    flows[problem.tasks > 0] = solution.reshape(-1, len(problem.load_s))
-    return flows
+def _daqp(problem: Problem) -> Callable[[], Any]:
+    import daqp
+
+    arguments = daqp_arguments(problem)
+    return lambda: daqp.solve(*arguments)[0]
+
+
+def _sparse(problem: Problem) -> tuple[Any, ...]:
+    """With a variable for each load, the Hessian is diagonal.
+
+    Gives that, the linear cost, the rows that define the loads, those of the origins, and their
+    limits.
+    """
+    busy = problem.tasks > 0
+    origins, replicas = int(busy.sum()), len(problem.load_s)
+    hessian = sparse.diags(np.r_[np.zeros(origins * replicas), 2 * problem.load_s], format="csc")
+    loads = sparse.kron(np.r_[np.ones(origins), -1][None], sparse.eye(replicas), "csc")
+    rows = sparse.kron(sparse.eye(origins, origins + 1), np.ones((1, replicas)), "csc")
+    cost = np.r_[-problem.saving_s[busy].ravel(), np.zeros(replicas)]
+    return hessian, cost, *map(sparse.csc_matrix, (loads, rows)), problem.tasks[busy]
+
+
+def _clarabel(problem: Problem) -> Callable[[], Any]:
+    import clarabel
+
+    (hessian, cost, loads, rows, tasks), settings = _sparse(problem), clarabel.DefaultSettings()
+    settings.verbose, settings.tol_gap_rel, settings.tol_feas = False, TOLERANCE, TOLERANCE
+    matrix = sparse.vstack([loads, rows, -sparse.eye(len(cost))], "csc")
+    limits = np.r_[np.zeros(loads.shape[0]), tasks, 0 * cost]
+    cones = [clarabel.ZeroConeT(loads.shape[0]), clarabel.NonnegativeConeT(len(tasks) + len(cost))]
+    return lambda: clarabel.DefaultSolver(hessian, cost, matrix, limits, cones, settings).solve().x
+
+
+def _osqp(problem: Problem) -> Callable[[], Any]:
+    import osqp
+
+    hessian, cost, loads, rows, tasks = _sparse(problem)
+    matrix, zeros = (
+        sparse.vstack([loads, rows, sparse.eye(len(cost))], "csc"),
+        np.zeros(loads.shape[0]),
+    )
+    limits = np.r_[zeros, 0 * tasks, 0 * cost], np.r_[zeros, tasks, 0 * cost + np.inf]
+
+    def solve() -> Any:
+        solver = osqp.OSQP()
+        solver.setup(
+            hessian, cost, matrix, *limits, verbose=False, eps_abs=TOLERANCE, eps_rel=TOLERANCE
+        )
+        return solver.solve(raise_error=False).x
+
+    return solve
+
+
+def _piqp(problem: Problem) -> Callable[[], Any]:
+    import piqp
+
+    hessian, cost, loads, rows, tasks = _sparse(problem)
+    zeros, lowest = np.zeros(loads.shape[0]), 0 * cost
+
+    def solve() -> Any:
+        solver = piqp.SparseSolver()
+        for name in ("eps_abs", "eps_rel", "eps_duality_gap_abs", "eps_duality_gap_rel"):
+            setattr(solver.settings, name, TOLERANCE)
+        solver.setup(hessian, cost, loads, zeros, rows, None, tasks, lowest, None)
+        solver.solve()
+        return np.array(solver.result.x)
+
+    return solve
+
+
+# Each builds a problem's matrices, and gives the call that is timed.
+SOLVERS = {"DAQP": _daqp, "Clarabel": _clarabel, "OSQP": _osqp, "PIQP": _piqp}
 
 
 def cvxpy_flows(problem: Problem) -> np.ndarray:

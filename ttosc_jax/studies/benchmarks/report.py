@@ -1,6 +1,5 @@
-"""Benchmark results as text, and the scaling plot."""
+"""Benchmark results as text."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -20,6 +19,60 @@ def scheduler(part: dict[str, Any]) -> str:
     if "delay_over_daqp" in part:
         lines.append("Delay over DAQP's: {:+.1e} to {:+.1e}.".format(*part["delay_over_daqp"]))
     return "\n\n".join(lines)
+
+
+def sizes(part: dict[str, Any]) -> str:
+    excess = ", ".join(f"{name} {x:+.1e}" for name, x in part["delay_over_ours"].items())
+    rows = []
+    for name, times in part["growth"].items():
+        small_s, large_s = (row["median_s"] for row in times.values())
+        ratio = large_s / small_s
+        rows.append(
+            (
+                name,
+                " to ".join(times),
+                _ms(small_s),
+                _ms(large_s),
+                f"{ratio:.1f}",
+                f"{np.log10(ratio):.2f}",
+            )
+        )
+    header = ("Setting", "Tenfold", "From (ms)", "To (ms)", "Ratio", "Exponent")
+    return (
+        f"One frame of {part['num_envs']} environments with {part['cells']} cells:\n\n"
+        f"{_contest(part['times'])}\n\nDelay over ours: {excess}.\n\n{markdown_table(header, rows)}"
+    )
+
+
+def job(part: dict[str, Any]) -> str:
+    ours_s = part["ttosc_jax"]["median_s"]
+    rows = [
+        (
+            name,
+            "{median_s:.0f} ({min_s:.0f} to {max_s:.0f})".format(**row),
+            f"{row['median_s'] / ours_s:.2f}",
+            f"{row['delay_s']:.3f}",
+        )
+        for name, row in part.items()
+    ]
+    return markdown_table(("", "Seconds", "Times ours", "Delay (s)"), rows)
+
+
+def placement(part: dict[str, Any]) -> str:
+    names = list(next(iter(part.values()))["curves"])
+    rows = [
+        (
+            size,
+            f"{case['bound_s']:.3f}",
+            *(
+                "{1:.3f} after {0:.2g} s".format(*min(curve, key=lambda x: round(x[1], 3)))
+                for curve in case["curves"].values()
+            ),
+            f"{case['scip_bound_s']:.3f}" if "scip_bound_s" in case else "",
+        )
+        for size, case in part.items()
+    ]
+    return markdown_table(("Best delay (s)", "Our bound", *names, "SCIP's bound"), rows)
 
 
 def latency(part: dict[str, Any]) -> str:
@@ -87,30 +140,6 @@ def scaling(part: dict[str, list[Any]]) -> str:
     forms = ("{value}", "{frame_s:.3f}", "{compile_s:.0f}", "{peak_gb:.2f}")
     rows = [(name, *(f.format(**p) for f in forms)) for name in part for p in part[name]]
     return markdown_table(("Setting", "Value", "s a frame", "Compiling (s)", "Peak (GB)"), rows)
-
-
-def draw_scaling(part: dict[str, list[Any]], path: Path) -> None:
-    from ttosc_jax.reports.canvas import saved_figure
-
-    costs = {"frame_s": "Time a frame (s)", "compile_s": "Compiling (s)", "peak_gb": "Memory (GB)"}
-    with saved_figure(path, 9, 6.5) as figure:
-        grid = figure.subplots(len(costs), len(part), sharex="col", sharey="row")
-        for column, (name, points) in zip(grid.T, part.items(), strict=True):
-            values = [point["value"] for point in points]
-            for axes, key in zip(column, costs, strict=True):
-                axes.semilogx(values, [point[key] for point in points], "o-", color="#0072B2")
-                axes.grid(alpha=0.3)
-            column[-1].set_xticks(values, map(str, values))
-            column[-1].set_xticks([], minor=True)
-            column[-1].set_xlabel(f"--{name.replace('_', '-')}")
-        grid[0, 0].set_yscale("log")
-        grid[0, 0].yaxis.set_major_formatter("{x:g}")  # the default writes formulas, which are off
-        grid[0, 0].yaxis.set_minor_formatter("")
-        for axes, label in zip(grid[:, 0], costs.values(), strict=True):
-            axes.set_ylabel(label)
-        for axes in grid[1:, 0]:
-            axes.set_ylim(0, 1.1 * axes.get_ylim()[1])
-        figure.suptitle("Cost of training, from 5 cells, 20 services and 64 environments")
 
 
 def _contest(times: dict[str, Any]) -> str:

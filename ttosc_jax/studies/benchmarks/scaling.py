@@ -1,4 +1,4 @@
-"""Time and memory of training against cells, services and environments."""
+"""Time and memory of training against cells, services, slots and environments."""
 
 import statistics
 import sys
@@ -13,15 +13,23 @@ from ttosc_jax.env.world import build_world
 from ttosc_jax.runs.parts import trainer_of
 from ttosc_jax.studies.benchmarks.fresh import in_fresh_process
 
-SWEEPS = {"num_cells": (5, 15, 50), "num_services": (20, 60, 200), "num_envs": (64, 256, 2560)}
-# The sweeps of the network use few environments and all use short episodes, to end soon.
+SWEEPS = {
+    "num_cells": (5, 50, 500),
+    "num_services": (20, 200),
+    "slots_per_frame": (10, 100),
+    "num_envs": (64, 256, 2560),
+}
+# Few environments and short episodes, to end soon.
 BASE = {"num_envs": 64, "frames_per_episode": 5}
+OWN_BASE = {"num_cells": {"num_envs": 8, "batch_size": 8, "frames_per_episode": 3}}
 TIMED_EPISODES, ENOUGH_S = 3, 20
 
 
 def measure() -> dict[str, list[dict[str, float]]]:
     configs = {
-        name: [Config().replace(**BASE | {name: value}) for value in values]
+        name: [
+            Config().replace(**BASE | OWN_BASE.get(name, {}) | {name: value}) for value in values
+        ]
         for name, values in SWEEPS.items()
     }
     distinct = dict.fromkeys(config for sweep in configs.values() for config in sweep)

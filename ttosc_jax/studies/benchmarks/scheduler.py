@@ -13,7 +13,7 @@ from ttosc_jax.policies.interface import named_policy
 from ttosc_jax.runs.parts import context_of
 from ttosc_jax.solvers.routing.scheduler import route, schedule
 from ttosc_jax.studies.benchmarks import qp_peers
-from ttosc_jax.studies.benchmarks.timing import installed, interleave
+from ttosc_jax.studies.benchmarks.timing import installed, interleave, scaled
 
 # CVXPY is timed on this many problems, evenly spread, and its time is scaled to all.
 CVXPY_SAMPLE = 500
@@ -38,8 +38,8 @@ def measure(config: Config, repeats: int) -> dict[str, Any]:
     sharded = jax.jit(jax.shard_map(route, mesh=mesh, check_vma=False, **specs))
     placed = jax.device_put((deployments[:, None], frames), NamedSharding(mesh, split))
     contenders: dict[str, Any] = {
-        "ttosc_jax": lambda: sharded(world.env.system, *placed),
-        "ttosc_jax, one device": lambda: schedule(network, deployments[:, None], frames),
+        "ttosc_jax": lambda: schedule(network, deployments[:, None], frames),
+        "ttosc_jax, sharded as in training": lambda: sharded(world.env.system, *placed),
     }
     by_slot = [
         qp_peers.slot_problems(network, deployment, slot)
@@ -58,8 +58,7 @@ def measure(config: Config, repeats: int) -> dict[str, Any]:
 
     times = interleave(contenders, repeats)
     if "CVXPY" in times:
-        scale = len(problems) / len(sample)
-        times["CVXPY"] |= {k: times["CVXPY"][k] * scale for k in ("median_s", "min_s", "max_s")}
+        times["CVXPY"] = scaled(times["CVXPY"], len(problems) / len(sample))
     ours = jax.device_get(contenders["ttosc_jax"]())
     report = {
         "num_envs": config.num_envs,
@@ -71,7 +70,7 @@ def measure(config: Config, repeats: int) -> dict[str, Any]:
     if "DAQP" in times:
         ends = np.cumsum([len(each[1]) for each in built])
         solutions = zip(problems, np.split(contenders["DAQP"](), ends[:-1]), strict=True)
-        saved_s = [p.saved_s(qp_peers.daqp_flows(p, solution)) for p, solution in solutions]
+        saved_s = [p.saved_s(p.flows(solution)) for p, solution in solutions]
         slot = np.repeat(np.arange(len(by_slot)), [len(each) for each in by_slot])
         in_cloud_s = (frames * world.env.system.cloud_s).sum((2, 3)).ravel()
         cost_s = in_cloud_s - np.bincount(slot, saved_s, len(by_slot))

@@ -13,7 +13,6 @@ from ttosc_jax.env.world import build_world
 from ttosc_jax.learning import loop
 from ttosc_jax.learning.state import Learning, TrainState
 from ttosc_jax.learning.trainer import COPIED, SPLIT, STATE_SPEC
-from ttosc_jax.policies.networks import partial_values
 from ttosc_jax.runs.parts import trainer_of
 from ttosc_jax.solvers.routing.scheduler import route
 from ttosc_jax.studies.benchmarks.timing import interleave
@@ -50,7 +49,7 @@ def measure(config: Config, repeats: int) -> dict[str, Any]:
     demand = stage(jax.vmap(env.demand.next_frame), SPLIT, episodes)
     frames = demand()[1]
     forward = stage(
-        lambda params, x: partial_values(sizes.algorithm.agents, params, x),
+        lambda params, x: loop.acting_values(sizes, env, params, x),
         *((COPIED, SPLIT), learning.params, frames),
     )
     act = functools.partial(loop.act, sizes)

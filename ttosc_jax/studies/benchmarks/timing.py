@@ -33,6 +33,11 @@ def spread(seconds: Sequence[float]) -> dict[str, float]:
     return {"median_s": float(np.median(seconds)), "min_s": min(seconds), "max_s": max(seconds)}
 
 
+def scaled(times: dict[str, float], factor: float) -> dict[str, float]:
+    """From a sample of the work to all of it."""
+    return times | {name: times[name] * factor for name in ("median_s", "min_s", "max_s")}
+
+
 def _turn(call: Callable[[], Any], least_s: float) -> tuple[float, float]:
     """Wall and processor seconds a call."""
     wall, cpu, calls = time.perf_counter(), time.process_time(), 0

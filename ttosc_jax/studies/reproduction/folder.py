@@ -1,6 +1,7 @@
 """Compute the chosen figures, and write each with its numbers and claims."""
 
 from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from ttosc_jax.studies.benchmarks import latency, machine
 from ttosc_jax.studies.reproduction import figures
 from ttosc_jax.studies.reproduction.budgets import FIGURES, PAPER_LEARNER, Budget
 from ttosc_jax.studies.reproduction.claims import claims_of
+from ttosc_jax.studies.sweeps.points import compute
 from ttosc_jax.studies.sweeps.store import Store
 from ttosc_jax.studies.sweeps.summary import summarise_sweep
 from ttosc_jax.studies.sweeps.table import run
@@ -27,7 +29,12 @@ TIMING_TURNS = 5
 
 @numerics()
 def reproduce(
-    budget: Budget, names: Sequence[str], settings: Mapping[str, Any], out: Path, progress: Progress
+    budget: Budget,
+    names: Sequence[str],
+    settings: Mapping[str, Any],
+    out: Path,
+    progress: Progress,
+    executor: Executor | None = None,
 ) -> None:
     """`settings` override the budget's, but for the quantity that a figure sweeps."""
     configs = {name: _config(budget, name, settings) for name in names}
@@ -38,6 +45,8 @@ def reproduce(
         if name in figures.SWEEPS
     }
     store, smoke = Store(out), budget.name == "smoke"
+    if executor:  # all figures at once, so that no worker is idle
+        compute([point for own in points.values() for _, point in own], store, progress, executor)
     for name, config in configs.items():
         progress.note(f"Figure {name}")
         picture, curves = out / f"{name}.png", None

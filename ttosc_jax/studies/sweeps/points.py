@@ -1,27 +1,37 @@
 """Compute the points of a sweep that its store lacks: a trained run, a baseline or the bound."""
 
+import contextlib
+import threading
 import time
 import warnings
 from collections.abc import Iterator, Sequence
+from concurrent.futures import Executor
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from ttosc_jax.env.world import World
+import ttosc_jax
+from ttosc_jax.env.world import World, build_world
 from ttosc_jax.evaluation.trial import Played
 from ttosc_jax.learning.lockstep import FREE, Lockstep
 from ttosc_jax.policies.interface import named_policy
 from ttosc_jax.policies.users import as_policy
 from ttosc_jax.runs.memory import check_evaluation_memory, check_memory, runs_that_fit
 from ttosc_jax.runs.parts import context_of, trainer_of, trial_of, validation_of
+from ttosc_jax.studies.sweeps.executors import finished
 from ttosc_jax.studies.sweeps.store import Record, Store, digest, identity
+from ttosc_jax.support.errors import InputError
 from ttosc_jax.support.progress import Progress
+from ttosc_jax.support.runtime import numerics
 
 BOUND = "bound"
 # More runs in one program gain no speed, and lose more work when it is stopped.
 MOST_TOGETHER = 8
 # A learning curve is checked without exploration this often.
 CHECKS = 20
+# Two programs that each span all of a process's devices could wait for each other for ever.
+_devices = threading.Lock()
 
 
 class Point(NamedTuple):
@@ -35,28 +45,24 @@ class Point(NamedTuple):
     def identity(self) -> Record:
         return identity(self.world, self.policy, learned=self.learned) | {"checked": self.checked}
 
+    @property
+    def label(self) -> str:
+        return (
+            f"{self.policy} on {len(self.world.cells)} cells x {len(self.world.services)} services"
+        )
 
-def compute(points: Sequence[Point], store: Store, progress: Progress) -> list[Record]:
+
+def compute(
+    points: Sequence[Point], store: Store, progress: Progress, executor: Executor | None = None
+) -> list[Record]:
     """The result of each point. A run that diverged has `episode_delay_s` None."""
     known = [point for point in points if point.own is None]
     missing = {digest(p.identity): p for p in known if store.get(p.identity) is None}
-    for point in missing.values():
-        check_evaluation_memory(point.world, [point.policy])
-        if point.learned:
-            check_memory(point.world)
-            trainer_of(point.world)
-    batches = list(_batches(list(missing.values())))
     if kept := len({digest(point.identity) for point in known}) - len(missing):
         progress.note(f"{kept} point(s) are finished already.")
-    for number, batch in enumerate(batches, 1):
-        first, start = batch[0], time.perf_counter()
-        size = f"{len(first.world.cells)} cells x {len(first.world.services)} services"
-        runs = f", {len(batch)} run(s)" * first.learned
-        progress.stage(f"{number}/{len(batches)}: {first.policy} on {size}{runs}")
-        results = _train(batch) if first.learned else [_baseline(first)]
-        seconds = (time.perf_counter() - start) / len(batch)
-        for point, result in zip(batch, results, strict=True):
-            store.put(point.identity, result | {"seconds": seconds})
+    due = list(missing.values())
+    for point, result in _elsewhere(due, progress, executor) if executor else _here(due, progress):
+        store.put(point.identity, result)
     results = [_baseline(p) if p.own is not None else store.get(p.identity) or {} for p in points]
     if any(each.get("checked_episodes") and "checked_on" not in each for each in results):
         warnings.warn(
@@ -65,6 +71,56 @@ def compute(points: Sequence[Point], store: Store, progress: Progress) -> list[R
             stacklevel=1,
         )
     return results
+
+
+def _here(points: list[Point], progress: Progress) -> Iterator[tuple[Point, Record]]:
+    for point in points:
+        _check(point)
+    batches = list(_batches(points))
+    for number, batch in enumerate(batches, 1):
+        runs = f", {len(batch)} run(s)" * batch[0].learned
+        progress.stage(f"{number}/{len(batches)}: {batch[0].label}{runs}")
+        yield from zip(batch, _results(batch), strict=True)
+
+
+def _elsewhere(
+    points: list[Point], progress: Progress, executor: Executor
+) -> Iterator[tuple[Point, Record]]:
+    """A job for each point, the long ones first. It holds all its data, so no disk is shared."""
+    points, jobs = sorted(points, key=lambda point: not point.learned), []
+    for world, *rest in points:
+        parts = (world.config, world.network, world.env.system.model, world.trace, world.inventory)
+        jobs.append((ttosc_jax.__version__, parts, rest))
+    if points:
+        progress.stage(f"Waiting for {len(points)} point(s)")
+    results = finished(executor, _on_a_worker, jobs, [point.label for point in points])
+    for done, (number, result) in enumerate(results, 1):
+        yield points[number], result
+        progress.stage(f"{done}/{len(points)} finished, the last being {points[number].label}")
+
+
+def _on_a_worker(job: tuple[Any, ...]) -> Record:
+    version, parts, rest = job
+    if version != ttosc_jax.__version__:
+        raise InputError(
+            f"A worker has ttosc_jax {ttosc_jax.__version__}. Install {version} there."
+        )
+    with numerics(), _devices if jax.device_count() > 1 else contextlib.nullcontext():
+        _check(point := Point(build_world(*parts), *rest))
+        return _results([point])[0]
+
+
+def _check(point: Point) -> None:
+    check_evaluation_memory(point.world, [point.policy])
+    if point.learned:
+        check_memory(point.world)
+        trainer_of(point.world)
+
+
+def _results(batch: list[Point]) -> list[Record]:
+    start = time.perf_counter()
+    results = _train(batch) if batch[0].learned else [_baseline(batch[0])]
+    return [result | {"seconds": (time.perf_counter() - start) / len(batch)} for result in results]
 
 
 def _batches(points: list[Point]) -> Iterator[list[Point]]:

@@ -18,6 +18,7 @@ from ttosc_jax.evaluation.intervals import half_width
 from ttosc_jax.model.cost import CostModel
 from ttosc_jax.model.network import Network
 from ttosc_jax.policies.users import check_names
+from ttosc_jax.studies.sweeps.executors import executor_for
 from ttosc_jax.studies.sweeps.points import BOUND, Point, compute
 from ttosc_jax.studies.sweeps.store import Record, Store
 from ttosc_jax.studies.sweeps.summary import CURVES, SCORES
@@ -41,6 +42,8 @@ def sweep(
     network: Network | None = None,
     model: CostModel | None = None,
     policies: Mapping[str, Any] | None = None,
+    executor: Any = None,
+    scheduler: str | None = None,
     quiet: bool = False,
 ) -> pd.DataFrame:
     """Train and evaluate `config` under each setting of `grid`: a row for each policy and seed.
@@ -49,12 +52,17 @@ def sweep(
     combinations. `seeds` are training seeds, or how many to take from `config.seed` on; with none,
     only the `baselines` run. `"bound"` among those is the lower bound. With `curves`, the rows are
     the episodes of training. Finished points are kept in the folder `out` and never computed twice.
-    `policies` are your own, as in `evaluate_policies`.
+    `policies` are your own, as in `evaluate_policies`. The other points are computed by a
+    `concurrent.futures` `executor`, or on the Dask cluster whose `scheduler` has that address.
     """
     rivals = {} if curves else _rivals(baselines, policies)
     labelled = plan(config_or_default(config), grid, seeds, rivals, network, model, checked=curves)
-    with progress_on(None if quiet else sys.stderr) as progress:
-        return run(labelled, Store(None if out is None else as_path(out)), progress, curves=curves)
+    with (
+        progress_on(None if quiet else sys.stderr) as progress,
+        executor_for(executor, scheduler, progress) as pool,
+    ):
+        store = Store(None if out is None else as_path(out))
+        return run(labelled, store, progress, curves=curves, executor=pool)
 
 
 def plan(
@@ -99,9 +107,14 @@ def plan(
 
 
 def run(
-    labelled: list[tuple[Record, Point]], store: Store, progress: Progress, *, curves: bool = False
+    labelled: list[tuple[Record, Point]],
+    store: Store,
+    progress: Progress,
+    *,
+    curves: bool = False,
+    executor: Any = None,
 ) -> pd.DataFrame:
-    results, rows = compute([point for _, point in labelled], store, progress), []
+    results, rows = compute([point for _, point in labelled], store, progress, executor), []
     for (label, _), result in zip(labelled, results, strict=True):
         if result["episode_delay_s"] is None:
             warnings.warn(f"Training diverged, so the delay is NaN: {label}", stacklevel=3)

@@ -1,0 +1,58 @@
+"""What tasks pay and what a server earns, in the pooled bound."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ttosc_jax.model.system import System, transfer_s
+from ttosc_jax.solvers.axes import computed_once, larger, total
+
+
+class Market(NamedTuple):
+    system: System
+    own: Any  # [M, K, J] tasks
+    reach: Any  # [M, rings, K, J] those of the own cell and of the rings up to each
+    weights: Any  # [K]
+    s_per_mbit: Any  # [M, rings] of each ring's fastest link
+    share: Any  # [M, J] of each server's storage
+    part: Any  # [M] of the network
+    linked: Any  # [M, M] 1 where the column's cell reaches the row's server
+
+
+class Prices(NamedTuple):
+    shared_s: Array  # [parts, K, J] for running a task
+    extra_s: Array  # [M, J] for each task within reach of a replica, whether it runs it or not
+
+
+def payments(market: Market, prices: Prices) -> tuple[Array, Array]:
+    """[M, J] what the tasks pay, none more than its cloud delay, and the extras within reach."""
+    cloud_s, tasks = market.system.cloud_s[:, None], market.weights[None, :, None] * market.own
+    shared_s = jnp.minimum(prices.shared_s[market.part], cloud_s)
+    extra = total(tasks * jnp.minimum(prices.extra_s[:, None], cloud_s - shared_s), 1)
+    return total(tasks * shared_s, 1) + extra, jnp.matmul(market.linked, extra, precision="highest")
+
+
+def offered(market: Market, shared_s: Array, counts: Array, server: Array) -> tuple[Array, Array]:
+    """Earnings [counts, J] without the extras, and loads [K, counts, J].
+
+    It is water-filling from the own cell outwards. One server's arrays stay in the cache.
+    """
+    model, network, hosted = market.system.model, market.system.network, counts[:, None]
+    speed = computed_once(network.cpu_ghz[server] / network.task_gcycles[None] / hosted)[None]
+    rows = (shared_s[market.part[server]], market.own[server], market.reach[server])
+    price_s, own, reach = (computed_once(x)[..., None, :] for x in rows)
+    links = computed_once(market.s_per_mbit[server])[:, None, None]
+    travel_s = computed_once(transfer_s(links, (hosted * network.task_mbit[None])[None]))[:, None]
+    load, spent_s = model.load_at(price_s, speed, own), 0 * price_s
+    for ring_s, tasks in zip(travel_s, reach, strict=True):
+        more = larger(model.load_at(price_s - ring_s, speed, tasks), load)
+        load, spent_s = more, spent_s + ring_s * (more - load)
+    earned = price_s * load - model.busy_s(load, speed) - spent_s
+    return total(computed_once(market.weights[:, None, None] * earned)), load
+
+
+def earnings(market: Market, shared_s: Array, count: Array) -> Array:
+    """[M, J] for servers that hold so many services."""
+    servers = jnp.arange(len(market.own))
+    return lax.map(lambda server: offered(market, shared_s, count[None], server)[0][0], servers)
