@@ -110,8 +110,11 @@ class Env:
 
         A `router` replaces the scheduler. Its routing has no certificate, so the gap is NaN.
         """
-        deployment = self.network.check_deployment(deployment)
-        after, demand, conditions = self.draw(state)
+        return self.step_on(state, self.draw(state), self.network.check_deployment(deployment), router)
+
+    def step_on(self, state: Any, drawn: Any, deployment: Array, router: Router | None) -> tuple[Any, Any]:
+        """`step`, on what `draw` gave for this state, or for one that differs only in `stored`."""
+        after, demand, conditions = drawn
         step, stored = self.play(deployment, demand, conditions, State(*state).stored, router)
         step = step._replace(truncated=after.frame >= self.frames)
         if not self.has_options:

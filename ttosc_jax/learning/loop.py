@@ -116,9 +116,9 @@ def advance(
 ) -> tuple[Any, ...]:
     """Step every environment: its state, observation, feedback, learned routing and report."""
 
-    def one(episode: State, deployment: Array, key: Array) -> tuple[Any, ...]:
+    def one(episode: State, drawn: Any, deployment: Array, key: Array) -> tuple[Any, ...]:
         noisy = router and functools.partial(router, jax.random.fold_in(key, ROUTER_STREAM))
-        episode, step = env.step(episode, deployment, noisy)
+        episode, step = env.step_on(episode, drawn, deployment, noisy)
         feedback = sizes.algorithm.feedback(env, deployment, Step(*step))
         result, busy = step.schedule, (step.observation.sum((1, 2)) > 0).sum()
         hosted = deployment.sum(-1).mean()
@@ -128,7 +128,14 @@ def advance(
 
     cells, services = deployment.shape[1:]
     size = step_elements() // (env.demand.slots * cells * cells * services)
-    return map_in_chunks(one, size, episodes, deployment, keys)
+    return map_in_chunks(one, size, episodes, drawn_frames(sizes, env, episodes), deployment, keys)
+
+
+def drawn_frames(sizes: Sizes, env: Env, episodes: State) -> Any:
+    """`env.draw` for each environment, computed once for those that are alike."""
+    same = alike(sizes)
+    drawn = jax.vmap(env.draw)(jax.tree.map(lambda x: x[::same], episodes))
+    return jax.tree.map(lambda x: x.repeat(same, 0), drawn)
 
 
 def step_elements() -> int:

@@ -78,28 +78,34 @@ def _forward(rows: Array, from_input: Array, kernel: Array, bias: Array) -> tupl
 
 def _backward(residuals: Any, cotangents: tuple[Array, Array]) -> tuple[Array, ...]:
     rows, from_input, kernel, saved = residuals
-    agents, units, gates = kernel.shape
-    transposed = kernel.swapaxes(1, 2)
+    (agents, slots, batch, _), units, transposed = rows.shape, kernel.shape[1], kernel.swapaxes(1, 2)
 
-    def step(d_state: Array, slot: Any) -> tuple[Array, Any]:
-        (state, reset, update, candidate, remembered), d_output = slot
-        d_state += d_output
+    def step(carry: tuple[Array, ...], slot: Any) -> tuple[tuple[Array, ...], None]:
+        (state, reset, update, candidate, remembered), d_output, number = slot
+        d_state = carry[0] + d_output
         d_candidate = d_state * (1 - update) * (1 - candidate * candidate)
         d_update = d_state * (state - candidate) * update * (1 - update)
         d_reset = d_candidate * remembered * reset * (1 - reset)
         d_product = jnp.concatenate([d_reset, d_update, d_candidate * reset], -1)
-        return d_state * update + d_product @ transposed, (d_product, d_candidate)
+        # Written where the products below read them, which saves transposing.
+        kept = (
+            lax.dynamic_update_index_in_dim(whole, part, number, 1)
+            for whole, part in zip(carry[1:], (d_product, d_candidate), strict=True)
+        )
+        return (d_state * update + d_product @ transposed, *kept), None
 
-    steps = (saved, cotangents[0].swapaxes(0, 1))
-    _, (d_products, d_candidates) = lax.scan(step, cotangents[1], steps, reverse=True)
-    d_products = d_products.swapaxes(0, 1)
-    before = saved[0].transpose(1, 3, 0, 2).reshape(agents, units, -1)
-    d_kernel = before @ d_products.reshape(agents, -1, gates)
-    d_projected = jnp.concatenate([d_products[..., :-units], d_candidates.swapaxes(0, 1)], -1)
-    d_projected = d_projected.reshape(agents, -1, gates)
-    d_from_input = rows.transpose(0, 3, 1, 2).reshape(agents, rows.shape[-1], -1) @ d_projected
+    empty = (jnp.zeros((agents, slots, batch, n * units), rows.dtype) for n in (3, 1))
+    steps = (saved, cotangents[0].swapaxes(0, 1), jnp.arange(slots, dtype=jnp.uint32))
+    kept = lax.scan(step, (cotangents[1], *empty), steps, reverse=True)[0][1:]
+    d_products, d_candidates = (x.reshape(agents, slots * batch, -1) for x in kept)
+    inputs = rows.transpose(0, 3, 1, 2).reshape(agents, -1, slots * batch)
+    states = saved[0].transpose(1, 3, 0, 2).reshape(agents, units, -1)
+    d_gates, d_last = inputs @ d_products, inputs @ d_candidates
+    d_from_input = jnp.concatenate([d_gates[..., :-units], d_last], -1)
+    d_projected = jnp.concatenate([d_products[..., :-units], d_candidates], -1)
     d_rows = (d_projected @ from_input.swapaxes(1, 2)).reshape(rows.shape)
-    return d_rows, d_from_input, d_kernel, d_products[..., -units:].sum((1, 2))[:, None]
+    # The last input is 1, so its row is the sum that the state's bias needs.
+    return d_rows, d_from_input, states @ d_products, d_gates[:, -1:, -units:]
 
 
 def _sigmoid(x: Array) -> Array:

@@ -32,9 +32,7 @@ class Agents(nn.Module):
         agents, services = len(counts), counts.shape[-1]
         if self.holdings:
             counts, held = counts[:, :-1], counts[:, -1].astype(np.float32)
-        states = (
-            jnp.log1p(counts.astype(np.float32)) if self.log_inputs else counts.astype(np.float32)
-        )
+        states = _log_of_one_more(counts) if self.log_inputs else counts.astype(np.float32)
         if self.encoder == "gru":
             for layer in range(self.layers):
                 states, last = GRU(self.units, name=f"gru_{layer}")(states)
@@ -58,6 +56,13 @@ class Agents(nn.Module):
         if self.selection == "knapsack":
             return knapsack.best(values)
         return knapsack.storage.fill(values / jnp.maximum(knapsack.storage.sizes, 1e-9))
+
+
+def _log_of_one_more(counts: Array) -> Array:
+    """On a CPU a table is far faster than `log`, and that than `log1p`."""
+    if counts.dtype == np.uint8:
+        return jnp.asarray(np.log1p(np.arange(256, dtype=np.float32)))[counts.astype(np.int32)]
+    return jnp.log(1 + counts.astype(np.float32))
 
 
 def partial_values(agents: Agents, params: dict, frames: Array) -> Array:

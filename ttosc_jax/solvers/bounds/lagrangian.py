@@ -135,7 +135,7 @@ def relax(system: System, grid: Grid, most: int, frame: Array, price_s: Array) -
         return [lax.map(market(columns).earnings, counts)]
 
     (values,) = over_columns(frame, earnings, [(most, cells)])
-    earned, deployment = _best_sets(over_frame(values), grid)
+    earned, deployment = _best_sets(over_frame(values), grid.sizes, grid.capacity, grid.width)
     paid = over_frame(tasks * price_s).sum()
     rounding = (32 + cells + slots + services) * jnp.finfo(paid.dtype).eps * (paid + earned.sum())
     hosted = larger(deployment.sum(-1, keepdims=True).astype(price_s.dtype), 1)
@@ -147,8 +147,24 @@ def relax(system: System, grid: Grid, most: int, frame: Array, price_s: Array) -
     return Relaxation(paid - earned.sum() - rounding, *over_columns(frame, served, [(cells,)]))
 
 
-def _best_sets(values: Array, grid: Grid) -> tuple[Array, Array]:
+def _best_sets(values: Array, sizes: Array, capacity: Array, width: int) -> tuple[Array, Array]:
     """Each server's best earnings [M] and set [M, J], from `values` [count - 1, M, J]."""
+
+    @jax.custom_batching.custom_vmap
+    def solve(values: Array, sizes: Array, capacity: Array) -> tuple[Array, Array]:
+        return _by_knapsacks(values, Grid(sizes, capacity, width))
+
+    @solve.def_vmap
+    def side_by_side(frames: int, batched: Any, values: Array, *grid: Array) -> Any:
+        """The servers of all frames fill the vector lanes together. The grid is never mapped."""
+        values = values.swapaxes(0, 1).reshape(values.shape[1], -1, values.shape[3])
+        found = solve(values, grid[0], jnp.tile(grid[1], frames))
+        return tuple(x.reshape(frames, -1, *x.shape[1:]) for x in found), (True, True)
+
+    return solve(values, sizes, capacity)
+
+
+def _by_knapsacks(values: Array, grid: Grid) -> tuple[Array, Array]:
     most, cells, services = values.shape
     server = jnp.arange(cells)
     by_count = _count_knapsack(values.reshape(-1, services), grid, most)[0]

@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from ttosc_jax.model.arrays import is_traced
 from ttosc_jax.model.system import System
-from ttosc_jax.solvers.routing.batches import on_device, piece_slots
+from ttosc_jax.solvers.routing.batches import piece_slots, typed
 from ttosc_jax.solvers.routing.packing import solve_slots
 from ttosc_jax.solvers.routing.scheduler import solve_traced
 from ttosc_jax.support.budget import out_of_time
@@ -72,7 +72,7 @@ def _on_host(
 ) -> Any:
     size, (system, *limits) = (
         piece_slots(own.frame[..., 0, 0].size, *own.frame.shape[2:]),
-        on_device(system),
+        jax.device_put(typed(system)),
     )
     pieces = (_pieces(np, x, own.frame, size) for x in (state.proposal[:, None], own.frame))
     held, demand, shared, own, state = jax.device_put((*pieces, shared, own, state))

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ttosc_jax.model.system import System
-from ttosc_jax.solvers.routing.flows import Flows, aligned_zeros
+from ttosc_jax.solvers.routing.flows import Flows, aligned
 from ttosc_jax.solvers.routing.packing import FEW_CELLS, solve_slots
 from ttosc_jax.solvers.routing.problems import MAX_ITERATIONS, TOLERANCE, Solved
 from ttosc_jax.solvers.routing.rows import chunk_at, chunk_shape, rows_needed
@@ -20,6 +20,8 @@ from ttosc_jax.support.threads import in_threads, workers
 
 # Problems in a piece. The small ones are for a quick answer, and the last keeps a core busy.
 CPU_PIECES, ACCELERATOR_PIECES = (2**7, 2**10, 2**13), (2**7, 2**12, 2**17)
+# A piece of a large batch is up to this many times the last.
+LARGE_PIECE = 4
 # Routing entries in a piece, at most.
 PIECE_ELEMENTS = 2**23
 
@@ -31,13 +33,13 @@ def piece_slots(slots: int, cells: int, services: int) -> int:
     return next((size for size in sizes if size >= slots), sizes[-1])
 
 
-def on_device(
+def typed(
     system: System, tolerance: Any = TOLERANCE, max_iterations: Any = MAX_ITERATIONS
 ) -> tuple[System, Any, Any]:
     """In the types for which the solvers are compiled."""
     real = jnp.result_type(float)
     given = jax.tree.map(lambda x: np.asarray(x, real), (system, tolerance))
-    return jax.device_put((*given, np.int32(max_iterations)))
+    return (*given, np.int32(max_iterations))
 
 
 def route_slots(
@@ -50,15 +52,18 @@ def route_slots(
     """`deployment` and `demand` are [B, M, J]. On a large network the routing is `Flows`."""
     demand = demand.astype(jnp.result_type(float), copy=False)
     solve = _in_pieces if demand.shape[1] <= FEW_CELLS else _in_chunks
-    return solve(on_device(system, tolerance, max_iterations), deployment, demand)
+    return solve(typed(system, tolerance, max_iterations), deployment, demand)
 
 
 def _in_pieces(settings: Any, deployment: np.ndarray, demand: np.ndarray) -> Solved:
     (batch, cells, services), size = demand.shape, piece_slots(*demand.shape)
     pieces = -(-batch // size)
-    pieces += -pieces % workers() if pieces > 1 else 0
+    if pieces > 2:
+        # Each call costs XLA a few hand-overs among its threads, so a large batch gets its own size.
+        pieces = -(-pieces // LARGE_PIECE // workers()) * workers()
+        size = -(-batch // pieces)
     solved = Solved(
-        aligned_zeros((batch, services, cells, cells + 1), demand.dtype),
+        aligned((batch, services, cells, cells + 1), demand.dtype),
         *(np.zeros((batch, services), t) for t in (demand.dtype, demand.dtype, np.int32, bool)),
     )
 
@@ -79,7 +84,7 @@ def _in_pieces(settings: Any, deployment: np.ndarray, demand: np.ndarray) -> Sol
 
 def _in_chunks(settings: Any, deployment: np.ndarray, demand: np.ndarray) -> Solved:
     (batch, cells, services), (most, height) = demand.shape, chunk_shape(demand.shape[1])
-    sharing = deployment * deployment.sum(-1, keepdims=True, dtype=np.uint16)
+    hosted = deployment.sum(-1).astype(demand.dtype)
     replicas = deployment.sum(1).ravel()
     needed = rows_needed(np.count_nonzero(demand, 1).ravel(), replicas)
     # Problems of a size take equally long. The largest go first, so that the cores end together.
@@ -96,15 +101,16 @@ def _in_chunks(settings: Any, deployment: np.ndarray, demand: np.ndarray) -> Sol
         slot, service, origin, np.full_like(slot, cells), demand[slot, origin, service]
     )
     cost = np.zeros(len(needed), demand.dtype)
-    cloud_s = jax.device_get(settings[0]).cloud_at(origin, service)
+    cloud_s = settings[0].cloud_at(origin, service)
     cost[:] = np.bincount(slot * services + service, unserved.tasks * cloud_s, len(cost))
     facts = (cost, np.zeros_like(cost), np.zeros(len(cost), np.int32), needed == 0)
+    settings = jax.device_put(settings)
 
     def solve(number: int) -> Flows:
         own = order[cuts[number] : cuts[number + 1]]
         ids = np.pad(own, (0, most - len(own)), constant_values=len(cost)).astype(np.int32)
         new = jax.device_get(
-            solve_sparse(settings[0], chunk_at(sharing, demand, ids), *settings[1:])
+            solve_sparse(settings[0], chunk_at(deployment, hosted, demand, ids), *settings[1:])
         )
         for whole, part in zip(facts, new[4:], strict=True):
             whole[own] = part[: len(own)]

@@ -36,7 +36,7 @@ class Flows(NamedTuple):
     def routing(self, demand: np.ndarray) -> np.ndarray:
         """[B, J, M, M + 1] probabilities. An origin without tasks has the cloud."""
         batch, cells, services = demand.shape
-        routing = aligned_zeros((batch, services, cells, cells + 1), self.tasks.dtype)
+        routing = aligned((batch, services, cells, cells + 1), self.tasks.dtype, np.zeros)
         routing[..., cells] = demand.swapaxes(1, 2) == 0
         np.add.at(routing, self[:4], self.tasks / demand[self.slot, self.origin, self.service])
         return routing
@@ -47,9 +47,9 @@ def added_up(values: np.ndarray, index: tuple[Any, ...], shape: tuple[int, ...])
     return np.bincount(np.ravel_multi_index(index, shape), values, np.prod(shape)).reshape(shape)
 
 
-def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    """At an address at which JAX on a CPU takes an array without copying it."""
+def aligned(shape: tuple[int, ...], dtype: Any, make: Any = np.empty) -> np.ndarray:
+    """A new array at an address at which JAX on a CPU takes it without copying it."""
     size = int(np.prod(shape)) * np.dtype(dtype).itemsize
-    memory = np.zeros(size + 64, np.uint8)
+    memory = make(size + 64, np.uint8)
     start = -memory.ctypes.data % 64
     return memory[start : start + size].view(dtype).reshape(shape)

@@ -6,6 +6,7 @@ certified then is packed again for projected gradient. Shapes stay static, while
 chunks follows the data.
 """
 
+import functools
 import itertools
 from typing import Any
 
@@ -14,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ttosc_jax.model.system import MASKED_S, System, transfer_s
-from ttosc_jax.solvers.axes import UNROLL_LIMIT, larger, take, total
+from ttosc_jax.solvers.axes import UNROLL_LIMIT, computed_once, larger, take, total
 from ttosc_jax.solvers.queues import first_set, queue_of
 from ttosc_jax.solvers.routing.dense import solve_dense
 from ttosc_jax.solvers.routing.problems import Problems, Solution, Solved, after_rounding
@@ -26,7 +27,7 @@ WIDTHS = (1, 3, 5)
 # The closed form compares every pair of origins, which stops paying beyond this many.
 FEW_CELLS = 32
 # Routing entries in a chunk: a CPU wants its cache to hold them, an accelerator wants many.
-CPU_CHUNK_ELEMENTS = 4096
+CPU_CHUNK_ELEMENTS = 6144
 ACCELERATOR_CHUNK_ELEMENTS = 2**21
 
 
@@ -36,9 +37,8 @@ def solve_slots(
 ) -> Solved:
     """`deployment` and `demand` are [B, M, J]. Problem `b * J + j` is service j in slot b."""
     batch, cells, services = demand.shape
-    sharing = deployment * deployment.sum(-1, keepdims=True, dtype=demand.dtype)
     replicas = jnp.where(total(demand, 1) > 0, total(deployment.astype(jnp.int32), 1), 0).ravel()
-    slots = _Slots(system, sharing, demand, tolerance, max_iterations)
+    slots = _Slots(system, deployment, demand, tolerance, max_iterations)
 
     # Until a problem is solved, its tasks go to the cloud.
     cost = total(demand * system.cloud_s[None], 1).ravel()
@@ -66,10 +66,10 @@ def solve_slots(
 
 class _Slots:
     def __init__(
-        self, system: System, sharing: Array, demand: Array, tolerance: Array, most: Array
+        self, system: System, deployment: Array, demand: Array, tolerance: Array, most: Array
     ) -> None:
-        """`sharing` [B, M, J] is the number of a server's services, and 0 where it lacks one."""
-        self.system, self.sharing, self.demand = system, sharing, demand
+        self.system, self.deployment, self.demand = system, deployment, demand
+        self.hosted = larger(deployment.sum(-1, dtype=jnp.int32), 1).astype(float)
         self.limits = tolerance, most
         self.terms = system.s_per_mbit, system.speed, system.cloud_s
 
@@ -94,19 +94,21 @@ class _Slots:
         slot, service = jnp.divmod(jnp.where(real, ids, 0), services)
         cell = jnp.arange(cells, dtype=jnp.int32)[:, None]
         first = slot * cells * services + service
-        holds = (take(self.sharing, first + cell * services) > 0) & real
+        holds = take(self.deployment, first + cell * services) & real
         servers = first_set(holds, width)
         server = jnp.minimum(servers, cells - 1)
-        sharing = larger(take(self.sharing, first + server * services), 1)
-        link = take(s_per_mbit, cell * cells + server[:, None])
-        mbit = sharing * take(self.system.network.task_mbit, service)
+        sharing = computed_once(take(self.hosted, slot * cells + server))
+        # Choosing among a few columns is vector code, which a gather is not.
+        columns = (jnp.where(server[:, None] == n, s_per_mbit[None, :, n, None], 0) for n in range(cells))
+        link = functools.reduce(jnp.add, columns)
+        mbit = computed_once(sharing * take(self.system.network.task_mbit, service))
+        travel_s = jnp.where((servers < cells)[:, None], transfer_s(link, mbit[:, None]), MASKED_S)
+        # Stored, since XLA makes no vector code of anything that is fused with a gather.
         problems = Problems(
-            tasks=jnp.where(real, take(self.demand, first + cell * services), 0),
-            transfer_s=jnp.where(
-                (servers < cells)[:, None], transfer_s(link, mbit[:, None]), MASKED_S
-            ),
+            tasks=computed_once(jnp.where(real, take(self.demand, first + cell * services), 0)),
+            transfer_s=computed_once(travel_s),
             speed=take(speed, server * services + service) / sharing,
-            cloud_s=take(cloud_s, cell * services + service),
+            cloud_s=computed_once(take(cloud_s, cell * services + service)),
             local=servers[:, None] == cell,
             replicas=total(holds.astype(jnp.int32)),
         )
@@ -126,7 +128,7 @@ class _Slots:
             used = ends.at[place].get(mode="clip") - ends[first] + needed[order[first]]
             real = (place < waiting) & (used <= height)
             ids = jnp.where(real, order.at[place].get(mode="clip"), count)
-            chunk = chunk_at(self.sharing, self.demand, ids)
+            chunk = chunk_at(self.deployment, self.hosted, self.demand, ids)
             new = solve_sparse(self.system, chunk, *self.limits)
 
             problem = ids.at[new.problem].get(mode="fill", fill_value=count)
@@ -156,5 +158,5 @@ def _chunk_size(entries: int, count: int) -> int:
 def _block(solution: Solution, servers: Array) -> Array:
     """[C, M, M + 1] whole blocks, which are cheaper to write than single entries."""
     there = servers[:, None, None] == jnp.arange(len(solution.to_cloud))[:, None]
-    to_edge = total(jnp.where(there, solution.to_edge[:, :, None], 0))
-    return jnp.concatenate([to_edge, solution.to_cloud[:, None]], 1).transpose(2, 0, 1)
+    to_edge = total(jnp.where(there, computed_once(solution.to_edge)[:, :, None], 0))
+    return jnp.concatenate([to_edge, computed_once(solution.to_cloud)[:, None]], 1).transpose(2, 0, 1)

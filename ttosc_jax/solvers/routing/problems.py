@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ttosc_jax.model.cost import CostModel
-from ttosc_jax.solvers.axes import larger, largest, smaller, smallest, total
+from ttosc_jax.solvers.axes import computed_once, larger, largest, smaller, smallest, total
 
 TOLERANCE = 1e-3
 MAX_ITERATIONS = 20_000
@@ -61,11 +61,11 @@ def certify(
         refused = to_edge * jnp.where(asked > limit, 1 - limit / asked, 0)[:, None]
         to_edge, to_cloud = to_edge - refused, to_cloud + total(refused)
     travel_s = total(to_edge * transfer_s) + to_cloud * cloud_s
-    cost = total(tasks * travel_s) + total(model.busy_s(load, speed))
+    cost = total(computed_once(tasks * travel_s)) + total(model.busy_s(load, speed))
 
     # Tighten the guess: lower each server's price until some origin would notice.
     asked_s = transfer_s + price_s(asked)[:, None]
-    origin = smaller(smallest(asked_s), cloud_s)
+    origin = computed_once(smaller(smallest(asked_s), cloud_s))
     server = largest(jnp.where(tasks > 0, larger(origin - transfer_s, 0), 0), 1)
     bound = total(tasks * origin) - total(model.surplus_s(server, speed, total(tasks)))
 

@@ -57,13 +57,12 @@ def rows_needed(origins: Any, replicas: Any) -> Any:
     return (origins + spare).clip(replicas) * (origins > 0) * (replicas > 0)
 
 
-def chunk_at(sharing: Any, demand: Any, ids: Any) -> Chunk:
-    """Of `sharing` and `demand` [B, M, J], in NumPy or JAX. An id beyond B x J is padding."""
+def chunk_at(deployment: Any, hosted: Any, demand: Any, ids: Any) -> Chunk:
+    """Of slots [B, M, J] with `hosted` [B, M], in NumPy or JAX. An id from B x J on is padding."""
     batch, _, services = demand.shape
     slot, service, real = ids // services % batch, ids % services, (ids < batch * services)[:, None]
-    return Chunk(
-        service, *((x[slot, :, service] * real).astype(demand.dtype) for x in (demand, sharing))
-    )
+    sharing = deployment[slot, :, service] * real * hosted[slot]
+    return Chunk(service, demand[slot, :, service] * real, sharing)
 
 
 def listed(system: System, chunk: Chunk) -> tuple[Rows, Replicas]:

@@ -78,7 +78,7 @@ def schedule(
             RuntimeWarning,
             stacklevel=2,
         )
-    return jax.device_put(_unflattened(result, shape[:-2]))
+    return Schedule(*jax.device_put([*_unflattened(result, shape[:-2])], may_alias=True))
 
 
 def summary(solved: Solved, demand: Any) -> Schedule:

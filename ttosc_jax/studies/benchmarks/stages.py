@@ -45,8 +45,8 @@ def measure(config: Config, repeats: int) -> dict[str, Any]:
         return lambda: compiled(*arguments)
 
     keys = jax.random.split(jax.random.key(0), config.num_envs)
-    episodes = stage(jax.vmap(env.demand.start), SPLIT, keys)()
-    demand = stage(jax.vmap(env.demand.next_frame), SPLIT, episodes)
+    episodes = stage(jax.vmap(env.reset), SPLIT, keys)()[0]
+    demand = stage(functools.partial(loop.drawn_frames, sizes, env), SPLIT, episodes)
     frames = demand()[1]
     forward = stage(
         lambda params, x: loop.acting_values(sizes, env, params, x),
