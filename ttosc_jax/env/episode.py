@@ -112,10 +112,13 @@ class Env:
         """
         return self.step_on(state, self.draw(state), self.network.check_deployment(deployment), router)
 
-    def step_on(self, state: Any, drawn: Any, deployment: Array, router: Router | None) -> tuple[Any, Any]:
-        """`step`, on what `draw` gave for this state, or for one that differs only in `stored`."""
+    def step_on(self, state: Any, drawn: Any, deployment: Array, router: Router | None, whole: bool = True) -> tuple[Any, Any]:
+        """`step`, on what `draw` gave for this state, or for one that differs only in `stored`.
+
+        Unless it is to be `whole`, the scheduler keeps no routing.
+        """
         after, demand, conditions = drawn
-        step, stored = self.play(deployment, demand, conditions, State(*state).stored, router)
+        step, stored = self.play(deployment, demand, conditions, State(*state).stored, router, whole)
         step = step._replace(truncated=after.frame >= self.frames)
         if not self.has_options:
             return after, PlainStep(*step[:5])
@@ -138,12 +141,13 @@ class Env:
         conditions: Conditions,
         stored: Any = None,
         router: Router | None = None,
+        whole: bool = True,
     ) -> tuple[Step, Any]:
         """A given frame, and `stored` after it."""
         system = self.system_under(conditions)
         serving, stored = self.serving(deployment, conditions.up, stored)
         if router is None:
-            result = route(system, serving, demand, self.tolerance, self.max_iterations)
+            result = route(system, serving, demand, self.tolerance, self.max_iterations, whole)
         else:
             result = by_router(router, system, serving, demand)
         gain_s = (mean_over_tasks(system.cloud_s[None], demand) - result.delay).sum()

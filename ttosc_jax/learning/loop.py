@@ -116,9 +116,11 @@ def advance(
 ) -> tuple[Any, ...]:
     """Step every environment: its state, observation, feedback, learned routing and report."""
 
+    whole = sizes.algorithm.per_service or bool(router)
+
     def one(episode: State, drawn: Any, deployment: Array, key: Array) -> tuple[Any, ...]:
         noisy = router and functools.partial(router, jax.random.fold_in(key, ROUTER_STREAM))
-        episode, step = env.step_on(episode, drawn, deployment, noisy)
+        episode, step = env.step_on(episode, drawn, deployment, noisy, whole)
         feedback = sizes.algorithm.feedback(env, deployment, Step(*step))
         result, busy = step.schedule, (step.observation.sum((1, 2)) > 0).sum()
         hosted = deployment.sum(-1).mean()
@@ -127,7 +129,7 @@ def advance(
         return episode, observation, feedback, router and result.routing, seen
 
     cells, services = deployment.shape[1:]
-    size = step_elements() // (env.demand.slots * cells * cells * services)
+    size = step_elements() // (env.demand.slots * cells * services * (cells if whole else 1))
     return map_in_chunks(one, size, episodes, drawn_frames(sizes, env, episodes), deployment, keys)
 
 

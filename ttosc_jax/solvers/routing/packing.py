@@ -19,8 +19,8 @@ from ttosc_jax.solvers.axes import UNROLL_LIMIT, computed_once, larger, take, to
 from ttosc_jax.solvers.queues import first_set, queue_of
 from ttosc_jax.solvers.routing.dense import solve_dense
 from ttosc_jax.solvers.routing.problems import Problems, Solution, Solved, after_rounding
-from ttosc_jax.solvers.routing.rows import chunk_at, chunk_shape, rows_needed
-from ttosc_jax.solvers.routing.sparse import solve_sparse
+from ttosc_jax.solvers.routing.rows import Chunk, chunk_at, chunk_shape, rows_needed
+from ttosc_jax.solvers.routing.sparse import SolvedChunk, solve_sparse
 
 # A group holds the problems with more replicas than the width before it. Each costs compile time.
 WIDTHS = (1, 3, 5)
@@ -31,18 +31,21 @@ CPU_CHUNK_ELEMENTS = 6144
 ACCELERATOR_CHUNK_ELEMENTS = 2**21
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnames="whole")
 def solve_slots(
-    system: System, deployment: Array, demand: Array, tolerance: Array, max_iterations: Array
+    system: System, deployment: Array, demand: Array, tolerance: Array, max_iterations: Array, whole: bool = True
 ) -> Solved:
-    """`deployment` and `demand` are [B, M, J]. Problem `b * J + j` is service j in slot b."""
+    """`deployment` and `demand` are [B, M, J]. Problem `b * J + j` is service j in slot b.
+
+    Unless it is to be `whole`, the routing has no origins, and costs nothing.
+    """
     batch, cells, services = demand.shape
     replicas = jnp.where(total(demand, 1) > 0, total(deployment.astype(jnp.int32), 1), 0).ravel()
     slots = _Slots(system, deployment, demand, tolerance, max_iterations)
 
     # Until a problem is solved, its tasks go to the cloud.
     cost = total(demand * system.cloud_s[None], 1).ravel()
-    routing = jnp.broadcast_to(jnp.arange(cells + 1) == cells, (len(cost), cells, cells + 1))
+    routing = jnp.broadcast_to(jnp.arange(cells + 1) == cells, (len(cost), cells * whole, cells + 1))
     solved = Solved(routing.astype(cost.dtype), cost, 0 * cost, 0 * replicas, replicas == 0)
 
     quadratic, narrow = system.model.fixed_curvature(cost) is not None, 0
@@ -82,7 +85,8 @@ class _Slots:
             problems, servers = self._gather(queue[i], width)
             solution, passed = solve_dense(self.system.model, problems, tolerance, most, finish)
             gap = solution.cost - solution.bound
-            new = Solved(_block(solution, servers), solution.cost, gap, solution.iterations, passed)
+            routing = _block(solution, servers)[:, : solved.routing.shape[1]]
+            new = Solved(routing, solution.cost, gap, solution.iterations, passed)
             return jax.tree.map(lambda a, b: a.at[queue[i]].set(b, mode="drop"), solved, new)
 
         return lax.fori_loop(0, chunks, solve_chunk, solved)
@@ -131,13 +135,7 @@ class _Slots:
             chunk = chunk_at(self.deployment, self.hosted, self.demand, ids)
             new = solve_sparse(self.system, chunk, *self.limits)
 
-            problem = ids.at[new.problem].get(mode="fill", fill_value=count)
-            shares = (
-                new.flows
-                / larger(chunk.tasks.at[new.problem, new.origin].get(mode="clip"), 1e-30)[None]
-            )
-            routing = solved.routing.at[problem, new.origin, cells].set(0, mode="drop")
-            routing = routing.at[problem[None], new.origin[None], new.node].add(shares, mode="drop")
+            routing = _entered(solved.routing, ids, chunk, new) if solved.routing.size else solved.routing
             facts = (
                 a.at[ids].set(b, mode="drop") for a, b in zip(solved[1:], new[4:], strict=True)
             )
@@ -160,3 +158,11 @@ def _block(solution: Solution, servers: Array) -> Array:
     there = servers[:, None, None] == jnp.arange(len(solution.to_cloud))[:, None]
     to_edge = total(jnp.where(there, computed_once(solution.to_edge)[:, :, None], 0))
     return jnp.concatenate([to_edge, computed_once(solution.to_cloud)[:, None]], 1).transpose(2, 0, 1)
+
+
+def _entered(routing: Array, ids: Array, chunk: Chunk, new: SolvedChunk) -> Array:
+    problem = ids.at[new.problem].get(mode="fill", fill_value=len(routing))
+    tasks = chunk.tasks.at[new.problem, new.origin].get(mode="clip")
+    routing = routing.at[problem, new.origin, routing.shape[1]].set(0, mode="drop")
+    shares = new.flows / larger(tasks, 1e-30)[None]
+    return routing.at[problem[None], new.origin[None], new.node].add(shares, mode="drop")

@@ -1,5 +1,6 @@
 """Problem P2: the optimal routing of a slot's tasks, with a certificate."""
 
+import functools
 import math
 import warnings
 from typing import Any, NamedTuple
@@ -14,6 +15,7 @@ from ttosc_jax.model.cost import CostModel
 from ttosc_jax.model.network import Network
 from ttosc_jax.model.objective import per_task
 from ttosc_jax.model.system import System
+from ttosc_jax.solvers.axes import computed_once, total
 from ttosc_jax.solvers.routing.batches import route_slots
 from ttosc_jax.solvers.routing.flows import Flows
 from ttosc_jax.solvers.routing.packing import solve_slots
@@ -93,15 +95,16 @@ def _unflattened(result: Schedule, batch: Any) -> Schedule:
     return Schedule(*(x.reshape((*batch, *x.shape[1:])) for x in result))
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnames="whole")
 def route(
     system: System,
     deployment: Array,
     demand: Array,
     tolerance: Array | float = TOLERANCE,
     max_iterations: Array | int = MAX_ITERATIONS,
+    whole: bool = True,
 ) -> Schedule:
-    """`schedule` within a compiled program, without the checks of its input."""
+    """`schedule` within a compiled program. Unless it is to be `whole`, the routing has no entries."""
     deployment, demand = jnp.broadcast_arrays(deployment, demand.astype(float))
     *batch, cells, services = demand.shape
     if math.prod(batch) == 0:
@@ -109,7 +112,7 @@ def route(
         routing = jnp.zeros((*batch, services, cells, cells + 1))
         return Schedule(routing, empty, empty, empty.astype(bool), empty.astype(jnp.int32))
     deployment, demand = (x.reshape(-1, cells, services) for x in (deployment, demand))
-    solved = solve_traced(system, deployment, demand, tolerance, max_iterations)
+    solved = solve_traced(system, deployment, demand, tolerance, max_iterations, whole)
     return _unflattened(summary(solved, demand), batch)
 
 
@@ -119,19 +122,21 @@ def solve_traced(
     demand: Array,
     tolerance: Array | float = TOLERANCE,
     max_iterations: Array | int = MAX_ITERATIONS,
+    whole: bool = True,
 ) -> Solved:
     """`solve_slots` for callers that may be under `vmap`."""
     settings = (
         jax.tree.map(lambda x: jnp.asarray(x, float), system),
         jnp.asarray(tolerance, float),
         jnp.asarray(max_iterations, jnp.int32),
+        () if whole else None,  # a pytree's structure is static
     )
     return _route_flat(settings, deployment, demand)
 
 
 @jax.custom_batching.custom_vmap
 def _route_flat(settings: Any, deployment: Array, demand: Array) -> Solved:
-    return solve_slots(settings[0], deployment, demand, *settings[1:])
+    return solve_slots(settings[0], deployment, demand, *settings[1:3], whole=settings[3] is not None)
 
 
 @_route_flat.def_vmap
@@ -148,7 +153,25 @@ def _route_batched(size: int, batched: Any, *arguments: Any) -> tuple[Any, Any]:
     if any(jax.tree.leaves(batched[0])):
         result = lax.map(lambda each: _route_flat(*each), spread(arguments, tuple(batched)))
     else:
-        slots = (x.reshape(-1, *x.shape[2:]) for x in spread(arguments[1:], tuple(batched[1:])))
-        flat = _route_flat(arguments[0], *slots)
-        result = jax.tree.map(lambda x: x.reshape(size, -1, *x.shape[1:]), flat)
+        result = _each_once(arguments[0], *spread(arguments[1:], tuple(batched[1:])))
     return result, jax.tree.map(lambda _: True, result)
+
+
+def _each_once(settings: Any, deployment: Array, demand: Array) -> Solved:
+    """For [E, B, M, J]. A problem that the episode before has too is not solved again.
+
+    Environments in a group share their demand, and most of their deployment.
+    """
+    hosted = computed_once(deployment.sum(-1, keepdims=True, dtype=jnp.int32).astype(float))
+    sharing = jnp.where(deployment, hosted, 0)
+    differs = (sharing[1:] != sharing[:-1]) | (demand[1:] != demand[:-1])
+    new = jnp.concatenate([jnp.ones_like(demand[:1, :, 0]), total(differs * 1.0, 2)]) > 0
+    slots = (x.reshape(-1, *x.shape[2:]) for x in (deployment, demand * new[:, :, None]))
+    solved = _route_flat(settings, *slots)
+
+    def latest(source: Array, own: tuple[Array, Array]) -> tuple[Array, Array]:
+        return (source := jnp.where(*own, source)), source
+
+    number = jnp.arange(new.size, dtype=jnp.int32).reshape(new.shape)
+    source = lax.scan(latest, number[0], (new, number))[1]
+    return jax.tree.map(lambda x: x.reshape(new.size, *x.shape[2:])[source], solved)

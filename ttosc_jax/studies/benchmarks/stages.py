@@ -54,7 +54,8 @@ def measure(config: Config, repeats: int) -> dict[str, Any]:
     )
     act = functools.partial(loop.act, sizes)
     choose = stage(act, (COPIED, COPIED, SPLIT, SPLIT), knapsack, rates, forward(), keys)
-    routing = stage(route, (COPIED, SPLIT, SPLIT), env.system, choose()[:, None], frames)
+    each = jax.vmap(functools.partial(route, whole=False), (None, 0, 0))
+    routing = stage(each, (COPIED, SPLIT, SPLIT), env.system, choose(), frames)
 
     def learn(state: TrainState) -> Any:
         def once(learning: Learning, key: jax.Array) -> Any:
