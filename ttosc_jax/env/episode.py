@@ -110,15 +110,21 @@ class Env:
 
         A `router` replaces the scheduler. Its routing has no certificate, so the gap is NaN.
         """
-        return self.step_on(state, self.draw(state), self.network.check_deployment(deployment), router)
+        return self.step_on(
+            state, self.draw(state), self.network.check_deployment(deployment), router
+        )
 
-    def step_on(self, state: Any, drawn: Any, deployment: Array, router: Router | None, whole: bool = True) -> tuple[Any, Any]:
+    def step_on(
+        self, state: Any, drawn: Any, deployment: Array, router: Router | None, whole: bool = True
+    ) -> tuple[Any, Any]:
         """`step`, on what `draw` gave for this state, or for one that differs only in `stored`.
 
         Unless it is to be `whole`, the scheduler keeps no routing.
         """
         after, demand, conditions = drawn
-        step, stored = self.play(deployment, demand, conditions, State(*state).stored, router, whole)
+        step, stored = self.play(
+            deployment, demand, conditions, State(*state).stored, router, whole
+        )
         step = step._replace(truncated=after.frame >= self.frames)
         if not self.has_options:
             return after, PlainStep(*step[:5])

@@ -33,7 +33,12 @@ ACCELERATOR_CHUNK_ELEMENTS = 2**21
 
 @functools.partial(jax.jit, static_argnames="whole")
 def solve_slots(
-    system: System, deployment: Array, demand: Array, tolerance: Array, max_iterations: Array, whole: bool = True
+    system: System,
+    deployment: Array,
+    demand: Array,
+    tolerance: Array,
+    max_iterations: Array,
+    whole: bool = True,
 ) -> Solved:
     """`deployment` and `demand` are [B, M, J]. Problem `b * J + j` is service j in slot b.
 
@@ -45,7 +50,9 @@ def solve_slots(
 
     # Until a problem is solved, its tasks go to the cloud.
     cost = total(demand * system.cloud_s[None], 1).ravel()
-    routing = jnp.broadcast_to(jnp.arange(cells + 1) == cells, (len(cost), cells * whole, cells + 1))
+    routing = jnp.broadcast_to(
+        jnp.arange(cells + 1) == cells, (len(cost), cells * whole, cells + 1)
+    )
     solved = Solved(routing.astype(cost.dtype), cost, 0 * cost, 0 * replicas, replicas == 0)
 
     quadratic, narrow = system.model.fixed_curvature(cost) is not None, 0
@@ -103,7 +110,9 @@ class _Slots:
         server = jnp.minimum(servers, cells - 1)
         sharing = computed_once(take(self.hosted, slot * cells + server))
         # Choosing among a few columns is vector code, which a gather is not.
-        columns = (jnp.where(server[:, None] == n, s_per_mbit[None, :, n, None], 0) for n in range(cells))
+        columns = (
+            jnp.where(server[:, None] == n, s_per_mbit[None, :, n, None], 0) for n in range(cells)
+        )
         link = functools.reduce(jnp.add, columns)
         mbit = computed_once(sharing * take(self.system.network.task_mbit, service))
         travel_s = jnp.where((servers < cells)[:, None], transfer_s(link, mbit[:, None]), MASKED_S)
@@ -135,7 +144,9 @@ class _Slots:
             chunk = chunk_at(self.deployment, self.hosted, self.demand, ids)
             new = solve_sparse(self.system, chunk, *self.limits)
 
-            routing = _entered(solved.routing, ids, chunk, new) if solved.routing.size else solved.routing
+            routing = (
+                _entered(solved.routing, ids, chunk, new) if solved.routing.size else solved.routing
+            )
             facts = (
                 a.at[ids].set(b, mode="drop") for a, b in zip(solved[1:], new[4:], strict=True)
             )
@@ -157,7 +168,9 @@ def _block(solution: Solution, servers: Array) -> Array:
     """[C, M, M + 1] whole blocks, which are cheaper to write than single entries."""
     there = servers[:, None, None] == jnp.arange(len(solution.to_cloud))[:, None]
     to_edge = total(jnp.where(there, computed_once(solution.to_edge)[:, :, None], 0))
-    return jnp.concatenate([to_edge, computed_once(solution.to_cloud)[:, None]], 1).transpose(2, 0, 1)
+    return jnp.concatenate([to_edge, computed_once(solution.to_cloud)[:, None]], 1).transpose(
+        2, 0, 1
+    )
 
 
 def _entered(routing: Array, ids: Array, chunk: Chunk, new: SolvedChunk) -> Array:

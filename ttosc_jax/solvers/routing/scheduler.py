@@ -136,7 +136,9 @@ def solve_traced(
 
 @jax.custom_batching.custom_vmap
 def _route_flat(settings: Any, deployment: Array, demand: Array) -> Solved:
-    return solve_slots(settings[0], deployment, demand, *settings[1:3], whole=settings[3] is not None)
+    return solve_slots(
+        settings[0], deployment, demand, *settings[1:3], whole=settings[3] is not None
+    )
 
 
 @_route_flat.def_vmap
