@@ -1,6 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+# Installing makes no bytecode, so the first import has to keep it for the next.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: train test lint bench
 

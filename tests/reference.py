@@ -10,6 +10,7 @@ import numpy as np
 from ttosc_jax import Network
 
 LOADS = {"usual": (6, 0.8), "heavy": (400, 1), "sparse": (2, 0.15), "fractional": (0.3, 0.8)}
+NO_LINK_S = 1e9  # finite, so that a share of 0 costs 0
 
 
 def random_network(rng, cells, services, *, uneven=True, slow=False, storage_gb=0.6):
@@ -43,7 +44,8 @@ def coefficients(network, deployment, j):
     cells, hosted = len(deployment), deployment.sum(1)
     transfer = np.zeros((cells, cells))
     for m, n in itertools.permutations(range(cells), 2):
-        transfer[m, n] = network.task_mbit[j] * hosted[n] / network.link_mbps[m, n]
+        link = network.link_mbps[m, n]
+        transfer[m, n] = network.task_mbit[j] * hosted[n] / link if link else NO_LINK_S
     cloud = network.task_mbit[j] / network.cloud_mbps + network.task_gcycles[j] / network.cloud_ghz
     return transfer, network.task_gcycles[j] * hosted / network.cpu_ghz, cloud
 

@@ -33,7 +33,6 @@ from ttosc_jax.support import files
 from ttosc_jax.support.errors import InputError
 from ttosc_jax.support.progress import Progress, progress_on
 from ttosc_jax.support.runtime import numerics
-from ttosc_jax.support.threads import meanwhile
 
 # The settings that leave a run's past as it is.
 RESUMABLE = (
@@ -110,8 +109,6 @@ def _work(path: Path, world: World, trainer: Trainer, quiet: bool) -> Run:
         with contextlib.ExitStack() as stack, progress_on(stream) as progress:
             by_writer(lambda: stack.enter_context(folder.locked(path)))
             progress.note(_describe(path, world, trainer))
-            # Compiling the training step leaves a core idle, and the evaluation needs this plan.
-            stack.enter_context(meanwhile(lambda: is_writer() and trainer.context.fixed_plan))
             state = _train(path, world, trainer, progress)
             by_writer(lambda: _evaluate(path, world, trainer, state, progress))
     except KeyboardInterrupt as stop:

@@ -3,8 +3,8 @@
 import contextlib
 import contextvars
 import threading
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, as_completed
+from collections.abc import Callable, Iterable
+from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
 from typing import Any, TypeVar
 
 import jax
@@ -28,38 +28,24 @@ def in_threads(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
 
     After an error or Ctrl-C, the others end at their next `check_wanted`.
     """
-    with _threads(workers()) as submit:
-        jobs = [submit(function, item) for item in items]
-        for job in as_completed(jobs):
-            job.result()
-    return [job.result() for job in jobs]
-
-
-@contextlib.contextmanager
-def meanwhile(function: Callable[[], Any]) -> Iterator[None]:
-    """For work that only saves time later. It ends with the block, and its errors are ignored."""
-    with _threads(1) as submit:
-        submit(function)
-        yield
-
-
-@contextlib.contextmanager
-def _threads(count: int) -> Iterator[Callable[..., Future]]:
     values, abandoned = [setting.value for setting in SETTINGS], threading.Event()
 
-    def work(function: Callable[..., Any], *arguments: Any) -> Any:
+    def work(item: Any) -> T:
         _abandoned.set((*_abandoned.get(), abandoned))
         check_wanted()
         with contextlib.ExitStack() as stack:
             for setting, value in zip(SETTINGS, values, strict=True):
                 stack.enter_context(setting(value))
-            return function(*arguments)
+            return function(item)
 
-    with ThreadPoolExecutor(count) as pool:
+    with ThreadPoolExecutor(workers()) as pool:
         try:
-            yield lambda *call: pool.submit(contextvars.copy_context().run, work, *call)
+            jobs = [pool.submit(contextvars.copy_context().run, work, item) for item in items]
+            for job in as_completed(jobs):
+                job.result()
         finally:
             abandoned.set()
+    return [job.result() for job in jobs]
 
 
 def check_wanted() -> None:

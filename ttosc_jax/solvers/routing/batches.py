@@ -38,8 +38,8 @@ def typed(
 ) -> tuple[System, Any, Any]:
     """In the types for which the solvers are compiled."""
     real = jnp.result_type(float)
-    given = jax.tree.map(lambda x: np.asarray(x, real), (system, tolerance))
-    return (*given, np.int32(max_iterations))
+    system, tolerance = jax.tree.map(lambda x: np.asarray(x, real), (system, tolerance))
+    return system, tolerance, np.int32(max_iterations)
 
 
 def route_slots(
@@ -59,7 +59,7 @@ def _in_pieces(settings: Any, deployment: np.ndarray, demand: np.ndarray) -> Sol
     (batch, cells, services), size = demand.shape, piece_slots(*demand.shape)
     pieces = -(-batch // size)
     if pieces > 2:
-        # Each call costs XLA a few hand-overs among its threads, so a large batch gets its own size.
+        # Each call costs XLA some hand-overs among threads, so a large batch gets its own size.
         pieces = -(-pieces // LARGE_PIECE // workers()) * workers()
         size = -(-batch // pieces)
     solved = Solved(

@@ -176,6 +176,6 @@ def _block(solution: Solution, servers: Array) -> Array:
 def _entered(routing: Array, ids: Array, chunk: Chunk, new: SolvedChunk) -> Array:
     problem = ids.at[new.problem].get(mode="fill", fill_value=len(routing))
     tasks = chunk.tasks.at[new.problem, new.origin].get(mode="clip")
-    routing = routing.at[problem, new.origin, routing.shape[1]].set(0, mode="drop")
+    routing = routing.at[problem, new.origin].set(0, mode="drop")
     shares = new.flows / larger(tasks, 1e-30)[None]
     return routing.at[problem[None], new.origin[None], new.node].add(shares, mode="drop")

@@ -70,7 +70,8 @@ def certify(
     bound = total(tasks * origin) - total(model.surplus_s(server, speed, total(tasks)))
 
     # An origin without tasks gets the nodes at which a first one would add least.
-    cheapest = jnp.where(asked_s <= origin, 1.0, 0)
+    # Stored, since each copy of a fused comparison may round its own way.
+    cheapest = computed_once(jnp.where(asked_s <= origin * (1 + 1e-6), 1.0, 0))
     ties = total(cheapest)
     to_edge = jnp.where(tasks > 0, to_edge, cheapest / larger(ties, 1))
     to_cloud = jnp.where(tasks > 0, to_cloud, ties == 0)

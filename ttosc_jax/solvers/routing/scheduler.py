@@ -104,7 +104,7 @@ def route(
     max_iterations: Array | int = MAX_ITERATIONS,
     whole: bool = True,
 ) -> Schedule:
-    """`schedule` within a compiled program. Unless it is to be `whole`, the routing has no entries."""
+    """`schedule` within a compiled program. The routing has entries only if `whole`."""
     deployment, demand = jnp.broadcast_arrays(deployment, demand.astype(float))
     *batch, cells, services = demand.shape
     if math.prod(batch) == 0:
