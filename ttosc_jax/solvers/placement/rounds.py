@@ -1,12 +1,13 @@
 """Run searches in which each round proposes a deployment and the scheduler prices it.
 
 The host calls the scheduler and the search's step in turn. So the scheduler, which is slow to
-compile, is one program for all searches, and a search can stop after any round.
+compile, is one program for all searches, and a search can stop after any round. Only the services
+that a proposal touches are routed again.
 """
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +29,14 @@ FEWEST_ROUNDS = 16
 
 # (system, shared, own, state, routing [K, J, M, M + 1], cost [K, J], round) -> state
 Advance = Callable[..., Any]
+
+
+class _Priced(NamedTuple):
+    """The last proposal of each search, and what the next one changes."""
+
+    routing: Any  # [N, K, J, M, M + 1]
+    cost: Any  # [N, K, J]
+    touched: Any  # [N, J]
 
 
 def run_rounds(
@@ -54,36 +63,38 @@ def run_rounds(
 
 
 def _traced(advance: Advance, system: System, shared: Any, rounds: Any, group: Any) -> Any:
-    own, size = group[0], group[0].frame[..., 0, 0].size
+    (own, state), size = group, group[0].frame[..., 0, 0].size
 
-    def one(number: Array, state: Any) -> Any:
-        (held,), (demand,) = (
-            _pieces(jnp, state.proposal[:, None], own.frame, size),
-            _pieces(jnp, own.frame, own.frame, size),
-        )
-        solved = solve_traced(system, held, demand)
-        return _step(advance, size, system, shared, own, state, [solved[:2]], number)[0]
+    def one(number: Array, carry: Any) -> Any:
+        state, priced, (piece,) = carry
+        solved = [solve_traced(system, *piece)[:2]]
+        return _step(advance, size, system, shared, own, state, priced, solved, number)
 
-    return lax.fori_loop(0, rounds, one, group[1])
+    return lax.fori_loop(0, rounds, one, (state, *_first(jnp, own.frame, state, size)))[0]
 
 
 def _on_host(
     advance: Advance, system: System, shared: Any, rounds: int, own: Any, state: Any
 ) -> Any:
-    size, (system, *limits) = (
-        piece_slots(own.frame[..., 0, 0].size, *own.frame.shape[2:]),
-        jax.device_put(typed(system)),
-    )
-    pieces = (_pieces(np, x, own.frame, size) for x in (state.proposal[:, None], own.frame))
-    held, demand, shared, own, state = jax.device_put((*pieces, shared, own, state))
+    size = piece_slots(own.frame[..., 0, 0].size, *own.frame.shape[2:])
+    system, *limits = jax.device_put(typed(system))
+    priced, pieces = jax.device_put(_first(np, own.frame, state, size))
+    shared, own, state = jax.device_put((shared, own, state))
     for number in range(rounds):
         if out_of_time(number >= FEWEST_ROUNDS):
             break
-        solved = [
-            solve_slots(system, *piece, *limits)[:2] for piece in zip(held, demand, strict=True)
-        ]
-        state, held = _step(advance, size, system, shared, own, state, solved, np.int32(number))
+        solved = [solve_slots(system, *piece, *limits)[:2] for piece in pieces]
+        state, priced, pieces = _step(
+            advance, size, system, shared, own, state, priced, solved, np.int32(number)
+        )
     return jax.device_get(state)
+
+
+def _first(xp: Any, frames: Any, state: Any, size: int) -> tuple[_Priced, list[Any]]:
+    count, slots, cells, services = frames.shape
+    routing = xp.zeros((count, slots, services, cells, cells + 1), frames.dtype)
+    priced = _Priced(routing, routing[..., 0, 0], xp.ones((count, services), bool))
+    return priced, _pieces(xp, state.proposal, frames, size)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -94,21 +105,30 @@ def _step(
     shared: Any,
     own: Any,
     state: Any,
+    priced: _Priced,
     solved: Any,
     number: Array,
-) -> tuple[Any, list[Array]]:
-    count, slots = own.frame.shape[:2]
+) -> tuple[Any, _Priced, list[Any]]:
+    (count, slots), touched = own.frame.shape[:2], priced.touched[:, None]
     routing, cost = (
         jnp.concatenate(parts)[: count * slots].reshape(count, slots, *parts[0].shape[1:])
         for parts in zip(*solved, strict=True)
     )
+    routing = jnp.where(touched[..., None, None], routing, priced.routing)
+    cost = jnp.where(touched, cost, priced.cost)
     each = jax.vmap(advance, (None, None, 0, 0, 0, 0, None))
-    state = each(system, shared, own, state, routing, cost, number)
-    return state, _pieces(jnp, state.proposal[:, None], own.frame, size)
+    new = each(system, shared, own, state, routing, cost, number)
+
+    # A service's problem is its replicas, and how many services share each of their servers.
+    before, after = (x.proposal * x.proposal.sum(-1, keepdims=True) for x in (state, new))
+    touched = (before != after).any(1)
+    pieces = _pieces(jnp, new.proposal, own.frame * touched[:, None, None], size)
+    return new, _Priced(routing, cost, touched), pieces
 
 
-def _pieces(xp: Any, x: Any, frames: Any, size: int) -> list[Any]:
-    """`x` for each slot of `frames` [N, K, M, J], in pieces [size, M, J]."""
-    slots = xp.broadcast_to(x, frames.shape).reshape(-1, *frames.shape[2:])
-    slots = xp.pad(slots, [(0, -len(slots) % size), (0, 0), (0, 0)])
-    return [slots[start : start + size] for start in range(0, len(slots), size)]
+def _pieces(xp: Any, deployments: Any, frames: Any, size: int) -> list[tuple[Any, Any]]:
+    """The deployment and demand of each slot of `frames` [N, K, M, J], in pieces [size, M, J]."""
+    both = (xp.broadcast_to(deployments[:, None], frames.shape), frames)
+    held, demand = (x.reshape(-1, *frames.shape[2:]) for x in both)
+    held, demand = (xp.pad(x, [(0, -len(x) % size), (0, 0), (0, 0)]) for x in (held, demand))
+    return [(held[i : i + size], demand[i : i + size]) for i in range(0, len(held), size)]
