@@ -14,9 +14,14 @@ ROOT = Path(__file__).parents[1]
 TINY = ROOT / "tests" / "data" / "tiny.toml"
 # Most of the suite's time is compiling. The older code generator does that three times faster, but
 # with optimisations on it gets the demand wrong. XLA aborts on a flag that it lacks.
+# The two workers fill the cores, so sharing out a program among threads would only cost time.
 _plain = os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1") == "1"
 if _plain and jax.__version_info__ < (0, 11):
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+    os.environ.setdefault(
+        "XLA_FLAGS",
+        "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1 "
+        "--xla_disable_hlo_passes=cpu-parallel-task-assigner",
+    )
 jax.config.update("jax_disable_most_optimizations", _plain)
 jax.config.update("jax_num_cpu_devices", 2)
 gc.set_threshold(100_000)  # as the commands do

@@ -84,15 +84,13 @@ def test_a_count_that_does_not_divide_is_explained(tiny, tmp_path, capsys):
 
 @pytest.mark.parametrize("algorithm", ["ttosc", "marginal"])
 def test_the_training_step_lowers_for_accelerators(tiny, monkeypatch, algorithm):
-    trainer = trainer_of(build_world(tiny.replace(algorithm=algorithm, num_cells=6)))
+    # No other test has this size, so nothing that was traced here or there is used by both.
+    sizes = {"num_cells": 6, "num_services": 11}
+    trainer = trainer_of(build_world(tiny.replace(algorithm=algorithm, **sizes)))
     arguments = (*trainer.constants, trainer.rates(0), trainer.to_devices(trainer.initial_state()))
     # Take the branches that a machine with an accelerator would take.
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    jax.clear_caches()
-    try:
-        exported = export.export(trainer.step, platforms=["cuda", "tpu"])(*arguments)
-    finally:
-        jax.clear_caches()
+    exported = export.export(trainer.step, platforms=["cuda", "tpu"])(*arguments)
     assert exported.platforms == ("cuda", "tpu")
     program = exported.mlir_module()
     assert "all_reduce" in program

@@ -104,8 +104,12 @@ def test_whole_tasks_agree_with_a_simpy_simulation(tiny):
     by_turns = types.SimpleNamespace(init=int, step=lambda turn, _: (turn + 1, plans[turn]))
     played = trial.play("", as_policy("", by_turns, context_of(build_world(config))))
 
+    solved = {}
+
     def routing_for(serving, demand):
-        return np.asarray(schedule(network, serving, demand).routing, float)
+        if (key := serving.tobytes() + demand.tobytes()) not in solved:
+            solved[key] = np.asarray(schedule(network, serving, demand).routing, float)
+        return solved[key]
 
     def statistics(seed):
         rules, slots = {"pull_mbps": 170, "slot_s": 6, "rng": np.random.default_rng(seed)}, []
