@@ -28,6 +28,11 @@ def in_threads(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
 
     After an error or Ctrl-C, the others end at their next `check_wanted`.
     """
+    items = list(items)
+    if len(items) == 1:  # starting a thread takes longer than routing a slot
+        check_wanted()
+        with jax.core.eval_context():
+            return [function(items[0])]
     values, abandoned = [setting.value for setting in SETTINGS], threading.Event()
 
     def work(item: Any) -> T:

@@ -80,7 +80,19 @@ def schedule(
             RuntimeWarning,
             stacklevel=2,
         )
-    return Schedule(*jax.device_put([*_unflattened(result, shape[:-2])], may_alias=True))
+    return _on_device(_unflattened(result, shape[:-2]))
+
+
+def _on_device(result: Schedule) -> Schedule:
+    # `device_put` spares a large result its copy, but takes longer than routing a slot.
+    if result.routing.size < 2**16:
+        return _copied(result)
+    return jax.device_put(result, may_alias=True)
+
+
+@jax.jit
+def _copied(result: Schedule) -> Schedule:
+    return jax.tree.map(jnp.copy, result)
 
 
 def summary(solved: Solved, demand: Any) -> Schedule:

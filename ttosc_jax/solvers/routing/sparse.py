@@ -18,7 +18,10 @@ from ttosc_jax.solvers.routing.problems import after_rounding
 from ttosc_jax.solvers.routing.projected_gradient import Iterate, descend
 from ttosc_jax.solvers.routing.rows import Chunk, Rows, by_problem, listed, of_problem
 
-ITERATIONS_PER_CHECK = 16
+# The pass over all replicas grows with the cells, so larger networks make it less often.
+ITERATIONS_PER_CHECK, OFTEN_UP_TO_CELLS = (8, 16), 100
+# The part of a full step that an unused, dear place gets. The others' steps grow by what it leaves.
+IDLE_STEP = 0.1
 
 
 class SolvedChunk(NamedTuple):
@@ -50,6 +53,7 @@ def solve_sparse(
     """A problem stands still from the first round that certifies it."""
     model, s_per_mbit, (count, cells) = system.model, system.s_per_mbit, chunk.tasks.shape
     (first_rows, replicas), tolerance = listed(system, chunk), after_rounding(tolerance, cells)
+    per_check = ITERATIONS_PER_CHECK[cells > OFTEN_UP_TO_CELLS]
     all_tasks = of_problem(chunk.tasks.sum(1), replicas.problem)
     all_speed = of_problem(by_problem(replicas.speed, replicas.problem, count), replicas.problem, 1)
     highest_s = jax.ops.segment_max(first_rows.cloud_s, first_rows.problem, count)
@@ -106,16 +110,18 @@ def solve_sparse(
         def improved(rows: Rows, places: Places) -> tuple[Any, ...]:
             wanting = of_problem(going, rows.problem) & (origin_s < paid_s * (1 - tolerance / 2))
             rows, places = renewed(rows, places, offered, price_s, load, wanting)
-            reach = larger(loads(rows, places, (places.transfer_s < MASKED_S) * 1.0), 1e-30)
-            step = take(1 / (parabolas.curvature * reach), places.replica)
+            dear = places.transfer_s + take(price_s, places.replica) >= paid_s[None]
+            weight = computed_once(jnp.where((places.shares == 0) & dear, IDLE_STEP, 1.0))
+            reach = larger(loads(rows, places, (places.transfer_s < MASKED_S) * weight), 1e-30)
+            step = weight * take(1 / (parabolas.curvature * reach), places.replica)
             after = descend(
                 Iterate(places.shares, places.ahead, momentum),
-                ITERATIONS_PER_CHECK,
+                per_check,
                 places.transfer_s + take(parabolas.price_s(0 * reach), places.replica),
                 rows.cloud_s,
                 jnp.where(places.transfer_s < MASKED_S, smaller(step, 1e12), 1),
                 lambda shares: computed_once(
-                    take(loads(rows, places, shares) / reach, places.replica)
+                    weight * take(loads(rows, places, shares) / reach, places.replica)
                 ),
             )
             shares = jnp.where(of_problem(going, rows.problem)[None], after.shares, places.shares)
@@ -125,7 +131,7 @@ def solve_sparse(
         rows, places, momentum, fitted = lax.cond(
             going.any(), improved, lambda *same: (*same, momentum, fitted), rows, places
         )
-        iterations += going * ITERATIONS_PER_CHECK
+        iterations += going * per_check
         return (
             _State(rows, places, momentum, fitted, bound, passed, iterations, rounds + 1),
             (flows, cost),
