@@ -17,6 +17,14 @@ from ttosc_jax.solvers.bounds.lagrangian import most_services
 from ttosc_jax.solvers.routing.scheduler import schedule
 from ttosc_jax.support.errors import import_extra
 
+# With its defaults SCIP stays at the root. These did best on validation demand.
+SETTINGS = {
+    "nlp/disable": True,
+    "separating/maxroundsroot": 10,
+    "propagating/obbt/freq": -1,
+    "branching/pscost/priority": 100_000,
+}
+
 
 class Found(NamedTuple):
     plans: list[tuple[float, np.ndarray]]  # the seconds of solving after which each was known
@@ -109,6 +117,7 @@ class _Program:
             model.setSolVal(first, variable, value)
         model.addSol(first)
         model.setParams({"limits/time": limit_s, "limits/gap": 1e-3})
+        model.setParams(SETTINGS)
         model.optimize()
         plans = []
         for solution in model.getSols():
