@@ -4,6 +4,7 @@ from .env.world import make_env as make_env
 from .model.cost import CostModel as CostModel
 from .model.network import Network as Network
 from .model.paper import PaperModel as PaperModel
+from .model.queue import QueueModel as QueueModel
 from .operations.plan import make_plan as make_plan
 from .reports.tables import results_table as results_table
 from .runs.evaluation import evaluate_policies as evaluate_policies
@@ -12,6 +13,7 @@ from .runs.run import Run as Run
 from .runs.run import load_policy as load_policy
 from .runs.training import resume_training as resume_training
 from .runs.training import run_training as run_training
+from .solvers.allocation import allocate_cpu as allocate_cpu
 from .solvers.bounds.frames import lower_bound as lower_bound
 from .solvers.placement.knapsack import solve_knapsack as solve_knapsack
 from .solvers.placement.planner import plan_deployment as plan_deployment

@@ -19,7 +19,7 @@ def main(arguments: Sequence[str] | None) -> None:
     parser.add_argument("--config", metavar="FILE", help="Settings, for the baselines alone.")
     parser.add_argument("--out", metavar="DIR", help="A new folder for results.json and plots.")
     parser.add_argument("--json", action="store_true", help="Print JSON in place of the table.")
-    parser.add_settings(("scenario", "log", "files", "dynamics", "solver", "evaluation"))
+    parser.add_settings(("scenario", "log", "files", "dynamics", "costs", "solver", "evaluation"))
     parsed = parser.parse(arguments)
     # --trace takes several files, and so also the runs that follow it.
     while len(getattr(parsed, "trace", ())) > 1 and files.as_path(parsed.trace[-1]).is_dir():

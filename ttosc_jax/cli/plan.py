@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import ttosc_jax
 from ttosc_jax.cli.exits import command
 from ttosc_jax.cli.flags import EXAMPLE, Parser, config_from, given_settings, start_jax
+from ttosc_jax.reports.tables import is_weighted, markdown_table, trade_off_rows
 from ttosc_jax.support import files
 from ttosc_jax.support.errors import InputError, check_number
 
@@ -22,9 +23,16 @@ def main(arguments: Sequence[str] | None) -> None:
     add(
         "--time-limit", type=float, metavar="SECONDS", help="Then finish with the best plan so far."
     )
+    add(
+        "--trade-off",
+        nargs="?",
+        const=True,
+        metavar="cost|energy",
+        help="Also plan for rising weights on that, and draw delay against it.",
+    )
     add("--out", metavar="DIR", help="A new folder. [runs/plan-TIME]")
     add("--json", action="store_true", help="Print plan.json in place of the table.")
-    parser.add_settings(("log", "files", "scenario", "dynamics", "solver", "evaluation"))
+    parser.add_settings(("log", "files", "scenario", "dynamics", "costs", "solver", "evaluation"))
     parsed = parser.parse(arguments)
     if "baselines" in parsed:
         raise InputError("--baselines belongs to evaluate, which takes the same files.")
@@ -44,12 +52,15 @@ def main(arguments: Sequence[str] | None) -> None:
 
     start_jax(sys.stderr)
     plan = ttosc_jax.make_plan(
-        source, out, today=today, policy=parsed.policy, time_limit=parsed.time_limit, **settings
+        source, out, today=today, policy=parsed.policy, time_limit=parsed.time_limit, trade_off=parsed.trade_off, **settings
     )
     print(json.dumps(plan) if parsed.json else f"\n{ttosc_jax.results_table(plan['back_test'])}")
+    if "trade_off" in plan and not parsed.json:
+        print(f"\n{markdown_table(*trade_off_rows(plan['trade_off']))}")
     if (gap := plan["back_test"]["policies"][plan["policy"]]["above_bound"]) is not None:
         ended = f"Stopped early ({plan['stopped']}). " if plan["stopped"] else ""
-        print(f"{ended}The delay is {100 * gap:.1f} % above the lower bound.", file=sys.stderr)
+        what = "objective" if is_weighted(plan["back_test"]) else "delay"
+        print(f"{ended}The {what} is {100 * gap:.1f} % above the lower bound.", file=sys.stderr)
     where = f"The plan is in {out}. Open report.html there."
     if plan["stopped"] == "Ctrl-C":
         raise KeyboardInterrupt(where)

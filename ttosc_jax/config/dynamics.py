@@ -27,7 +27,7 @@ class Dynamics(Section):
     whole_tasks: bool = False
     """Also evaluate by sending each task to one node, and measuring its own delay."""
     deadline_s: float = setting(5.0, positive=True)
-    """With --whole-tasks, the delay beyond which a task is late."""
+    """With --whole-tasks or queues, the delay beyond which a task is late."""
 
     def __post_init__(self) -> None:
         if (rates := self.pull_mbps) is not None:

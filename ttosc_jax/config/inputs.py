@@ -65,11 +65,15 @@ class Files(Section):
     """The unit of sizes and storage that state none, such as MiB or GB."""
     decimal: Literal["point", "comma"] | None = None
     """The decimal mark, for files whose numbers leave it open."""
+    latency_ms_per_km: float | None = setting(None, most=10, positive=True)
+    """Latency from the sites' distance, on top of the lowest --latency-ms. Fibre has about 0.01."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.links and not self.sites:
             raise InputError("links needs sites, whose names it refers to.")
+        if self.latency_ms_per_km and not self.sites:
+            raise InputError("latency_ms_per_km needs sites, with their coordinates.")
         for entry in self.columns:
             if not all(entry.partition("=")):
                 raise InputError(f"columns must list entries like 'site=Standort', got {entry!r}.")

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from ttosc_jax.config.section import Section, setting
 
 MAX_CELLS, MAX_SERVICES = 2000, 10_000
+# Three times that of a geostationary satellite. More is taken for a mistake of units.
+MOST_LATENCY_MS = 2000
 
 
 @dataclass(frozen=True)
@@ -47,3 +49,13 @@ class Scenario(Section):
     """The share of popularity that never drifts."""
     drift_correlation: float = setting(0.9, most=1)
     """The AR(1) coefficient of the drifting share, from frame to frame."""
+    latency_ms: tuple[float, float] = setting((0.0, 0.0), most=MOST_LATENCY_MS)
+    """Lowest and highest latency between servers."""
+    cloud_latency_ms: tuple[float, ...] = setting((0.0,), most=MOST_LATENCY_MS)
+    """Latencies from servers to the cloud."""
+    mobility: float = setting(0.0, most=1)
+    """The chance in each frame that a synthetic user moves to a neighbouring cell."""
+    commuters: float = setting(0.7, most=1)
+    """With --mobility, the share who head for the centre by day and for home by night."""
+    day_frames: int = setting(20, least=2)
+    """With --mobility, the frames of a day and its night."""

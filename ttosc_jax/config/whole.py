@@ -4,6 +4,7 @@ import dataclasses
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+from ttosc_jax.config.costs import Costs
 from ttosc_jax.config.dynamics import Dynamics
 from ttosc_jax.config.evaluation import Evaluation, Solver
 from ttosc_jax.config.inputs import Files, Log
@@ -37,6 +38,7 @@ class Config(Section):
     evaluation: Evaluation = field(default_factory=Evaluation)
     files: Files = field(default_factory=Files)
     dynamics: Dynamics = field(default_factory=Dynamics)
+    costs: Costs = field(default_factory=Costs)
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -92,6 +92,11 @@ class ZipfDemand:
         parts = jnp.sqrt(self.persistence) * self.lasting + jnp.sqrt(1 - self.persistence) * drift
         return jnp.sqrt(self.shared) * parts[:1] + jnp.sqrt(1 - self.shared) * parts[1:]
 
+    def odds(self, drift: Array) -> Array:
+        """[M, J] in proportion to the chance that a user asks for each service."""
+        by_rank = jnp.diff(self.rank_edges, prepend=FLOAT(0), append=FLOAT(1))
+        return by_rank[_ranks(self.scores(drift))]
+
     def next_frame(self, state: Popularity) -> tuple[Popularity, Array]:
         key, for_requests, for_drift = jax.random.split(state.key, 3)
         cells, most = len(state.users), self.largest_count
@@ -130,9 +135,12 @@ class WeightedDemand(ZipfDemand):
         fields: Any = vars(tastes) | {"lasting": tastes.lasting.at[0].set(0)}
         return cls(**fields, weights=jnp.asarray(weights / weights.max(), FLOAT))
 
+    def odds(self, drift: Array) -> Array:
+        return self.weights[None] * jnp.exp(TASTE * self.scores(drift))
+
     def next_frame(self, state: Popularity) -> tuple[Popularity, Array]:
         key, for_requests, for_drift = jax.random.split(state.key, 3)
-        odds = self.weights[None] * jnp.exp(TASTE * self.scores(state.drift))
+        odds = self.odds(state.drift)
 
         def requests(cell: Array, odds: Array, users: Array) -> Array:
             key, most = jax.random.fold_in(for_requests, cell), self.largest_count

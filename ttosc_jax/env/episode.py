@@ -1,6 +1,6 @@
 """One episode as pure functions. A step is a frame; `vmap` gives the batch.
 
-Downloads, outages and varying rates are None when they are off, and then add no operation.
+Downloads, outages, varying rates and charges are None when they are off, and then add no operation.
 """
 
 import collections
@@ -16,10 +16,13 @@ from ttosc_jax.env.demand import Demand, LoggedDemand
 from ttosc_jax.env.downloads import Downloads, with_holdings
 from ttosc_jax.env.outages import Outages
 from ttosc_jax.env.rates import draw_factors, with_rates
+from ttosc_jax.model.charges import Charges, Meters
 from ttosc_jax.model.checked import PAPER, Checked
 from ttosc_jax.model.network import Network
-from ttosc_jax.model.objective import frame_delay_s, mean_over_tasks
+from ttosc_jax.model.objective import frame_delay_s, mean_over_tasks, per_task, task_weights
+from ttosc_jax.model.shares import EQUAL, Shares, Split
 from ttosc_jax.model.system import System
+from ttosc_jax.solvers.allocation import QUICK, best_shares, hedged
 from ttosc_jax.solvers.routing.scheduler import Schedule, route
 
 # (network, deployment [M, J], demand [K, M, J]) -> routing [K, J, M, M + 1]
@@ -46,23 +49,29 @@ class State(NamedTuple):
     demand: Any  # the state of the demand source
     luck: Any = None
     stored: Any = None  # [M, J] the share of each image on each server
+    seen: Any = None  # [K, M, J] the last frame, from which shares are allocated
 
 
 class Step(NamedTuple):
     """What happened in one frame."""
 
     observation: Array  # [K, M, J] its demand; agent m sees [:, m] before the next frame
-    reward: Array  # R^t: the sum over the slots of the delay saved against the cloud
+    reward: Array  # R^t: the sum over the slots of the delay saved against the cloud, less any charges
     delay_s: Array  # the mean over the slots with tasks
     schedule: Schedule  # [K] each slot's routing, delay and gap
     truncated: Any  # the episode is over, though no state is terminal
     serving: Any = None  # [K, M, J] deployed, arrived and up
     conditions: Conditions = Conditions()
+    shares: Shares | None = None  # [M, J]
 
 
-# Users unpack these, so without the options they lack the options' fields.
+# Users unpack these, so they lack the fields of the options that are off.
 PlainState = collections.namedtuple("PlainState", "frame demand")
 PlainStep = collections.namedtuple("PlainStep", "observation reward delay_s schedule truncated")
+EqualState = collections.namedtuple("EqualState", "frame demand luck stored")
+EqualStep = collections.namedtuple(
+    "EqualStep", "observation reward delay_s schedule truncated serving conditions"
+)
 
 
 @jax.tree_util.register_dataclass
@@ -79,10 +88,13 @@ class Env:
     outages: Outages | None = None
     rate_spread: Any = None
     checked: Checked = PAPER
+    charges: Charges | None = None
+    split: Split = EQUAL
+    meters: Meters | None = None
 
     @property
     def system(self) -> System:
-        return System(self.network, self.checked)
+        return System(self.network, self.checked, self.charges, self.split)
 
     @property
     def frame_shape(self) -> tuple[int, int, int]:
@@ -92,23 +104,25 @@ class Env:
     def has_options(self) -> bool:
         return any(x is not None for x in (self.downloads, self.outages, self.rate_spread))
 
+    @property
+    def _is_plain(self) -> bool:
+        return not (self.has_options or self.charges or self.split)
+
     def reset(self, key: Array) -> tuple[Any, Array]:
         """The first state, and an observation of zeros: nothing has been seen yet."""
         state: Any = PlainState(jnp.int32(0), self.demand.start(key))
-        if self.has_options:
+        nothing = jnp.zeros(self.frame_shape)
+        if not self._is_plain:
             slot = state.demand if isinstance(self.demand, LoggedDemand) else 0
-            state = State(
-                state.frame,
-                state.demand,
-                self.first_luck(key, slot),
-                jnp.ones(self.frame_shape[1:]),
-            )
-        return state, jnp.zeros(self.frame_shape)
+            parts = (*state, self.first_luck(key, slot), jnp.ones(self.frame_shape[1:]))
+            state = State(*parts, nothing) if self.split else EqualState(*parts)  # type: ignore[call-arg]
+        return state, nothing
 
     def step(self, state: Any, deployment: Array, router: Router | None = None) -> tuple[Any, Any]:
         """Play a frame with `deployment` [M, J], which the caller keeps within storage.
 
-        A `router` replaces the scheduler. Its routing has no certificate, so the gap is NaN.
+        A `router` replaces the scheduler. Its routing has no certificate, so the gap is NaN,
+        and it splits servers equally.
         """
         return self.step_on(
             state, self.draw(state), self.network.check_deployment(deployment), router
@@ -121,20 +135,24 @@ class Env:
 
         Unless it is to be `whole`, the scheduler keeps no routing.
         """
-        after, demand, conditions = drawn
-        step, stored = self.play(
-            deployment, demand, conditions, State(*state).stored, router, whole
-        )
+        (after, demand, conditions), state, shares = drawn, State(*state), None
+        if self.split and router is None:
+            held, seen = deployment[None], state.seen[None]
+            shares = hedged(best_shares(self.system, held, seen, task_weights(seen), QUICK), held)
+            shares = Shares(*(x[0] for x in shares))
+        step, stored = self.play(deployment, demand, conditions, state.stored, router, whole, shares)
         step = step._replace(truncated=after.frame >= self.frames)
-        if not self.has_options:
+        if self._is_plain:
             return after, PlainStep(*step[:5])
         # The first frame only gives an observation, and the choice after it starts in place.
-        return after._replace(stored=jnp.where(state.frame == 0, 1, stored)), step
+        after = after._replace(stored=jnp.where(state.frame == 0, 1, stored))
+        return after, step if self.split else EqualStep(*step[:7])
 
     def draw(self, state: Any) -> tuple[Any, Array, Conditions]:
         """The next frame as far as no policy can change it: its demand and conditions."""
         source, demand = self.demand.next_frame(state.demand)
         state = state._replace(frame=state.frame + 1, demand=source)
+        state = state._replace(seen=demand) if self.split else state
         if not self.has_options:
             return state, demand, Conditions()
         luck, conditions = self.next_conditions(state.luck)
@@ -148,17 +166,29 @@ class Env:
         stored: Any = None,
         router: Router | None = None,
         whole: bool = True,
+        shares: Shares | None = None,
     ) -> tuple[Step, Any]:
         """A given frame, and `stored` after it."""
         system = self.system_under(conditions)
-        serving, stored = self.serving(deployment, conditions.up, stored)
+        serving, after = self.serving(deployment, conditions.up, stored)
+        used = shares and shares.among(serving)
         if router is None:
-            result = route(system, serving, demand, self.tolerance, self.max_iterations, whole)
+            limits = self.tolerance, self.max_iterations
+            result = route(system, serving, demand, *limits, whole or bool(self.charges), used)
         else:
             result = by_router(router, system, serving, demand)
         gain_s = (mean_over_tasks(system.cloud_s[None], demand) - result.delay).sum()
+        if self.charges:
+            after = after if self.downloads and stored is not None else deployment.astype(float)
+            pulled = 0 * after if stored is None else after - stored * deployment
+            pulled_gb = (pulled * self.network.service_gb[None]).sum() / len(demand)
+            fixed_s = self.charges._replace(idle=0).fixed(deployment, pulled_gb)
+            gain_s -= per_task(fixed_s, demand.sum((1, 2))).sum()
+            slots = jax.tree.map(lambda x: jnp.broadcast_to(x, demand.shape), (serving, used))
+            waited_s = jax.vmap(system.uncharged.slot_delay_s)
+            result = result._replace(delay=waited_s(slots[0], demand, result.routing, slots[1]))
         delay_s = frame_delay_s(result.delay, demand)
-        return Step(demand, gain_s, delay_s, result, False, serving, conditions), stored
+        return Step(demand, gain_s, delay_s, result, False, serving, conditions, shares), after
 
     def serving(self, deployment: Array, up: Any, stored: Any) -> tuple[Array, Any]:
         """What serves [K, M, J], without options [M, J], and `stored` after the frame."""
@@ -169,7 +199,7 @@ class Env:
         return serving, stored
 
     def system_under(self, conditions: Conditions) -> System:
-        return System(with_rates(self.network, conditions.factors), self.checked)
+        return self.system._replace(network=with_rates(self.network, conditions.factors))
 
     def observed(self, state: Any, frame: Array) -> Array:
         """What agents see of the last frame: with downloads, also what their servers hold."""

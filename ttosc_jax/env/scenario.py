@@ -19,17 +19,22 @@ def draw_network(scenario: Scenario) -> Network:
     def pick(name: str, count: int) -> np.ndarray:
         return draw_each(scenario, name, getattr(scenario, name), count)
 
-    low, high = scenario.link_mbps
-    links = np.stack([_stream(scenario, "link_mbps", m).random(cells) for m in range(cells)])
+    def by_pair(name: str) -> np.ndarray:
+        low, high = getattr(scenario, name)
+        draws = (_stream(scenario, name, m).random(cells) for m in range(cells))
+        return low + (high - low) * np.stack([*draws]) if high else np.zeros((cells, cells))
+
     return Network(
         service_gb=pick("service_gb", services),
         task_mbit=pick("task_mbit", services),
         task_gcycles=pick("task_gcycles", services),
         storage_gb=pick("storage_gb", cells),
         cpu_ghz=pick("cpu_ghz", cells),
-        link_mbps=low + (high - low) * links,
+        link_mbps=by_pair("link_mbps"),
         cloud_mbps=pick("cloud_mbps", cells),
         cloud_ghz=scenario.cloud_ghz,
+        latency_ms=by_pair("latency_ms"),
+        cloud_latency_ms=pick("cloud_latency_ms", cells),
     )
 
 

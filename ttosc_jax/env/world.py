@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 
 from ttosc_jax.config.whole import Config, config_or_default
+from ttosc_jax.env.costs import meters_for, model_for, system_for
 from ttosc_jax.env.demand import Demand, WeightedDemand, ZipfDemand
 from ttosc_jax.env.downloads import Downloads
 from ttosc_jax.env.episode import Env
+from ttosc_jax.env.movement import MovingDemand
 from ttosc_jax.env.outages import Outages, down_by_slot
 from ttosc_jax.env.scenario import draw_network
 from ttosc_jax.env.splits import (
@@ -21,9 +23,10 @@ from ttosc_jax.env.splits import (
 )
 from ttosc_jax.inputs.inventory import Inventory
 from ttosc_jax.inputs.trace import Trace
-from ttosc_jax.model.checked import checked
+from ttosc_jax.model.charges import Meters
 from ttosc_jax.model.cost import CostModel
 from ttosc_jax.model.network import Network
+from ttosc_jax.model.system import System
 from ttosc_jax.support.errors import InputError, check_type
 
 
@@ -41,6 +44,11 @@ class World:
     @property
     def network(self) -> Network:
         return self.env.network
+
+    @property
+    def own_model(self) -> CostModel | None:
+        """The one that no setting names."""
+        return self.env.system.model if self.config.costs.delay_model == "paper" else None
 
     @property
     def cells(self) -> tuple[str, ...]:
@@ -78,7 +86,7 @@ class World:
 
     def changed(self, **settings: Any) -> "World":
         """With other settings, on the same network and log."""
-        config, model = self.config.replace(**settings), self.env.system.model
+        config, model = self.config.replace(**settings), self.own_model
         seen = self.log.seen if self.log else 0
         return build_world(config, self.network, model, self.trace, self.inventory, seen)
 
@@ -127,12 +135,15 @@ def build_world(
     log = SplitLog(trace, config.log, split, slots, seen) if trace else None
     demand: Demand
     if log:
+        if scenario.mobility:
+            raise InputError("mobility moves synthetic users, but this demand is from a log.")
         demand, frames = log.training(scenario.frames_per_episode)
         config = config.replace(frames_per_episode=frames)
-    elif inventory.weights is not None:
-        demand = WeightedDemand.weighted(scenario, inventory.weights)
     else:
-        demand = ZipfDemand.of(scenario)
+        weights = inventory.weights
+        demand = ZipfDemand.of(scenario) if weights is None else WeightedDemand.weighted(scenario, weights)
+        if scenario.mobility:
+            demand = MovingDemand.of(scenario, demand, inventory.coordinates)
     network = network or _filled(draw_network(scenario), inventory)
     if dynamics.outages and inventory.outages is None:
         from ttosc_jax.inputs.outage_table import read_outages
@@ -140,6 +151,7 @@ def build_world(
         names = named.cells or tuple(map(str, range(cells)))
         table = read_outages(dynamics.outages, config.log, config.files, names)
         inventory = dataclasses.replace(inventory, outages=table)
+    system, meters = costed(config, network, model, inventory)
     env = Env(
         network,
         demand,
@@ -149,9 +161,21 @@ def build_world(
         downloads=Downloads.of(dynamics, scenario, config.log.slot_seconds, network),
         outages=Outages.of(dynamics, _planned(config, inventory.outages, trace)),
         rate_spread=np.float32(dynamics.rate_spread) if dynamics.rate_spread else None,
-        checked=checked(model, network),
+        checked=system.checked,
+        charges=system.charges,
+        split=system.split,
+        meters=meters,
     )
     return World(config, env, log, inventory)
+
+
+def costed(
+    config: Config, network: Network, model: CostModel | None, inventory: Inventory | None = None
+) -> tuple[System, Meters | None]:
+    """The network under the config's section for costs."""
+    costs, slot_s = config.costs, config.log.slot_seconds
+    meters = meters_for(costs, config.scenario, slot_s, network, inventory.tariff if inventory else {})
+    return system_for(costs, network, model_for(costs, slot_s, model), meters), meters
 
 
 def _planned(config: Config, table: np.ndarray | None, trace: Trace | None) -> np.ndarray | None:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from ttosc_jax.config.evaluation import Evaluation
 from ttosc_jax.evaluation.intervals import half_width
 from ttosc_jax.evaluation.trial import Played, Trial
+from ttosc_jax.model.objective import per_task
 from ttosc_jax.policies.interface import Context, Policy, named_policy
 from ttosc_jax.support.budget import out_of_time
 from ttosc_jax.support.threads import in_threads
@@ -61,14 +62,14 @@ def compare(
     played, bound_s, rows = {name: found[name] for name in policies if found[name]}, found[None], {}
 
     yardstick = played["popularity"].delay_s
-    for name, (deployments, each, facts, _) in played.items():
+    for name, (deployments, each, facts, _, objective_s, _) in played.items():
         changes = (deployments[:, 1:] != deployments[:, :-1]).sum(-1)
         rows[name] = {
             "delay_s": float(each.mean()),
             "ci95_s": half_width(each),
             "minus_popularity_s": float((each - yardstick).mean()),
             "minus_popularity_ci95_s": half_width(each - yardstick),
-            "above_bound": float(each.mean() / bound_s - 1) if bound_s > 0 else None,
+            "above_bound": float(objective_s.mean() / bound_s - 1) if bound_s > 0 else None,
             "sees": policies[name].sees,
             "clairvoyant": policies[name].clairvoyant,
             **facts,
@@ -85,6 +86,11 @@ def compare(
         "frames": episodes * (frames - 1),
         "cells": list(trial.cells),
         "services": list(services),
-        "policies": dict(sorted(rows.items(), key=lambda row: row[1]["delay_s"])),
+        "policies": dict(sorted(rows.items(), key=lambda row: played[row[0]].objective_s.mean())),
     }
+    if meters := trial.env.meters:
+        tasks = trial.demand[:, 1:].sum((3, 4))
+        each = per_task(meters.joules.idle, tasks).sum((1, 2)) / (tasks > 0).sum((1, 2))
+        results["idle_joules_per_task"] = float(each.mean())
+        results["weights"] = {"energy": meters.seconds_a_joule, "money": meters.seconds_a_coin}
     return Comparison(results, played, trial)

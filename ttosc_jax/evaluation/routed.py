@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ttosc_jax.model.system import MASKED_S, System
+from ttosc_jax.model.shares import Shares
+from ttosc_jax.model.system import MASKED_S, System, with_toll
 from ttosc_jax.solvers.routing.flows import Flows, added_up
 from ttosc_jax.solvers.routing.scheduler import Schedule
 
@@ -20,33 +21,40 @@ class Routed(NamedTuple):
     demand: np.ndarray  # [S, M, J]
     best: Schedule  # the scheduler's
     own: Schedule  # the policy's router's, if it has one
+    shares: Shares | None = None  # [S, M, J]
 
     @property
     def flows(self) -> Flows:
         return Flows.of(self.own.routing, self.demand)
 
     @property
-    def hosted(self) -> np.ndarray:
-        """[S, M] at least 1."""
-        return np.maximum(self.serving.sum(-1), 1)
+    def divisors(self) -> tuple[np.ndarray, np.ndarray]:
+        """[S, M, J] of each replica's CPU and links."""
+        if self.shares:
+            return self.shares.divisors
+        hosted = np.maximum(self.serving.sum(-1, keepdims=True), 1).astype(np.float32)
+        return (each := np.broadcast_to(hosted, self.serving.shape)), each
 
     def replicas(self, flows: Flows) -> tuple[np.ndarray, np.ndarray]:
         """[S, M, J] loads and speeds."""
         edge = flows.where(flows.node < self.demand.shape[1])
         load = added_up(edge.tasks, (edge.slot, edge.node, edge.service), self.demand.shape)
-        speed = np.asarray(self.system.speed, np.float32) / self.hosted[..., None].astype(
-            np.float32
-        )
+        speed = np.asarray(self.system.speed, np.float32) / self.divisors[0]
         return load.astype(np.float32), speed
 
     def delay_s(self, flows: Flows) -> np.ndarray:
-        """Of a task of each flow, as `System.node_delay_s` has it."""
-        network, (slot, service, origin, node, _) = self.system.network, flows
-        server = np.minimum(node, network.num_cells - 1)
-        busy_s = np.asarray(task_s(self.system, *self.replicas(flows)))[slot, server, service]
+        """What a task of each flow waits, as `System.node_delay_s` has it without charges."""
+        return np.add(*self.delay_parts_s(flows))
+
+    def delay_parts_s(self, flows: Flows) -> tuple[np.ndarray, np.ndarray]:
+        """The way there, or all of the cloud's delay; and the time at the replica."""
+        system, (slot, service, origin, node, _) = self.system.uncharged, flows
+        network = system.network
+        at = (slot, server := np.minimum(node, network.num_cells - 1), service)
+        busy_s = np.asarray(task_s(system, *self.replicas(flows)))[at]
         rate = np.where(origin == server, np.inf, np.asarray(network.link_mbps)[origin, server])
-        mbit = network.task_mbit[service] * self.hosted[slot, server]
-        edge_s = busy_s + np.where(rate > 0, mbit / np.where(rate > 0, rate, 1), MASKED_S)
-        return np.where(
-            (node == server) & (busy_s < MASKED_S), edge_s, self.system.cloud_at(origin, service)
-        )
+        mbit = network.task_mbit[service] * self.divisors[1][at]
+        way_s = np.where(rate > 0, mbit / np.where(rate > 0, rate, 1), MASKED_S)
+        way_s = with_toll(way_s, system.toll_at(origin, server, service))
+        served = (node == server) & (busy_s < MASKED_S)
+        return np.where(served, way_s, system.cloud_at(origin, service)), busy_s * served

@@ -13,8 +13,11 @@ import numpy as np
 from ttosc_jax.config.dynamics import Dynamics
 from ttosc_jax.env.episode import Conditions, Env, Router, by_router
 from ttosc_jax.env.splits import Episodes, SplitLog
+from ttosc_jax.evaluation.accounts import Accounts
 from ttosc_jax.evaluation.routed import Routed
+from ttosc_jax.evaluation.tails import Tails
 from ttosc_jax.evaluation.whole_tasks import WholeTasks
+from ttosc_jax.model.shares import Shares
 from ttosc_jax.policies.interface import Policy
 from ttosc_jax.solvers.bounds.frames import frame_bounds
 from ttosc_jax.solvers.routing.batches import route_slots
@@ -33,6 +36,8 @@ class Played(NamedTuple):
     delay_s: np.ndarray  # [episodes]
     facts: dict[str, Any]  # further keys of the policy's row in results.json
     routed: list[Routed]  # if it was to be kept
+    objective_s: np.ndarray  # [episodes] the delay, and any weighted charges
+    shares: list[Shares | None]  # of each frame, if the routing was to be kept
 
 
 class Trial:
@@ -55,6 +60,7 @@ class Trial:
         # In a log, a policy with a memory recalls all that came before each episode.
         self._past = functools.cache(lambda: log.past(starts)) if log else None
         self.env, self.cells, self._dynamics, self._seed = env, cells, dynamics, seed
+        self._present = present
         images = np.full(self.demand[:, 0, 0].shape, 1 if present is None else present, np.float32)
         self.first_stored = images if env.downloads else None
         if dynamics.outages and self.conditions.up[:, 1:].all():
@@ -67,16 +73,13 @@ class Trial:
     def play(self, name: str, policy: Policy, *, keep: bool = False) -> Played:
         """With `keep`, also the routing of every frame."""
         state, stored = policy.init(len(self.demand), self._past), self.first_stored
-        deployments, seconds, scores, pulled, kept = [], [], list[Any](), [], []
-        tally = (
-            WholeTasks(self._seed, self._dynamics.deadline_s)
-            if self._dynamics.whole_tasks
-            else None
-        )
+        deployments, seconds, scores, pulled, kept, splits = [], [], list[Any](), [], [], []
+        tallies, accounts = self._tallies(), self.env.meters and Accounts(self.env.meters)
         for frame in range(1, self.demand.shape[1]):
             shown = self.demand[:, frame if policy.clairvoyant else frame - 1]
             start = time.perf_counter()
             state, deployment = policy.step(state, shown, stored)
+            shares = policy.shares(state, shown, deployment)
             seconds.append(time.perf_counter() - start)
             self.check_storage(name, deployment, f"frame {frame}")
             deployments.append(deployment)
@@ -84,15 +87,18 @@ class Trial:
                 lambda x, t=frame: x[:, t], (self.demand, self.conditions)
             )
             serving, parts = self._serving(deployment, conditions, stored), []
-            for routed in self.routed(serving[0], demand, conditions.factors, policy.router):
+            for routed in self.routed(serving[0], demand, conditions.factors, policy.router, shares):
                 parts.append([routed.own.delay, *routed.best[1:4]])
                 kept += [routed] * keep
-                if tally:
+                for tally in filter(None, (*tallies.values(), accounts)):
                     tally.add(routed)
             scores.append(np.concatenate(parts, 1).reshape(4, *demand.shape[:2]))
+            splits += [shares] * keep
             if stored is not None:
                 left, stored = stored * deployment, serving[1]
-                pulled.append(((stored - left) @ self.env.network.service_gb).sum(1).mean())
+                pulled.append(((stored - left) @ self.env.network.service_gb).sum(1))
+            if accounts:
+                accounts.end_frame(deployment, pulled[-1] if pulled else self._new_gb(deployments))
         delay_s, optimal_s, gap_s, converged = np.stack(scores, 2)
         delay_s, optimal_s = self._by_episode(delay_s), self._by_episode(optimal_s)
         comparable = policy.router and optimal_s.any()
@@ -103,9 +109,28 @@ class Trial:
             "routing_excess": float(delay_s.sum() / optimal_s.sum() - 1) if comparable else None,
             "capped_slots": 0 if policy.router else int((converged == 0).sum()),
             **({"pulled_gb": float(np.mean(pulled))} if pulled else {}),
-            **({"whole_tasks": tally.summary()} if tally else {}),
+            **{name: tally.summary() for name, tally in tallies.items()},
         }
-        return Played(np.stack(deployments, 1), delay_s, facts, kept)
+        objective_s = delay_s
+        if accounts:
+            delay_s, objective_s, spent = accounts.summary(self.demand[:, 1:].sum((3, 4)))
+            facts |= spent
+        return Played(np.stack(deployments, 1), delay_s, facts, kept, objective_s, splits)
+
+    def _tallies(self) -> dict[str, Any]:
+        """What looks at every flow, by its key in the results."""
+        tallies, deadline_s = dict[str, Any](), self._dynamics.deadline_s
+        if self._dynamics.whole_tasks:
+            tallies["whole_tasks"] = WholeTasks(self._seed, deadline_s)
+        if self.env.system.model.queue_capacity(1.0) is not None:
+            tallies["queues"] = Tails(deadline_s)
+        return tallies
+
+    def _new_gb(self, deployments: list[np.ndarray]) -> np.ndarray:
+        """[E] what the last of them pulls, where that takes no time."""
+        first = deployments[0] if self._present is None else self._present
+        new = deployments[-1] & ~[first, *deployments][-2]
+        return (new @ self.env.network.service_gb).sum(1)
 
     def _serving(self, deployments: Any, conditions: Conditions, stored: Any) -> tuple[Any, Any]:
         if not self.env.has_options:
@@ -115,9 +140,12 @@ class Trial:
         return jax.device_get(_serving(env, deployments, conditions.up, stored))
 
     def routed(
-        self, serving: Any, frames: np.ndarray, factors: Any = None, router: Router | None = None
+        self, serving: Any, frames: np.ndarray, factors: Any = None, router: Router | None = None, shares: Shares | None = None
     ) -> Iterator[Routed]:
-        """`frames` [E, K, M, J] in batches, over what is `serving` [E, K or 1, M, J]."""
+        """`frames` [E, K, M, J] in batches, over what is `serving` [E, K or 1, M, J].
+
+        `shares` are [E, M, J].
+        """
         env, entries = self.env, frames[0].size * len(self.cells)
         size = max(1, BATCH_ELEMENTS // entries) if factors is None else 1
         for start in range(0, len(frames), size):
@@ -129,13 +157,15 @@ class Trial:
                 np.broadcast_to(x, demand.shape).reshape(-1, *demand.shape[2:])
                 for x in (held, demand)
             ]
-            own = best = summary(
-                route_slots(system, slots[0], slots[1], env.tolerance, env.max_iterations), slots[1]
-            )
+            split = shares and Shares(
+                *(x[start : start + size].repeat(demand.shape[1], 0) for x in shares)
+            ).among(slots[0])
+            solved = route_slots(system, slots[0], slots[1], env.tolerance, env.max_iterations, split)
+            own = best = summary(solved, slots[1])
             if router:
                 own = _by_router(router, system, held if held.shape[1] > 1 else held[:, 0], demand)
                 own = jax.tree.map(lambda x: np.concatenate(np.asarray(x)), own)
-            yield Routed(system, slots[0], slots[1], best, own)
+            yield Routed(system, slots[0], slots[1], best, own, split)
 
     def bound_s(self, steps: int) -> np.ndarray:
         """[episodes] what no policy can beat."""

@@ -16,10 +16,14 @@ def arc_km(chord_km: np.ndarray) -> np.ndarray:
     return 2 * EARTH_KM * np.arcsin(np.minimum(chord_km / (2 * EARTH_KM), 1))
 
 
+def distances_km(places: np.ndarray) -> np.ndarray:
+    points = on_sphere(places)
+    return arc_km(np.linalg.norm(points[:, None] - points[None], axis=-1))
+
+
 def links_by_distance(
     places: np.ndarray, rates: tuple[float, float], reach_km: float
 ) -> np.ndarray:
     """[M, M] the highest rate at 0 km, falling evenly to the lowest at `reach_km`; beyond, 0."""
-    points, (lowest, highest) = on_sphere(places), rates
-    far = arc_km(np.linalg.norm(points[:, None] - points[None], axis=-1)) / reach_km
+    far, (lowest, highest) = distances_km(places) / reach_km, rates
     return np.where(far <= 1, highest - (highest - lowest) * far, 0)

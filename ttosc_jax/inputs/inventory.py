@@ -22,6 +22,7 @@ class Inventory:
     given: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)  # NaN where left out
     assumed: tuple[str, ...] = ()
     files: tuple[dict[str, Any], ...] = ()
+    tariff: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)  # watts and prices
 
     def read_log(
         self, log: Log, scenario: Scenario, files: Files, whose: str = "the listed"

@@ -29,6 +29,12 @@ USUAL = {
         "storage": "storage disk",
         "cloud": "cloud cloudrate cloudlink uplink backhaul",
         "rate": "rate link linkrate bandwidth speed capacity",
+        "latency": "latency linklatency delay",
+        "cloud_latency": "cloudlatency clouddelay",
+        "idle": "idle idlepower",
+        "busy": "busy busypower maxpower peakpower",
+        "replica_hour_price": "replicahourprice replicaprice",
+        "cloud_task_price": "cloudtaskprice cloudprice",
     }.items()
 }
 

@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from ttosc_jax.config.costs import MOST_PRICE, MOST_WATTS
 from ttosc_jax.config.inputs import Files, Log
-from ttosc_jax.config.scenario import MAX_CELLS, MAX_SERVICES, Scenario
+from ttosc_jax.config.scenario import MAX_CELLS, MAX_SERVICES, MOST_LATENCY_MS, Scenario
 from ttosc_jax.inputs import numbers
-from ttosc_jax.inputs.geography import links_by_distance
+from ttosc_jax.inputs.geography import distances_km, links_by_distance
 from ttosc_jax.inputs.inventory import Inventory
+from ttosc_jax.inputs.latencies import check_milliseconds
 from ttosc_jax.inputs.sheet import Column, Sheet, read_sheet
 from ttosc_jax.support.errors import InputError, suggest
 
@@ -30,36 +32,62 @@ OF_SERVICES = {
 }
 WEIGHT = Column("weight", units={}, most=1e18)
 LINK = (Column("from", True), Column("to", True), Column("rate", True, numbers.MEGABITS_A_SECOND))
+# These are given for every row or for none. A gap is no 0, and no default could stand in for it.
+LATENCY, CLOUD_LATENCY = (
+    Column(role, units=numbers.MILLISECONDS, most=MOST_LATENCY_MS)
+    for role in ("latency", "cloud_latency")
+)
+SITE_TARIFF = {
+    "idle_w": Column("idle", units=numbers.WATTS, most=MOST_WATTS),
+    "busy_w": Column("busy", units=numbers.WATTS, most=MOST_WATTS),
+    "replica_hour_price": Column("replica_hour_price", units={}, most=MOST_PRICE),
+}
+SERVICE_TARIFF = {"cloud_task_price": Column("cloud_task_price", units={}, most=MOST_PRICE)}
 
 
 def read_inventory(log: Log, scenario: Scenario, files: Files) -> Inventory:
     found, given, read = dict[str, Any](), dict[str, Any](), []
+    columns: tuple[Column, ...]
+    tariff = dict[str, np.ndarray]()
     if files.sites:
-        sheet = read_sheet(
-            files.sites, (SITE, *PLACE, *OF_SITES.values()), files, MAX_CELLS, "sites"
-        )
+        columns = (SITE, *PLACE, CLOUD_LATENCY, *OF_SITES.values(), *SITE_TARIFF.values())
+        sheet = read_sheet(files.sites, columns, files, MAX_CELLS, "sites")
         found |= {"cells": _names(sheet, SITE), "coordinates": _whole(sheet, PLACE)}
         given |= {field: sheet.values[column.role] for field, column in OF_SITES.items()}
+        tariff |= _listed(sheet, SITE_TARIFF)
+        for row in np.flatnonzero(sheet.values["busy"] < sheet.values["idle"])[:1]:
+            raise InputError(f"{sheet.cell(row, 'busy')} is below the watts of the idle site.")
+        if lags := _listed(sheet, {"cloud_latency_ms": CLOUD_LATENCY}):
+            check_milliseconds(sheet, CLOUD_LATENCY.role)
+            given |= lags
         read += sheet.files
     if files.services:
         columns = (SERVICE, *OF_SERVICES.values(), *([] if log.trace else [WEIGHT]))
+        columns += tuple(SERVICE_TARIFF.values())
         sheet = read_sheet(files.services, columns, files, MAX_SERVICES, "services")
         found["services"] = _names(sheet, SERVICE)
         given |= {field: sheet.values[column.role] for field, column in OF_SERVICES.items()}
+        tariff |= _listed(sheet, SERVICE_TARIFF)
         read += sheet.files
         if WEIGHT in columns and (weights := _whole(sheet, [WEIGHT])) is not None:
             if not weights.any():
                 raise InputError(f"{sheet.places[0]}: this and every other weight is 0.")
             found["weights"] = weights[:, 0]
     if files.links:
-        sheet = read_sheet(files.links, LINK, files, MAX_CELLS**2, "links")
-        given["link_mbps"] = _links(sheet, found["cells"])
+        sheet = read_sheet(files.links, (*LINK, LATENCY), files, MAX_CELLS**2, "links")
+        given |= _links(sheet, found["cells"], found["coordinates"])
         read += sheet.files
     elif found.get("coordinates") is not None:
         given["link_mbps"] = links_by_distance(
             found["coordinates"], scenario.link_mbps, files.link_km
         )
-    inventory = Inventory(**found, given=given, files=tuple(read))
+    if files.latency_ms_per_km:
+        if found["coordinates"] is None or "latency_ms" in given:
+            fault = "--links has latencies already" if "latency_ms" in given else "--sites has none"
+            raise InputError(f"latency_ms_per_km works from coordinates, but {fault}.")
+        far_ms = files.latency_ms_per_km * distances_km(found["coordinates"])
+        given["latency_ms"] = scenario.latency_ms[0] + far_ms
+    inventory = Inventory(**found, given=given, files=tuple(read), tariff=tariff)
     return dataclasses.replace(
         inventory, assumed=tuple(_assumptions(log, scenario, files, inventory))
     )
@@ -99,6 +127,18 @@ def _whole(sheet: Sheet, columns: Sequence[Column]) -> np.ndarray | None:
     return values
 
 
+def _listed(sheet: Sheet, columns: dict[str, Column]) -> dict[str, np.ndarray]:
+    found = {}
+    for name, column in columns.items():
+        blank = np.isnan(sheet.values[column.role])
+        if blank.any() and not blank.all():
+            place = sheet.cell(int(blank.argmax()), column.role)
+            raise InputError(f"{place} has no value, though other rows have one.")
+        if not blank.all():
+            found[name] = sheet.values[column.role]
+    return found
+
+
 def positions(sheet: Sheet, column: Column, known: Sequence[str], kind: str) -> list[int]:
     # Our own CSV files put an apostrophe before what a spreadsheet would run.
     index = {f"'{name}": i for i, name in enumerate(known)} | {n: i for i, n in enumerate(known)}
@@ -109,15 +149,23 @@ def positions(sheet: Sheet, column: Column, known: Sequence[str], kind: str) -> 
     return [index[name] for name in sheet.values[column.role]]
 
 
-def _links(sheet: Sheet, cells: Sequence[str]) -> np.ndarray:
+def _links(sheet: Sheet, cells: Sequence[str], coordinates: Any) -> dict[str, np.ndarray]:
     """A row holds both ways, unless the way back has a row of its own."""
-    rates = np.full((len(cells), len(cells)), np.nan)
-    ends = (positions(sheet, column, cells, "site") for column in LINK[:2])
-    for place, start, end, rate in zip(sheet.places, *ends, sheet.values["rate"], strict=True):
-        if not np.isnan(rates[start, end]) and rates[start, end] != rate:
-            raise InputError(f"{place}: {cells[start]!r} to {cells[end]!r} has another rate above.")
-        rates[start, end] = rate
-    return np.nan_to_num(np.where(np.isnan(rates), rates.T, rates))
+    ends = [positions(sheet, column, cells, "site") for column in LINK[:2]]
+    roles, found = {"link_mbps": "rate"}, {}
+    if _listed(sheet, {"": LATENCY}):
+        apart_km = None if coordinates is None else distances_km(coordinates)[*ends]
+        check_milliseconds(sheet, LATENCY.role, apart_km)
+        roles["latency_ms"] = LATENCY.role
+    for name, role in roles.items():
+        table = np.full((len(cells), len(cells)), np.nan)
+        for place, start, end, value in zip(sheet.places, *ends, sheet.values[role], strict=True):
+            if not np.isnan(table[start, end]) and table[start, end] != value:
+                way = f"{cells[start]!r} to {cells[end]!r}"
+                raise InputError(f"{place}: {way} has another {role} above.")
+            table[start, end] = value
+        found[name] = np.nan_to_num(np.where(np.isnan(table), table.T, table))
+    return found
 
 
 def _assumptions(log: Log, scenario: Scenario, files: Files, inventory: Inventory) -> list[str]:
@@ -137,6 +185,16 @@ def _assumptions(log: Log, scenario: Scenario, files: Files, inventory: Inventor
             f"link_mbps by distance: {high:g} at 0 km, falling evenly to {low:g} at "
             f"{files.link_km:g} km, and no link beyond"
         )
+    (low, high), clouds = scenario.latency_ms, scenario.cloud_latency_ms
+    if files.latency_ms_per_km:
+        lines.append(
+            f"latency_ms by distance: {low:g} plus {files.latency_ms_per_km:g} for each km of the "
+            "great circle"
+        )
+    elif high and "latency_ms" not in inventory.given:
+        lines.append(f"latency_ms between all sites: drawn from {low:g} to {high:g}")
+    if any(clouds) and "cloud_latency_ms" not in inventory.given:
+        lines.append(f"cloud_latency_ms of all sites: {' or '.join(f'{x:g}' for x in clouds)}")
     lines.append(f"cloud_ghz for each task: {scenario.cloud_ghz:g}")
     if not log.trace:
         by = "Zipf's law" if inventory.weights is None else "the services' weights"

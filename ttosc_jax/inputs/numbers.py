@@ -11,6 +11,8 @@ from ttosc_jax.support.errors import InputError
 MEGABITS = {"kbit": 1e-3, "mbit": 1.0, "gbit": 1e3} | {u: 8e3 * gb for u, gb in GIGABYTES.items()}
 GIGAHERTZ = {"mhz": 1e-3, "ghz": 1.0}
 GIGACYCLES = {"cycles": 1e-9, "mcycles": 1e-3, "gcycles": 1.0}
+MILLISECONDS = {"us": 1e-3, "ms": 1.0, "s": 1e3}
+WATTS = {"w": 1.0, "watts": 1.0, "kw": 1e3}
 MEGABITS_A_SECOND = {
     f"{letter}{ending}": factor
     for letter, factor in (("k", 1e-3), ("m", 1.0), ("g", 1e3))

@@ -48,6 +48,12 @@ class Sheet(NamedTuple):
     places: list[str]  # the file and line of each row
     values: dict[str, Any]  # by role: a list of names, or an array with NaN where none is given
     files: list[dict[str, Any]]
+    units: dict[str, set[str]]  # by role, those that were written
+
+    def cell(self, row: int, role: str) -> str:
+        """For messages: the file, the line and the column's header."""
+        own = self.files[np.searchsorted(np.cumsum([x["rows"] for x in self.files]), row, "right")]
+        return f"{self.places[row]}: {own['columns'].get(role, role)!r}"
 
 
 def read_sheet(
@@ -58,7 +64,7 @@ def read_sheet(
     kind: str,
 ) -> Sheet:
     reader = _Reader(columns, files, kind)
-    sheet = Sheet([], {column.role: [] for column in columns}, [])
+    sheet = Sheet([], {column.role: [] for column in columns}, [], reader.units)
     for path in expand(patterns):
         with open_table(path, reader.score) as table:
             places, values = reader.read(table, most_rows - len(sheet.places), most_rows)
@@ -75,6 +81,7 @@ def read_sheet(
 class _Reader:
     def __init__(self, columns: Sequence[Column], files: Files, kind: str) -> None:
         self.columns, self.files, self.kind = columns, files, kind
+        self.units = {column.role: set[str]() for column in columns}
         pairs = (entry.split("=", 1) for entry in files.columns)
         self.renamed = {header_key(theirs): header_key(ours) for ours, theirs in pairs}
 
@@ -135,6 +142,7 @@ class _Reader:
         values: dict[str, list] = {}
         for (column, (position, unit)), own in zip(found.items(), texts, strict=False):
             values[column.role] = []
+            self.units[column.role] |= {unit, *(u.casefold() for _, u in parts.get(column, ()))}
             if column.units is MEGABITS_A_SECOND:
                 for text in filter(BYTES_A_SECOND.search, [table.header[position], *own]):
                     raise InputError(f"{table.path}: {text[:60]!r} is in bytes, not bits.")
@@ -199,7 +207,8 @@ def _quantity(where: str, column: Column, text: str, default_unit: str, mark: st
         number = float(f"{number * units[unit]:.14g}")
     if not column.least <= number <= column.most or (column.positive and number == 0):
         least = "above 0" if column.positive else f"at least {column.least:g}"
+        most = f"{column.most:g} {next((u for u, x in units.items() if x == 1), '')}".strip()
         raise InputError(
-            f"{where} is {text[:60]!r}, but must be {least} and at most {column.most:g}."
+            f"{where} is {text[:60]!r}, but must be {least} and at most {most}."
         )
     return number

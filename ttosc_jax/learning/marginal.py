@@ -11,6 +11,7 @@ from ttosc_jax.env.episode import Env, Step
 from ttosc_jax.learning.agents import AgentLearner
 from ttosc_jax.learning.replay import Batch
 from ttosc_jax.learning.state import Sizes
+from ttosc_jax.model.objective import task_weights
 from ttosc_jax.solvers.placement.gains import marginal_gains
 
 
@@ -32,8 +33,13 @@ class Marginal(AgentLearner):
         if env.has_options:
             # The gains once all images are there, among the servers that are up as the frame ends.
             up = step.conditions.up[-1][:, None]
-            step = env.play(deployment & up, demand, step.conditions._replace(up=None))[0]
-        return marginal_gains(system, deployment & up, demand, step.schedule.routing).net * up
+            conditions = step.conditions._replace(up=None)
+            step = env.play(deployment & up, demand, conditions, shares=step.shares)[0]
+        shares = step.shares and step.shares.among(deployment & up)
+        gains = marginal_gains(system, deployment & up, demand, step.schedule.routing, None, shares)
+        if system.charges:
+            gains = gains.less(system.holding_s(task_weights(demand)))
+        return gains.net * up
 
     def typical_feedback(self, sizes: Sizes, env: Env, cloud_s: float) -> float:
         # A server earns its share of the saving with a handful of services.

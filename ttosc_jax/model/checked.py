@@ -16,6 +16,7 @@ from ttosc_jax.model.arrays import is_traced
 from ttosc_jax.model.cost import CostModel
 from ttosc_jax.model.network import Network
 from ttosc_jax.model.paper import PaperModel
+from ttosc_jax.model.queue import QueueModel
 from ttosc_jax.support.errors import InputError
 
 LOADS = np.concatenate([[0], 2 ** np.arange(-10, 30, 1 / 16)])
@@ -45,6 +46,9 @@ PAPER = Checked(PaperModel(), PaperModel, "null")
 def checked(model: CostModel | None, network: Network) -> Checked:
     if model is None or type(model) is PaperModel:
         return PAPER
+    if type(model) is QueueModel:
+        known = {"name": "QueueModel", "numbers": dataclasses.asdict(model), "busy_s": []}
+        return Checked(model, QueueModel, json.dumps(known), repr(model))
     if not isinstance(model, CostModel):
         raise InputError(f"model must be an instance of a subclass of CostModel, got {model!r}.")
     name, model, speeds = type(model).__name__, copy.copy(model), np.array(SPEEDS, float)

@@ -7,6 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+# The delay of a way that is closed. Finite, so that a flow of zero over it costs zero and not NaN.
+MASKED_S = 1e15
+
 
 class CostModel(abc.ABC):
     """Subclass it and write `busy_s`. The other methods derive from that, and are internal."""
@@ -14,7 +17,7 @@ class CostModel(abc.ABC):
     def __init_subclass__(cls) -> None:
         # Closed forms that a parent wrote for its own `busy_s` would be wrong for a new one.
         depth = {n: i for i, base in reversed(list(enumerate(cls.__mro__))) for n in vars(base)}
-        for name in ("marginal_s", "load_at", "surplus_s", "fixed_curvature"):
+        for name in ("marginal_s", "load_at", "surplus_s", "fixed_curvature", "queue_capacity"):
             if depth[name] > depth["busy_s"]:
                 setattr(cls, name, getattr(CostModel, name))
 
@@ -57,3 +60,13 @@ class CostModel(abc.ABC):
     def fixed_curvature(self, speed: Any) -> Array | None:
         """c, if `busy_s` is `c * load**2 / 2`. The scheduler then need not fit parabolas to it."""
         return None
+
+    def queue_capacity(self, speed: Any) -> Array | None:
+        """The load that fills a replica, if that is an M/M/1 queue. It too has closed forms."""
+        return None
+
+
+def slowdown_s(model: CostModel, load: Array, speed: Array) -> Array:
+    """What `busy_s` gains for each share of its speed that a replica loses."""
+    rate = jax.jvp(lambda speed: model.busy_s(load, speed), [speed], [-speed])[1]
+    return jnp.where(load > 0, jnp.where(rate < MASKED_S, rate, MASKED_S), 0)

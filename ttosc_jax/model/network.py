@@ -1,9 +1,10 @@
 """The servers, services and links: everything that stays fixed while demand shifts."""
 
 import dataclasses
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ttosc_jax.model.arrays import as_array, is_traced, require, shaped
@@ -18,7 +19,8 @@ class Network:
     """M cells with one edge server each, J services and a cloud. A JAX pytree.
 
     Takes lists, NumPy or JAX arrays, and keeps concrete values as read-only float64 copies.
-    The diagonal of `link_mbps` is ignored, and a rate of 0 means that there is no link.
+    The diagonals of `link_mbps` and `latency_ms` are ignored, and a rate of 0 means no link.
+    A latency is added once to each task that takes that way, and may be one number for all.
     """
 
     service_gb: Any  # [J] V_j, the storage that a service takes
@@ -29,6 +31,10 @@ class Network:
     link_mbps: Any  # [M, M] from the row's server to the column's
     cloud_mbps: Any  # [M] R_{m,c}
     cloud_ghz: Any  # f_c, for each task
+    latency_ms: Any = 0  # [M, M]
+    cloud_latency_ms: Any = 0  # [M]
+    # The latencies that are not all 0. Only those are leaves, so the others cost no time.
+    _lags: ClassVar[tuple[str, ...]] = ()
 
     def __post_init__(self) -> None:
         services = (
@@ -46,6 +52,10 @@ class Network:
                 _check_values(name, array)
                 array.flags.writeable = False
             object.__setattr__(self, name, array)
+        for name, own in zip(LATENCIES, ([cells, cells], [cells]), strict=True):
+            object.__setattr__(self, name, array := _latency(name, getattr(self, name), own))
+            if is_traced(array) or array.any():
+                object.__setattr__(self, "_lags", (*self._lags, name))
 
     @property
     def num_cells(self) -> int:
@@ -100,7 +110,30 @@ class Network:
         return stored.astype(np.float32)
 
 
-FIELDS = tuple(field.name for field in dataclasses.fields(Network))
+LATENCIES = ("latency_ms", "cloud_latency_ms")
+FIELDS = tuple(field.name for field in dataclasses.fields(Network) if field.name not in LATENCIES)
+
+
+def fields_of(network: Network) -> tuple[str, ...]:
+    """Without the latencies that are all 0."""
+    return (*FIELDS, *network._lags)
+
+
+def _latency(name: str, value: Any, axes: list[tuple[int, str]]) -> Any:
+    array, shape = as_array(name, 0 if value is None else value), [size for size, _ in axes]
+    if array.ndim:
+        array = shaped(name, array, *axes)
+    if is_traced(array):
+        array = jnp.broadcast_to(array, shape)
+        return jnp.where(np.eye(shape[0], dtype=bool), 0, array) if len(axes) == 2 else array
+    if not array.any():
+        return np.broadcast_to(0.0, shape)
+    array = np.array(np.broadcast_to(array, shape), np.float64)
+    if len(axes) == 2:
+        np.fill_diagonal(array, 0)
+    require(name, array, (array >= 0) & (array <= 1e12), "finite and not negative")
+    array.flags.writeable = False
+    return array
 
 
 def _check_values(name: str, array: np.ndarray) -> None:
@@ -112,13 +145,15 @@ def _check_values(name: str, array: np.ndarray) -> None:
         require(name, array, np.isfinite(array) & (array > 0), "finite and above 0")
 
 
-def _unflatten(_: None, leaves: Any) -> Network:
+def _flatten(network: Network) -> tuple[list[Any], tuple[str, ...]]:
+    return [getattr(network, name) for name in fields_of(network)], network._lags
+
+
+def _unflatten(lags: tuple[str, ...], leaves: Any) -> Network:
     # JAX rebuilds pytrees from batched arrays and placeholders, which the checks would refuse.
     network = object.__new__(Network)
-    network.__dict__.update(zip(FIELDS, leaves, strict=True))
+    network.__dict__.update(zip((*FIELDS, *lags), leaves, strict=True), _lags=lags)
     return network
 
 
-jax.tree_util.register_pytree_node(
-    Network, lambda network: ([getattr(network, name) for name in FIELDS], None), _unflatten
-)
+jax.tree_util.register_pytree_node(Network, _flatten, _unflatten)

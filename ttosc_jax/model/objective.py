@@ -17,6 +17,11 @@ def slot_weights(demand: Any) -> Any:
     return per_task(1.0, tasks * (tasks > 0).sum(-1, keepdims=True, dtype=tasks.dtype))
 
 
+def task_weights(demand: Any) -> Any:
+    """[..., K, J] `slot_weights`, which a forecast may set for each service."""
+    return slot_weights(demand)[..., None].repeat(demand.shape[-1], -1)
+
+
 def frame_delay_s(delay_s: Any, demand: Any) -> Any:
     """[..., K] -> [...] the mean of slot delays, leaving out slots without tasks."""
     return per_task(delay_s.sum(-1), (demand.sum((-1, -2)) > 0).sum(-1))

@@ -42,7 +42,7 @@ def choose_policy(world: World, context: Context, progress: Progress) -> dict[st
         if out_of_time():
             return None
         progress.stage(f"Trying {name} on validation demand")
-        return trial.play(name, named_policy(name, context)).delay_s
+        return trial.play(name, named_policy(name, context)).objective_s
 
     delays = dict(zip(CANDIDATES, in_threads(play, CANDIDATES), strict=True))
     if out_of_time():

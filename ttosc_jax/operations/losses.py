@@ -7,7 +7,8 @@ import numpy as np
 
 from ttosc_jax.env.world import World
 from ttosc_jax.evaluation.routed import Routed
-from ttosc_jax.model.objective import frame_delay_s, slot_weights
+from ttosc_jax.model.objective import slot_weights
+from ttosc_jax.model.shares import Shares
 from ttosc_jax.solvers.placement.pools import pooled_gains
 from ttosc_jax.solvers.routing.batches import route_slots
 from ttosc_jax.support.budget import out_of_time
@@ -23,20 +24,22 @@ def site_losses(world: World, routed: Routed) -> dict[str, Any]:
 
     If even one slot would take too long, the losses are estimated on the model of pools.
     """
-    system, held, frame = routed.system, routed.serving[0], routed.demand
+    system, held, frame = routed.system.uncharged, routed.serving[0], routed.demand
     busy, origins = np.flatnonzero(frame.any((1, 2))), ((frame > 0).sum(1) @ held.sum(0)).max()
     if origins > MOST_ORIGINS or out_of_time(origins > MOST_ORIGINS / 16):
-        all_up_s = float(frame_delay_s(routed.best.delay, frame))
+        flows = routed.flows
+        all_up_s = float(slot_weights(frame)[flows.slot] @ (flows.tasks * routed.delay_s(flows)))
         gains = jax.jit(pooled_gains)(system, held, frame)
         added_s, estimated = (np.asarray(gains.direct).clip(0) * held).sum(1, dtype=float), True
     else:
         busy = busy[-(MOST_ORIGINS // max(origins, 1)) :]
-        (all_up_s, added_s), estimated = _routed_anew(world, held, frame[busy]), False
+        shares = jax.tree.map(lambda x: x[0], routed.shares)
+        (all_up_s, added_s), estimated = _routed_anew(world, held, shares, frame[busy]), False
     losses = dict(zip(world.cells, (all_up_s + added_s).tolist(), strict=True))
     return {"slots": len(busy), "all_up_s": all_up_s, "without_s": losses, "estimated": estimated}
 
 
-def _routed_anew(world: World, held: np.ndarray, slots: np.ndarray) -> tuple[float, np.ndarray]:
+def _routed_anew(world: World, held: np.ndarray, shares: Shares | None, slots: np.ndarray) -> tuple[float, np.ndarray]:
     env, (count, cells, services), weights = world.env, slots.shape, slot_weights(slots)
     if not count:
         return 0.0, np.zeros(cells)
@@ -45,9 +48,9 @@ def _routed_anew(world: World, held: np.ndarray, slots: np.ndarray) -> tuple[flo
         """[N, J] each service's part of the mean delay."""
         demand = (slots[None] * touched[:, None, None]).reshape(-1, cells, services)
         given = (deployments.repeat(count, 0), demand, env.tolerance, env.max_iterations)
-        return weights @ route_slots(env.system, *given).cost.reshape(-1, count, services).astype(
-            float
-        )
+        split = jax.tree.map(lambda x: np.broadcast_to(x, demand.shape), shares)
+        cost = route_slots(env.system.uncharged, *given, split).cost
+        return weights @ cost.reshape(-1, count, services).astype(float)
 
     all_up_s, added_s = delay_s(held[None], np.ones((1, services), bool))[0], []
     for lost in np.array_split(

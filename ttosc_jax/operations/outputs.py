@@ -14,11 +14,17 @@ FORMULA = ("=", "+", "-", "@", "\t", "\r", "\uff1d", "\uff0b", "\uff0d", "\uff20
 
 
 def write(out: Path, plan: dict[str, Any]) -> None:
-    files.write_json(files.new_folder(out) / "plan.json", plan)
+    out.mkdir(parents=True, exist_ok=True)
+    files.write_json(out / "plan.json", plan)
     network, version = plan["network"], plan["format"]
     size_gb = dict(zip(network["services"], network["service_gb"], strict=True))
-    deployed = [(site, s, size_gb[s]) for site, own in plan["deployment"].items() for s in own]
-    _write_csv(out / "deployment.csv", ("site", "service", "size_gb"), deployed, version)
+    shares = [name for name in ("cpu_share", "link_share") if name in plan]
+    deployed = [
+        (site, service, size_gb[service], *(plan[name][site][service] for name in shares))
+        for site, own in plan["deployment"].items()
+        for service in own
+    ]
+    _write_csv(out / "deployment.csv", ("site", "service", "size_gb", *shares), deployed, version)
     # A site may be called "cloud", so the kind of a destination has its own column.
     routes = [
         (
@@ -38,6 +44,12 @@ def write(out: Path, plan: dict[str, Any]) -> None:
         _write_csv(
             out / "changes.csv", fields, ([c[f] for f in fields] for c in plan["changes"]), version
         )
+    if "trade_off" in plan:
+        from ttosc_jax.reports.trade_off import draw_trade_off  # Matplotlib is slow to load
+
+        points = plan["trade_off"]["points"]
+        _write_csv(out / "trade_off.csv", [*points[0]], ([*x.values()] for x in points), version)
+        draw_trade_off(out / "trade_off.png", plan["trade_off"])
     write_report(out / "report.html", plan)
 
 

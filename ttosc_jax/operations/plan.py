@@ -13,6 +13,7 @@ from ttosc_jax.config.registry import POLICIES
 from ttosc_jax.config.whole import Config
 from ttosc_jax.env.world import World
 from ttosc_jax.evaluation.intervals import half_width
+from ttosc_jax.evaluation.routed import Routed
 from ttosc_jax.evaluation.trial import Trial
 from ttosc_jax.model.cost import CostModel
 from ttosc_jax.operations import outputs
@@ -20,13 +21,14 @@ from ttosc_jax.operations.changes import list_changes
 from ttosc_jax.operations.choice import choose_policy
 from ttosc_jax.operations.losses import site_losses
 from ttosc_jax.operations.routes import next_routes
+from ttosc_jax.operations.trade_off import chosen_axis, traded_off
 from ttosc_jax.policies.heuristics import Present
 from ttosc_jax.policies.interface import Context, Policy, is_cheap, named_policy
 from ttosc_jax.policies.users import as_policy
 from ttosc_jax.runs.evaluation import findings, judge
 from ttosc_jax.runs.memory import check_evaluation_memory
 from ttosc_jax.runs.parts import context_of
-from ttosc_jax.runs.run import RunLike, agents_of
+from ttosc_jax.runs.run import Run, RunLike, agents_of
 from ttosc_jax.runs.sources import open_source
 from ttosc_jax.solvers.routing.packing import FEW_CELLS
 from ttosc_jax.support import files
@@ -54,6 +56,7 @@ def make_plan(
     policy: Any = None,
     model: CostModel | None = None,
     time_limit: float | None = None,
+    trade_off: str | bool | None = None,
     quiet: bool = False,
     **settings: Any,
 ) -> dict[str, Any]:
@@ -62,7 +65,8 @@ def make_plan(
     With a config, the best policy on validation demand decides; with a run, its agents; or `policy`
     does, a name or your own. `today` names a table of the present deployment.
     After `time_limit` seconds, or at Ctrl-C, the searches end, and the best plan so far is tested
-    and returned. `settings` change the config by name.
+    and returned. `trade_off`, "cost" or "energy", adds a plan for each of a few weights on that.
+    `settings` change the config by name.
     """
     if time_limit is not None:
         check_number("time_limit", time_limit)
@@ -76,6 +80,7 @@ def make_plan(
         _check_size(world)
         check_evaluation_memory(world, [policy, *(run.config.algorithm for run in runs)])
         world, present = _affordable(world), None if today is None else _read_today(world, today)
+        against = chosen_axis(world, trade_off) if trade_off else None
         progress.note(world.summary())
         stack.enter_context(within(budget))
         stack.enter_context(ended_by_ctrl_c(budget, lambda: progress.note(FINISHING)))
@@ -84,21 +89,36 @@ def make_plan(
         if choice:
             policy = choice["policy"]
             progress.note(choice["why"])
-        if policy is None:
-            policies: dict[str, Policy] = {runs[0].config.algorithm: agents_of(runs[0], context)}
-        elif isinstance(policy, str):
-            check_choice("policy", policy, [n for n in POLICIES if n != "clairvoyant"])
-            policies = {n: named_policy(n, context) for n in (policy, "planner", "static")}
-        else:
-            policies = {"your policy": as_policy("your policy", policy, context)}
-        plan = _plan(world, context, policies, progress) | {"choice": choice}
-        plan["stopped"] = (
-            "Ctrl-C" if budget.interrupted else "time limit" if budget.cut_short else None
-        )
+        plan = _plan(world, context, _policies(policy, runs, context), progress) | {"choice": choice}
+        plan["stopped"] = budget.stopped
+
+        def point(world: World, folder: str) -> dict[str, Any]:
+            progress.note(f"Planning {folder}")
+            context = context_of(world, present)
+            own = _plan(world, context, _policies(policy, runs, context), progress)
+            own |= {"choice": choice, "stopped": budget.stopped}
+            if path:
+                outputs.write(path / folder, own)
+            return own
+
         if path:
             progress.stage("Writing")
-            outputs.write(path, plan)
+            outputs.write(files.new_folder(path), plan)
+        if against:
+            plan |= {"trade_off": traded_off(world, against, plan, point), "stopped": budget.stopped}
+            if path:
+                outputs.write(path, plan)
     return plan
+
+
+def _policies(policy: Any, runs: list[Run], context: Context) -> dict[str, Policy]:
+    """The one that decides comes first."""
+    if policy is None:
+        return {runs[0].config.algorithm: agents_of(runs[0], context)}
+    if not isinstance(policy, str):
+        return {"your policy": as_policy("your policy", policy, context)}
+    check_choice("policy", policy, [n for n in POLICIES if n != "clairvoyant"])
+    return {n: named_policy(n, context) for n in (policy, "planner", "static")}
 
 
 def _plan(
@@ -119,9 +139,10 @@ def _plan(
     past, frame = _latest(world, context, trial, copies)
     frames = np.repeat(frame[None], copies, 0)
     stored = None if trial.first_stored is None else trial.first_stored[:copies]
-    deployment = policy.step(policy.init(copies, past), frames, stored)[1][0]
-    trial.check_storage(name, deployment[None], "the next frame")
-    routed = next(trial.routed(deployment[None, None], frames[:1], router=policy.router))
+    state, chosen = policy.step(policy.init(copies, past), frames, stored)
+    trial.check_storage(name, chosen[:1], "the next frame")
+    deployment, shares = chosen[0], policy.shares(state, frames, chosen)
+    routed = next(trial.routed(chosen[:1, None], frames[:1], None, policy.router, shares))
     progress.stage("Working out the routes, the delays and the loss of each site")
     return {
         "format": FORMAT,
@@ -129,6 +150,7 @@ def _plan(
             cell: [world.services[j] for j in np.flatnonzero(row)]
             for cell, row in zip(world.cells, deployment, strict=True)
         },
+        **_named_shares(world, routed),
         "routing": next_routes(world, routed),
         "changes": None if today is None else list_changes(world, today, deployment),
         "site_losses": site_losses(world, routed),
@@ -137,6 +159,18 @@ def _plan(
             k: list(v) if isinstance(v, tuple) else v for k, v in world.config.settings().items()
         },
     }
+
+
+def _named_shares(world: World, routed: Routed) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for kind, shares in routed.shares._asdict().items() if routed.shares else ():
+        if getattr(world.env.split, kind):
+            # Rounded down, so that a site's shares never sum to more than 1.
+            found[f"{kind}_share"] = {
+                cell: {world.services[j]: int(1e6 * row[j]) / 1e6 for j in np.flatnonzero(row)}
+                for cell, row in zip(world.cells, shares[0], strict=True)
+            }
+    return found
 
 
 def _check_size(world: World) -> None:

@@ -6,6 +6,7 @@ import numpy as np
 
 from ttosc_jax.env.world import World
 from ttosc_jax.evaluation.routed import Routed, task_s
+from ttosc_jax.model.system import with_toll
 from ttosc_jax.solvers.routing.flows import added_up
 
 # Smaller shares are the solver's dust, and go to the origin's other destinations.
@@ -38,14 +39,15 @@ def next_routes(world: World, routed: Routed) -> list[dict[str, Any]]:
 
 def _cheapest(routed: Routed) -> np.ndarray:
     """[M, J] the node at which one more task adds the least delay."""
-    system, held, hosted = routed.system, routed.serving[0], routed.hosted[0]
+    system, held, on_link = routed.system, routed.serving[0], routed.divisors[1][0]
     load, speed = (x.mean(0) for x in routed.replicas(routed.flows))
     now_s, then_s = (x * np.asarray(task_s(system, x, speed)) for x in (load, load + 1))
     network, cloud_s, nodes = system.network, system.cloud_s, np.zeros(held.shape, int)
     rates = np.where(np.eye(len(held), dtype=bool), np.inf, network.link_mbps)
     for service, there in enumerate(map(np.flatnonzero, held.T)):
         with np.errstate(divide="ignore"):
-            travel_s = max(network.task_mbit[service], 1e-30) * hosted[there] / abs(rates[:, there])
+            travel_s = max(network.task_mbit[service], 1e-30) * on_link[there, service] / abs(rates[:, there])
+        travel_s = with_toll(travel_s, system.toll_at(np.arange(len(held))[:, None], there, service))
         added_s = np.c_[
             travel_s + then_s[there, service] - now_s[there, service], cloud_s[:, service]
         ]

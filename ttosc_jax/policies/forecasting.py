@@ -68,6 +68,9 @@ class Pretrained(Policy):
     def remember(self, memory: Recalled, frames: Any) -> Recalled:
         return memory._replace(demand=self._batched(_remember, memory.demand, frames))
 
+    def expected(self, state: Any, frames: Any) -> tuple[Any, Any]:
+        return self._slots(state.memory.demand)
+
     def decide(self, view: View) -> Any:
         context, key = self._context, view.key
         frames, weights = self._slots(view.memory.demand)
@@ -76,7 +79,7 @@ class Pretrained(Policy):
         if context.present is not None:  # which may be too poor for a short search to mend
             starts = stacked(starts[:, 0], view.memory.plan)
         return best_plans(
-            context.system, context.storage, frames, starts, key, self.rounds, worth, weights
+            context.system, context.storage, frames, starts, key, self.rounds, worth, weights, context.pulls(view)
         )
 
     def deploy(self, last_frame: Any, stored: Any = None) -> Any:

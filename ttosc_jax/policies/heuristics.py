@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ttosc_jax.model.checked import Checked
 from ttosc_jax.model.network import Network
 from ttosc_jax.model.system import System
 from ttosc_jax.policies.interface import Context, Policy, View
@@ -60,7 +59,7 @@ class Greedy(Popularity):
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
-        self.router = jax.tree_util.Partial(_greedy_router, context.system.checked)
+        self.router = jax.tree_util.Partial(_greedy_router, context.system)
         self._worth = context.system.cloud_s / np.maximum(self.network.service_gb, 1e-12)
 
     def decide(self, view: View) -> Array:
@@ -78,8 +77,8 @@ def _by_demand(storage: Storage, worth: Array, tie_break: Array, requests: Array
     return storage.fill(jnp.where(requests > 0, requests * worth + tie_break, 0))
 
 
-def _greedy_router(checked: Checked, network: Network, deployment: Array, frame: Array) -> Array:
-    return jax.vmap(greedy_routing, (None, None, 0))(System(network, checked), deployment, frame)
+def _greedy_router(system: System, network: Network, deployment: Array, frame: Array) -> Array:
+    return jax.vmap(greedy_routing, (None, None, 0))(system._replace(network=network), deployment, frame)
 
 
 def greedy_routing(system: System, deployment: Array, demand: Array) -> Array:

@@ -18,7 +18,10 @@ from ttosc_jax.env.downloads import Downloads
 from ttosc_jax.env.episode import Router
 from ttosc_jax.model.arrays import is_traced, shaped
 from ttosc_jax.model.network import Network
+from ttosc_jax.model.objective import task_weights
+from ttosc_jax.model.shares import Shares
 from ttosc_jax.model.system import System
+from ttosc_jax.solvers.allocation import USUAL, best_shares, hedged
 from ttosc_jax.solvers.placement.fixed_plan import fixed_plan
 from ttosc_jax.solvers.placement.storage import Storage
 from ttosc_jax.support.errors import InputError
@@ -51,6 +54,16 @@ class Context:
         return self.once(
             "fixed plan", lambda: fixed_plan(self.system, self.storage, self.history, rounds)
         )
+
+    @property
+    def pays_for_pulls(self) -> bool:
+        return bool(self.system.charges and self.system.charges.pulled_gb)
+
+    def pulls(self, view: "View") -> Any:
+        """[E, M, J] the share of each image that a slot pays for, if a new replica lasts as hoped."""
+        if not self.system.charges:
+            return None
+        return (1 - view.images()) / (view.frames.shape[1] * self.dynamics.lookahead)
 
     def once(self, name: str, make: Callable[[], Any]) -> Any:
         """What policies have in common is made by the first that asks, in whichever thread."""
@@ -123,6 +136,17 @@ class Policy:
 
     def remember(self, memory: Any, frames: Any) -> Any:
         """The memory after `frames` [E, K, M, J]."""
+
+    def expected(self, state: Any, frames: Any) -> tuple[Any, Any]:
+        """The slots [E, S, M, J] that it expects after `frames`, and their weights [E, S, J]."""
+        return frames, task_weights(frames)
+
+    def shares(self, state: Any, frames: Any, deployment: Any) -> Shares | None:
+        """For the `deployment` [E, M, J] that `step` made of `frames`. None for equal ones."""
+        if not self._context.system.split or self.router:
+            return None
+        shares = best_shares(self._context.system, deployment, *self.expected(state, frames), USUAL)
+        return shares if self.clairvoyant else hedged(shares, deployment)
 
     def init(self, episodes: int | None = None, past: Any = None) -> Any:
         """The state after the history; with `episodes`, for a batch of so many.

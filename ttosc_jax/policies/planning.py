@@ -30,13 +30,13 @@ class LastFrame(Static):
 
     def decide(self, view: View) -> Any:
         context, starts, worth = self._context, super().decide(view)[:, None], None
-        if context.downloads:
-            worth = context.downloads.worth(view.images())
+        if context.downloads or context.pays_for_pulls:
+            worth = context.downloads and context.downloads.worth(view.images())
             # A second search starts from the present deployment.
             starts = stacked(view.deployment_or(self._plan), starts[:, 0])
-        rounds = context.effort.planner_rounds
+        rounds, pulls = context.effort.planner_rounds, context.pulls(view)
         return best_plans(
-            context.system, context.storage, view.frames, starts, view.key, rounds, worth
+            context.system, context.storage, view.frames, starts, view.key, rounds, worth, pulls=pulls
         )
 
 
@@ -51,5 +51,5 @@ class Gibbs(Static):
 
     def decide(self, view: View) -> Any:
         context, starts = self._context, view.deployment_or(self._plan)
-        rounds = context.effort.gibbs_rounds
-        return gibbs_plans(context.system, context.storage, view.frames, starts, view.key, rounds)
+        rounds, pulls = context.effort.gibbs_rounds, context.pulls(view)
+        return gibbs_plans(context.system, context.storage, view.frames, starts, view.key, rounds, pulls)

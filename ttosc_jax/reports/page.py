@@ -7,6 +7,7 @@ import jinja2
 import numpy as np
 
 from ttosc_jax.reports.site_map import site_map
+from ttosc_jax.reports.tables import cost_tables, is_weighted, trade_off_rows
 from ttosc_jax.support.files import write_whole
 
 # For a run, services are listed on a site that held them in this share of the frames.
@@ -23,7 +24,8 @@ def write_report(path: Path, plan: dict[str, Any]) -> None:
         shares = dict(zip(network["services"], own["deployed_share"][m], strict=True))
         held = [(s, x) for s, x in sorted(shares.items(), key=lambda item: -item[1]) if x >= OFTEN]
         if "deployment" in plan:
-            held = [(service, None) for service in plan["deployment"][row["name"]]]
+            cpu = plan.get("cpu_share", {}).get(row["name"], {})
+            held = [(service, cpu.get(service)) for service in plan["deployment"][row["name"]]]
         away = np.where(np.arange(len(tasks)) == m, 0, tasks[m, :-1]) / asked[m]
         main = [n for n in np.argsort(-away)[:DESTINATIONS] if away[n] >= 0.005]
         flows = {
@@ -34,6 +36,9 @@ def write_report(path: Path, plan: dict[str, Any]) -> None:
         sites.append(
             row | flows | {"held": held, "main": [(network["cells"][n], away[n]) for n in main]}
         )
+    tables = cost_tables(results)
+    if "trade_off" in plan:
+        tables[f"Delay against {plan['trade_off']['against']}"] = trade_off_rows(plan["trade_off"])
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("ttosc_jax.reports", "."),
         autoescape=True,
@@ -45,6 +50,8 @@ def write_report(path: Path, plan: dict[str, Any]) -> None:
         plan=plan,
         results=results,
         own=own,
+        weighted=is_weighted(results),
+        tables=tables,
         parts=parts,
         sites=sites,
         tasks=tasks,

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ttosc_jax.reports.canvas import colour, saved_figure, short_label
-from ttosc_jax.reports.tables import split_name
+from ttosc_jax.reports.tables import is_weighted, split_name
 
 MOST_TICKS = 25
 
@@ -33,7 +33,8 @@ def draw_learning_curve(
             if name in rows:
                 line: Any = {"color": colour(name), "ls": "--", "label": f"{name}, {split}"}
                 axes.axhline(rows[name]["delay_s"], **line)
-        axes.axhline(results["lower_bound_s"], color="k", ls=":", label=f"lower bound, {split}")
+        if not is_weighted(results):
+            axes.axhline(results["lower_bound_s"], color="k", ls=":", label=f"lower bound, {split}")
         axes.locator_params("x", integer=True)
         axes.set(xlabel="Episodes of each environment", ylabel="Mean delay (s)")
         axes.set_title("Delay while training with exploration, and on unseen demand without")
@@ -41,11 +42,12 @@ def draw_learning_curve(
 
 
 def _draw_comparison(folder: Path, results: dict[str, Any]) -> None:
-    rows = results["policies"]
+    rows, weighted = results["policies"], is_weighted(results)
     with saved_figure(folder / "comparison.png", 8, 1.5 + 0.36 * len(rows)) as figure:
         axes = figure.subplots()
         for place, (name, row) in enumerate(rows.items()):
             delay_s, half_width = row["delay_s"], row["ci95_s"] or 0
+            delay_s, half_width = (row["objective_s"], 0) if weighted else (delay_s, half_width)
             hatch = "//" if row["clairvoyant"] else None
             axes.barh(place, delay_s, xerr=half_width, color=colour(name), hatch=hatch, ec="w")
             above = "" if row["above_bound"] is None else f", bound + {row['above_bound']:.1%}"
@@ -57,7 +59,7 @@ def _draw_comparison(folder: Path, results: dict[str, Any]) -> None:
         axes.set_yticks(range(len(rows)), labels)
         axes.invert_yaxis()
         axes.margins(x=0.5)
-        axes.set_xlabel("Mean delay (s), with its 95 % interval")
+        axes.set_xlabel("Delay with weighted energy and money (s)" if weighted else "Mean delay (s), with its 95 % interval")
         axes.set_title(f"Delay on {results['frames']} {split_name(results)} frames")
         axes.legend(loc="upper right", frameon=False)
 

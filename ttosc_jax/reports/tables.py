@@ -19,7 +19,8 @@ def results_table(results: dict[str, Any]) -> str:
         )
         for name, row in results["policies"].items()
     ]
-    bound = ("lower bound", "THE COMING FRAME", f"{results['lower_bound_s']:.3f}", "", "", "")
+    bound_s = f"{results['lower_bound_s']:.3f}"
+    bound = ("lower bound", "THE COMING FRAME", "" if is_weighted(results) else bound_s, "", "", "")
     lines = [
         markdown_table(HEADER, [bound, *rows]),
         "",
@@ -41,7 +42,46 @@ def results_table(results: dict[str, Any]) -> str:
         for name, row in results["policies"].items()
         if row.get("routing_excess") is not None
     ]
-    return "\n".join([*lines, *_option_tables(results["policies"])])
+    if is_weighted(results):
+        lines.append(f"The order and the bound are the objective's, which is at least {bound_s} s.")
+    others = (markdown_table(*table) for table in cost_tables(results).values())
+    return "\n".join([*lines, *_option_tables(results["policies"]), *(f"\n{x}" for x in others)])
+
+
+def is_weighted(results: dict[str, Any]) -> bool:
+    """Whether the objective, and so the bound, is more than the delay."""
+    return any(results.get("weights", {}).values())
+
+
+def cost_tables(results: dict[str, Any]) -> dict[str, tuple[Sequence[str], list[Sequence[str]]]]:
+    """The header and rows of each that applies, by its title."""
+    rows, tables = results["policies"].items(), dict[str, Any]()
+    if queues := next(iter(rows))[1].get("queues"):
+        late = f"Past {queues['deadline_s']:g} s"
+        forms = ("{utilisation:.1%}", "{max_utilisation:.1%}", "{p95_s:.3f}", "{p99_s:.3f}", "{late_share:.1%}")
+        tables["Queues"] = (
+            ("Policy", "Utilisation", "Highest", "95 % (s)", "99 % (s)", late),
+            [(name, *(x.format(**row["queues"]) for x in forms)) for name, row in rows],
+        )
+    if "weights" in results:
+        columns = {
+            "Delay (s)": "{delay_s:.3f}",
+            "Joules a task": "{joules_per_task:.4g}",
+            "Watts": "{watts:,.0f}",
+            "Cost a task": "{cost_per_task:.3g}",
+            "Cost an hour": "{cost_per_hour:.4g}",
+        } | ({"Objective (s)": "{objective_s:.3f}"} if is_weighted(results) else {})
+        lines = [(name, *(x.format(**row) for x in columns.values())) for name, row in rows]
+        tables["Energy and money"] = (("Policy", *columns), lines)
+    return tables
+
+
+def trade_off_rows(found: dict[str, Any]) -> tuple[Sequence[str], list[Sequence[str]]]:
+    forms = ("{delay_s:.3f}", "{cost_per_hour:.4g}", "{watts:,.0f}")
+    named = [(x["folder"], f"{x['weight']:g}", x) for x in found["points"]]
+    named += [("today", "", found["today"])] * bool(found["today"])
+    rows: list[Sequence[str]] = [(*own[:2], *(x.format(**own[2]) for x in forms)) for own in named]
+    return ("Plan", found["setting"], "Delay (s)", "Cost an hour", "Watts"), rows
 
 
 def split_name(results: dict[str, Any]) -> str:

@@ -20,7 +20,7 @@ from ttosc_jax.env.world import World
 from ttosc_jax.inputs.inventory import Inventory
 from ttosc_jax.inputs.trace import Trace
 from ttosc_jax.model.checked import PAPER, Checked
-from ttosc_jax.model.network import FIELDS, Network
+from ttosc_jax.model.network import FIELDS, LATENCIES, Network, fields_of
 from ttosc_jax.support import files
 from ttosc_jax.support.errors import InputError, check_format
 
@@ -80,7 +80,8 @@ def update_config(path: Path, config: Config) -> None:
 def read_network(path: Path) -> tuple[Network, Inventory]:
     document = files.read_json(path / "network.json", NETWORK_FORMAT)
     with files.reading(path / "network.json"):
-        network = Network(**{name: document[name] for name in FIELDS})
+        lags = [name for name in LATENCIES if name in document]
+        network = Network(**{name: document[name] for name in (*FIELDS, *lags)})
         texts: dict[str, Any] = {name: tuple(document[name]) for name in ("cells", "services")}
         shapes = {
             "coordinates": (network.num_cells, 2),
@@ -89,6 +90,11 @@ def read_network(path: Path) -> tuple[Network, Inventory]:
         }
         arrays: dict[str, Any] = {
             n: np.array(document[n], float).reshape(s) for n, s in shapes.items() if n in document
+        }
+        sizes = {"cloud_task_price": network.num_services}
+        arrays["tariff"] = {
+            name: np.array(values, float).reshape(sizes.get(name, network.num_cells))
+            for name, values in document.get("tariff", {}).items()
         }
         return network, Inventory(**texts | arrays, assumed=tuple(document.get("assumed", ())))
 
@@ -133,17 +139,20 @@ def read_log(path: Path, config: Config) -> Trace | None:
 
 def network_document(world: World) -> dict[str, Any]:
     # JSON has no infinity or NaN, which a link's rate and the ignored diagonal may be.
-    arrays = {name: np.nan_to_num(getattr(world.network, name), posinf=1e30) for name in FIELDS}
+    arrays = {name: np.nan_to_num(getattr(world.network, name), posinf=1e30) for name in fields_of(world.network)}
     inventory = world.inventory
     optional = {name: getattr(inventory, name) for name in ("coordinates", "weights", "outages")}
     arrays |= {name: array for name, array in optional.items() if array is not None}
     texts = {"cells": world.cells, "services": world.services, "assumed": inventory.assumed}
-    return {name: list(x) for name, x in texts.items()} | {k: v.tolist() for k, v in arrays.items()}
+    document: dict[str, Any] = {name: list(x) for name, x in texts.items()}
+    document |= {name: array.tolist() for name, array in arrays.items()}
+    tariff = {name: array.tolist() for name, array in inventory.tariff.items()}
+    return document | ({"tariff": tariff} if tariff else {})
 
 
 def _write_inputs(path: Path, world: World) -> None:
     files.write_json(path / "network.json", {"format": NETWORK_FORMAT} | network_document(world))
-    if world.env.checked != PAPER:
+    if world.own_model and world.env.checked != PAPER:
         described = json.loads(world.env.checked.description)
         files.write_json(path / "model.json", {"format": MODEL_FORMAT} | described)
     if trace := world.trace:

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 
 from ttosc_jax.config.registry import ALGORITHMS, POLICIES
-from ttosc_jax.config.whole import Config
+from ttosc_jax.config.whole import Config, settings_of
+from ttosc_jax.env.world import costed
 from ttosc_jax.model.arrays import shaped
 from ttosc_jax.model.cost import CostModel
 from ttosc_jax.model.network import Network
-from ttosc_jax.model.system import System
 from ttosc_jax.policies.interface import Policy, named_policy
 from ttosc_jax.runs.parts import algorithm_of, array_context
 from ttosc_jax.runs.run import RunLike, agents_of, as_run, model_of
-from ttosc_jax.support.errors import InputError, check_choice, suggest
+from ttosc_jax.support.errors import InputError, check_choice, check_type, suggest
 from ttosc_jax.support.files import as_path
 
 SETTINGS = (
@@ -25,6 +25,7 @@ SETTINGS = (
     "slot_seconds",
     "lookahead",
     "scenario_seed",
+    *settings_of("costs"),
 )
 
 
@@ -41,7 +42,7 @@ def make_policy(
     `name` is that of a policy, or a run folder. `history` [F, K, M, J] is past demand, the newest
     frame last. `settings` change those of the config that policies read.
     """
-    system = System.of(network, model)
+    check_type("network", network, Network)
     for setting in settings:
         check_choice("setting", setting, SETTINGS)
     if history is not None:
@@ -50,7 +51,8 @@ def make_policy(
         settings["slots_per_frame"] = history.shape[1]
 
     if isinstance(name, str) and name in POLICIES:
-        context = array_context(Config().replace(**settings), system, history)
+        config = Config().replace(**settings)
+        context = array_context(config, costed(config, network, model)[0], history)
         return named_policy(name, context).ready()
     if isinstance(name, str) and not os.path.lexists(as_path(name)):
         hint = "Train it first." if name in ALGORITHMS else suggest(name, POLICIES)
@@ -62,5 +64,6 @@ def make_policy(
             f"The agents of {run.path} know {len(run.cells)} cells and {len(run.services)} "
             f"services, but the network has {network.num_cells} and {network.num_services}."
         )
-    system = System.of(network, model_of(run))
-    return agents_of(run, array_context(run.config.replace(**settings), system, history)).ready()
+    config = run.config.replace(**settings)
+    system = costed(config, network, model_of(run), run._inventory if alike else None)[0]
+    return agents_of(run, array_context(config, system, history)).ready()

@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from ttosc_jax.env.world import costed
 from ttosc_jax.evaluation import comparison
 from ttosc_jax.model.checked import checked
 from ttosc_jax.model.cost import CostModel
-from ttosc_jax.model.system import System
 from ttosc_jax.policies.forecast import weights
 from ttosc_jax.policies.interface import Context, Policy
 from ttosc_jax.runs import checkpoints, folder, metrics
@@ -47,7 +47,7 @@ class Run:
 
     def policy(self) -> Any:
         """The agents of the newest whole checkpoint; for `pretrained`, the weights it kept."""
-        system = System.of(self.network, model_of(self))
+        system = costed(self.config, self.network, model_of(self), self._inventory)[0]
         return agents_of(self, array_context(self.config, system)).ready()
 
 

@@ -116,7 +116,7 @@ def _work(path: Path, world: World, trainer: Trainer, quiet: bool) -> Run:
     except OSError as error:
         error.add_note(f"Earlier checkpoints are whole. Once that is mended, run: {resume}")
         raise
-    return Run(path, model=world.env.system.model)
+    return Run(path, model=world.own_model)
 
 
 def _describe(path: Path, world: World, trainer: Trainer) -> str:

@@ -22,7 +22,7 @@ def keep_weights(
         world = training_world(world)
         trial, context = trial_of(world), context_of(world)
         tuned_s, shipped_s = (
-            float(trial.play("pretrained", Pretrained(context, own)).delay_s.mean())
+            float(trial.play("pretrained", Pretrained(context, own)).objective_s.mean())
             for own in (trained, weights.shipped())
         )
         kept = "tuned" if tuned_s < shipped_s else "shipped"

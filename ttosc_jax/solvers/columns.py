@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ttosc_jax.model.system import transfer_s
+from ttosc_jax.model.system import System, transfer_s
 from ttosc_jax.solvers.axes import UNROLL_LIMIT, computed_once, each_slot
 from ttosc_jax.solvers.queues import first_set, queue_of
 
@@ -33,6 +33,10 @@ class Columns:
         """[..., J] -> [..., columns]."""
         return each_slot(x, self.slots)
 
+    def by_column(self, x: Array) -> Array:
+        """[..., C] -> [..., columns]."""
+        return x
+
     def by_origin(self, x: Array) -> Array:
         """[M, C] -> [origins, columns], with 0 for padding."""
         return x
@@ -44,6 +48,10 @@ class Columns:
     def transfer_s(self, s_per_mbit: Array, mbit: Array) -> Array:
         """[M, M] and [M or 1, J] -> [origins, M, columns]."""
         return each_slot(transfer_s(s_per_mbit[..., None], mbit[None]), self.slots)
+
+    def toll_s(self, system: System) -> Array | None:
+        """[origins, M, columns]."""
+        return each_slot(system.toll_s, self.slots) if system.has_tolls else None
 
     def shares(self, routing: Array) -> Array:
         """[K, J, M, M + 1] -> [origins, M + 1, columns]."""
@@ -64,6 +72,9 @@ class _Chunk(Columns):
     def by_service(self, x: Array) -> Array:
         return computed_once(x[..., self.column % self.services])
 
+    def by_column(self, x: Array) -> Array:
+        return computed_once(x[..., self.column])
+
     def by_origin(self, x: Array) -> Array:
         return computed_once(x.at[self.cell, self.column].get(mode="fill", fill_value=0))
 
@@ -73,6 +84,12 @@ class _Chunk(Columns):
     def transfer_s(self, s_per_mbit: Array, mbit: Array) -> Array:
         links = s_per_mbit[self.cell % self.cells].swapaxes(1, 2)
         return computed_once(transfer_s(links, self.by_service(mbit)[None]))
+
+    def toll_s(self, system: System) -> Array | None:
+        if not system.has_tolls:
+            return None
+        origin, service = self.cell % self.cells, self.column % self.services
+        return computed_once(jnp.asarray(system.toll_s)[origin, :, service].swapaxes(1, 2))
 
     def shares(self, routing: Array) -> Array:
         slot, service = jnp.divmod(self.column, self.services)

@@ -17,6 +17,10 @@ class Budget:
         self.cut_short = False  # whether any work was left out
         self.interrupted = False
 
+    @property
+    def stopped(self) -> str | None:
+        return "Ctrl-C" if self.interrupted else "time limit" if self.cut_short else None
+
 
 _present: contextvars.ContextVar[Budget | None] = contextvars.ContextVar("budget", default=None)
 

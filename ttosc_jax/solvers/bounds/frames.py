@@ -1,7 +1,9 @@
 """Which bound a network gets, and the function for users."""
 
+import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -9,11 +11,13 @@ from jax import Array
 from ttosc_jax.model.arrays import is_traced
 from ttosc_jax.model.cost import CostModel
 from ttosc_jax.model.network import Network
+from ttosc_jax.model.shares import Split
 from ttosc_jax.model.system import System
 from ttosc_jax.solvers.axes import UNROLL_LIMIT, map_in_chunks
-from ttosc_jax.solvers.bounds.lagrangian import UNITS, climb, climb_each, most_services
+from ttosc_jax.solvers.bounds.lagrangian import UNITS, climb, most_services
 from ttosc_jax.solvers.bounds.pooled import pooled_lower_bound
-from ttosc_jax.solvers.placement.storage import grids
+from ttosc_jax.solvers.bounds.rents import climb_with_rents
+from ttosc_jax.solvers.placement.storage import Grid, grids
 from ttosc_jax.support.budget import out_of_time
 from ttosc_jax.support.errors import check_count
 from ttosc_jax.support.threads import in_threads
@@ -28,13 +32,14 @@ MOST_ELEMENTS = 2**24
 
 
 def lower_bound(
-    network: Network, demand: Any, *, steps: int = STEPS, model: CostModel | None = None
+    network: Network, demand: Any, *, steps: int = STEPS, model: CostModel | None = None, cpu_split: str = "equal"
 ) -> Array:
     """[..., K, M, J] -> [...] seconds that no deployment's mean slot delay can beat.
 
-    The bound is valid after any number of `steps`; more of them tighten it.
+    The bound is valid after any number of `steps`; more of them tighten it. With
+    `cpu_split="best"` it holds for any shares of the CPUs.
     """
-    system = System.of(network, model)
+    system = System.of(network, model)._replace(split=Split.named(cpu_split))
     demand = network.check_frame(demand)
     check_count("steps", steps)
     return jnp.asarray(frame_bounds(system, demand, steps), float)
@@ -48,7 +53,7 @@ def frame_bounds(system: System, demand: Any, steps: int) -> Any:
     size = max(1, BATCH_ELEMENTS // entries)
     if is_traced(system, frames):
         bounds = map_in_chunks(
-            lambda x: climb(system, grid, most, x, steps), size, frames.astype(float)
+            lambda x: _climb(system, grid, most, x, steps), size, frames.astype(float)
         )
         return bounds.reshape(demand.shape[:-3])
 
@@ -59,10 +64,19 @@ def frame_bounds(system: System, demand: Any, steps: int) -> Any:
 
         def group(own: np.ndarray) -> np.ndarray:
             taken = min(steps, FEWEST_STEPS) if out_of_time(steps > FEWEST_STEPS) else steps
-            return np.asarray(climb_each(system, grid, most, frames[own], taken))
+            return np.asarray(_climb_each(system, grid, most, frames[own], taken))
 
         bounds[index] = in_threads(group, index)
         if cells <= UNROLL_LIMIT:
             return bounds.reshape(demand.shape[:-3])
     pooled = in_threads(lambda frame: pooled_lower_bound(system, frame, steps), frames)
     return np.maximum(bounds, pooled).reshape(demand.shape[:-3])
+
+
+def _climb(system: System, grid: Grid, most: int, frame: Array, steps: Any) -> Array:
+    return (climb_with_rents if system.split.cpu else climb)(system, grid, most, frame, steps)
+
+
+@functools.partial(jax.jit, static_argnames="most")
+def _climb_each(system: System, grid: Grid, most: int, frames: Array, steps: Any) -> Array:
+    return jax.vmap(lambda frame: _climb(system, grid, most, frame, steps))(frames)

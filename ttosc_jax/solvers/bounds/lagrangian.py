@@ -5,7 +5,6 @@ only once. The servers then decide alone. docs/policies.md has the derivation. P
 are [origin, slot x service].
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -45,13 +44,16 @@ class _Market(NamedTuple):
 
     model: CostModel
     tasks: Array  # [origins, 1, C]
-    price_s: Array  # [origins, 1, C]
+    price_s: Array  # [origins, 1 or M, C] less any toll
     transfer_s: Array  # [origins, M, C]
     speed: Array  # [M, C]
+    whole_links: bool  # where links are allocated, no service gets more than all of one
+
+    def saving_s(self, hosted: Array) -> Array:
+        return computed_once(self.price_s - (1 if self.whole_links else hosted) * self.transfer_s)
 
     def fill(self, hosted: Array) -> tuple[Array, Array, Array]:
-        saving_s = computed_once(self.price_s - hosted * self.transfer_s)
-        speed = self.speed / hosted
+        saving_s, speed = self.saving_s(hosted), self.speed / hosted
         return saving_s, *water_level(
             saving_s, self.tasks, lambda x: self.model.marginal_s(x, speed)
         )
@@ -77,24 +79,58 @@ class _Market(NamedTuple):
         return sum_over(share, saving_s.swapaxes(0, 1), *by_server)
 
 
-def _next_prices(
+class Frame:
+    """What both the equal split and the best one need of a frame's `demand` [K, M, J]."""
+
+    def __init__(self, system: System, demand: Array) -> None:
+        self.system, self.shape, self.link_s = system, demand.shape, system.s_per_mbit
+        self.tasks, self.weights = column_tasks(demand), slot_weights(demand)[:, None]
+
+    def market(self, columns: Columns, price_s: Array, speed: Array) -> _Market:
+        system, price_s = self.system, columns.by_origin(price_s)[:, None]
+        toll_s = columns.toll_s(system)
+        return _Market(
+            model=system.model,
+            tasks=columns.by_origin(self.tasks)[:, None],
+            price_s=price_s if toll_s is None else price_s - toll_s,
+            transfer_s=columns.transfer_s(self.link_s, system.network.task_mbit[None]),
+            speed=columns.by_service(speed),
+            whole_links=system.split.link,
+        )
+
+    def mean(self, x: Array) -> Array:
+        """Task-seconds [..., C] -> [..., J] of the frame's mean."""
+        return total(x.reshape(*x.shape[:-1], *self.shape[::2]) * self.weights, x.ndim - 1)
+
+    def after_charges(self, values: Array) -> Array:
+        """[counts, M, J] less what each replica costs."""
+        holding_s = self.system.holding_s(self.weights)
+        return values if holding_s is None else values - holding_s[None]
+
+    def bound_s(self, price_s: Array, earned: Array) -> Array:
+        paid, charges = self.mean(self.tasks * price_s).sum(), self.system.charges
+        if charges:
+            paid += charges.idle * self.weights.sum()
+        rounding = (32 + sum(self.shape)) * jnp.finfo(paid.dtype).eps * (paid + earned.sum())
+        return paid - earned.sum() - rounding
+
+
+def step_size(done: Array) -> Array:
+    return FIRST_STEP * (LAST_STEP / FIRST_STEP) ** done
+
+
+def next_prices(
     price_s: Array, direction: Array, served: Array, done: Array
 ) -> tuple[Array, Array]:
     """A task that is run too often gets cheaper. `done` is the share of the steps so far."""
     direction = MOMENTUM * direction + (1 - MOMENTUM) * (1 - served)
-    size = FIRST_STEP * (LAST_STEP / FIRST_STEP) ** done
-    return price_s * jnp.exp(size * larger(direction, -2)), direction
+    return price_s * jnp.exp(step_size(done) * larger(direction, -2)), direction
 
 
 def most_services(network: Network) -> int:
     """The most services that any server can hold, and at least 1."""
     smallest_first = np.cumsum(np.sort(network.service_gb))
     return max(1, int((smallest_first <= network.room_gb.max() * (1 + 1e-12)).sum()))
-
-
-@functools.partial(jax.jit, static_argnames="most")
-def climb_each(system: System, grid: Grid, most: int, frames: Array, steps: Any) -> Array:
-    return jax.vmap(lambda frame: climb(system, grid, most, frame, steps))(frames)
 
 
 def climb(system: System, grid: Grid, most: int, frame: Array, steps: Any) -> Array:
@@ -104,51 +140,36 @@ def climb(system: System, grid: Grid, most: int, frame: Array, steps: Any) -> Ar
     def step(i: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         price_s, direction, best_s = state
         bound_s, served = relax(system, grid, most, frame, price_s)
-        price_s, direction = _next_prices(price_s, direction, served, i / steps)
+        price_s, direction = next_prices(price_s, direction, served, i / steps)
         return smaller(price_s, cloud_s), direction, larger(best_s, bound_s)
 
     start = (cloud_s / 2, jnp.zeros_like(cloud_s), jnp.zeros(()))
     return lax.fori_loop(0, steps, step, start)[2]
 
 
-def relax(system: System, grid: Grid, most: int, frame: Array, price_s: Array) -> Relaxation:
+def relax(system: System, grid: Grid, most: int, demand: Array, price_s: Array) -> Relaxation:
     """The bound at given prices [M, K x J]. It holds for any: they are clipped to the cloud's."""
-    slots, cells, services = frame.shape
-    tasks, weights = column_tasks(frame), slot_weights(frame)[:, None]
+    frame, (slots, cells, _), speed = Frame(system, demand), demand.shape, system.speed
     price_s = smaller(larger(price_s, 0), each_slot(system.cloud_s, slots))
-    link_s, speed = system.s_per_mbit, system.speed
-
-    def market(columns: Columns) -> _Market:
-        return _Market(
-            model=system.model,
-            tasks=columns.by_origin(tasks)[:, None],
-            price_s=columns.by_origin(price_s)[:, None],
-            transfer_s=columns.transfer_s(link_s, system.network.task_mbit[None]),
-            speed=columns.by_service(speed),
-        )
-
-    def over_frame(x: Array) -> Array:
-        return total(x.reshape(*x.shape[:-1], slots, services) * weights, x.ndim - 1)
 
     def earnings(columns: Columns) -> list[Array]:
         counts = jnp.arange(1, most + 1, dtype=price_s.dtype)
-        return [lax.map(market(columns).earnings, counts)]
+        return [lax.map(frame.market(columns, price_s, speed).earnings, counts)]
 
-    (values,) = over_columns(frame, earnings, [(most, cells)])
-    earned, deployment = _best_sets(over_frame(values), grid.sizes, grid.capacity, grid.width)
-    paid = over_frame(tasks * price_s).sum()
-    rounding = (32 + cells + slots + services) * jnp.finfo(paid.dtype).eps * (paid + earned.sum())
+    (values,) = over_columns(demand, earnings, [(most, cells)])
+    earned, deployment = best_sets(frame.after_charges(frame.mean(values)), grid)
     hosted = larger(deployment.sum(-1, keepdims=True).astype(price_s.dtype), 1)
 
     def served(columns: Columns) -> list[Array]:
         holds = columns.by_service(deployment * 1.0)
-        return [columns.to_cells(market(columns).served(hosted, holds))]
+        return [columns.to_cells(frame.market(columns, price_s, speed).served(hosted, holds))]
 
-    return Relaxation(paid - earned.sum() - rounding, *over_columns(frame, served, [(cells,)]))
+    return Relaxation(frame.bound_s(price_s, earned), *over_columns(demand, served, [(cells,)]))
 
 
-def _best_sets(values: Array, sizes: Array, capacity: Array, width: int) -> tuple[Array, Array]:
+def best_sets(values: Array, grid: Grid) -> tuple[Array, Array]:
     """Each server's best earnings [M] and set [M, J], from `values` [count - 1, M, J]."""
+    width = grid.width
 
     @jax.custom_batching.custom_vmap
     def solve(values: Array, sizes: Array, capacity: Array) -> tuple[Array, Array]:
@@ -161,7 +182,7 @@ def _best_sets(values: Array, sizes: Array, capacity: Array, width: int) -> tupl
         found = solve(values, grid[0], jnp.tile(grid[1], frames))
         return tuple(x.reshape(frames, -1, *x.shape[1:]) for x in found), (True, True)
 
-    return solve(values, sizes, capacity)
+    return solve(values, grid.sizes, grid.capacity)
 
 
 def _by_knapsacks(values: Array, grid: Grid) -> tuple[Array, Array]:

@@ -18,6 +18,7 @@ class Market(NamedTuple):
     share: Any  # [M, J] of each server's storage
     part: Any  # [M] of the network
     linked: Any  # [M, M] 1 where the column's cell reaches the row's server
+    latency_s: Any  # [M, rings] the least of each ring and of those beyond it
 
 
 class Prices(NamedTuple):
@@ -38,17 +39,27 @@ def offered(market: Market, shared_s: Array, counts: Array, server: Array) -> tu
 
     It is water-filling from the own cell outwards. One server's arrays stay in the cache.
     """
-    model, network, hosted = market.system.model, market.system.network, counts[:, None]
-    speed = computed_once(network.cpu_ghz[server] / network.task_gcycles[None] / hosted)[None]
+    system, hosted = market.system, counts[:, None]
+    model, network, charges = system.model, system.network, system.charges
+    # Where a resource is allocated, no service gets more than all of it.
+    on_cpu, on_link = (1 + 0 * hosted if x else hosted for x in (system.split.cpu, system.split.link))
+    speed = computed_once(network.cpu_ghz[server] / network.task_gcycles[None] / on_cpu)[None]
     rows = (shared_s[market.part[server]], market.own[server], market.reach[server])
     price_s, own, reach = (computed_once(x)[..., None, :] for x in rows)
     links = computed_once(market.s_per_mbit[server])[:, None, None]
-    travel_s = computed_once(transfer_s(links, (hosted * network.task_mbit[None])[None]))[:, None]
+    travel_s = computed_once(transfer_s(links, (on_link * network.task_mbit[None])[None]))[:, None]
+    if system.has_tolls:
+        travel_s += market.latency_s[server][:, None, None, None]
+    if charges:
+        travel_s += charges.moved_mbit * network.task_mbit[None, None, None]
+        price_s -= charges.gcycle[server] * network.task_gcycles[None, None]
     load, spent_s = model.load_at(price_s, speed, own), 0 * price_s
     for ring_s, tasks in zip(travel_s, reach, strict=True):
         more = larger(model.load_at(price_s - ring_s, speed, tasks), load)
         load, spent_s = more, spent_s + ring_s * (more - load)
     earned = price_s * load - model.busy_s(load, speed) - spent_s
+    if charges:
+        earned -= charges.replica[server]
     return total(computed_once(market.weights[:, None, None] * earned)), load
 
 

@@ -37,6 +37,9 @@ def pooled_lower_bound(system: System, frame: np.ndarray, steps: int) -> float:
     reach = (within.swapaxes(0, 1).reshape(-1, len(own)) @ own.reshape(len(own), -1)).reshape(
         len(own), -1, *own.shape[1:]
     )
+    # A ring must cost no less than those within it, so it takes the least of all beyond those.
+    beyond = (within[-1] > 0) & (np.r_[[np.eye(len(links))], within[:-1]] == 0)
+    latency_s = np.where(beyond, np.transpose(network.latency_ms), 1e9).min(2).T / 1000
     with np.errstate(divide="ignore"):
         given: Any = (
             system,
@@ -47,10 +50,27 @@ def pooled_lower_bound(system: System, frame: np.ndarray, steps: int) -> float:
             share,
             part,
             within[-1],
+            latency_s,
         )
     market = jax.device_put(Market(*given))
     most = most_services(network)
-    return max(_bound_s(market, prices, most) for prices in good_prices(market, parts, most, steps))
+    idle_s = system.charges.idle * slot_weights(frame).sum() * (1 - ROUNDING) if system.charges else 0
+    if system.split.cpu and system.model.fixed_curvature(1.0) is not None:
+        return idle_s + _rented_bound_s(market, good_prices(market, parts, most, 0)[0])
+    tried = good_prices(market, parts, most, steps)
+    return idle_s + max(_bound_s(market, prices, most) for prices in tried)
+
+
+def _rented_bound_s(market: Market, prices: Prices) -> float:
+    """Under the paper's model, no split earns more than a whole CPU does with its best service.
+
+    Storage and transfers are free here.
+    """
+    system, paid = market.system, float(np.sum(_payments(market, prices)[0], dtype=float))
+    shared_s, weights, part = jax.device_get((prices.shared_s, market.weights, market.part))
+    by_speed = np.tensordot(weights, system.model.surplus_s(shared_s, 1.0, np.inf), (0, 1))
+    earned = float((by_speed[part] * np.asarray(system.speed)).max(1).sum(dtype=float))
+    return max(0.0, paid - earned - ROUNDING * (paid + earned))
 
 
 def _bound_s(market: Market, prices: Prices, most: int) -> float:

@@ -9,19 +9,21 @@ Arrays are [origin, server, column], where a column is one service in one slot.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ttosc_jax.model.cost import CostModel
-from ttosc_jax.model.objective import slot_weights
-from ttosc_jax.model.system import MASKED_S, System
+from ttosc_jax.model.cost import CostModel, slowdown_s
+from ttosc_jax.model.objective import per_task, slot_weights
+from ttosc_jax.model.shares import Shares
+from ttosc_jax.model.system import MASKED_S, System, with_toll
 from ttosc_jax.solvers.axes import computed_once, larger, smaller, sum_over, total
 from ttosc_jax.solvers.columns import Columns, column_tasks, over_columns
 from ttosc_jax.solvers.water_filling import savings_above, water_level
 
 # A replica's curvature is measured over this share of its load.
 REACH = 0.25
+# Where shares are allocated, a newcomer is given at least this one.
+LEAST_SHARE = 0.02
 
 
 class Gains(NamedTuple):
@@ -35,16 +37,21 @@ class Gains(NamedTuple):
     def net(self) -> Array:
         return self.direct - self.dilution
 
+    def less(self, cost_s: Array) -> "Gains":
+        """If each replica costs this much more."""
+        return self._replace(direct=self.direct - cost_s, in_place=self.in_place - cost_s)
+
 
 class _Origins(NamedTuple):
     tasks: Array  # [origins, 1, C]
     transfer_s: Array  # [origins, M, C]
+    toll_s: Array | None
     cloud_s: Array  # [origins, C]
     shares: Array  # [origins, M + 1, C]
 
 
 def marginal_gains(
-    system: System, deployment: Array, demand: Array, routing: Array, weights: Array | None = None
+    system: System, deployment: Array, demand: Array, routing: Array, weights: Array | None = None, shares: Shares | None = None
 ) -> Gains:
     """For one frame: `deployment` [M, J], `demand` [K, M, J] and its optimal `routing`.
 
@@ -54,20 +61,26 @@ def marginal_gains(
     demand = demand.astype(float)
     hosted = deployment.sum(-1, keepdims=True).astype(float)
     sharing = hosted + ~deployment  # k_n with this service on the server
-    by_service = (MASKED_S * ~deployment, system.speed / sharing)
+    weights = (slot_weights(demand)[:, None] if weights is None else weights)[None]
+    on_cpu = on_link = sharing
+    if shares:
+        guess = _newcomers(system, deployment, (demand.sum(1) * weights[0]).sum(0))
+        on_cpu = jnp.where(deployment, shares.divisors[0], guess if system.split.cpu else sharing)
+        on_link = jnp.where(deployment, shares.divisors[1], sharing)
+    by_service = (MASKED_S * ~deployment, system.speed / on_cpu)
     tasks, link_s, cloud_s = column_tasks(demand), system.s_per_mbit, system.cloud_s
 
     def kernel(columns: Columns) -> tuple[Array, ...]:
         origins = _Origins(
             tasks=columns.by_origin(tasks)[:, None],
-            transfer_s=columns.transfer_s(link_s, sharing * system.network.task_mbit),
+            transfer_s=columns.transfer_s(link_s, on_link * system.network.task_mbit),
+            toll_s=columns.toll_s(system),
             cloud_s=columns.by_origin_and_service(cloud_s),
             shares=columns.shares(routing),
         )
         return _terms(system.model, hosted, origins, *map(columns.by_service, by_service))
 
     terms = over_columns(demand, kernel, [(cells,)] * 4)
-    weights = (slot_weights(demand)[:, None] if weights is None else weights)[None]
     direct, with_one_more, with_one_less, new_cost = (
         total(computed_once(x).reshape(cells, slots, services) * weights, 1) for x in terms
     )
@@ -76,7 +89,16 @@ def marginal_gains(
         with_one_less.sum(-1, keepdims=True) - with_one_less,
         with_one_more.sum(-1, keepdims=True),
     )
-    return Gains(direct, dilution, in_place=direct + new_cost / larger(hosted + 0.5, 1))
+    gains = Gains(direct, dilution, in_place=direct + new_cost / larger(hosted + 0.5, 1))
+    # A service dilutes the others by the share that it takes.
+    return gains.less(dilution * (sharing / on_cpu - 1)) if shares else gains
+
+
+def _newcomers(system: System, deployment: Array, tasks: Array) -> Array:
+    """[M, J] by what a new replica would divide the CPU, if all got shares by their work."""
+    work, hosted = tasks * system.network.task_gcycles, deployment.sum(-1, keepdims=True)
+    share = len(deployment) * per_task(work, work.sum()) / (deployment.sum(0) + 1)
+    return jnp.where(hosted > 0, 1 / share[None].clip(LEAST_SHARE, 0.5), 1)
 
 
 def _terms(
@@ -86,7 +108,8 @@ def _terms(
 
     `absent_s` is huge where a server lacks the service.
     """
-    tasks, transfer_s, cloud_s, shares = origins
+    tasks, link_s, toll_s, cloud_s, shares = origins
+    transfer_s = with_toll(link_s, toll_s)
     flows = computed_once(shares[:, :-1] * tasks)
     in_cloud = sum_over(jnp.multiply, shares[:, -1:], tasks)
     load = total(flows)
@@ -112,21 +135,16 @@ def _terms(
 
     # From 0 to 1, how far a replica's load gives way to other nodes when it slows down.
     give = jnp.where(in_cloud > 0, 1, others / larger(others + ease, 1e-12))
-    shared = travel + _slowdown_s(model, load, speed)
+    shared = travel if toll_s is None else sum_over(jnp.multiply, flows, link_s)
+    shared += slowdown_s(model, load, speed)
     return (
         jnp.where(
             absent_s > 0, added, kept - travel - smaller(model.busy_s(load, speed), MASKED_S)
         ),
         shared / (larger(hosted, 1) + give),
         shared / larger(hosted - give, 1),
-        _slowdown_s(model, new_load, speed),
+        slowdown_s(model, new_load, speed),
     )
-
-
-def _slowdown_s(model: CostModel, load: Array, speed: Array) -> Array:
-    """What `busy_s` gains for each share of its speed that a replica loses."""
-    rate = jax.jvp(lambda speed: model.busy_s(load, speed), [speed], [-speed])[1]
-    return jnp.where(load > 0, smaller(rate, MASKED_S), 0)
 
 
 def _least_of_others(price_s: Array, cloud_s: Array) -> Array:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ttosc_jax.model.objective import slot_weights
+from ttosc_jax.model.objective import task_weights
 from ttosc_jax.model.system import System
 from ttosc_jax.solvers.placement.rounds import run_rounds
 from ttosc_jax.solvers.placement.storage import Storage
@@ -23,6 +23,8 @@ FIRST_TEMPERATURE, LAST_TEMPERATURE = 3e-3, 3e-4
 
 class _Own(NamedTuple):
     frame: Any  # [K, M, J]
+    weights: Any  # [K, J]
+    holding_s: Any  # [M, J]
     number: Any
 
 
@@ -35,24 +37,28 @@ class _Chain(NamedTuple):
 
 
 def gibbs_plans(
-    system: System, storage: Storage, frames: Any, starts: Any, key: Array, rounds: int
+    system: System, storage: Storage, frames: Any, starts: Any, key: Array, rounds: int, pulls: Any = None
 ) -> Any:
     """[B, M, J] for `frames` [B, K, M, J], sampling on from the feasible deployments `starts`."""
-    own = _Own(frames.astype(jnp.result_type(float)), np.arange(len(frames), dtype=np.int32))
+    frames = frames.astype(jnp.result_type(float))
+    weights = task_weights(frames)
+    own = _Own(frames, weights, system.holding_s(weights, pulls), np.arange(len(frames), dtype=np.int32))
     unknown = np.full(len(frames), np.inf, own.frame.dtype)
     first = _Chain(starts, starts, unknown, starts, unknown)
     return run_rounds(_advance, system, (storage, key, rounds), own, first, rounds).best
 
 
 def _advance(
-    system: System, shared: Any, own: _Own, state: _Chain, routing: Array, cost: Array, i: Array
+    system: System, shared: Any, own: _Own, state: _Chain, routing: Array, cost: Array, shares: Any, i: Array
 ) -> _Chain:
     (storage, key, rounds), (new, current, current_s, best, best_s) = shared, state
     key = jax.random.fold_in(key, own.number)
     now, then = jax.vmap(
         lambda n: jax.random.uniform(jax.random.fold_in(key, n), (3 + new.shape[1],))
     )(i + jnp.arange(2))
-    new_s = slot_weights(own.frame) @ cost.sum(1)
+    new_s = (own.weights * cost).sum()
+    if own.holding_s is not None:
+        new_s += (own.holding_s * new).sum()
     share = FIRST_TEMPERATURE * (LAST_TEMPERATURE / FIRST_TEMPERATURE) ** (i / rounds)
     keep = now[2] < jax.nn.sigmoid((current_s - new_s) / (share * new_s + 1e-12))
     current = jnp.where(keep, new, current)

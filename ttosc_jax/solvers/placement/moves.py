@@ -86,7 +86,13 @@ def trade(
         travel_s = remote * network.task_mbit[None, None] * inbound[server, None]
         sharing = jnp.maximum(hosted[server, None], 1)
         busy_s = system.model.busy_s(moving, (system.speed[server] / sharing)[None])
-        return travel_s + total(weights * smaller(busy_s, MASKED_S)) / sharing
+        whole_s = total(weights * smaller(busy_s, MASKED_S))
+        if system.has_tolls:
+            toll_s = jnp.asarray(system.toll_s)
+            own_s = toll_s[server, server]
+            others_s = (toll_s.sum(0)[server] - own_s) / max(cells - 1, 1)
+            whole_s += total(weights * moving) * own_s + remote * (others_s - own_s)
+        return travel_s + whole_s / sharing
 
     here, there = cost_at(source), cost_at(target)
     k_source, k_target = hosted[source, None], hosted[target, None]

@@ -10,7 +10,8 @@ from jax import Array, lax
 from ttosc_jax.model.arrays import is_traced
 from ttosc_jax.model.cost import CostModel
 from ttosc_jax.model.network import Network
-from ttosc_jax.model.objective import slot_weights
+from ttosc_jax.model.objective import task_weights
+from ttosc_jax.model.shares import Split
 from ttosc_jax.model.system import System
 from ttosc_jax.solvers.placement.replies import replied
 from ttosc_jax.solvers.placement.search import searched
@@ -34,14 +35,16 @@ def plan_deployment(
     rounds: int = 300,
     seed: int = 0,
     model: CostModel | None = None,
+    cpu_split: str = "equal",
 ) -> Array:
     """[..., K, M, J] -> [..., M, J] bool: a deployment for the least mean of the K slot delays.
 
     `restarts` independent searches each try `rounds` deployments. Above 32 cells there is one
     search, of a sweep over all servers for every 30 rounds. The result always fits the storage,
-    and is a local optimum as a rule: `lower_bound` says how much may be left.
+    and is a local optimum as a rule: `lower_bound` says how much may be left. With
+    `cpu_split="best"`, a deployment is judged with its best shares, which `allocate_cpu` gives.
     """
-    system = System.of(network, model)
+    system = System.of(network, model)._replace(split=Split.named(cpu_split))
     demand = network.check_frame(demand)
     check_count("restarts", restarts)
     check_count("rounds", rounds)
@@ -66,7 +69,10 @@ def first_plans(
     (batch, _, cells, services), frames = frames.shape, _real(frames)
     starts: Any = np.zeros((batch, restarts, cells, services), bool)
     if FILLED_BY_SEARCH < cells <= FEW_CELLS:
-        first = _replies(system, storage, frames, _weights(frames, weights), starts, key, rounds)
+        weights = _weights(frames, weights)
+        first = _replies(
+            system, storage, frames, weights, starts, key, rounds, None, system.holding_s(weights)
+        )
         starts = first[:, None] & (np.arange(restarts) % 2 == 0)[None, :, None, None]
     return best_plans(system, storage, frames, starts, key, rounds, None, weights)
 
@@ -80,14 +86,18 @@ def best_plans(
     rounds: int,
     worth: Any = None,
     weights: Any = None,
+    pulls: Any = None,
 ) -> Any:
     """[B, K, M, J] -> [B, M, J], searched from feasible `starts` [B, S, M, J].
 
     With `worth` [B, M, J], a service that is yet to arrive is charged the gain lost by its wait.
     `weights` [B, K, J] are what a task-second counts, by default its part of the mean delay.
+    `pulls` [B, M, J] are the shares of the images that a slot would pay for.
     """
     search, frames = searched if frames.shape[2] <= FEW_CELLS else _replies, _real(frames)
-    return search(system, storage, frames, _weights(frames, weights), starts, key, rounds, worth)
+    weights = _weights(frames, weights)
+    holding_s = system.holding_s(weights, pulls)
+    return search(system, storage, frames, weights, starts, key, rounds, worth, holding_s)
 
 
 def _real(x: Any) -> Any:
@@ -95,9 +105,7 @@ def _real(x: Any) -> Any:
 
 
 def _weights(frames: Any, given: Any) -> Any:
-    if given is not None:
-        return _real(given)
-    return slot_weights(frames)[..., None].repeat(frames.shape[-1], -1)
+    return task_weights(frames) if given is None else _real(given)
 
 
 def _replies(
@@ -108,18 +116,21 @@ def _replies(
     starts: Any,
     key: Array,
     rounds: int,
-    worth: Any = None,
+    worth: Any,
+    holding_s: Any,
 ) -> Any:
     """Replies mend any start, so only the first is used."""
     sweeps, worth = (
         -(-rounds // ROUNDS_A_SWEEP),
         np.ones(starts[:, 0].shape) if worth is None else worth,
     )
-    each = (frames, weights, starts[:, 0], _real(worth))
+    each = (frames, weights, starts[:, 0], _real(worth), holding_s)
 
     def one(own: Any) -> Any:
         return replied(system, storage, *own, key=key, sweeps=sweeps)
 
     if is_traced(system, each, key):
         return lax.map(one, each)
-    return np.stack(in_threads(one, zip(*jax.device_get(each), strict=True)))
+    each = jax.device_get(each)
+    parts = (jax.tree.map(lambda x, i=i: x[i], each) for i in range(len(frames)))
+    return np.stack(in_threads(one, parts))

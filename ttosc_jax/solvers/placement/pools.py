@@ -23,6 +23,7 @@ class Pools(NamedTuple):
     cloud_s: Array  # [M, J]
     s_per_mbit: Array  # [M, 2] of the fastest link, and of the mean one
     near: Array  # [M, M] 1 where the column's cell is in the row's pool
+    latency_s: Array  # [M, 2] as `s_per_mbit`
 
 
 class Supply(NamedTuple):
@@ -37,7 +38,11 @@ class Supply(NamedTuple):
 def pools_of(system: System, slots: Array, weights: Array) -> Pools:
     """For `slots` [S, M, J], whose task-seconds count by `weights` [S, J]."""
     network, link = system.network, system.s_per_mbit
-    near = (link * network.cloud_mbps[:, None] < 1).T.astype(slots.dtype)
+    latency_s = jnp.broadcast_to(network.latency_ms / 1000, link.shape)
+    mbit = network.task_mbit.mean() + 1e-9
+    # A cell is near if a usual task gets there sooner than to the cloud.
+    later_s = latency_s - jnp.reshape(network.cloud_latency_ms, (-1, 1)) / 1000
+    near = ((link + later_s / mbit) * network.cloud_mbps[:, None] < 1).T.astype(slots.dtype)
 
     def add(
         sums: tuple[Array, Array], slot: tuple[Array, Array]
@@ -51,15 +56,20 @@ def pools_of(system: System, slots: Array, weights: Array) -> Pools:
 
     own, squares = lax.scan(add, (0 * slots[0], 0 * slots[0]), (slots, weights))[0]
     pooled, remote = near @ own, near * (link.T > 0) * (own.sum(1) + 1e-20)[None]
-    inbound = jnp.where(remote > 0, link.T, 0)
-    mean = per_task((remote * inbound).sum(1), remote.sum(1))
+
+    def least_and_mean(ways: Array) -> Array:
+        inbound = jnp.where(remote > 0, ways.T, 0)
+        mean = per_task((remote * inbound).sum(1), remote.sum(1))
+        return jnp.stack([jnp.where(remote > 0, inbound, mean[:, None]).min(1), mean], 1)
+
     return Pools(
         per_task(squares, pooled),
         pooled,
         own,
         per_task(near @ (own * system.cloud_s), pooled),
-        jnp.stack([jnp.where(remote > 0, inbound, mean[:, None]).min(1), mean], 1),
+        least_and_mean(link),
         near,
+        least_and_mean(latency_s),
     )
 
 
@@ -94,6 +104,12 @@ def joining(system: System, pools: Pools, server: Array, others: Supply, counts:
             fastest + (usual - fastest) * 2 / (jnp.maximum(replicas, 1) + 1)
         )
 
+    def toll_s(replicas: Array | int) -> Array:
+        """Of a task from another cell, beyond that of one from the server's own."""
+        nearest, mean = pools.latency_s[server]
+        moved_s = network.task_mbit * (system.charges.moved_mbit if system.charges else 0)
+        return moved_s + nearest + (mean - nearest) * 2 / (jnp.maximum(replicas, 1) + 1)
+
     def saved_s(
         part: Array | int, replicas: Array | int, power: Array, thinness: Array
     ) -> tuple[Array, Array]:
@@ -101,6 +117,8 @@ def joining(system: System, pools: Pools, server: Array, others: Supply, counts:
         found = part * tasks + (1 - part) * jnp.minimum(tasks, 1)
         each = jnp.where(power * replicas > 0, per_task(power, replicas), 1)
         saving_s = cloud_s - per_task(thinness, power) * link_s(replicas)
+        if system.has_tolls:
+            saving_s -= toll_s(replicas) + system.toll_at(server, server, jnp.arange(len(tasks)))
         load = model.load_at(saving_s, each, per_task(found, replicas))
         return per_task(
             part * replicas * (saving_s * load - model.busy_s(load, each)), found
@@ -116,7 +134,10 @@ def joining(system: System, pools: Pools, server: Array, others: Supply, counts:
     # Its own cell's tasks need no link.
     mine, load = per_task(own, pooled), speed * jnp.where(shares, pace, own_pace)
     local = own[None] * jnp.minimum(load / (mine * tasks + 1 - mine).clip(1e-9)[None], 1)
-    return pooled[None] * gain_s + local * counts * link_s(others.replicas + 1)[None]
+    spared_s = counts * link_s(others.replicas + 1)[None]
+    if system.has_tolls:
+        spared_s += toll_s(others.replicas + 1)[None]
+    return pooled[None] * gain_s + local * spared_s
 
 
 def pooled_gains(system: System, deployment: Array, frame: Array) -> Gains:

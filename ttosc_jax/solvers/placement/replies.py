@@ -45,6 +45,7 @@ def replied(
     weights: Array,
     start: Any,
     worth: Array,
+    holding_s: Array | None,
     *,
     key: Array,
     sweeps: int,
@@ -52,19 +53,19 @@ def replied(
     """[M, J] after at most so many `sweeps` from `start`, for `slots` [S, M, J].
 
     `weights` [S, J] are what a task-second counts, and `worth` [M, J] the share of a gain that
-    remains after the wait for an image.
+    remains after the wait for an image. A replica costs `holding_s` [M, J].
     """
     traced, places, empty = (
         is_traced(system, slots, start, worth, key),
         _places(storage),
         ~start.any(),
     )
-    system, storage, worth = jax.device_put((system, storage, worth))
+    system, storage, terms = jax.device_put((system, storage, (worth, holding_s)))
     pools = _pools_of(system, slots, weights)
 
     def sweep(number: Any, deployment: Any) -> Array:
         noise = empty * FIRST_NOISE * (1 - (number + 2) / sweeps)
-        return _sweep(system, storage, pools, worth, deployment, key, number, noise, places)
+        return _sweep(system, storage, pools, terms, deployment, key, number, noise, places)
 
     if traced:
         return lax.fori_loop(0, sweeps, sweep, start)
@@ -95,7 +96,7 @@ def _sweep(
     system: System,
     storage: Storage,
     pools: Pools,
-    worth: Array,
+    terms: tuple[Array, Array | None],
     deployment: Array,
     key: Array,
     number: Array,
@@ -106,7 +107,7 @@ def _sweep(
     tried = np.unique(
         [*np.geomspace(1, places, COUNTS).round(), *range(1, min(places, 8) + 1)]
     ).astype(np.int32)
-    own = pools.own.T
+    own, (worth, holding_s) = pools.own.T, terms
     draws = jax.random.uniform(
         jax.random.fold_in(key, number), deployment.shape, minval=-0.5, maxval=0.5
     )
@@ -132,6 +133,8 @@ def _sweep(
         gains = joining(system, pools, server, others, jnp.append(tried, hosted) * 1.0)
         luck = 1 + jnp.maximum(noise, 0) * draws[server]
         gains *= (worth[server] * luck)[None]
+        if holding_s is not None:
+            gains -= holding_s[server][None]
 
         chosen, value = _best_sets(
             gains[:-1], tried, storage.sizes[server], storage.capacity[server]

@@ -16,8 +16,10 @@ from jax import Array, lax
 
 from ttosc_jax.model.arrays import is_traced
 from ttosc_jax.model.system import System
+from ttosc_jax.solvers.allocation import QUICK, allocated
 from ttosc_jax.solvers.routing.batches import piece_slots, typed
 from ttosc_jax.solvers.routing.packing import solve_slots
+from ttosc_jax.solvers.routing.problems import TOLERANCE
 from ttosc_jax.solvers.routing.scheduler import solve_traced
 from ttosc_jax.support.budget import out_of_time
 from ttosc_jax.support.threads import in_threads
@@ -27,7 +29,7 @@ BATCH_ELEMENTS = 2**21
 # A time limit leaves a search these, which fill empty servers.
 FEWEST_ROUNDS = 16
 
-# (system, shared, own, state, routing [K, J, M, M + 1], cost [K, J], round) -> state
+# (system, shared, own, state, routing [K, J, M, M + 1], cost [K, J], shares, round) -> state
 Advance = Callable[..., Any]
 
 
@@ -44,7 +46,8 @@ def run_rounds(
 ) -> Any:
     """The last states of N searches. `own` and `state` have that leading axis.
 
-    `own.frame` is a search's demand [K, M, J], and `state.proposal` the deployment to price next.
+    `own.frame` is a search's demand [K, M, J], whose task-seconds count by `own.weights` [K, J].
+    `state.proposal` is the deployment to price next.
     """
     count, slots, cells, services = own.frame.shape
     groups = -(-count // max(1, BATCH_ELEMENTS // (slots * cells * cells * services)))
@@ -66,8 +69,8 @@ def _traced(advance: Advance, system: System, shared: Any, rounds: Any, group: A
     (own, state), size = group, group[0].frame[..., 0, 0].size
 
     def one(number: Array, carry: Any) -> Any:
-        state, priced, (piece,) = carry
-        solved = [solve_traced(system, *piece)[:2]]
+        state, priced, pieces = carry
+        solved = _solved(system, own, state, pieces, functools.partial(solve_traced, system))
         return _step(advance, size, system, shared, own, state, priced, solved, number)
 
     return lax.fori_loop(0, rounds, one, (state, *_first(jnp, own.frame, state, size)))[0]
@@ -83,11 +86,19 @@ def _on_host(
     for number in range(rounds):
         if out_of_time(number >= FEWEST_ROUNDS):
             break
-        solved = [solve_slots(system, *piece, *limits)[:2] for piece in pieces]
+        solved = _solved(system, own, state, pieces, lambda *x: solve_slots(system, *x, *limits, None))
         state, priced, pieces = _step(
             advance, size, system, shared, own, state, priced, solved, np.int32(number)
         )
     return jax.device_get(state)
+
+
+def _solved(system: System, own: Any, state: Any, pieces: Any, solve: Any) -> tuple[Any, Any]:
+    """The routing and cost of each piece, and the shares if those are allocated."""
+    if not system.split:
+        return [solve(*piece)[:2] for piece in pieces], None
+    shares, *whole = allocated(system, state.proposal, own.frame, own.weights, QUICK, TOLERANCE)
+    return [whole], shares
 
 
 def _first(xp: Any, frames: Any, state: Any, size: int) -> tuple[_Priced, list[Any]]:
@@ -112,16 +123,16 @@ def _step(
     (count, slots), touched = own.frame.shape[:2], priced.touched[:, None]
     routing, cost = (
         jnp.concatenate(parts)[: count * slots].reshape(count, slots, *parts[0].shape[1:])
-        for parts in zip(*solved, strict=True)
+        for parts in zip(*solved[0], strict=True)
     )
     routing = jnp.where(touched[..., None, None], routing, priced.routing)
     cost = jnp.where(touched, cost, priced.cost)
-    each = jax.vmap(advance, (None, None, 0, 0, 0, 0, None))
-    new = each(system, shared, own, state, routing, cost, number)
+    each = jax.vmap(advance, (None, None, 0, 0, 0, 0, 0, None))
+    new = each(system, shared, own, state, routing, cost, solved[1], number)
 
     # A service's problem is its replicas, and how many services share each of their servers.
     before, after = (x.proposal * x.proposal.sum(-1, keepdims=True) for x in (state, new))
-    touched = (before != after).any(1)
+    touched = (before != after).any(1) | bool(system.split)
     pieces = _pieces(jnp, new.proposal, own.frame * touched[:, None, None], size)
     return new, _Priced(routing, cost, touched), pieces
 

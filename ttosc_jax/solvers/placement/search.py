@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ttosc_jax.model.shares import Shares
 from ttosc_jax.model.system import System, flows_of
 from ttosc_jax.solvers.axes import total
 from ttosc_jax.solvers.placement.gains import Gains, marginal_gains
@@ -43,6 +44,7 @@ class _Own(NamedTuple):
     frame: Array  # [K, M, J]
     weights: Array  # [K, J]
     worth: Array | None  # [M, J]
+    holding_s: Array | None  # [M, J]
     number: Array  # of the search among those for its frame
 
 
@@ -68,15 +70,16 @@ def searched(
     key: Array,
     rounds: int,
     worth: Any = None,
+    holding_s: Any = None,
 ) -> Any:
     """[B, M, J] the best of the searches from `starts` [B, S, M, J]."""
     (batch, restarts, *shape), real = starts.shape, frames.dtype
     count, start = batch * restarts, starts.reshape(-1, *shape)
-    frames, weights, worth = jax.tree.map(lambda x: x.repeat(restarts, 0), (frames, weights, worth))
-    own = _Own(frames, weights, worth, np.arange(count, dtype=np.int32) % restarts)
+    each = jax.tree.map(lambda x: x.repeat(restarts, 0), (frames, weights, worth, holding_s))
+    own = _Own(*each, number=np.arange(count, dtype=np.int32) % restarts)
     zeros: Any = np.zeros(start.shape, real)
     unknown: Any = np.full(count, np.inf, real)
-    point = _Point(start, unknown, Gains(zeros, zeros, zeros), 0 * frames)
+    point = _Point(start, unknown, Gains(zeros, zeros, zeros), 0 * own.frame)
     unmarked, none = np.zeros((count, 2, *shape), bool), np.zeros(count, np.int32)
     first: Any = (start, none == 0, unmarked, none, point, start, unknown, unmarked, none, none)
     last = run_rounds(_advance, system, (storage, key), own, _Search(*first), rounds)
@@ -91,10 +94,11 @@ def _advance(
     state: _Search,
     routing: Array,
     cost: Array,
+    shares: Shares | None,
     round_: Array,
 ) -> _Search:
     storage, key = shared
-    state = _after(state, _judged(system, own, state.proposal, routing, cost))
+    state = _after(state, _judged(system, own, state.proposal, routing, cost, shares))
     current, holds = state.current, state.current.deployment
     key = jax.random.fold_in(jax.random.fold_in(key, own.number), round_ + 1)
     for_trade, for_shake = jax.random.split(key)
@@ -111,8 +115,8 @@ def _advance(
     )
 
 
-def _judged(system: System, own: _Own, deployment: Array, routing: Array, cost: Array) -> _Point:
-    gains = marginal_gains(system, deployment, own.frame, routing, own.weights)
+def _judged(system: System, own: _Own, deployment: Array, routing: Array, cost: Array, shares: Shares | None) -> _Point:
+    gains = marginal_gains(system, deployment, own.frame, routing, own.weights, shares)
     load = total(flows_of(routing[..., :-1], own.frame), 2).swapaxes(1, 2)
     delay_s = (cost * own.weights).sum()
     if own.worth is not None:
@@ -120,7 +124,9 @@ def _judged(system: System, own: _Own, deployment: Array, routing: Array, cost: 
             gains.net, LEAST_GAIN * delay_s / len(deployment)
         )
         delay_s += (lost_s * deployment).sum()
-        gains = gains._replace(direct=gains.direct - lost_s, in_place=gains.in_place - lost_s)
+        gains = gains.less(lost_s)
+    if own.holding_s is not None:
+        delay_s, gains = delay_s + (own.holding_s * deployment).sum(), gains.less(own.holding_s)
     return _Point(deployment, delay_s, gains, load)
 
 

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ttosc_jax.model.shares import EQUAL, Shares
 from ttosc_jax.model.system import System
 from ttosc_jax.solvers.routing.flows import Flows, aligned
 from ttosc_jax.solvers.routing.packing import FEW_CELLS, solve_slots
@@ -48,14 +49,16 @@ def route_slots(
     demand: np.ndarray,
     tolerance: Any = TOLERANCE,
     max_iterations: Any = MAX_ITERATIONS,
+    shares: Shares | None = None,
 ) -> Solved:
-    """`deployment` and `demand` are [B, M, J]. On a large network the routing is `Flows`."""
-    demand = demand.astype(jnp.result_type(float), copy=False)
+    """`deployment`, `demand` and `shares` are [B, M, J]. On a large network the routing is `Flows`."""
+    real = jnp.result_type(float)
+    demand, shares = jax.tree.map(lambda x: np.asarray(x, real), (demand, shares))
     solve = _in_pieces if demand.shape[1] <= FEW_CELLS else _in_chunks
-    return solve(typed(system, tolerance, max_iterations), deployment, demand)
+    return solve(typed(system._replace(split=EQUAL), tolerance, max_iterations), deployment, demand, shares)
 
 
-def _in_pieces(settings: Any, deployment: np.ndarray, demand: np.ndarray) -> Solved:
+def _in_pieces(settings: Any, deployment: np.ndarray, demand: np.ndarray, shares: Any) -> Solved:
     (batch, cells, services), size = demand.shape, piece_slots(*demand.shape)
     pieces = -(-batch // size)
     if pieces > 2:
@@ -69,20 +72,23 @@ def _in_pieces(settings: Any, deployment: np.ndarray, demand: np.ndarray) -> Sol
 
     def solve(number: int) -> None:
         own = slice(batch * number // pieces, batch * (number + 1) // pieces)
-        count, padded = own.stop - own.start, []
-        for whole in (deployment, demand):
-            padded.append(np.zeros((size, cells, services), whole.dtype))
-            padded[-1][:count] = whole[own]
-        for whole, part in zip(
-            solved, solve_slots(settings[0], *padded, *settings[1:]), strict=True
-        ):
+        count = own.stop - own.start
+
+        def padded(whole: np.ndarray) -> np.ndarray:
+            piece = np.zeros((size, cells, services), whole.dtype)
+            piece[:count] = whole[own]
+            return piece
+
+        held, tasks, split = jax.tree.map(padded, (deployment, demand, shares))
+        new = solve_slots(settings[0], held, tasks, *settings[1:], split)
+        for whole, part in zip(solved, new, strict=True):
             whole[own] = np.asarray(part)[:count]
 
     in_threads(solve, range(pieces))
     return solved
 
 
-def _in_chunks(settings: Any, deployment: np.ndarray, demand: np.ndarray) -> Solved:
+def _in_chunks(settings: Any, deployment: np.ndarray, demand: np.ndarray, shares: Any) -> Solved:
     (batch, cells, services), (most, height) = demand.shape, chunk_shape(demand.shape[1])
     hosted = deployment.sum(-1).astype(demand.dtype)
     replicas = deployment.sum(1).ravel()
@@ -110,7 +116,7 @@ def _in_chunks(settings: Any, deployment: np.ndarray, demand: np.ndarray) -> Sol
         own = order[cuts[number] : cuts[number + 1]]
         ids = np.pad(own, (0, most - len(own)), constant_values=len(cost)).astype(np.int32)
         new = jax.device_get(
-            solve_sparse(settings[0], chunk_at(deployment, hosted, demand, ids), *settings[1:])
+            solve_sparse(settings[0], chunk_at(deployment, hosted, demand, shares, ids), *settings[1:])
         )
         for whole, part in zip(facts, new[4:], strict=True):
             whole[own] = part[: len(own)]

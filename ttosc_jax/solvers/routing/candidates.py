@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ttosc_jax.model.system import MASKED_S, transfer_s
+from ttosc_jax.model.system import MASKED_S, System, transfer_s, with_toll
 from ttosc_jax.solvers.axes import computed_once, larger, smaller, smallest, take, total
 from ttosc_jax.solvers.routing.rows import CANDIDATES, Replicas, Rows
 
@@ -30,8 +30,9 @@ class Offers(NamedTuple):
     least_s: Array  # [H] the lowest price of any replica
 
 
-def own_servers(rows: Rows, replicas: Replicas, cells: int, load: Array) -> Places:
+def own_servers(system: System, rows: Rows, replicas: Replicas, load: Array) -> Places:
     """Each row starts with the replica on its own server, if any, up to that one's `load`."""
+    cells = system.network.num_cells
     keys, wanted = (
         x.problem * cells + cell for x, cell in ((replicas, replicas.server), (rows, rows.origin))
     )
@@ -40,13 +41,13 @@ def own_servers(rows: Rows, replicas: Replicas, cells: int, load: Array) -> Plac
         :, None
     ]
     shares = jnp.where(there, smaller(load[replica] / larger(rows.tasks, 1e-30), 1)[None], 0)
-    return Places(
-        there * replica[None], jnp.where(there, 0, MASKED_S).astype(load.dtype), shares, shares
-    )
+    toll_s = system.toll_at(rows.origin[None], rows.origin[None], replicas.service[replica][None])
+    travel_s = jnp.where(there, with_toll(0, toll_s), MASKED_S).astype(load.dtype)
+    return Places(there * replica[None], travel_s, shares, shares)
 
 
 def offers(
-    s_per_mbit: Array, rows: Rows, replicas: Replicas, price_s: Array, paid_s: Array, turn: Array
+    system: System, s_per_mbit: Array, rows: Rows, replicas: Replicas, price_s: Array, paid_s: Array, turn: Array
 ) -> Offers:
     """One replica for each place, out of every C-th. `paid_s` [H] is what a row pays now.
 
@@ -65,8 +66,9 @@ def offers(
 
     def travel_s(rank: Array) -> Array:
         replica = numbered(rank)
-        link = take(s_per_mbit, link_row[None] + take(replicas.server, replica))
-        travel_s = transfer_s(link, take(replicas.mbit, replica))
+        server, service, mbit = (take(x, replica) for x in (*replicas[1:3], replicas.mbit))
+        travel_s = transfer_s(take(s_per_mbit, link_row[None] + server), mbit)
+        travel_s = with_toll(travel_s, system.toll_at(rows.origin[None], server, service))
         return jnp.where(rank < rows.replicas[None], travel_s, MASKED_S)
 
     def look(block: Array, best: tuple[Array, ...]) -> tuple[Array, ...]:

@@ -12,6 +12,7 @@ from ttosc_jax.solvers.routing.exchanges import exchanged
 from ttosc_jax.solvers.routing.parabolas import Fitter, Parabolas
 from ttosc_jax.solvers.routing.problems import Problems, Solution, certify
 from ttosc_jax.solvers.routing.projected_gradient import Iterate, descend
+from ttosc_jax.solvers.routing.queue_exchanges import queues_exchanged
 
 # A certificate costs about two iterations.
 ITERATIONS_PER_CHECK = 8
@@ -27,25 +28,30 @@ def solve_dense(
     """
     tasks, transfer_s, speed, cloud_s, local, replicas = problems
     all_tasks = larger(total(tasks), 1e-30)
-    curvature, fitter = model.fixed_curvature(speed), None
+    curvature, capacity = model.fixed_curvature(speed), model.queue_capacity(speed)
+    fitter = fitted = None
     if curvature is None:
         own = jnp.where(jnp.arange(len(speed))[:, None] < replicas[None], speed, 0)
         part = own / larger(total(own), 1e-30)
         fitter = Fitter(model, speed, part, total(tasks), largest(cloud_s))
-        # Each server starts with as many of its own cell's tasks as pay, which halves the work.
-        start = jnp.where(local, smaller(fitter.limit[:, None] / larger(tasks, 1e-30), 1), 0)
-        spent = jnp.zeros(all_tasks.shape, jnp.int32)
+        if capacity is None:
+            # Each server starts with as many of its own cell's tasks as pay, which halves the work.
+            start = jnp.where(local, smaller(fitter.limit[:, None] / larger(tasks, 1e-30), 1), 0)
+            fitted, sweeps = fitter.first(), jnp.int32(0)
+        else:
+            start, sweeps = queues_exchanged(model, problems, capacity, max_iterations)
+            fitted = fitter.first(total(start * tasks, 1))
     else:
         start, sweeps = exchanged(problems, curvature, max_iterations)
-        spent = jnp.full(all_tasks.shape, sweeps, jnp.int32)
+    spent = jnp.full(all_tasks.shape, sweeps, jnp.int32)
 
     def passed(solution: Solution) -> Array:
         # Only a cost that is no parabola can have an optimum of 0, which no relative gap reaches.
         scale = larger(solution.bound, fitter.least_s) if fitter else solution.bound
         return solution.cost - solution.bound <= tolerance * scale
 
-    if finish is False and not fitter:
-        only = certify(model, problems, start, Parabolas(curvature).price_s)
+    if finish is False:
+        only = certify(model, problems, start, lambda load: model.marginal_s(load, speed))
         return only._replace(iterations=spent), passed(only)
 
     def settled(best: Solution) -> Array:
@@ -83,6 +89,6 @@ def solve_dense(
 
     nothing = jnp.zeros_like(all_tasks)
     unsolved = Solution(start, tasks * 0, nothing + jnp.inf, nothing, jnp.zeros_like(spent))
-    first = (Iterate(start, start, nothing[0] + 1), fitter and fitter.first(), unsolved)
+    first = (Iterate(start, start, nothing[0] + 1), fitted, unsolved)
     best = lax.while_loop(unfinished, advance, (*first, jnp.int32(0)))[2]
     return best, passed(best)

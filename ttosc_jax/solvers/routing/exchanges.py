@@ -7,6 +7,8 @@ nodes exchange at once and then move on by one seat, so that a step is two small
 """
 
 import functools
+import itertools
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,28 +21,53 @@ from ttosc_jax.solvers.routing.problems import Problems
 MOST_SWEEPS = 6
 
 
+class Tournament(NamedTuple):
+    """The replicas, a closed node if their number is even, and the cloud, which stays seated."""
+
+    closed: int
+    move: np.ndarray  # the seat from which each seat's node comes
+    one: np.ndarray  # [steps, pairs] the nodes that meet
+    other: np.ndarray
+
+    @classmethod
+    def of(cls, width: int) -> "Tournament":
+        pairs = width // 2 + 1
+        move = np.array([*range(1, 2 * pairs - 1), 0, 2 * pairs - 1])
+        seats = np.array([*itertools.accumulate([move] * (2 * pairs - 1), lambda x, y: x[y])])
+        return cls(1 - width % 2, move, seats[:, :pairs], seats[:, : pairs - 1 : -1])
+
+    def at(self, step: Array, terms: Array) -> Array:
+        # Left to fuse, the slice keeps XLA from making vector code.
+        return computed_once(terms[lax.rem(step.astype(jnp.uint32), jnp.uint32(len(self.one)))])
+
+    def paired(self, flows: Array) -> tuple[Array, Array]:
+        """[pairs, M, C] twice, once the nodes have moved on."""
+        pairs = range(self.one.shape[1])
+        one = jnp.stack([flows[self.move[i]] for i in pairs])
+        return one, jnp.stack([flows[self.move[-1 - i]] for i in pairs])
+
+    def seated(self, taken: Array, pooled: Array) -> Array:
+        return jnp.stack([*taken, *(pooled[i] - taken[i] for i in reversed(range(len(taken))))])
+
+
 def exchanged(problems: Problems, curvature: Array, most_sweeps: Array) -> tuple[Array, Array]:
     """Routing probabilities [R, M, C], and the sweeps that they took."""
     width, tasks = len(curvature), larger(problems.tasks, 1e-30)
-    # An odd number of nodes gets one more, which is closed.
-    closed, pairs = [problems.cloud_s * 0 + MASKED_S] * (1 - width % 2), width // 2 + 1
+    _, move, one, other = games = Tournament.of(width)
+    closed, pairs = [problems.cloud_s * 0 + MASKED_S] * games.closed, one.shape[1]
     price_s = jnp.stack([*problems.transfer_s, *closed, problems.cloud_s])
     bend = jnp.stack([*curvature, *[curvature[0]] * len(closed), 0 * curvature[0]])
-    move = np.array([*range(1, 2 * pairs - 1), 0, 2 * pairs - 1])  # the cloud stays seated
-    seats = [functools.reduce(lambda x, _: x[move], range(n), move) for n in range(2 * pairs - 1)]
-    one, other = np.array(seats)[:, :pairs], np.array(seats)[:, : pairs - 1 : -1]
     both = bend[one] + bend[other]
-    lead = _distinct((price_s[other] - price_s[one]) / both[:, :, None])
+    lead = distinct((price_s[other] - price_s[one]) / both[:, :, None])
     terms = jnp.concatenate([lead, (bend[other] / both)[:, :, None]], 2)
 
     def exchange(step: Array, flows: Array) -> Array:
-        # Left to fuse, the slice keeps XLA from making vector code.
-        own = computed_once(terms[lax.rem(step.astype(jnp.uint32), jnp.uint32(len(seats)))])
+        own = games.at(step, terms)
         pooled = computed_once(
             jnp.stack([flows[move[i]] + flows[move[-1 - i]] for i in range(pairs)])
         )
         taken = computed_once(smaller(larger(_room(own[:, :-1], own[:, -1:], pooled), 0), pooled))
-        return jnp.stack([*taken, *(pooled[i] - taken[i] for i in reversed(range(pairs)))])
+        return games.seated(taken, pooled)
 
     sweeps = jnp.minimum(min(width + 1, MOST_SWEEPS) if width > 1 else 1, most_sweeps)
     if width == 1:
@@ -48,7 +75,7 @@ def exchanged(problems: Problems, curvature: Array, most_sweeps: Array) -> tuple
     else:
         *to_edge, to_cloud = _in_proportion(problems, curvature)
         start = jnp.stack([*to_edge, *[0 * tasks] * len(closed), to_cloud])
-        flows = lax.fori_loop(0, sweeps * len(seats), exchange, start)
+        flows = lax.fori_loop(0, sweeps * len(one), exchange, start)
     return flows[:width] / tasks[None], sweeps
 
 
@@ -64,7 +91,13 @@ def _room(lead: Array, part: Array, pooled: Array) -> Array:
     return functools.reduce(jnp.add, terms, lead)
 
 
-def _distinct(lead: Array) -> Array:
+def room_after(lead: Array, load: Array, pooled: Array) -> Array:
+    """[P, M, C] what is left of the `load` that an origin accepts, after those with more `lead`."""
+    ahead = (jnp.where(lead[:, m, None] > lead, pooled[:, m, None], 0) for m in range(lead.shape[1]))
+    return functools.reduce(jnp.subtract, ahead, load)
+
+
+def distinct(lead: Array) -> Array:
     """[..., M, C] with the origin's number in its last bits, so that no two origins tie."""
     origins = lead.shape[-2]
     bits = lax.bitcast_convert_type(lead + 1e-30, f"int{jnp.finfo(lead.dtype).bits}")

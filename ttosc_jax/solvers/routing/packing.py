@@ -14,7 +14,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ttosc_jax.model.system import MASKED_S, System, transfer_s
+from ttosc_jax.model.shares import Shares
+from ttosc_jax.model.system import MASKED_S, System, transfer_s, with_toll
 from ttosc_jax.solvers.axes import UNROLL_LIMIT, computed_once, larger, take, total
 from ttosc_jax.solvers.queues import first_set, queue_of
 from ttosc_jax.solvers.routing.dense import solve_dense
@@ -38,15 +39,16 @@ def solve_slots(
     demand: Array,
     tolerance: Array,
     max_iterations: Array,
+    shares: Shares | None = None,
     whole: bool = True,
 ) -> Solved:
-    """`deployment` and `demand` are [B, M, J]. Problem `b * J + j` is service j in slot b.
+    """`deployment`, `demand` and `shares` are [B, M, J]. Problem `b * J + j` is service j in slot b.
 
     Unless it is to be `whole`, the routing has no origins, and costs nothing.
     """
     batch, cells, services = demand.shape
     replicas = jnp.where(total(demand, 1) > 0, total(deployment.astype(jnp.int32), 1), 0).ravel()
-    slots = _Slots(system, deployment, demand, tolerance, max_iterations)
+    slots = _Slots(system, deployment, demand, shares, tolerance, max_iterations)
 
     # Until a problem is solved, its tasks go to the cloud.
     cost = total(demand * system.cloud_s[None], 1).ravel()
@@ -55,14 +57,16 @@ def solve_slots(
     )
     solved = Solved(routing.astype(cost.dtype), cost, 0 * cost, 0 * replicas, replicas == 0)
 
-    quadratic, narrow = system.model.fixed_curvature(cost) is not None, 0
-    if cells <= (FEW_CELLS if quadratic else UNROLL_LIMIT):
-        widths = [w for w in (WIDTHS if quadratic else WIDTHS[1:2]) if w + 1 < cells]
+    model, narrow = system.model, 0
+    closed = model.fixed_curvature(cost) is not None or model.queue_capacity(cost) is not None
+    if cells <= (FEW_CELLS if closed else UNROLL_LIMIT):
+        widths = [w for w in (WIDTHS if closed else WIDTHS[1:2]) if w + 1 < cells]
         for low, narrow in itertools.pairwise([0, *widths]):
-            solved = slots.dense((replicas > low) & (replicas <= narrow), narrow, False, solved)
+            members = (replicas > low) & (replicas <= narrow)
+            solved = slots.dense(members, narrow, not closed, solved)
     if cells > UNROLL_LIMIT:
         solved = slots.sparse(replicas, solved)
-    elif quadratic:
+    elif closed:
         # The widest group and the rest of all groups share their code.
         def widest(again: Array, solved: Solved) -> Solved:
             members = jnp.where(again > 0, ~solved.converged, replicas > narrow)
@@ -76,11 +80,11 @@ def solve_slots(
 
 class _Slots:
     def __init__(
-        self, system: System, deployment: Array, demand: Array, tolerance: Array, most: Array
+        self, system: System, deployment: Array, demand: Array, shares: Shares | None, *limits: Array
     ) -> None:
         self.system, self.deployment, self.demand = system, deployment, demand
         self.hosted = larger(deployment.sum(-1, dtype=jnp.int32), 1).astype(float)
-        self.limits = tolerance, most
+        self.shares, self.limits = shares, limits
         self.terms = system.s_per_mbit, system.speed, system.cloud_s
 
     def dense(self, members: Array, width: int, finish: Any, solved: Solved) -> Solved:
@@ -108,19 +112,24 @@ class _Slots:
         holds = take(self.deployment, first + cell * services) & real
         servers = first_set(holds, width)
         server = jnp.minimum(servers, cells - 1)
-        sharing = computed_once(take(self.hosted, slot * cells + server))
+        if self.shares:
+            on_cpu, on_link = (take(x, first + server * services) for x in self.shares.divisors)
+        else:
+            on_cpu = on_link = computed_once(take(self.hosted, slot * cells + server))
         # Choosing among a few columns is vector code, which a gather is not.
         columns = (
             jnp.where(server[:, None] == n, s_per_mbit[None, :, n, None], 0) for n in range(cells)
         )
         link = functools.reduce(jnp.add, columns)
-        mbit = computed_once(sharing * take(self.system.network.task_mbit, service))
-        travel_s = jnp.where((servers < cells)[:, None], transfer_s(link, mbit[:, None]), MASKED_S)
+        mbit = computed_once(on_link * take(self.system.network.task_mbit, service))
+        toll_s = self.system.toll_at(cell[None], server[:, None], service[None, None])
+        travel_s = with_toll(transfer_s(link, mbit[:, None]), toll_s)
+        travel_s = jnp.where((servers < cells)[:, None], travel_s, MASKED_S)
         # Stored, since XLA makes no vector code of anything that is fused with a gather.
         problems = Problems(
             tasks=computed_once(jnp.where(real, take(self.demand, first + cell * services), 0)),
             transfer_s=computed_once(travel_s),
-            speed=take(speed, server * services + service) / sharing,
+            speed=take(speed, server * services + service) / on_cpu,
             cloud_s=computed_once(take(cloud_s, cell * services + service)),
             local=servers[:, None] == cell,
             replicas=total(holds.astype(jnp.int32)),
@@ -141,7 +150,7 @@ class _Slots:
             used = ends.at[place].get(mode="clip") - ends[first] + needed[order[first]]
             real = (place < waiting) & (used <= height)
             ids = jnp.where(real, order.at[place].get(mode="clip"), count)
-            chunk = chunk_at(self.deployment, self.hosted, self.demand, ids)
+            chunk = chunk_at(self.deployment, self.hosted, self.demand, self.shares, ids)
             new = solve_sparse(self.system, chunk, *self.limits)
 
             routing = (

@@ -50,9 +50,9 @@ class Fitter:
         self.least_s = 1e-5 * self.highest_s * self.tasks
         self.limit = model.load_at(self.highest_s, self.speed, 2 * self.tasks)
 
-    def first(self) -> Parabolas:
-        """At the loads that the replicas would have if transfers were free."""
-        load = smaller(self.tasks * self.part, self.limit)
+    def first(self, load: Array | None = None) -> Parabolas:
+        """By default at the loads that the replicas would have if transfers were free."""
+        load = smaller(self.tasks * self.part if load is None else load, self.limit)
         slope_s = smaller(self.model.marginal_s(load, self.speed), self.highest_s)
         return Parabolas(self._curvature(load, load, slope_s), load, slope_s)
 

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ttosc_jax.model.shares import Shares
 from ttosc_jax.model.system import System
 
 # The replicas that a row weighs at a time.
@@ -22,7 +23,8 @@ CELLS_A_ROW = 32
 class Chunk(NamedTuple):
     service: Any  # [P]
     tasks: Any  # [P, M]
-    sharing: Any  # [P, M] the services of each server that has a replica, else 0
+    sharing: Any  # [P, M] by what a replica divides its server's CPU, and 0 without one
+    on_link: Any  # [P, M] the same for the links, if it differs
 
 
 class Replicas(NamedTuple):
@@ -30,6 +32,7 @@ class Replicas(NamedTuple):
 
     problem: Array
     server: Array
+    service: Array
     speed: Array
     mbit: Array  # a task's size, times the services that share the link
 
@@ -57,12 +60,15 @@ def rows_needed(origins: Any, replicas: Any) -> Any:
     return (origins + spare).clip(replicas) * (origins > 0) * (replicas > 0)
 
 
-def chunk_at(deployment: Any, hosted: Any, demand: Any, ids: Any) -> Chunk:
+def chunk_at(deployment: Any, hosted: Any, demand: Any, shares: Shares | None, ids: Any) -> Chunk:
     """Of slots [B, M, J] with `hosted` [B, M], in NumPy or JAX. An id from B x J on is padding."""
     batch, _, services = demand.shape
     slot, service, real = ids // services % batch, ids % services, (ids < batch * services)[:, None]
-    sharing = deployment[slot, :, service] * real * hosted[slot]
-    return Chunk(service, demand[slot, :, service] * real, sharing)
+    on_cpu, on_link = hosted[slot], None
+    if shares:
+        on_cpu, on_link = Shares(*(x[slot, :, service] for x in shares)).divisors
+    sharing = deployment[slot, :, service] * real * on_cpu
+    return Chunk(service, demand[slot, :, service] * real, sharing, on_link)
 
 
 def listed(system: System, chunk: Chunk) -> tuple[Rows, Replicas]:
@@ -78,7 +84,9 @@ def listed(system: System, chunk: Chunk) -> tuple[Rows, Replicas]:
     sharing = jnp.maximum(sharing, 1)
     network = system.network
     speed = network.cpu_ghz[server] / network.task_gcycles[service] / sharing
-    replicas = Replicas(problem, server, speed, network.task_mbit[service] * sharing)
+    if chunk.on_link is not None:
+        sharing = chunk.on_link.at[problem, server].get(mode="clip")
+    replicas = Replicas(problem, server, service, speed, network.task_mbit[service] * sharing)
     count = by_problem(jnp.ones_like(problem), problem, problems)
 
     problem, origin, service, tasks = entries(chunk.tasks)

@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ttosc_jax.model.arrays import is_traced
+from ttosc_jax.model.arrays import is_traced, require, shaped
 from ttosc_jax.model.cost import CostModel
 from ttosc_jax.model.network import Network
 from ttosc_jax.model.objective import per_task
+from ttosc_jax.model.shares import Shares
 from ttosc_jax.model.system import System
 from ttosc_jax.solvers.axes import computed_once, total
 from ttosc_jax.solvers.routing.batches import route_slots
@@ -39,6 +40,7 @@ def schedule(
     demand: Any,
     *,
     model: CostModel | None = None,
+    cpu_share: Any = None,
     tolerance: float = TOLERANCE,
     max_iterations: int = MAX_ITERATIONS,
 ) -> Schedule:
@@ -47,7 +49,8 @@ def schedule(
     Leading axes broadcast. Each service stops once its certified gap is at most `tolerance` times
     its optimum. A call that reaches `max_iterations` first warns; under `jit` or `vmap`, read
     `converged` instead. Storage is not checked: see `Network.fits`. `model` is the delay at a
-    server, by default the paper's.
+    server, by default the paper's. `cpu_share` [..., M, J], as from `allocate_cpu`, replaces the
+    equal split of each server's CPU.
     """
     system = System.of(network, model)
     deployment, demand = network.check_deployment(deployment), network.check_demand(demand)
@@ -55,21 +58,27 @@ def schedule(
         check_number("tolerance", tolerance, most=1, positive=True)
     if not is_traced(max_iterations):
         check_count("max_iterations", max_iterations, most=2**30)
+    given = {"deployment": deployment, "demand": demand}
+    if cpu_share is not None:
+        given["cpu_share"] = shaped("cpu_share", cpu_share, ..., *network.axes)
     try:
-        shape = np.broadcast_shapes(deployment.shape, demand.shape)
+        shape = np.broadcast_shapes(*(x.shape for x in given.values()))
     except ValueError:
-        raise InputError(
-            f"The leading axes of deployment {list(deployment.shape)} and demand "
-            f"{list(demand.shape)} do not broadcast."
-        ) from None
-    if is_traced(system, deployment, demand, tolerance, max_iterations) or 0 in shape:
-        return route(system, deployment, demand, tolerance, max_iterations)
+        shapes = " and ".join(f"{name} {list(x.shape)}" for name, x in given.items())
+        raise InputError(f"The leading axes of {shapes} do not broadcast.") from None
+    shares = None
+    if cpu_share is not None:
+        shares = _checked_shares(deployment, given["cpu_share"])
+        deployment = shares.cpu > 0
+    if is_traced(system, deployment, demand, shares, tolerance, max_iterations) or 0 in shape:
+        return route(system, deployment, demand, tolerance, max_iterations, shares=shares)
 
-    demand = demand.astype(jnp.result_type(float), copy=False)
-    deployment, demand = (
-        np.broadcast_to(x, shape).reshape(-1, *shape[-2:]) for x in (deployment, demand)
+    deployment, demand, shares = jax.tree.map(
+        lambda x: np.broadcast_to(x, shape).reshape(-1, *shape[-2:]),
+        (deployment, demand.astype(jnp.result_type(float), copy=False), shares),
     )
-    result = summary(route_slots(system, deployment, demand, tolerance, max_iterations), demand)
+    solved = route_slots(system, deployment, demand, tolerance, max_iterations, shares)
+    result = summary(solved, demand)
     if isinstance(result.routing, Flows):
         result = result._replace(routing=result.routing.routing(demand))
     if not result.converged.all():
@@ -95,6 +104,15 @@ def _copied(result: Schedule) -> Schedule:
     return jax.tree.map(jnp.copy, result)
 
 
+def _checked_shares(deployment: Any, cpu_share: Any) -> Shares:
+    """A replica without CPU gets no task, but still takes its share of the links."""
+    if not is_traced(cpu_share):
+        require("cpu_share", cpu_share, cpu_share >= 0, "a share from 0 to 1")
+        sums = cpu_share.sum(-1, dtype=float)
+        require("The sum of cpu_share", sums, sums <= 1 + 1e-4, "at most 1")
+    return Shares(cpu_share * (cpu_share > 1e-9) * deployment, Shares.equal(deployment).link)
+
+
 def summary(solved: Solved, demand: Any) -> Schedule:
     """From services to slots, in NumPy or JAX. `demand` is [B, M, J]."""
     tasks = demand.sum((1, 2))
@@ -115,6 +133,7 @@ def route(
     tolerance: Array | float = TOLERANCE,
     max_iterations: Array | int = MAX_ITERATIONS,
     whole: bool = True,
+    shares: Shares | None = None,
 ) -> Schedule:
     """`schedule` within a compiled program. The routing has entries only if `whole`."""
     deployment, demand = jnp.broadcast_arrays(deployment, demand.astype(float))
@@ -123,8 +142,11 @@ def route(
         empty = jnp.zeros(batch)
         routing = jnp.zeros((*batch, services, cells, cells + 1))
         return Schedule(routing, empty, empty, empty.astype(bool), empty.astype(jnp.int32))
-    deployment, demand = (x.reshape(-1, cells, services) for x in (deployment, demand))
-    solved = solve_traced(system, deployment, demand, tolerance, max_iterations, whole)
+    deployment, demand, shares = jax.tree.map(
+        lambda x: jnp.broadcast_to(x, (*batch, cells, services)).reshape(-1, cells, services),
+        (deployment, demand, shares),
+    )
+    solved = solve_traced(system, deployment, demand, tolerance, max_iterations, whole, shares)
     return _unflattened(summary(solved, demand), batch)
 
 
@@ -135,6 +157,7 @@ def solve_traced(
     tolerance: Array | float = TOLERANCE,
     max_iterations: Array | int = MAX_ITERATIONS,
     whole: bool = True,
+    shares: Shares | None = None,
 ) -> Solved:
     """`solve_slots` for callers that may be under `vmap`."""
     settings = (
@@ -143,14 +166,13 @@ def solve_traced(
         jnp.asarray(max_iterations, jnp.int32),
         () if whole else None,  # a pytree's structure is static
     )
-    return _route_flat(settings, deployment, demand)
+    return _route_flat(settings, deployment, demand, shares)
 
 
 @jax.custom_batching.custom_vmap
-def _route_flat(settings: Any, deployment: Array, demand: Array) -> Solved:
-    return solve_slots(
-        settings[0], deployment, demand, *settings[1:3], whole=settings[3] is not None
-    )
+def _route_flat(settings: Any, deployment: Array, demand: Array, shares: Shares | None) -> Solved:
+    whole = settings[3] is not None
+    return solve_slots(settings[0], deployment, demand, *settings[1:3], shares, whole=whole)
 
 
 @_route_flat.def_vmap
@@ -171,7 +193,7 @@ def _route_batched(size: int, batched: Any, *arguments: Any) -> tuple[Any, Any]:
     return result, jax.tree.map(lambda _: True, result)
 
 
-def _each_once(settings: Any, deployment: Array, demand: Array) -> Solved:
+def _each_once(settings: Any, deployment: Array, demand: Array, shares: Shares | None) -> Solved:
     """For [E, B, M, J]. A problem that the episode before has too is not solved again.
 
     Environments in a group share their demand, and most of their deployment.
@@ -179,9 +201,11 @@ def _each_once(settings: Any, deployment: Array, demand: Array) -> Solved:
     hosted = computed_once(deployment.sum(-1, keepdims=True, dtype=jnp.int32).astype(float))
     sharing = jnp.where(deployment, hosted, 0)
     differs = (sharing[1:] != sharing[:-1]) | (demand[1:] != demand[:-1])
+    for share in shares or ():
+        differs |= share[1:] != share[:-1]
     new = jnp.concatenate([jnp.ones_like(demand[:1, :, 0]), total(differs * 1.0, 2)]) > 0
-    slots = (x.reshape(-1, *x.shape[2:]) for x in (deployment, demand * new[:, :, None]))
-    solved = _route_flat(settings, *slots)
+    slots = (deployment, demand * new[:, :, None], shares)
+    solved = _route_flat(settings, *jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), slots))
 
     def latest(source: Array, own: tuple[Array, Array]) -> tuple[Array, Array]:
         return (source := jnp.where(*own, source)), source

@@ -97,7 +97,7 @@ def solve_sparse(
         price_s = larger(parabolas.price_s(load), 0)
         asked_s = places.transfer_s + take(price_s, places.replica)
         paid_s = rows.cloud_s + total(places.shares * (asked_s - rows.cloud_s[None]))
-        offered = offers(s_per_mbit, rows, replicas, price_s, paid_s, rounds)
+        offered = offers(system, s_per_mbit, rows, replicas, price_s, paid_s, rounds)
 
         # Weak duality, as in `certify`.
         origin_s = smaller(offered.least_s, rows.cloud_s)
@@ -139,7 +139,7 @@ def solve_sparse(
         )
 
     nothing, first = jnp.zeros(count), fitter.first()
-    places = own_servers(first_rows, replicas, cells, first.centre)
+    places = own_servers(system, first_rows, replicas, first.centre)
     fitted = first if curvature is None else None
     start = _State(
         first_rows,

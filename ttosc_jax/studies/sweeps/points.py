@@ -21,6 +21,7 @@ from ttosc_jax.runs.memory import check_evaluation_memory, check_memory, runs_th
 from ttosc_jax.runs.parts import context_of, trainer_of, trial_of, validation_of
 from ttosc_jax.studies.sweeps.executors import finished
 from ttosc_jax.studies.sweeps.store import Record, Store, digest, identity
+from ttosc_jax.studies.sweeps.summary import COSTS
 from ttosc_jax.support.errors import InputError
 from ttosc_jax.support.progress import Progress
 from ttosc_jax.support.runtime import numerics
@@ -89,7 +90,7 @@ def _elsewhere(
     """A job for each point, the long ones first. It holds all its data, so no disk is shared."""
     points, jobs = sorted(points, key=lambda point: not point.learned), []
     for world, *rest in points:
-        parts = (world.config, world.network, world.env.system.model, world.trace, world.inventory)
+        parts = (world.config, world.network, world.own_model, world.trace, world.inventory)
         jobs.append((ttosc_jax.__version__, parts, rest))
     if points:
         progress.stage(f"Waiting for {len(points)} point(s)")
@@ -140,7 +141,9 @@ def _baseline(point: Point) -> Record:
     world, name, *_, own = point
     trial, context = trial_of(world), context_of(world)
     if name == BOUND:
-        return {"episode_delay_s": trial.bound_s(world.config.evaluation.bound_steps).tolist()}
+        bound_s = trial.bound_s(world.config.evaluation.bound_steps)
+        objective = {"objective_s": float(bound_s.mean())} if world.env.meters else {}
+        return {"episode_delay_s": bound_s.tolist()} | objective
     policy = named_policy(name, context) if own is None else as_policy(name, own, context)
     return _scores(trial.play(name, policy))
 
@@ -183,8 +186,10 @@ def _number(value: Any) -> float | None:
 
 
 def _scores(played: Played) -> Record:
+    facts = played.facts | played.facts.get("queues", {})
     return {
         "episode_delay_s": played.delay_s.tolist(),
         "services_per_server": float(played.deployments.sum(-1).mean()),
         **{name: played.facts.get(name) for name in ("routing_excess", "max_gap_s", "pulled_gb")},
+        **{name: facts[name] for name in COSTS if name in facts},
     }

@@ -9,10 +9,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from ttosc_jax.config.whole import SECTION_OF
+from ttosc_jax.config.whole import SECTION_OF, Config, settings_of
 from ttosc_jax.env.world import World
 from ttosc_jax.model.checked import PAPER
-from ttosc_jax.model.network import FIELDS
+from ttosc_jax.model.network import fields_of
 from ttosc_jax.policies.forecast.weights import shipped
 from ttosc_jax.runs.parts import algorithm_of
 from ttosc_jax.support import files
@@ -25,6 +25,9 @@ IDLE = ("checkpoint_every", "baselines")
 RESULTS_OF = "0.1.0"
 # Younger than that. At these values they stay out of a digest, so that stored points are found.
 LATER = {"split": "held_out", "validation_share": 0.25, "group_size": 1}
+LATER |= {name: Config().settings()[name] for name in settings_of("costs")}
+LATER |= {"latency_ms": (0, 0), "cloud_latency_ms": (0,), "latency_ms_per_km": None}
+LATER |= {"mobility": 0, "commuters": 0.7, "day_frames": 20}
 # The names under which points are stored. The search on the last frame was once the planner.
 STORED_AS = {"last_frame": "planner", "planner": "planner on a forecast"}
 
@@ -43,9 +46,12 @@ def identity(world: World, policy: str, *, learned: bool) -> Record:
         and (name, value) not in LATER.items()
         and (learned or SECTION_OF[name] not in ("", "learner"))
     }
-    arrays = [getattr(world.network, name) for name in FIELDS]
+    arrays = [getattr(world.network, name) for name in fields_of(world.network)]
     arrays += [world.trace.counts, world.trace.stretches] if world.trace else []
     arrays += [x for x in (world.inventory.weights, world.inventory.outages) if x is not None]
+    arrays += world.inventory.tariff.values()
+    if config.scenario.mobility and world.inventory.coordinates is not None:
+        arrays.append(world.inventory.coordinates)
     if world.env.checked != PAPER:
         settings["model"] = [world.env.checked.description, world.env.checked.program]
     arrays += jax.tree.leaves(shipped()) if policy in ("planner", "pretrained") else []

@@ -13,7 +13,10 @@ REPEATS = ("network", "seed")
 # What a sweep measures. Every other column names the point.
 CURVES = ("training_reward", "training_delay_s")
 SCORES = ("services_per_server", "routing_excess", "max_gap_s", "pulled_gb", "seconds")
-MEASURED = ("delay_s", "ci95_s", "episode_delay_s", *CURVES, *SCORES)
+# Only sweeps with queues, watts or prices have these.
+COSTS: tuple[str, ...] = ("utilisation", "p95_s", "p99_s", "late_share", "objective_s")
+COSTS += ("joules_per_task", "watts", "cost_per_task", "cost_per_hour")
+MEASURED = ("delay_s", "ci95_s", "episode_delay_s", *CURVES, *SCORES, *COSTS)
 
 
 def summarise_sweep(table: pd.DataFrame) -> pd.DataFrame:
@@ -31,7 +34,7 @@ def summarise_sweep(table: pd.DataFrame) -> pd.DataFrame:
         )
         for name in filter(group.__contains__, CURVES):
             row |= {name: group[name].mean(), f"{name}_ci95": half_width(samples(group, name))}
-        for name in filter(group.__contains__, SCORES):
+        for name in filter(group.__contains__, SCORES + COSTS):
             row[name] = group[name].max() if name == "max_gap_s" else group[name].mean()
         rows.append(row)
     summary = pd.DataFrame(rows)

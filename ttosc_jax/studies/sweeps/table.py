@@ -21,7 +21,7 @@ from ttosc_jax.policies.users import check_names
 from ttosc_jax.studies.sweeps.executors import executor_for
 from ttosc_jax.studies.sweeps.points import BOUND, Point, compute
 from ttosc_jax.studies.sweeps.store import Record, Store
-from ttosc_jax.studies.sweeps.summary import CURVES, SCORES
+from ttosc_jax.studies.sweeps.summary import COSTS, CURVES, SCORES
 from ttosc_jax.support.errors import InputError, check_choice, check_count
 from ttosc_jax.support.files import PathLike, as_path
 from ttosc_jax.support.progress import Progress, progress_on
@@ -129,6 +129,7 @@ def _summary(result: Record) -> Record:
     return (
         row
         | {name: result.get(name) for name in SCORES}
+        | {name: result[name] for name in COSTS if name in result}
         | {"episode_delay_s": tuple(each.tolist())}
     )
 

@@ -1,0 +1,95 @@
+"""The Lagrangian bound where each server splits its CPU as it likes.
+
+The rule that a server's shares sum to 1 gets a price too: a rent for the CPU. Each service then
+takes the share that pays it best. docs/costs.md has the derivation.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ttosc_jax.model.cost import slowdown_s
+from ttosc_jax.model.objective import per_task, slot_weights
+from ttosc_jax.model.system import System
+from ttosc_jax.solvers.axes import each_slot, larger, smaller, total
+from ttosc_jax.solvers.bounds.lagrangian import (
+    Frame,
+    best_sets,
+    next_prices,
+    step_size,
+)
+from ttosc_jax.solvers.columns import Columns, over_columns
+from ttosc_jax.solvers.placement.storage import Grid
+from ttosc_jax.solvers.water_filling import savings_above
+
+# Without a closed form, a share within each step has the speed of its top and the rent of its foot.
+STAIRS = np.r_[0, np.geomspace(2e-3, 1, 48)].astype(np.float32)
+
+
+class _State(NamedTuple):
+    price_s: Array  # [M, C]
+    direction: Array
+    share: Array  # [M, J] a guess at the one that pays best
+    rent_s: Array  # [M, 1]
+    hosted: Array  # [M, 1]
+    best_s: Array
+
+
+def climb_with_rents(system: System, grid: Grid, most: int, demand: Array, steps: Array) -> Array:
+    """As `climb`. The guesses steer the water levels, and any levels give a valid bound."""
+    frame, model, (slots, cells, services) = Frame(system, demand), system.model, demand.shape
+    cloud_s, speed = each_slot(system.cloud_s, slots), each_slot(system.speed, slots)
+    all_tasks = total(frame.tasks)[None]
+
+    def step(i: Array, state: _State) -> _State:
+        price_s, direction, share, rent_s, hosted, best_s = state
+
+        def levels(columns: Columns) -> list[Array]:
+            # The market divides the speed by the number of services.
+            return [frame.market(columns, price_s, system.speed * share * hosted).fill(hosted)[1]]
+
+        (level_s,) = over_columns(demand, levels, [(cells,)])
+        slowed = speed * each_slot(share, slots)
+        load = model.load_at(level_s, slowed, all_tasks)
+        asked = per_task(frame.mean(slowdown_s(model, load, slowed)) / share, rent_s)
+        if model.fixed_curvature(speed) is None:
+            stairs = (STAIRS[1:], STAIRS[:-1])
+        else:  # the surplus is linear in the share, and these levels make it equal to the rent
+            level_s *= each_slot(lax.rsqrt(larger(asked, 1e-12)), slots)
+            stairs = (STAIRS[-1:], STAIRS[-1:])
+
+        def stair(best_s: Array, ends: tuple[Array, Array]) -> tuple[Array, None]:
+            surplus_s = frame.mean(model.surplus_s(level_s, speed * ends[0], all_tasks))
+            return larger(best_s, surplus_s - rent_s * ends[1]), None
+
+        def savings(columns: Columns) -> list[Array]:
+            own, level = frame.market(columns, price_s, system.speed), columns.by_column(level_s)
+            counts = jnp.arange(1, most + 1, dtype=price_s.dtype)
+            return [lax.map(lambda k: savings_above(level, own.saving_s(k), own.tasks), counts)]
+
+        values = frame.mean(over_columns(demand, savings, [(most, cells)])[0])
+        values += lax.scan(stair, 0 * share, stairs)[0][None]
+        earned, held = best_sets(frame.after_charges(values), grid)
+        bound_s = frame.bound_s(price_s, earned + rent_s[:, 0])
+
+        share = jnp.clip(share * asked.clip(0.25, 4) ** 0.5, 1e-3, 1)
+        hosted = larger(held.sum(-1, keepdims=True).astype(share.dtype), 1)
+
+        def served(columns: Columns) -> list[Array]:
+            own = frame.market(columns, price_s, system.speed * share * hosted)
+            return [columns.to_cells(own.served(hosted, columns.by_service(held * 1.0)))]
+
+        price_s, direction = next_prices(
+            price_s, direction, *over_columns(demand, served, [(cells,)]), i / steps
+        )
+        excess = smaller((held * share).sum(1, keepdims=True) - 1, 2)
+        rent_s *= jnp.exp(step_size(i / steps) * excess)
+        best_s = larger(best_s, bound_s)
+        return _State(smaller(price_s, cloud_s), direction, share, rent_s, hosted, best_s)
+
+    ones, share = jnp.ones((cells, 1)), jnp.full((cells, services), 0.25)
+    in_cloud_s = (slot_weights(demand)[:, None, None] * demand * system.cloud_s[None]).sum()
+    start = _State(cloud_s / 2, 0 * cloud_s, share, ones * in_cloud_s / (5 * cells), ones, 0 * in_cloud_s)
+    return lax.fori_loop(0, steps, step, start).best_s
