@@ -52,7 +52,13 @@ def main(arguments: Sequence[str] | None) -> None:
 
     start_jax(sys.stderr)
     plan = ttosc_jax.make_plan(
-        source, out, today=today, policy=parsed.policy, time_limit=parsed.time_limit, trade_off=parsed.trade_off, **settings
+        source,
+        out,
+        today=today,
+        policy=parsed.policy,
+        time_limit=parsed.time_limit,
+        trade_off=parsed.trade_off,
+        **settings,
     )
     print(json.dumps(plan) if parsed.json else f"\n{ttosc_jax.results_table(plan['back_test'])}")
     if "trade_off" in plan and not parsed.json:

@@ -24,13 +24,19 @@ def model_for(costs: Costs, slot_s: float, given: CostModel | None) -> CostModel
     return queue
 
 
-def system_for(costs: Costs, network: Network, model: CostModel | None, meters: Meters | None) -> System:
+def system_for(
+    costs: Costs, network: Network, model: CostModel | None, meters: Meters | None
+) -> System:
     split = Split.named(costs.cpu_split, costs.link_split)
     return System.of(network, model)._replace(charges=meters and meters.weighted, split=split)
 
 
 def meters_for(
-    costs: Costs, scenario: Scenario, slot_s: float, network: Network, listed: Mapping[str, np.ndarray]
+    costs: Costs,
+    scenario: Scenario,
+    slot_s: float,
+    network: Network,
+    listed: Mapping[str, np.ndarray],
 ) -> Meters | None:
     """None without any watts or price. What the tables `listed` replaces the settings."""
     cells, services = network.num_cells, network.num_services
@@ -39,7 +45,9 @@ def meters_for(
         return listed[name] if name in listed else draw_each(scenario, name, options, count)
 
     idle_w = each("idle_w", costs.idle_w, cells)
-    busy_w = each("busy_w", costs.busy_w or (), cells) if costs.busy_w or "busy_w" in listed else idle_w
+    busy_w = (
+        each("busy_w", costs.busy_w or (), cells) if costs.busy_w or "busy_w" in listed else idle_w
+    )
     for site in np.flatnonzero(busy_w < idle_w)[:1]:
         raise InputError(
             f"Site number {site + 1} has a busy_w of {busy_w[site]:g}, below its idle_w of "
@@ -69,4 +77,6 @@ def meters_for(
             raise InputError(f"{weight} has nothing to weigh. Give a setting such as {flag}.")
     if joules.are_free and money.are_free:
         return None
-    return Meters(joules, money, float(slot_s), float(costs.energy_weight), float(costs.money_weight))
+    return Meters(
+        joules, money, float(slot_s), float(costs.energy_weight), float(costs.money_weight)
+    )

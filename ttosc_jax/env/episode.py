@@ -56,7 +56,9 @@ class Step(NamedTuple):
     """What happened in one frame."""
 
     observation: Array  # [K, M, J] its demand; agent m sees [:, m] before the next frame
-    reward: Array  # R^t: the sum over the slots of the delay saved against the cloud, less any charges
+    reward: (
+        Array  # R^t: the sum over the slots of the delay saved against the cloud, less any charges
+    )
     delay_s: Array  # the mean over the slots with tasks
     schedule: Schedule  # [K] each slot's routing, delay and gap
     truncated: Any  # the episode is over, though no state is terminal
@@ -140,7 +142,9 @@ class Env:
             held, seen = deployment[None], state.seen[None]
             shares = hedged(best_shares(self.system, held, seen, task_weights(seen), QUICK), held)
             shares = Shares(*(x[0] for x in shares))
-        step, stored = self.play(deployment, demand, conditions, state.stored, router, whole, shares)
+        step, stored = self.play(
+            deployment, demand, conditions, state.stored, router, whole, shares
+        )
         step = step._replace(truncated=after.frame >= self.frames)
         if self._is_plain:
             return after, PlainStep(*step[:5])

@@ -80,7 +80,9 @@ class MovingDemand:
         service = jax.vmap(jnp.searchsorted)(edges, draws[:, 2:] * edges[:, -1:, None])
         present = (jnp.arange(most)[None] < users[:, None]).astype(float)[:, None]
         slot = jnp.arange(self.slots)[None, :, None]
-        counts = jnp.zeros((self.slots, *edges.shape)).at[slot, place[:, None], service].add(present)
+        counts = (
+            jnp.zeros((self.slots, *edges.shape)).at[slot, place[:, None], service].add(present)
+        )
 
         at_work = 2 * (frame % self.day_frames) < self.day_frames
         goal = jnp.where(at_work, work, jnp.arange(cells, dtype=INT)[:, None])

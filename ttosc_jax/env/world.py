@@ -141,7 +141,11 @@ def build_world(
         config = config.replace(frames_per_episode=frames)
     else:
         weights = inventory.weights
-        demand = ZipfDemand.of(scenario) if weights is None else WeightedDemand.weighted(scenario, weights)
+        demand = (
+            ZipfDemand.of(scenario)
+            if weights is None
+            else WeightedDemand.weighted(scenario, weights)
+        )
         if scenario.mobility:
             demand = MovingDemand.of(scenario, demand, inventory.coordinates)
     network = network or _filled(draw_network(scenario), inventory)
@@ -174,7 +178,9 @@ def costed(
 ) -> tuple[System, Meters | None]:
     """The network under the config's section for costs."""
     costs, slot_s = config.costs, config.log.slot_seconds
-    meters = meters_for(costs, config.scenario, slot_s, network, inventory.tariff if inventory else {})
+    meters = meters_for(
+        costs, config.scenario, slot_s, network, inventory.tariff if inventory else {}
+    )
     return system_for(costs, network, model_for(costs, slot_s, model), meters), meters
 
 

@@ -43,7 +43,9 @@ def breakdown(
     frames = trial.demand[:, 1:].swapaxes(0, 1)
     if trial.env.has_options:
         each = zip(deployments.swapaxes(0, 1)[:, :, None], frames, played.shares, strict=True)
-        batches = [x for *own, shares in each for x in trial.routed(*own, None, policy.router, shares)]
+        batches = [
+            x for *own, shares in each for x in trial.routed(*own, None, policy.router, shares)
+        ]
     larger = dataclasses.replace(network, storage_gb=network.storage_gb * (1 + MORE_STORAGE))
     storages = Storage.of(network), Storage.of(larger)
     parts = in_threads(lambda routed: _inspect(routed, storages, frames.shape[2]), batches)
@@ -98,7 +100,12 @@ def _inspect(routed: Routed, storages: tuple[Storage, Storage], frame_slots: int
     cpu_gain_s = per_task(
         (load * (slow_s - fast_s)).sum(2, dtype=float), demand.sum((1, 2))[:, None]
     )
-    by_frame = (routed.serving, demand, routed.best.routing if cells <= FEW_CELLS else None, routed.shares)
+    by_frame = (
+        routed.serving,
+        demand,
+        routed.best.routing if cells <= FEW_CELLS else None,
+        routed.shares,
+    )
     by_frame = jax.tree.map(lambda x: x.reshape(-1, frame_slots, *x.shape[1:]), by_frame)
     return _Seen(
         added_up(spent_s, (flows.slot, flows.origin), (slots, cells)),
@@ -113,13 +120,20 @@ def _inspect(routed: Routed, storages: tuple[Storage, Storage], frame_slots: int
 @jax.jit
 @functools.partial(jax.vmap, in_axes=(None, None, 0, 0, 0, 0))
 def _storage_gain_s(
-    system: System, storages: tuple[Storage, Storage], serving: Array, frame: Array, routing: Any, shares: Any
+    system: System,
+    storages: tuple[Storage, Storage],
+    serving: Array,
+    frame: Array,
+    routing: Any,
+    shares: Any,
 ) -> Array:
     held = serving[0]
     if routing is None:
         gains = pooled_gains(system, held, frame)
     else:
-        gains = marginal_gains(system, held, frame, routing, None, jax.tree.map(lambda x: x[0], shares))
+        gains = marginal_gains(
+            system, held, frame, routing, None, jax.tree.map(lambda x: x[0], shares)
+        )
 
     def server(own: Any) -> Array:
         """One at a time, since a swap compares every pair of services."""

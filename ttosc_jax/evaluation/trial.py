@@ -87,7 +87,9 @@ class Trial:
                 lambda x, t=frame: x[:, t], (self.demand, self.conditions)
             )
             serving, parts = self._serving(deployment, conditions, stored), []
-            for routed in self.routed(serving[0], demand, conditions.factors, policy.router, shares):
+            for routed in self.routed(
+                serving[0], demand, conditions.factors, policy.router, shares
+            ):
                 parts.append([routed.own.delay, *routed.best[1:4]])
                 kept += [routed] * keep
                 for tally in filter(None, (*tallies.values(), accounts)):
@@ -140,7 +142,12 @@ class Trial:
         return jax.device_get(_serving(env, deployments, conditions.up, stored))
 
     def routed(
-        self, serving: Any, frames: np.ndarray, factors: Any = None, router: Router | None = None, shares: Shares | None = None
+        self,
+        serving: Any,
+        frames: np.ndarray,
+        factors: Any = None,
+        router: Router | None = None,
+        shares: Shares | None = None,
     ) -> Iterator[Routed]:
         """`frames` [E, K, M, J] in batches, over what is `serving` [E, K or 1, M, J].
 
@@ -160,7 +167,9 @@ class Trial:
             split = shares and Shares(
                 *(x[start : start + size].repeat(demand.shape[1], 0) for x in shares)
             ).among(slots[0])
-            solved = route_slots(system, slots[0], slots[1], env.tolerance, env.max_iterations, split)
+            solved = route_slots(
+                system, slots[0], slots[1], env.tolerance, env.max_iterations, split
+            )
             own = best = summary(solved, slots[1])
             if router:
                 own = _by_router(router, system, held if held.shape[1] > 1 else held[:, 0], demand)

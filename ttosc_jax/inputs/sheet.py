@@ -208,7 +208,5 @@ def _quantity(where: str, column: Column, text: str, default_unit: str, mark: st
     if not column.least <= number <= column.most or (column.positive and number == 0):
         least = "above 0" if column.positive else f"at least {column.least:g}"
         most = f"{column.most:g} {next((u for u, x in units.items() if x == 1), '')}".strip()
-        raise InputError(
-            f"{where} is {text[:60]!r}, but must be {least} and at most {most}."
-        )
+        raise InputError(f"{where} is {text[:60]!r}, but must be {least} and at most {most}.")
     return number

@@ -66,7 +66,9 @@ class System(NamedTuple):
         if "cloud_latency_ms" in fields_of(network):
             cloud_s = cloud_s + network.cloud_latency_ms[cell] / 1000
         if own := self.charges:
-            cloud_s = cloud_s + own.cloud_task[service] + own.moved_mbit * network.task_mbit[service]
+            cloud_s = (
+                cloud_s + own.cloud_task[service] + own.moved_mbit * network.task_mbit[service]
+            )
         return cloud_s
 
     @property
@@ -122,7 +124,9 @@ class System(NamedTuple):
         cpu = link = jnp.maximum(deployment.sum(-1), 1)[..., None, :]
         if shares:
             cpu, link = (x.swapaxes(-1, -2) for x in shares.divisors)
-        travel_s = transfer_s(self.s_per_mbit, (self.network.task_mbit[:, None] * link)[..., None, :])
+        travel_s = transfer_s(
+            self.s_per_mbit, (self.network.task_mbit[:, None] * link)[..., None, :]
+        )
         if self.has_tolls:
             travel_s += self.toll_s.transpose(2, 0, 1)
         return travel_s, self.speed.T / cpu
@@ -141,12 +145,16 @@ class System(NamedTuple):
         """The mean time of a task at a replica."""
         return jnp.minimum(per_task(self.model.busy_s(load, speed), load), MASKED_S)
 
-    def origin_delay_s(self, deployment: Array, demand: Array, routing: Array, shares: Shares | None = None) -> Array:
+    def origin_delay_s(
+        self, deployment: Array, demand: Array, routing: Array, shares: Shares | None = None
+    ) -> Array:
         """[..., M, J] equation (6): the expected delay of a task, by origin and service."""
         each_s = self.node_delay_s(deployment, flows_of(routing, demand), shares)
         return (routing * each_s).sum(-1).swapaxes(-1, -2)
 
-    def slot_delay_s(self, deployment: Array, demand: Array, routing: Array, shares: Shares | None = None) -> Array:
+    def slot_delay_s(
+        self, deployment: Array, demand: Array, routing: Array, shares: Shares | None = None
+    ) -> Array:
         """[...] the mean delay of a slot's tasks."""
         return mean_over_tasks(self.origin_delay_s(deployment, demand, routing, shares), demand)
 

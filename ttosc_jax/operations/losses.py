@@ -39,7 +39,9 @@ def site_losses(world: World, routed: Routed) -> dict[str, Any]:
     return {"slots": len(busy), "all_up_s": all_up_s, "without_s": losses, "estimated": estimated}
 
 
-def _routed_anew(world: World, held: np.ndarray, shares: Shares | None, slots: np.ndarray) -> tuple[float, np.ndarray]:
+def _routed_anew(
+    world: World, held: np.ndarray, shares: Shares | None, slots: np.ndarray
+) -> tuple[float, np.ndarray]:
     env, (count, cells, services), weights = world.env, slots.shape, slot_weights(slots)
     if not count:
         return 0.0, np.zeros(cells)

@@ -89,7 +89,9 @@ def make_plan(
         if choice:
             policy = choice["policy"]
             progress.note(choice["why"])
-        plan = _plan(world, context, _policies(policy, runs, context), progress) | {"choice": choice}
+        plan = _plan(world, context, _policies(policy, runs, context), progress) | {
+            "choice": choice
+        }
         plan["stopped"] = budget.stopped
 
         def point(world: World, folder: str) -> dict[str, Any]:
@@ -105,7 +107,10 @@ def make_plan(
             progress.stage("Writing")
             outputs.write(files.new_folder(path), plan)
         if against:
-            plan |= {"trade_off": traded_off(world, against, plan, point), "stopped": budget.stopped}
+            plan |= {
+                "trade_off": traded_off(world, against, plan, point),
+                "stopped": budget.stopped,
+            }
             if path:
                 outputs.write(path, plan)
     return plan

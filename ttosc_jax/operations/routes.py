@@ -46,8 +46,14 @@ def _cheapest(routed: Routed) -> np.ndarray:
     rates = np.where(np.eye(len(held), dtype=bool), np.inf, network.link_mbps)
     for service, there in enumerate(map(np.flatnonzero, held.T)):
         with np.errstate(divide="ignore"):
-            travel_s = max(network.task_mbit[service], 1e-30) * on_link[there, service] / abs(rates[:, there])
-        travel_s = with_toll(travel_s, system.toll_at(np.arange(len(held))[:, None], there, service))
+            travel_s = (
+                max(network.task_mbit[service], 1e-30)
+                * on_link[there, service]
+                / abs(rates[:, there])
+            )
+        travel_s = with_toll(
+            travel_s, system.toll_at(np.arange(len(held))[:, None], there, service)
+        )
         added_s = np.c_[
             travel_s + then_s[there, service] - now_s[there, service], cloud_s[:, service]
         ]

@@ -8,7 +8,10 @@ from ttosc_jax.support.budget import out_of_time
 from ttosc_jax.support.errors import InputError, check_choice
 
 # Each with its weight among the settings, and its amount in a policy's results.
-AGAINST = {"cost": ("money_weight", "cost_per_task"), "energy": ("energy_weight", "joules_per_task")}
+AGAINST = {
+    "cost": ("money_weight", "cost_per_task"),
+    "energy": ("energy_weight", "joules_per_task"),
+}
 # Weights, as the share of the delay that they would add to the fastest plan.
 LADDER = (0.1, 0.3, 1, 2, 5, 15)
 KEPT = ("delay_s", "ci95_s", "cost_per_hour", "watts", "cost_per_task", "joules_per_task")
@@ -22,13 +25,18 @@ def chosen_axis(world: World, against: Any) -> str:
     name = next(iter(priced), "cost") if against is True else against
     check_choice("trade_off", name, AGAINST)
     if name not in priced:
-        needed = "a price, such as --cloud-task-price" if name == "cost" else "--busy-w or --cloud-w"
+        needed = (
+            "a price, such as --cloud-task-price" if name == "cost" else "--busy-w or --cloud-w"
+        )
         raise InputError(f"No plan changes the {name}, so there is no trade-off. Give {needed}.")
     return name
 
 
 def traded_off(
-    world: World, against: str, main: dict[str, Any], plan_for: Callable[[World, str], dict[str, Any]]
+    world: World,
+    against: str,
+    main: dict[str, Any],
+    plan_for: Callable[[World, str], dict[str, Any]],
 ) -> dict[str, Any]:
     """`plan_for` makes and stores the plan of a world, under a folder's name."""
     (setting, amount), points = AGAINST[against], list[dict[str, Any]]()

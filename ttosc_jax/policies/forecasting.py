@@ -79,7 +79,15 @@ class Pretrained(Policy):
         if context.present is not None:  # which may be too poor for a short search to mend
             starts = stacked(starts[:, 0], view.memory.plan)
         return best_plans(
-            context.system, context.storage, frames, starts, key, self.rounds, worth, weights, context.pulls(view)
+            context.system,
+            context.storage,
+            frames,
+            starts,
+            key,
+            self.rounds,
+            worth,
+            weights,
+            context.pulls(view),
         )
 
     def deploy(self, last_frame: Any, stored: Any = None) -> Any:

@@ -78,7 +78,9 @@ def _by_demand(storage: Storage, worth: Array, tie_break: Array, requests: Array
 
 
 def _greedy_router(system: System, network: Network, deployment: Array, frame: Array) -> Array:
-    return jax.vmap(greedy_routing, (None, None, 0))(system._replace(network=network), deployment, frame)
+    return jax.vmap(greedy_routing, (None, None, 0))(
+        system._replace(network=network), deployment, frame
+    )
 
 
 def greedy_routing(system: System, deployment: Array, demand: Array) -> Array:

@@ -36,7 +36,14 @@ class LastFrame(Static):
             starts = stacked(view.deployment_or(self._plan), starts[:, 0])
         rounds, pulls = context.effort.planner_rounds, context.pulls(view)
         return best_plans(
-            context.system, context.storage, view.frames, starts, view.key, rounds, worth, pulls=pulls
+            context.system,
+            context.storage,
+            view.frames,
+            starts,
+            view.key,
+            rounds,
+            worth,
+            pulls=pulls,
         )
 
 
@@ -52,4 +59,6 @@ class Gibbs(Static):
     def decide(self, view: View) -> Any:
         context, starts = self._context, view.deployment_or(self._plan)
         rounds, pulls = context.effort.gibbs_rounds, context.pulls(view)
-        return gibbs_plans(context.system, context.storage, view.frames, starts, view.key, rounds, pulls)
+        return gibbs_plans(
+            context.system, context.storage, view.frames, starts, view.key, rounds, pulls
+        )

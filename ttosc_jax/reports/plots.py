@@ -59,7 +59,11 @@ def _draw_comparison(folder: Path, results: dict[str, Any]) -> None:
         axes.set_yticks(range(len(rows)), labels)
         axes.invert_yaxis()
         axes.margins(x=0.5)
-        axes.set_xlabel("Delay with weighted energy and money (s)" if weighted else "Mean delay (s), with its 95 % interval")
+        axes.set_xlabel(
+            "Delay with weighted energy and money (s)"
+            if weighted
+            else "Mean delay (s), with its 95 % interval"
+        )
         axes.set_title(f"Delay on {results['frames']} {split_name(results)} frames")
         axes.legend(loc="upper right", frameon=False)
 

@@ -58,7 +58,13 @@ def cost_tables(results: dict[str, Any]) -> dict[str, tuple[Sequence[str], list[
     rows, tables = results["policies"].items(), dict[str, Any]()
     if queues := next(iter(rows))[1].get("queues"):
         late = f"Past {queues['deadline_s']:g} s"
-        forms = ("{utilisation:.1%}", "{max_utilisation:.1%}", "{p95_s:.3f}", "{p99_s:.3f}", "{late_share:.1%}")
+        forms = (
+            "{utilisation:.1%}",
+            "{max_utilisation:.1%}",
+            "{p95_s:.3f}",
+            "{p99_s:.3f}",
+            "{late_share:.1%}",
+        )
         tables["Queues"] = (
             ("Policy", "Utilisation", "Highest", "95 % (s)", "99 % (s)", late),
             [(name, *(x.format(**row["queues"]) for x in forms)) for name, row in rows],

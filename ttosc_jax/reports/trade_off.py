@@ -19,7 +19,9 @@ def draw_trade_off(path: Path, found: dict[str, Any]) -> None:
         for spot, numbers in spots.items():
             axes.annotate(", ".join(numbers), spot, xytext=(5, 5), textcoords="offset points")
         if today:
-            axes.plot(today[key], today["delay_s"], "*", color=colour("greedy"), ms=15, label="Today")
+            axes.plot(
+                today[key], today["delay_s"], "*", color=colour("greedy"), ms=15, label="Today"
+            )
         axes.set(xlabel=label, ylabel="Mean delay (s)", title=f"Delay against {found['against']}")
         axes.margins(0.08)
         axes.legend(frameon=False)

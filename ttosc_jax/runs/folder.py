@@ -139,7 +139,10 @@ def read_log(path: Path, config: Config) -> Trace | None:
 
 def network_document(world: World) -> dict[str, Any]:
     # JSON has no infinity or NaN, which a link's rate and the ignored diagonal may be.
-    arrays = {name: np.nan_to_num(getattr(world.network, name), posinf=1e30) for name in fields_of(world.network)}
+    arrays = {
+        name: np.nan_to_num(getattr(world.network, name), posinf=1e30)
+        for name in fields_of(world.network)
+    }
     inventory = world.inventory
     optional = {name: getattr(inventory, name) for name in ("coordinates", "weights", "outages")}
     arrays |= {name: array for name, array in optional.items() if array is not None}

@@ -17,7 +17,16 @@ from ttosc_jax.runs import folder
 from ttosc_jax.runs.run import Run, as_run, model_of
 from ttosc_jax.support.errors import InputError
 
-DEMAND = ("users", "zipf_exponent", "shared", "persistence", "drift_correlation", "mobility", "commuters", "day_frames")
+DEMAND = (
+    "users",
+    "zipf_exponent",
+    "shared",
+    "persistence",
+    "drift_correlation",
+    "mobility",
+    "commuters",
+    "day_frames",
+)
 BINNING = {*settings_of("log"), "decimal"} - {"train_share", "validation_share"}
 # What may differ from the run's own config: its agents stay with the network they learned.
 CHANGEABLE = (
@@ -62,7 +71,10 @@ def _world_of(runs: list[Run], settings: dict[str, Any]) -> World:
     first, inventory = runs[0], runs[0]._inventory
     for run in runs:
         model_of(run)
-        arrays = ((getattr(first.network, name), getattr(run.network, name)) for name in FIELDS + LATENCIES)
+        arrays = (
+            (getattr(first.network, name), getattr(run.network, name))
+            for name in FIELDS + LATENCIES
+        )
         named_alike = (run.cells, run.services) == (first.cells, first.services)
         if not named_alike or not all(np.array_equal(*pair) for pair in arrays):
             raise InputError(f"{run.path} and {first.path} were trained on different networks.")

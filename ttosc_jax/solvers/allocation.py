@@ -87,7 +87,9 @@ def best_shares(
         shares = _by_slot(np, frames, tried)
         solved = route_slots(system, deployment, demand, tolerance, shares=shares)
         used = _used_by_flows(system, Flows.of(solved.routing, demand), demand.shape)
-        best, tried, _ = jax.device_get(_step(system, held, weights, best, tried, solved.cost, used))
+        best, tried, _ = jax.device_get(
+            _step(system, held, weights, best, tried, solved.cost, used)
+        )
     return best.shares
 
 
@@ -111,7 +113,9 @@ def allocated(
         return best, tried, _either(better.repeat(slots), tuple(solved[:2]), kept)
 
     routing = jnp.zeros((count * slots, services, cells, cells + 1))
-    best, _, kept = lax.fori_loop(0, steps, step, (first, first.shares, (routing, routing[..., 0, 0])))
+    best, _, kept = lax.fori_loop(
+        0, steps, step, (first, first.shares, (routing, routing[..., 0, 0]))
+    )
     return best.shares, *kept
 
 

@@ -32,7 +32,12 @@ MOST_ELEMENTS = 2**24
 
 
 def lower_bound(
-    network: Network, demand: Any, *, steps: int = STEPS, model: CostModel | None = None, cpu_split: str = "equal"
+    network: Network,
+    demand: Any,
+    *,
+    steps: int = STEPS,
+    model: CostModel | None = None,
+    cpu_split: str = "equal",
 ) -> Array:
     """[..., K, M, J] -> [...] seconds that no deployment's mean slot delay can beat.
 

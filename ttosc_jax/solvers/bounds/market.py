@@ -42,7 +42,9 @@ def offered(market: Market, shared_s: Array, counts: Array, server: Array) -> tu
     system, hosted = market.system, counts[:, None]
     model, network, charges = system.model, system.network, system.charges
     # Where a resource is allocated, no service gets more than all of it.
-    on_cpu, on_link = (1 + 0 * hosted if x else hosted for x in (system.split.cpu, system.split.link))
+    on_cpu, on_link = (
+        1 + 0 * hosted if x else hosted for x in (system.split.cpu, system.split.link)
+    )
     speed = computed_once(network.cpu_ghz[server] / network.task_gcycles[None] / on_cpu)[None]
     rows = (shared_s[market.part[server]], market.own[server], market.reach[server])
     price_s, own, reach = (computed_once(x)[..., None, :] for x in rows)

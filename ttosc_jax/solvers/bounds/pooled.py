@@ -54,7 +54,9 @@ def pooled_lower_bound(system: System, frame: np.ndarray, steps: int) -> float:
         )
     market = jax.device_put(Market(*given))
     most = most_services(network)
-    idle_s = system.charges.idle * slot_weights(frame).sum() * (1 - ROUNDING) if system.charges else 0
+    idle_s = (
+        system.charges.idle * slot_weights(frame).sum() * (1 - ROUNDING) if system.charges else 0
+    )
     if system.split.cpu and system.model.fixed_curvature(1.0) is not None:
         return idle_s + _rented_bound_s(market, good_prices(market, parts, most, 0)[0])
     tried = good_prices(market, parts, most, steps)

@@ -91,5 +91,7 @@ def climb_with_rents(system: System, grid: Grid, most: int, demand: Array, steps
 
     ones, share = jnp.ones((cells, 1)), jnp.full((cells, services), 0.25)
     in_cloud_s = (slot_weights(demand)[:, None, None] * demand * system.cloud_s[None]).sum()
-    start = _State(cloud_s / 2, 0 * cloud_s, share, ones * in_cloud_s / (5 * cells), ones, 0 * in_cloud_s)
+    start = _State(
+        cloud_s / 2, 0 * cloud_s, share, ones * in_cloud_s / (5 * cells), ones, 0 * in_cloud_s
+    )
     return lax.fori_loop(0, steps, step, start).best_s

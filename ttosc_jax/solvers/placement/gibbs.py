@@ -37,19 +37,34 @@ class _Chain(NamedTuple):
 
 
 def gibbs_plans(
-    system: System, storage: Storage, frames: Any, starts: Any, key: Array, rounds: int, pulls: Any = None
+    system: System,
+    storage: Storage,
+    frames: Any,
+    starts: Any,
+    key: Array,
+    rounds: int,
+    pulls: Any = None,
 ) -> Any:
     """[B, M, J] for `frames` [B, K, M, J], sampling on from the feasible deployments `starts`."""
     frames = frames.astype(jnp.result_type(float))
     weights = task_weights(frames)
-    own = _Own(frames, weights, system.holding_s(weights, pulls), np.arange(len(frames), dtype=np.int32))
+    own = _Own(
+        frames, weights, system.holding_s(weights, pulls), np.arange(len(frames), dtype=np.int32)
+    )
     unknown = np.full(len(frames), np.inf, own.frame.dtype)
     first = _Chain(starts, starts, unknown, starts, unknown)
     return run_rounds(_advance, system, (storage, key, rounds), own, first, rounds).best
 
 
 def _advance(
-    system: System, shared: Any, own: _Own, state: _Chain, routing: Array, cost: Array, shares: Any, i: Array
+    system: System,
+    shared: Any,
+    own: _Own,
+    state: _Chain,
+    routing: Array,
+    cost: Array,
+    shares: Any,
+    i: Array,
 ) -> _Chain:
     (storage, key, rounds), (new, current, current_s, best, best_s) = shared, state
     key = jax.random.fold_in(key, own.number)

@@ -86,7 +86,9 @@ def _on_host(
     for number in range(rounds):
         if out_of_time(number >= FEWEST_ROUNDS):
             break
-        solved = _solved(system, own, state, pieces, lambda *x: solve_slots(system, *x, *limits, None))
+        solved = _solved(
+            system, own, state, pieces, lambda *x: solve_slots(system, *x, *limits, None)
+        )
         state, priced, pieces = _step(
             advance, size, system, shared, own, state, priced, solved, np.int32(number)
         )

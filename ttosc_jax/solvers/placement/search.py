@@ -115,7 +115,9 @@ def _advance(
     )
 
 
-def _judged(system: System, own: _Own, deployment: Array, routing: Array, cost: Array, shares: Shares | None) -> _Point:
+def _judged(
+    system: System, own: _Own, deployment: Array, routing: Array, cost: Array, shares: Shares | None
+) -> _Point:
     gains = marginal_gains(system, deployment, own.frame, routing, own.weights, shares)
     load = total(flows_of(routing[..., :-1], own.frame), 2).swapaxes(1, 2)
     delay_s = (cost * own.weights).sum()

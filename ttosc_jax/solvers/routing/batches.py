@@ -55,7 +55,9 @@ def route_slots(
     real = jnp.result_type(float)
     demand, shares = jax.tree.map(lambda x: np.asarray(x, real), (demand, shares))
     solve = _in_pieces if demand.shape[1] <= FEW_CELLS else _in_chunks
-    return solve(typed(system._replace(split=EQUAL), tolerance, max_iterations), deployment, demand, shares)
+    return solve(
+        typed(system._replace(split=EQUAL), tolerance, max_iterations), deployment, demand, shares
+    )
 
 
 def _in_pieces(settings: Any, deployment: np.ndarray, demand: np.ndarray, shares: Any) -> Solved:
@@ -116,7 +118,9 @@ def _in_chunks(settings: Any, deployment: np.ndarray, demand: np.ndarray, shares
         own = order[cuts[number] : cuts[number + 1]]
         ids = np.pad(own, (0, most - len(own)), constant_values=len(cost)).astype(np.int32)
         new = jax.device_get(
-            solve_sparse(settings[0], chunk_at(deployment, hosted, demand, shares, ids), *settings[1:])
+            solve_sparse(
+                settings[0], chunk_at(deployment, hosted, demand, shares, ids), *settings[1:]
+            )
         )
         for whole, part in zip(facts, new[4:], strict=True):
             whole[own] = part[: len(own)]

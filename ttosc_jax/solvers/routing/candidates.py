@@ -47,7 +47,13 @@ def own_servers(system: System, rows: Rows, replicas: Replicas, load: Array) -> 
 
 
 def offers(
-    system: System, s_per_mbit: Array, rows: Rows, replicas: Replicas, price_s: Array, paid_s: Array, turn: Array
+    system: System,
+    s_per_mbit: Array,
+    rows: Rows,
+    replicas: Replicas,
+    price_s: Array,
+    paid_s: Array,
+    turn: Array,
 ) -> Offers:
     """One replica for each place, out of every C-th. `paid_s` [H] is what a row pays now.
 

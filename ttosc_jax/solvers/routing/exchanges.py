@@ -93,7 +93,9 @@ def _room(lead: Array, part: Array, pooled: Array) -> Array:
 
 def room_after(lead: Array, load: Array, pooled: Array) -> Array:
     """[P, M, C] what is left of the `load` that an origin accepts, after those with more `lead`."""
-    ahead = (jnp.where(lead[:, m, None] > lead, pooled[:, m, None], 0) for m in range(lead.shape[1]))
+    ahead = (
+        jnp.where(lead[:, m, None] > lead, pooled[:, m, None], 0) for m in range(lead.shape[1])
+    )
     return functools.reduce(jnp.subtract, ahead, load)
 
 

@@ -80,7 +80,12 @@ def solve_slots(
 
 class _Slots:
     def __init__(
-        self, system: System, deployment: Array, demand: Array, shares: Shares | None, *limits: Array
+        self,
+        system: System,
+        deployment: Array,
+        demand: Array,
+        shares: Shares | None,
+        *limits: Array,
     ) -> None:
         self.system, self.deployment, self.demand = system, deployment, demand
         self.hosted = larger(deployment.sum(-1, dtype=jnp.int32), 1).astype(float)
