@@ -26,6 +26,12 @@ def random_network(rng, cells, services, *, uneven=True, slow=False, storage_gb=
     )
 
 
+def with_latency(network, seed):
+    rng, cells = np.random.default_rng(seed), network.num_cells
+    lags = {"latency_ms": (cells, cells), "cloud_latency_ms": cells}
+    return dataclasses.replace(network, **{k: rng.uniform(0, 400, n) for k, n in lags.items()})
+
+
 def regimes(cells):
     """Networks, deployments and slots: each load, on uneven CPUs, on slow links and with ties."""
     for seed in range(16):
@@ -46,7 +52,9 @@ def coefficients(network, deployment, j):
     for m, n in itertools.permutations(range(cells), 2):
         link = network.link_mbps[m, n]
         transfer[m, n] = network.task_mbit[j] * hosted[n] / link if link else NO_LINK_S
+        transfer[m, n] += network.latency_ms[m, n] / 1000
     cloud = network.task_mbit[j] / network.cloud_mbps + network.task_gcycles[j] / network.cloud_ghz
+    cloud += network.cloud_latency_ms / 1000
     return transfer, network.task_gcycles[j] * hosted / network.cpu_ghz, cloud
 
 
@@ -73,6 +81,10 @@ def convex_cost(busy_s):
 
 
 by_cvxpy = convex_cost(lambda load, speed: cp.multiply(1 / speed, cp.square(load)))
+
+
+def queue_cost(slot_s):
+    return convex_cost(lambda x, s: slot_s * (cp.inv_pos(1 - cp.multiply(x, 1 / s / slot_s)) - 1))
 
 
 def by_daqp(saving, per_task, tasks):
@@ -111,11 +123,15 @@ def subsets(count):
     return np.array(list(itertools.product([False, True], repeat=count)))
 
 
+def all_plans(network):
+    sets = subsets(network.num_services)
+    options = [sets[sets @ network.service_gb <= limit + 1e-9] for limit in network.storage_gb]
+    return np.array([*itertools.product(*options)])
+
+
 def brute_force_delay(network, frame, solve=by_daqp):
     """The least frame delay over every deployment that fits."""
-    sets, slots = subsets(network.num_services), [slot for slot in frame if slot.any()]
-    options = [sets[sets @ network.service_gb <= limit + 1e-9] for limit in network.storage_gb]
-    known = {}
+    slots, known = [slot for slot in frame if slot.any()], {}
 
     def share(deployment, j):
         # A service's cost depends only on how many services each of its servers holds.
@@ -125,5 +141,5 @@ def brute_force_delay(network, frame, solve=by_daqp):
             known[key] = np.mean(costs)
         return known[key]
 
-    plans = map(np.array, itertools.product(*options))
+    plans = all_plans(network)
     return min(sum(share(plan, j) for j in range(network.num_services)) for plan in plans)

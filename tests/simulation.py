@@ -1,4 +1,4 @@
-"""The rules of docs/dynamics.md as a SimPy simulation, which shares no code with ours."""
+"""The rules of docs/dynamics.md and queues, in SimPy. They share no code with ours."""
 
 import collections
 
@@ -55,3 +55,38 @@ def simulate(network, deployments, demand, up, routing_for, *, pull_mbps, slot_s
     clock.process(controller())
     clock.run()
     return serving, delays
+
+
+def simulate_queues(network, deployment, rates, routing, tasks, rng):
+    """The delays of so many tasks, which arrive at random at `rates` [M, J] a second."""
+    clock, cells, delays = simpy.Environment(), len(rates), []
+    replicas = {tuple(at): simpy.Resource(clock) for at in np.argwhere(deployment)}
+    ways = (rates.T[..., None] * routing).ravel()
+    drawn = np.unravel_index(rng.choice(len(ways), tasks, p=ways / ways.sum()), routing.shape)
+    hosted = deployment.sum(1)
+
+    def task(service, origin, node, work):
+        began, mbit = clock.now, network.task_mbit[service]
+        if node != origin:
+            link_s = mbit * hosted[node] / network.link_mbps[origin, node]
+            yield clock.timeout(link_s + network.latency_ms[origin, node] / 1000)
+        with replicas[node, service].request() as turn:
+            yield turn
+            yield clock.timeout(work * hosted[node] / network.cpu_ghz[node])
+        delays.append(clock.now - began)
+
+    def arrivals():
+        pauses, sizes = rng.exponential(1 / rates.sum(), tasks), rng.exponential(1, tasks)
+        for pause, size, service, origin, node in zip(pauses, sizes, *drawn, strict=True):
+            yield clock.timeout(pause)
+            gcycles = network.task_gcycles[service]
+            if node < cells:
+                clock.process(task(service, origin, node, size * gcycles))
+            else:
+                upload_s = network.task_mbit[service] / network.cloud_mbps[origin]
+                lag_s = network.cloud_latency_ms[origin] / 1000
+                delays.append(upload_s + lag_s + gcycles / network.cloud_ghz)
+
+    clock.process(arrivals())
+    clock.run()
+    return np.array(delays[tasks // 50 :])  # the queues start empty

@@ -61,7 +61,10 @@ def test_the_evaluate_command_repeats_a_runs_results(tiny, tmp_path):
     "page",
     [
         "README.md",
-        *(f"docs/{name}.md" for name in ("model", "policies", "library", "adapters", "sweeps")),
+        *(
+            f"docs/{name}.md"
+            for name in ("model", "costs", "policies", "library", "adapters", "sweeps")
+        ),
     ],
 )
 def test_the_python_in_the_docs_runs(page, tiny, tmp_path, monkeypatch, capsys):

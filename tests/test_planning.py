@@ -69,7 +69,7 @@ def test_the_pooled_bound_and_start_bracket_the_optimum(solved):
     for network, frame, optimum in solved:
         given = (frame * 1.0, slot_weights(frame)[:, None], np.zeros((3, 5), bool), np.ones((3, 5)))
         plan = replied(
-            System(network), Storage.of(network), *given, key=jax.random.key(0), sweeps=6
+            System(network), Storage.of(network), *given, None, key=jax.random.key(0), sweeps=6
         )
         assert (plan @ network.service_gb <= network.storage_gb + 1e-9).all()
         bound_s = pooled_lower_bound(System(network), frame, 60)

@@ -72,6 +72,14 @@ def test_a_link_holds_both_ways_unless_the_way_back_is_listed(world):
     ]
 
 
+def test_latencies_come_from_a_column_or_from_distance(world):
+    links = "from,to,mbps,Latency (s)\nNA,007,5,0.004\n007,NA,5,7 ms\nNA,é;,5,0.009\n"
+    assert world(links=links).network.latency_ms.tolist() == [[0, 4, 9], [7, 0, 0], [9, 0, 0]]
+    made = world(latency_ms_per_km=0.01, latency_ms=(2, 2))
+    assert made.network.latency_ms[0] == pytest.approx([0, 2.1, 3.112], abs=1e-3)
+    assert any("2 plus 0.01 for each km" in line for line in made.inventory.assumed)
+
+
 def test_flags_settle_what_a_table_leaves_open(world):
     settings = {"decimal": "comma", "size_unit": "MB", "columns": ["service=Dienst", "size=Umfang"]}
     made = world(sites=None, services="Dienst;Umfang\nx;1.234\n", **settings)
@@ -154,6 +162,15 @@ def test_weights_shape_synthetic_demand(world):
         ("services", "name;size_mb\na;1,234\n", "line 2: '1,234' can be read in two.*--decimal"),
         ("services", "name;size_mb\na;1,5\nb;2.5\n", "line 3 has '2.5', but .*line 2 has '1,5'"),
         ("services", "name,size_mb\na,big\n", "line 2.*not a number"),
+        ("links", "from,to,mbps,latency_ms\nNA,007,5,-2\n", "line 2: 'latency_ms' is '-2'"),
+        ("links", "from,to,mbps,latency_ms\nNA,007,5,0.02\n", "line 2: 'latency_ms'.*light"),
+        ("links", "from,to,mbps,latency_s\nNA,007,5,20\n", "line 2: 'latency_s'.*at most"),
+        ("links", "from,to,mbps,latency\nNA,007,5,20\n", "line 2: 'latency'.*no unit"),
+        ("sites", "name,cloud_latency_ms\na,0.04\n", "line 2: 'cloud_latency_ms'.*seconds"),
+        ("sites", "name,cloud_latency_ms\na,40\nb,\n", "line 3: 'cloud_latency_ms' has no"),
+        ("sites", "name,idle_w,busy_w\na,90,60\n", "line 2: 'busy_w' is below"),
+        ("sites", "name,replica_hour_price\na,cheap\n", "line 2: 'replica_hour_price'.*not a"),
+        ("services", "name,size_mb,cloud_price\na,1,-1\n", "line 2: 'cloud_price' is '-1'"),
         ("links", "from,to,mbps\nNA,070,5\n", "line 2: the network has no site '070'"),
     ],
 )

@@ -14,7 +14,8 @@ from ttosc_jax.support.errors import InputError, check_choice, check_count, chec
 
 FORMAT = 1
 QUICK = ("scheduler", "latency", "stages")
-PARTS = (*QUICK, "sizes", "placement", "startup", "job", "scaling", "learning", "policies")
+LONG = ("startup", "job", "scaling", "learning", "policies")
+PARTS = (*QUICK, "sizes", "costs", "placement", *LONG)
 DRAWN = ("scaling", "placement")
 
 

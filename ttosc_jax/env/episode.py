@@ -56,9 +56,7 @@ class Step(NamedTuple):
     """What happened in one frame."""
 
     observation: Array  # [K, M, J] its demand; agent m sees [:, m] before the next frame
-    reward: (
-        Array  # R^t: the sum over the slots of the delay saved against the cloud, less any charges
-    )
+    reward: Array  # R^t: the delay saved against the cloud, less any charges, summed over slots
     delay_s: Array  # the mean over the slots with tasks
     schedule: Schedule  # [K] each slot's routing, delay and gap
     truncated: Any  # the episode is over, though no state is terminal

@@ -1,6 +1,6 @@
 """Under queues: how full the replicas are, and how long the slowest tasks take.
 
-A task's time in an M/M/1 queue is exponential. Its way there, and all of the cloud's delay, is fixed.
+A task's time in an M/M/1 queue is exponential. Its way there is fixed, as is the cloud's delay.
 """
 
 from typing import Any

@@ -104,7 +104,7 @@ class System(NamedTuple):
         if not self.charges:
             return None
         pulled_gb = self.network.service_gb[None] * (0 if pulls is None else pulls)
-        # Every slot pays. In a forecast, the busiest service's weights come nearest to counting all.
+        # Every slot pays. In a forecast, the busiest service's weights come nearest to all.
         slots = weights.sum(-2).max(-1)[..., None, None]
         return slots * (self.charges.replica[:, None] + self.charges.pulled_gb * pulled_gb)
 

@@ -60,7 +60,7 @@ class Context:
         return bool(self.system.charges and self.system.charges.pulled_gb)
 
     def pulls(self, view: "View") -> Any:
-        """[E, M, J] the share of each image that a slot pays for, if a new replica lasts as hoped."""
+        """[E, M, J] the share of each image that a slot pays for, if replicas last as hoped."""
         if not self.system.charges:
             return None
         return (1 - view.images()) / (view.frames.shape[1] * self.dynamics.lookahead)

@@ -47,8 +47,8 @@ def allocate_cpu(
 ) -> Array:
     """[..., M, J] each service's share of its server's CPU, for the least mean delay of `frame`.
 
-    `deployment` is [..., M, J] and `frame` [..., K, M, J]. One split holds for all K slots, and each
-    row sums to at most 1. Pass it to `schedule` as `cpu_share`.
+    `deployment` is [..., M, J] and `frame` [..., K, M, J]. One split holds for all K slots, and
+    each row sums to at most 1. Pass it to `schedule` as `cpu_share`.
     """
     system = System.of(network, model)._replace(split=Split(cpu=True))
     deployment, frame = network.check_deployment(deployment), network.check_frame(frame, "frame")

@@ -51,7 +51,7 @@ def route_slots(
     max_iterations: Any = MAX_ITERATIONS,
     shares: Shares | None = None,
 ) -> Solved:
-    """`deployment`, `demand` and `shares` are [B, M, J]. On a large network the routing is `Flows`."""
+    """The arrays are [B, M, J]. On a large network the routing is `Flows`."""
     real = jnp.result_type(float)
     demand, shares = jax.tree.map(lambda x: np.asarray(x, real), (demand, shares))
     solve = _in_pieces if demand.shape[1] <= FEW_CELLS else _in_chunks

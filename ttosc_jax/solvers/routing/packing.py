@@ -42,7 +42,7 @@ def solve_slots(
     shares: Shares | None = None,
     whole: bool = True,
 ) -> Solved:
-    """`deployment`, `demand` and `shares` are [B, M, J]. Problem `b * J + j` is service j in slot b.
+    """The arrays are [B, M, J]. Problem `b * J + j` is service j in slot b.
 
     Unless it is to be `whole`, the routing has no origins, and costs nothing.
     """

@@ -21,6 +21,12 @@ def scheduler(part: dict[str, Any]) -> str:
     return "\n\n".join(lines)
 
 
+def costs(part: dict[str, Any]) -> str:
+    names = [*next(iter(part["delay_s"].values()))]
+    rows = [(case, *(f"{own[n]:.3f}" for n in names)) for case, own in part["delay_s"].items()]
+    return f"{_contest(part['times'])}\n\n{markdown_table(('Delay (s)', *names), rows)}"
+
+
 def sizes(part: dict[str, Any]) -> str:
     excess = ", ".join(f"{name} {x:+.1e}" for name, x in part["delay_over_ours"].items())
     rows = []
