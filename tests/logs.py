@@ -1,8 +1,12 @@
 """Small files of requests, sites and services, with names that are easy to mangle."""
 
+import collections
 from datetime import UTC, datetime
 
 import numpy as np
+
+from ttosc_jax import Config
+from ttosc_jax.inputs.trace import read_trace
 
 START = 1_800_000_000  # 15 January 2027
 CELLS = ["NA", "007"]
@@ -22,3 +26,22 @@ def as_text(rows, delimiter=",", time=str):
 
 def stamp(form):
     return lambda seconds: datetime.fromtimestamp(seconds, UTC).strftime(form)
+
+
+def tally(rows):
+    """By slot from the first, cell and service."""
+    first = min(row[0] for row in rows) // 60
+    return collections.Counter((t // 60 - first, c, s) for t, c, s in rows)
+
+
+def read(path, **settings):
+    config = Config().replace(trace=path, **settings)
+    return read_trace(config.log, config.scenario)
+
+
+def counted(trace):
+    return {
+        (slot, trace.cells[m], trace.services[j]): count
+        for (slot, m, j), count in np.ndenumerate(trace.counts)
+        if count
+    }

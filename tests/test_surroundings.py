@@ -14,7 +14,7 @@ import pytest
 from conftest import ROOT, TINY, delays, finish, start
 
 import ttosc_jax as tt
-from ttosc_jax.inputs.table import expand
+from ttosc_jax.inputs.containers import expand
 from ttosc_jax.runs import checkpoints
 
 STORED = ROOT / "tests" / "data" / "release_1"

@@ -9,7 +9,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
-from logs import SERVICES, START, as_text, requests, stamp
+from logs import SERVICES, START, as_text, counted, requests, stamp
 
 from ttosc_jax import evaluate_policies, run_training
 from ttosc_jax.env.world import build_world
@@ -49,14 +49,6 @@ def with_counts(rows):
     return "Requests|App|Site ID|Timestamp\n" + "".join(
         f"{n}|{s}|{c}|{t}\n" for (t, c, s), n in tally.items()
     )
-
-
-def counted(trace):
-    return {
-        (slot, trace.cells[m], trace.services[j]): count
-        for (slot, m, j), count in np.ndenumerate(trace.counts)
-        if count
-    }
 
 
 TALLY = collections.Counter(((t - START) // 60, c, s) for t, c, s in requests())
@@ -150,7 +142,7 @@ def test_limits_are_refused_before_anything_large_is_made(logged, monkeypatch):
     text = as_text([(START + 180 * n, "a", "b") for n in range(200)])
     with pytest.raises(ValueError, match=r"2000 cells x 10000 services, over the limit"):
         read_trace(logged(text), ["a", *map(str, range(1999))], ["b", *map(str, range(9999))])
-    monkeypatch.setattr("ttosc_jax.inputs.requests.MAX_ROWS", 199)
+    monkeypatch.setattr("ttosc_jax.inputs.logs.requests.MAX_ROWS", 199)
     with pytest.raises(ValueError, match="limit of 199 rows"):
         read_trace(logged(text))
 
@@ -207,7 +199,7 @@ def test_a_run_keeps_its_log_and_its_names(logged, tmp_path):
     [
         ("", "is empty"),
         ("time,cell,service\n", "no rows"),
-        ("time,cell,service,count\n1,a,b,-2\n", "Line 2: count not a whole number"),
+        ("time,cell,service,count\n1,a,b,-2\n", "Line 2: count not a number from 0"),
         ("time,cell,service,count\n1,a,b,1.234\n", "line 2: '1.234' can be read in two.*--decimal"),
         ("time,lat,lon,service\n1,2,3,b\n", "need --sites"),
         pytest.param("time,cell,service\n1,a," + "b" * 10**6, "line 2 is longer", id="long"),

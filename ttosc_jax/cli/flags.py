@@ -21,8 +21,8 @@ from ttosc_jax.support.errors import InputError, suggest
 PLACEHOLDERS = {int: "N", float: "X", str: "TEXT"}
 # The settings that `--help` shows, where a command has them.
 COMMON = """algorithm num_envs episodes seed num_cells num_services slots_per_frame storage_gb
-    cpu_ghz trace slot_seconds time_column cell_column service_column sites services links
-    pull_mbps delay_model cpu_split baselines split"""
+    cpu_ghz trace slot_seconds time_column cell_column service_column cell_from_file
+    sites services links topology pull_mbps delay_model cpu_split baselines split"""
 EXAMPLE = Path(__file__).parents[1] / "example"
 EXAMPLE_FILES = {"sites": "sites.csv", "services": "services.csv", "trace": "requests.csv.gz"}
 
@@ -89,7 +89,7 @@ def config_from(parsed: argparse.Namespace) -> Config:
     if getattr(parsed, "example", False):
         config = config.replace(**{name: EXAMPLE / file for name, file in EXAMPLE_FILES.items()})
     config = config.replace(**settings)
-    for size, table in (("num_cells", "sites"), ("num_services", "services")):
+    for size, table in (("num_cells", "sites"), ("num_cells", "topology"), ("num_services", "services")):
         if size in settings and getattr(config.files, table):
             flag = size.replace("_", "-")
             raise InputError(f"All rows of --{table} are used, so --{flag} does not apply.")

@@ -17,9 +17,9 @@ class Log(Section):
     """Demand from a request log, in place of the synthetic process."""
 
     trace: Paths = None
-    """Files or globs: CSV, TSV, JSON Lines, Parquet or xlsx, gzipped or not."""
+    """Files or globs: tables or servers' access logs, also compressed or in archives."""
     time_column: str = "time"
-    """The column with the time of a request. Usual names are found without this."""
+    """The column with a request's time: a name, a number from 1, or dotted keys."""
     cell_column: str = "cell"
     """The column with the name of its cell."""
     service_column: str = "service"
@@ -38,6 +38,17 @@ class Log(Section):
     """The column with the longitude of a request."""
     validation_share: float = setting(0.25, least=0.01, most=0.99)
     """With --split validation, the last share of that earlier part is scored and does not train."""
+    time_unit: Literal["ns", "us", "ms", "s", "min", "h", "d"] | None = None
+    """The unit of times that are numbers, if neither their size nor the column's name shows it."""
+    cell_from_file: bool = False
+    """Take the cell from each file's name, without its endings."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.time_unit and self.time_format:
+            raise InputError("Give time_unit for numbers or time_format for text, not both.")
+        if self.cell_from_file and self.cell_column != Log.cell_column:
+            raise InputError("Give cell_from_file or cell_column, not both.")
 
     @property
     def label(self) -> str:
@@ -67,18 +78,30 @@ class Files(Section):
     """The decimal mark, for files whose numbers leave it open."""
     latency_ms_per_km: float | None = setting(None, most=10, positive=True)
     """Latency from the sites' distance, on top of the lowest --latency-ms. Fibre has about 0.01."""
+    topology: str | None = None
+    """A graph of sites and links: GraphML, GML or node-link JSON. Tasks cross several hops."""
+    multi_hop: bool = False
+    """Let tasks cross several of the --links, also through routers that are no sites."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.links and not self.sites:
             raise InputError("links needs sites, whose names it refers to.")
-        if self.latency_ms_per_km and not self.sites:
+        if self.topology is not None and (self.links or not self.topology):
+            raise InputError("topology must name a file, and then takes the place of links.")
+        if self.multi_hop and not (self.links or self.topology):
+            raise InputError("multi_hop needs links.")
+        if self.latency_ms_per_km and not (self.sites or self.topology):
             raise InputError("latency_ms_per_km needs sites, with their coordinates.")
         for entry in self.columns:
             if not all(entry.partition("=")):
                 raise InputError(f"columns must list entries like 'site=Standort', got {entry!r}.")
         if self.size_unit is not None:
             check_choice("size_unit", self.size_unit.casefold(), GIGABYTES)
+
+    @property
+    def name_a_network(self) -> bool:
+        return bool(self.sites or self.services or self.topology)
 
     @property
     def decimal_mark(self) -> str | None:

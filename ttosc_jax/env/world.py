@@ -108,7 +108,7 @@ def build_world(
 ) -> World:
     """A run passes what it stored, so that it needs none of the original files."""
     config = config_or_default(config)
-    has_tables = config.files.sites or config.files.services
+    has_tables = config.files.name_a_network
     if network is not None:
         check_type("network", network, Network)
         config = config.replace(num_cells=network.num_cells, num_services=network.num_services)

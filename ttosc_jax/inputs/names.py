@@ -8,11 +8,19 @@ SERVICE_LIKE = "app application image function model"
 USUAL = {
     role: tuple(names.split())
     for role, names in {
-        "time": "time timestamp datetime ts requesttime eventtime timelocal unixtime epoch date",
+        "time": "time timestamp datetime ts requesttime eventtime timelocal unixtime epoch "
+        "timeiso8601 starttime startutc arrivaltime createdat date",
+        # The parts of a time that stands in several columns.
+        "date": "date day logdate datum",
+        "clock": "clock timeofday clocktime uhrzeit",
+        "hour": "hour hours hr",
+        "minute": "minute minutes min",
+        "edge": "xedgelocation scomputername ssitename",
         # A log may call its cell a site, or its service.
         "cell": f"{SITE} {SITE_LIKE} location region zone city state country domain",
-        "service": f"{SERVICE} {SERVICE_LIKE} section endpoint content path url site",
-        "count": "count requests requestcount",
+        "service": f"{SERVICE} {SERVICE_LIKE} section endpoint content path url site hashapp",
+        "count": "count requests requestcount numrequests requeststotal totalrequests hits "
+        "invocations calls cnt views pageviews doccount",
         "latitude": "latitude lat",
         "longitude": "longitude lon lng long",
         "site_name": f"{SITE} name {SITE_LIKE} id",
@@ -37,6 +45,21 @@ USUAL = {
         "cloud_task_price": "cloudtaskprice cloudprice",
     }.items()
 }
+# What programs write for no value. `NA` and `Nan` are places.
+MISSING = frozenset(
+    (
+        *("", "-", "--", "?", "(?)", "\\N", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "undefined"),
+        *(
+            form
+            for word in ("null", "none", "nil", "unknown")
+            for form in (word, word.title(), word.upper(), f"({word})", f"<{word}>")
+        ),
+    )
+)
+
+
+def is_missing(text: str) -> bool:
+    return text.strip() in MISSING
 
 
 def listed(header: list[str]) -> str:

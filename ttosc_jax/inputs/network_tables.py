@@ -14,6 +14,7 @@ from ttosc_jax.inputs import numbers
 from ttosc_jax.inputs.geography import distances_km, links_by_distance
 from ttosc_jax.inputs.inventory import Inventory
 from ttosc_jax.inputs.latencies import check_milliseconds
+from ttosc_jax.inputs.names import listed
 from ttosc_jax.inputs.sheet import Column, Sheet, read_sheet
 from ttosc_jax.support.errors import InputError, suggest
 
@@ -48,7 +49,7 @@ SERVICE_TARIFF = {"cloud_task_price": Column("cloud_task_price", units={}, most=
 def read_inventory(log: Log, scenario: Scenario, files: Files) -> Inventory:
     found, given, read = dict[str, Any](), dict[str, Any](), []
     columns: tuple[Column, ...]
-    tariff = dict[str, np.ndarray]()
+    tariff, assumed = dict[str, np.ndarray](), list[str]()
     if files.sites:
         columns = (SITE, *PLACE, CLOUD_LATENCY, *OF_SITES.values(), *SITE_TARIFF.values())
         sheet = read_sheet(files.sites, columns, files, MAX_CELLS, "sites")
@@ -73,15 +74,24 @@ def read_inventory(log: Log, scenario: Scenario, files: Files) -> Inventory:
             if not weights.any():
                 raise InputError(f"{sheet.places[0]}: this and every other weight is 0.")
             found["weights"] = weights[:, 0]
-    if files.links:
+    if files.topology:
+        from ttosc_jax.inputs.topology.sites import read_topology  # NetworkX is slow to load
+
+        graph = read_topology(scenario, files, found.get("cells", ()), found.get("coordinates"))
+        for field, values in graph.given.items():  # a table comes first
+            own = given.get(field, values)
+            given[field] = np.where(np.isnan(own), values, own)
+        found, read, assumed = found | graph.found, [*read, graph.facts], graph.assumed
+    elif files.links:
         sheet = read_sheet(files.links, (*LINK, LATENCY), files, MAX_CELLS**2, "links")
-        given |= _links(sheet, found["cells"], found["coordinates"])
+        ways, found["links"], assumed = _links(sheet, found["cells"], found["coordinates"], files)
+        given |= ways
         read += sheet.files
     elif found.get("coordinates") is not None:
         given["link_mbps"] = links_by_distance(
             found["coordinates"], scenario.link_mbps, files.link_km
         )
-    if files.latency_ms_per_km:
+    if files.latency_ms_per_km and not files.topology:
         if found["coordinates"] is None or "latency_ms" in given:
             fault = "--links has latencies already" if "latency_ms" in given else "--sites has none"
             raise InputError(f"latency_ms_per_km works from coordinates, but {fault}.")
@@ -89,7 +99,7 @@ def read_inventory(log: Log, scenario: Scenario, files: Files) -> Inventory:
         given["latency_ms"] = scenario.latency_ms[0] + far_ms
     inventory = Inventory(**found, given=given, files=tuple(read), tariff=tariff)
     return dataclasses.replace(
-        inventory, assumed=tuple(_assumptions(log, scenario, files, inventory))
+        inventory, assumed=(*assumed, *_assumptions(log, scenario, files, inventory))
     )
 
 
@@ -149,7 +159,30 @@ def positions(sheet: Sheet, column: Column, known: Sequence[str], kind: str) -> 
     return [index[name] for name in sheet.values[column.role]]
 
 
-def _links(sheet: Sheet, cells: Sequence[str], coordinates: Any) -> dict[str, np.ndarray]:
+def _links(
+    sheet: Sheet, cells: Sequence[str], coordinates: Any, files: Files
+) -> tuple[dict[str, np.ndarray], np.ndarray, list[str]]:
+    """The ways between the sites, the links to draw, and what was assumed."""
+    if not files.multi_hop:
+        found = _one_hop(sheet, cells, coordinates)
+        return found, np.argwhere(np.triu(found["link_mbps"] + found["link_mbps"].T, 1)), []
+    from ttosc_jax.inputs.topology.paths import joined
+
+    named = [name for column in LINK[:2] for name in sheet.values[column.role]]
+    routers = [name for name in dict.fromkeys(named) if name not in cells]
+    if len(routers) > MAX_CELLS:
+        raise InputError(f"{sheet.files[0]['path']} has over {MAX_CELLS:,} routers. Use --topology.")
+    if coordinates is not None:
+        coordinates = np.r_[coordinates, np.full((len(routers), 2), np.nan)]
+    direct = _one_hop(sheet, [*cells, *routers], coordinates)
+    ends = np.argwhere(rates := direct["link_mbps"])
+    lags = direct.get("latency_ms", 0 * rates)
+    found = joined(ends, rates[*ends.T], lags[*ends.T], len(rates), len(cells))
+    assumed = [f"routers without a server: {listed(routers)}"] * bool(routers)
+    return {name: found[name] for name in direct}, np.unique(np.sort(ends), axis=0), assumed
+
+
+def _one_hop(sheet: Sheet, cells: Sequence[str], coordinates: Any) -> dict[str, np.ndarray]:
     """A row holds both ways, unless the way back has a row of its own."""
     ends = [positions(sheet, column, cells, "site") for column in LINK[:2]]
     roles, found = {"link_mbps": "rate"}, {}
@@ -180,13 +213,13 @@ def _assumptions(log: Log, scenario: Scenario, files: Files, inventory: Inventor
     low, high = scenario.link_mbps
     if "link_mbps" not in inventory.given:
         lines.append(f"link_mbps between all sites: drawn from {low:g} to {high:g}")
-    elif not files.links:
+    elif not (files.links or files.topology):
         lines.append(
             f"link_mbps by distance: {high:g} at 0 km, falling evenly to {low:g} at "
             f"{files.link_km:g} km, and no link beyond"
         )
     (low, high), clouds = scenario.latency_ms, scenario.cloud_latency_ms
-    if files.latency_ms_per_km:
+    if files.latency_ms_per_km and not files.topology:
         lines.append(
             f"latency_ms by distance: {low:g} plus {files.latency_ms_per_km:g} for each km of the "
             "great circle"

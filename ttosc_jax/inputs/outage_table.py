@@ -30,11 +30,11 @@ def read_outages(paths: Sequence[str], log: Log, files: Files, cells: Sequence[s
                 )
             return verdict
 
-        column = pa.array(texts)
-        seconds = Clock(log.time_format, day_first).seconds(column)
+        column, where = pa.array(texts), (sheet.files[0]["path"], sheet.files[0]["columns"]["start"])
+        seconds = Clock(log.time_format, day_first, log.time_unit, where).seconds(column)
         # The log's form need not be this table's.
         if log.time_format and np.isnan(seconds).any():
-            seconds = Clock(None, day_first).seconds(column)
+            seconds = Clock(None, day_first, None, where).seconds(column)
         for index in np.flatnonzero(np.isnan(seconds))[:1]:
             raise InputError(
                 f"{sheet.places[index % len(sites)]}: unreadable time {texts[index][:60]!r}."

@@ -1,10 +1,12 @@
 """What every file format gives: a header, then chunks of text columns with their line numbers."""
 
+import contextlib
 import dataclasses
+import functools
 import re
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pyarrow as pa
@@ -16,11 +18,21 @@ from ttosc_jax.support.errors import InputError
 HEADER_WITHIN = 20
 LONGEST_LINE = 1_000_000
 CHUNK_ROWS = 2**17
+# The first rows, from which the form of a file and the use of its columns are guessed.
+SAMPLE_ROWS = 200
 
-# How many of the wanted columns a possible header has.
-Score = Callable[[Sequence[str]], int]
 # A line's number, and its fields or None if they do not match the header.
 Row = tuple[int, Sequence[str] | None]
+
+
+class Wanted(Protocol):
+    """What a reader looks for."""
+
+    def score(self, header: Sequence[str]) -> int:
+        """How many of its columns a possible header has."""
+
+    def is_data(self, row: Sequence[str]) -> bool:
+        """Whether a row is known to be no header, where columns are given by their numbers."""
 
 
 class Chunk(NamedTuple):
@@ -32,6 +44,16 @@ class Chunk(NamedTuple):
     def typed_in(self, column: int) -> np.ndarray:
         return self.typed[column] if self.typed else np.zeros(len(self.lines), bool)
 
+    @classmethod
+    def joined(cls, parts: Sequence["Chunk"], width: int) -> "Chunk":
+        """Of chunks without typed values."""
+        none = pa.array([], pa.string())
+        return cls(
+            np.concatenate([np.zeros(0, int), *(part.lines for part in parts)]),
+            [pa.concat_arrays([none, *(part.columns[i] for part in parts)]) for i in range(width)],
+            [line for part in parts for line in part.misfits],
+        )
+
 
 @dataclasses.dataclass
 class Table:
@@ -40,10 +62,37 @@ class Table:
     # The columns at these positions. It can be called once.
     chunks: Callable[[Sequence[int]], Iterator[Chunk]]
     facts: dict[str, Any]  # format, encoding and the like; complete once all is read
+    sample: Sequence[Sequence[str]]
     unit: str = "line"
+    is_access_log: bool = False
+    is_melted: bool = False  # its rows are the values of a wide table
+    guesses: list[str] = dataclasses.field(default_factory=list)
+    # By position, the text for a row that has no such key at all.
+    absent: dict[int, str] = dataclasses.field(default_factory=dict)
+
+    def sampled(self, position: int) -> list[str]:
+        return [row[position].strip() if position < len(row) else "" for row in self.sample]
 
     def place(self, line: int) -> str:
         return f"{self.path}, {self.unit} {line}"
+
+
+def header_above_data(
+    rows: Sequence[Sequence[str]], wanted: Wanted
+) -> tuple[int, list[str]] | None:
+    """Where columns go by number: the rows before the data, and the header or else the numbers."""
+    for index, row in enumerate(rows[:HEADER_WITHIN]):
+        if wanted.is_data(row):
+            above = rows[index - 1] if index else ()
+            numbers = [str(n + 1) for n in range(max(map(len, rows[index:])))]
+            # Numbers that a program wrote for names would be taken for the user's.
+            named = len(above) >= len(row) and any(above) and not "".join(above).isdigit()
+            return index, list(above) if named else numbers
+    return None
+
+
+def chunk_rows(width: int) -> int:
+    return CHUNK_ROWS * 16 // max(16, width)
 
 
 def in_chunks(
@@ -61,7 +110,7 @@ def in_chunks(
         ]
         return Chunk(np.array(lines, np.int64), columns, misfits, masks)
 
-    needed = max(positions) + 1
+    needed, most = max(positions) + 1, chunk_rows(width)
     for line, row in rows:
         if row is not None and not "".join(row).strip():
             continue
@@ -70,7 +119,7 @@ def in_chunks(
         else:
             lines.append(line)
             kept.append(row)
-        if len(lines) + len(misfits) == CHUNK_ROWS:
+        if len(lines) + len(misfits) == most:
             yield chunk()
             lines, kept, misfits = [], [], []
     yield chunk()
@@ -83,11 +132,22 @@ def check_length(path: str, number: int, line: str) -> None:
         raise InputError(f"{path}, line {number} holds binary data, not text.")
 
 
+@contextlib.contextmanager
+def damage(path: str, kind: str) -> Iterator[None]:
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # zip, XML, Arrow and NetworkX each have their own errors
+        raise InputError(f"{path} is not a readable {kind}: {str(error)[:200]}") from None
+
+
 def clean_name(text: str) -> str:
     """As typed, but for outer spaces and the two ways to store an accent."""
     return unicodedata.normalize("NFC", text.strip())
 
 
+@functools.lru_cache(2**14)
 def header_key(name: str) -> str:
     """`Size (MiB)`, `size_mib` and `sizeMiB` differ only in what is left out here."""
     return re.sub(r"[\W_]+", "", clean_name(name)).casefold() or name.strip()

@@ -12,13 +12,14 @@ from ttosc_jax.config.inputs import GIGABYTES, Files
 from ttosc_jax.inputs.names import USUAL, listed
 from ttosc_jax.inputs.numbers import MEGABITS_A_SECOND, Typed, decimal_mark, split_unit, to_number
 from ttosc_jax.inputs.rows import Table, clean_name, header_key
-from ttosc_jax.inputs.table import expand, open_table
+from ttosc_jax.inputs.containers import expand
+from ttosc_jax.inputs.table import tables
 from ttosc_jax.support.errors import InputError
 
 BYTES_A_SECOND = re.compile("[kKMG]B(ps|/s)")
 # A header alone says that there is none.
 MAY_BE_EMPTY = ("deployment", "links", "outages")
-BLANKS = ("", "-", "na", "n/a", "#n/a", "nan", "null", "none")
+BLANKS = ("", "-", "na", "n/a", "#n/a", "nan", "null", "none", "\\n")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -65,9 +66,8 @@ def read_sheet(
 ) -> Sheet:
     reader = _Reader(columns, files, kind)
     sheet = Sheet([], {column.role: [] for column in columns}, [], reader.units)
-    for path in expand(patterns):
-        with open_table(path, reader.score) as table:
-            places, values = reader.read(table, most_rows - len(sheet.places), most_rows)
+    for table in tables(expand(patterns), reader, {}):
+        places, values = reader.read(table, most_rows - len(sheet.places), most_rows)
         sheet.places.extend(places)
         sheet.files.append(table.facts | {"table": kind, "rows": len(places)})
         for role, known in sheet.values.items():
@@ -87,6 +87,9 @@ class _Reader:
 
     def score(self, header: Sequence[str]) -> int:
         return len(self._match(header))
+
+    def is_data(self, row: Sequence[str]) -> bool:
+        return False
 
     def _match(self, header: Sequence[str]) -> dict[Column, tuple[int, str]]:
         keys = [self.renamed.get(key, key) for key in map(header_key, header)]

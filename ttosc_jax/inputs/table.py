@@ -1,100 +1,46 @@
 """The one way in for every table. The content decides the format, not the name."""
 
 import contextlib
-import glob
-import gzip
-import os
-import shutil
-import tempfile
-import zlib
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 from typing import Any
 
-from ttosc_jax.inputs import formats
-from ttosc_jax.inputs.delimited import delimited_table
-from ttosc_jax.inputs.rows import HEADER_WITHIN, Score, Table, check_length
+from ttosc_jax.inputs.containers import ZIP, Source, seekable, sources
+from ttosc_jax.inputs.formats.access_logs import access_table
+from ttosc_jax.inputs.formats.delimited import delimited_table
+from ttosc_jax.inputs.formats.json_records import json_table
+from ttosc_jax.inputs.formats.parquet import parquet_table
+from ttosc_jax.inputs.formats.w3c import w3c_table
+from ttosc_jax.inputs.formats.workbook import workbook_table
+from ttosc_jax.inputs.rows import Table, Wanted
 from ttosc_jax.inputs.text import Text
 from ttosc_jax.support.errors import InputError
 
-PARQUET, ZIP, OLD_EXCEL = b"PAR1", b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+OLD_EXCEL = b"\xd0\xcf\x11\xe0"
+# By their first bytes.
+BINARY_FORMATS = {b"PAR1": parquet_table, ZIP[0]: workbook_table}
+# Each gives None for a text that is not its own. What none takes is delimited.
+TEXT_FORMATS = (json_table, w3c_table, access_table)
 
 
-def expand(patterns: str | Sequence[str]) -> list[str]:
-    """The files that names and globs stand for, each once."""
-    paths: dict[str, str] = {}
-    for pattern in [patterns] if isinstance(patterns, str) else patterns:
-        found = [pattern if os.path.lexists(pattern) else os.path.expanduser(pattern)]
-        if not os.path.lexists(found[0]) and glob.escape(pattern) != pattern:
-            # A folder that exists is meant as it is, whatever is in its name.
-            whole = Path(found[0])
-            root = next((folder for folder in whole.parents if folder.is_dir()), Path())
-            matched = Path(glob.escape(str(root)), whole.relative_to(root))
-            found = sorted(glob.glob(str(matched), recursive=True))
-            if not (found := [path for path in found if not os.path.isdir(path)]):
-                raise InputError(f"Cannot read {pattern}: no file matches it.")
-        for path in found:
-            paths.setdefault(os.path.realpath(path), path)
-    return list(paths.values())
+def tables(
+    paths: Sequence[str], wanted: Wanted, skipped: dict[str, str], kin: Any = None
+) -> Iterator[Table]:
+    """As `sources`."""
+    for source in sources(paths, skipped, kin):
+        with contextlib.ExitStack() as stack:
+            table = _open(source, wanted, stack)
+            table.facts |= {"path": source.path, "gzipped": "gzip" in source.packing}
+            table.facts["packing"] = list(source.packing)
+            yield table
 
 
-@contextlib.contextmanager
-def open_table(path: str, score: Score) -> Iterator[Table]:
-    with contextlib.ExitStack() as stack:
-        with _reading(path):
-            table = _open(path, score, stack)
-        chunks = table.chunks
-
-        def guarded(positions: Sequence[int]) -> Any:
-            with _reading(path):
-                yield from chunks(positions)
-
-        table.chunks = guarded
-        yield table
-
-
-def _open(path: str, score: Score, stack: contextlib.ExitStack) -> Table:
-    raw: Any = stack.enter_context(open(path, "rb"))  # noqa: SIM115
-    if zipped := raw.peek(2)[:2] == b"\x1f\x8b":
-        raw = gzip.GzipFile(fileobj=raw)
-    magic = raw.peek(4)[:4]
+def _open(source: Source, wanted: Wanted, stack: contextlib.ExitStack) -> Table:
+    path, magic = source.path, source.raw.peek(4)[:4]
     if magic == OLD_EXCEL:
         raise InputError(f"{path} is an old or encrypted Excel file. Save it as xlsx or CSV.")
-    if magic not in (PARQUET, ZIP):
-        facts: dict[str, Any] = {}
-        text = Text(path, raw, facts)
-        top = [text.line() for _ in range(HEADER_WITHIN)]
-        top = [line for line in top if line]
-        for number, line in enumerate(top, 1):
-            check_length(path, number, line)
-        if not (start := "".join(top).lstrip()):
-            raise InputError(f"{path} is empty.")
-        if "".join(start[:200].split()).startswith(('{"', '[{"', "{}")):
-            table = formats.json_table(text, top, facts)
-        else:
-            table = delimited_table(text, top, score, facts)
-    else:
-        if zipped:  # these formats are read from their end
-            stream, raw = raw, stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
-            shutil.copyfileobj(stream, raw)
-            raw.seek(0)
-        is_parquet = magic == PARQUET
-        table = (
-            formats.parquet_table(path, raw)
-            if is_parquet
-            else formats.workbook_table(path, raw, score)
-        )
-    table.facts |= {"path": path, "gzipped": zipped}
-    return table
-
-
-@contextlib.contextmanager
-def _reading(path: str) -> Iterator[None]:
-    try:
-        yield
-    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-        raise InputError(f"{path} is a damaged gzip file: {error}.") from None
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
-    except UnicodeError:
-        raise InputError(f"{path} is not UTF-8, UTF-16 or Windows-1252 text.") from None
+    if magic in BINARY_FORMATS:
+        return BINARY_FORMATS[magic](path, stack.enter_context(seekable(source.raw)), wanted)
+    text = Text(path, source.raw)
+    stack.callback(text.close)
+    found = filter(None, (read(text, wanted) for read in TEXT_FORMATS))
+    return next(found, None) or delimited_table(text, wanted)

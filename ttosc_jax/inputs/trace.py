@@ -33,6 +33,7 @@ class Trace:
     # Known only while the log itself is at hand, and not from a run folder:
     files: tuple[dict[str, Any], ...] = ()  # how each was read
     kept_rows: int | None = None
+    skipped: dict[str, str] = dataclasses.field(default_factory=dict)  # files, with the cause
 
     def times_s(self, slot_seconds: float) -> np.ndarray:
         """When each slot begins. It needs `starts_s`."""
@@ -47,6 +48,9 @@ class Trace:
         lines += [f"  {count:,} dropped: {reason}" for reason, count in self.dropped.items()]
         counted = {f["columns"]["count"] for f in self.files if "count" in f["columns"]}
         lines += [f"  Rows count by their column {name!r} (--count-column)." for name in counted]
+        guesses = [guess for facts in self.files for guess in facts["guesses"]]
+        guesses += [f"Times are {x}." for f in self.files for x in f["time_formats"] if "guess" in x]
+        lines += [f"  {guess}" for guess in dict.fromkeys(guesses)][:10]
         if len(self.stretches) > 2:
             gaps = len(self.stretches) - 2
             lines.append(f"  {gaps:,} gap(s) of a frame or more cut out; no episode spans one.")
@@ -63,10 +67,11 @@ def read_trace(
     whose: str = "the run's",
 ) -> Trace:
     """Keep the named cells and services, or the busiest. Slots are aligned to the Unix epoch."""
-    from ttosc_jax.inputs.requests import REQUEST, Places, Requests  # Arrow is slow to load
+    from ttosc_jax.inputs.logs.requests import REQUEST, Places, Requests  # Arrow is slow to load
 
     places = None if coordinates is None else Places(tuple(cells or ()), coordinates)
-    requests, name = Requests(log, decimal_mark, places), log.label
+    listed, name = {*(cells or ()), *(services or ())}, log.label
+    requests = Requests(log, decimal_mark, places, listed, scenario.slots_per_frame)
     with tempfile.SpooledTemporaryFile(SPILL_BYTES) as spill:
         by_cell, by_service = np.zeros((2, 0))
         for rows in requests:
@@ -85,12 +90,12 @@ def read_trace(
                 kept = (m >= 0) & (j >= 0)
                 yield rows["slot"][kept], (m * len(services) + j)[kept], rows["count"][kept]
 
-        busy, total, kept_rows = np.zeros(0, np.int64), 0, 0
+        busy, total, kept_rows = np.zeros(0, np.int64), 0.0, 0
         for slots, _, amounts in passes():
             busy = np.union1d(busy, slots)
-            total, kept_rows = total + int(amounts.sum(dtype=np.int64)), kept_rows + len(slots)
+            total, kept_rows = total + float(amounts.sum()), kept_rows + len(slots)
             _check_size(name, len(busy), len(cells), len(services))
-        if not total:
+        if total < 0.5:
             found = [
                 ", ".join(map(repr, list(known)[:3]))
                 for known in (requests.cells, requests.services)
@@ -103,19 +108,27 @@ def read_trace(
         index = np.concatenate([[0], np.cumsum(np.where(gap, 1, np.diff(busy)))])
         shape = (int(index[-1]) + 1, len(cells), len(services))
         _check_size(name, *shape)
-        counts = np.zeros(shape, np.int32)
+        # Memory that is never written takes no room.
+        counts, fractions, whole = np.zeros(shape, np.int32), np.zeros(shape, np.float32), 0
         for slots, entries, amounts in passes():
             flat = index[np.searchsorted(busy, slots)] * (shape[1] * shape[2]) + entries
-            np.add.at(counts.reshape(-1), flat, amounts)
-    if counts.sum(dtype=np.int64) != total:
+            np.add.at(counts.reshape(-1), flat, floor := amounts.astype(np.int32))
+            whole += int(floor.sum(dtype=np.int64))
+            if (part := amounts != floor).any():
+                np.add.at(fractions.reshape(-1), flat[part], np.float32(amounts - floor)[part])
+    if counts.sum(dtype=np.int64) != whole:
         raise InputError(
             f"{name} has over 2^31 requests of one kind in a slot. Lower --slot-seconds."
         )
 
-    strangers = int(by_cell[row_of[: len(by_cell)] < 0].sum())
+    if total != whole:
+        _add_rounded(counts, fractions)
+        requests.files[0]["guesses"].append("Fractions of counts are carried on to later slots.")
+
+    strangers = by_cell[row_of[: len(by_cell)] < 0].sum()
     dropped = requests.faults | {
-        f"cell not among {which[0]} {len(cells)}": strangers,
-        f"service not among {which[1]} {len(services)}": int(by_cell.sum()) - strangers - total,
+        f"cell not among {which[0]} {len(cells)}": round(strangers),
+        f"service not among {which[1]} {len(services)}": round(by_cell.sum() - strangers - total),
     }
     first = np.concatenate([[True], gap])
     return Trace(
@@ -127,7 +140,18 @@ def read_trace(
         starts_s=tuple((busy[first] * float(log.slot_seconds)).tolist()),
         files=tuple(requests.files),
         kept_rows=kept_rows,
+        skipped=requests.skipped,
     )
+
+
+def _add_rounded(counts: np.ndarray, fractions: np.ndarray) -> None:
+    """A running sum is rounded, so that each cell and service keeps its total to within one."""
+    carried = 0.0
+    for cell in range(counts.shape[1]):
+        running = carried + np.cumsum(fractions[:, cell].T, dtype=float)
+        steps = np.diff(np.floor(running + 0.5), prepend=np.floor(carried + 0.5))
+        counts[:, cell] += steps.reshape(counts.shape[2], -1).T.astype(np.int32)
+        carried = running[-1]
 
 
 def _added(totals: np.ndarray, names: np.ndarray, amounts: np.ndarray, size: int) -> np.ndarray:
@@ -135,7 +159,7 @@ def _added(totals: np.ndarray, names: np.ndarray, amounts: np.ndarray, size: int
 
 
 def _busiest(known: dict[str, int], totals: np.ndarray, count: int) -> list[str]:
-    least = max(1, np.sort(totals)[-count:].min(initial=np.inf))
+    least = max(1e-9, np.sort(totals)[-count:].min(initial=np.inf))
     names = [name for name, number in known.items() if totals[number] >= least]
     return sorted(names, key=lambda name: (-totals[known[name]], name))[:count]
 

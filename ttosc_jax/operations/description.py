@@ -37,6 +37,7 @@ def _of_log(trace: Trace, slot_seconds: float) -> dict[str, Any]:
         "requests": int(totals.sum()),
         "dropped": sum(trace.dropped.values()),
         "dropped_by_reason": trace.dropped,
+        "skipped": trace.skipped,
         "rows": rows,
         "rows_kept": trace.kept_rows,
         "totals": totals.tolist(),
@@ -70,6 +71,7 @@ def fit_zipf(totals: np.ndarray) -> float | None:
 def description_text(found: dict[str, Any]) -> str:
     lines = list(itertools.chain(*map(_file_lines, found["files"])))
     if "totals" in found:
+        lines += [f"{path}: skipped, {cause}" for path, cause in found["skipped"].items()]
         totals = np.array(found["totals"])
         lines += [
             "",
@@ -101,7 +103,7 @@ def description_text(found: dict[str, Any]) -> str:
 def _file_lines(facts: dict[str, Any]) -> list[str]:
     form = [
         facts["format"],
-        *["gzipped"] * facts["gzipped"],
+        *(f"in {kind}" for kind in reversed(facts["packing"])),
         *filter(None, [facts.get("encoding")]),
     ]
     form += [f"{key} {facts[key]!r}" for key in ("delimiter", "sheet") if key in facts]
@@ -110,8 +112,14 @@ def _file_lines(facts: dict[str, Any]) -> list[str]:
     kind = facts.get("table", "the log")
     lines = [
         f"{facts['path']}: {facts['rows']:,} rows of {kind} ({', '.join(form)})",
-        f"  columns: {columns}",
+        f"  columns: {columns}" if columns else f"  {facts['links']:,} links",
     ]
+    if "cell" in facts:
+        lines.append(f"  cell: {facts['cell']!r}, from the file's name")
+    if kind == "the log":
+        count = facts["columns"].get("count")
+        lines.append(f"  each row counts {f'by {count!r}' if count else 'once'} (--count-column)")
+    lines += [f"  {guess}" for guess in facts.get("guesses", ())]
     if facts.get("unused"):
         lines.append(f"  not used: {', '.join(map(repr, facts['unused'][:20]))}")
     if facts.get("time_formats"):

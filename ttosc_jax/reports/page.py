@@ -55,6 +55,6 @@ def write_report(path: Path, plan: dict[str, Any]) -> None:
         parts=parts,
         sites=sites,
         tasks=tasks,
-        chart=site_map(network.get("coordinates"), tasks),
+        chart=site_map(network, tasks),
     )
     write_whole(path, page)

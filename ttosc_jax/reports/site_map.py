@@ -8,13 +8,18 @@ import numpy as np
 from ttosc_jax.inputs.geography import EARTH_KM
 
 WIDTH, HEIGHT, MARGIN = 900, 520, 70
-MOST_ARROWS, MOST_LABELS = 120, 30
+MOST_ARROWS, MOST_LABELS, MOST_LINKS = 120, 30, 5000
 
 
-def site_map(coordinates: Any, tasks: np.ndarray) -> dict[str, Any]:
-    """`tasks` [M, M + 1] go from origin to node in a slot."""
-    cells = len(tasks)
-    points, km_per_unit = _ring(cells) if coordinates is None else _projected(np.array(coordinates))
+def site_map(network: dict[str, Any], tasks: np.ndarray) -> dict[str, Any]:
+    """`network` is as in plan.json. `tasks` [M, M + 1] go from origin to node in a slot."""
+    cells, links = len(tasks), np.array(network.get("links", ()), int).reshape(-1, 2)
+    places = [*network.get("coordinates", ()), *network.get("routers", ())]
+    nodes, km_per_unit = _projected(np.array(places)) if places else _ring(cells)
+    # Routers without coordinates stand in a small ring amid the sites.
+    unplaced = _ring(max(0, links.max(initial=0) + 1 - len(nodes)))[0]
+    nodes = np.r_[nodes, 0.3 * unplaced + 0.35 * np.array([WIDTH, HEIGHT])]
+    points, links = nodes[:cells], links if len(links) <= MOST_LINKS else links[:0]
     asked = tasks.sum(1)
     radii = 3 + min(13, 70 / math.sqrt(cells)) * np.sqrt(asked / max(asked.max(), 1e-12))
     between = np.where(np.eye(cells, dtype=bool), 0, tasks[:, :-1])
@@ -39,6 +44,8 @@ def site_map(coordinates: Any, tasks: np.ndarray) -> dict[str, Any]:
     return {
         "size": (WIDTH, HEIGHT),
         "sites": [(*point.round(1), round(r, 1)) for point, r in zip(points, radii, strict=True)],
+        "links": "".join("M{:.1f} {:.1f}L{:.1f} {:.1f}".format(*x.ravel()) for x in nodes[links]),
+        "routers": nodes[cells:].round(1).tolist(),
         "labelled": cells <= MOST_LABELS,
         "arrows": arrows,
         "drawn_share": between.ravel()[order].sum() / between.sum() if between.any() else 1,
@@ -47,7 +54,7 @@ def site_map(coordinates: Any, tasks: np.ndarray) -> dict[str, Any]:
 
 
 def _ring(cells: int) -> tuple[np.ndarray, float]:
-    angle = 2 * np.pi * np.arange(cells) / cells
+    angle = 2 * np.pi * np.arange(cells) / max(cells, 1)
     circle = np.stack([np.sin(angle), -np.cos(angle)], 1)
     return np.array([WIDTH, HEIGHT]) / 2 + circle * (HEIGHT / 2 - MARGIN / 2), 0
 

@@ -87,6 +87,8 @@ def read_network(path: Path) -> tuple[Network, Inventory]:
             "coordinates": (network.num_cells, 2),
             "weights": (network.num_services,),
             "outages": (-1, 3),
+            "links": (-1, 2),
+            "routers": (-1, 2),
         }
         arrays: dict[str, Any] = {
             n: np.array(document[n], float).reshape(s) for n, s in shapes.items() if n in document
@@ -144,7 +146,10 @@ def network_document(world: World) -> dict[str, Any]:
         for name in fields_of(world.network)
     }
     inventory = world.inventory
-    optional = {name: getattr(inventory, name) for name in ("coordinates", "weights", "outages")}
+    names = ("coordinates", "weights", "outages", "links", "routers")
+    optional = {name: getattr(inventory, name) for name in names}
+    if inventory.links is not None:
+        arrays["latency_ms"] = world.network.latency_ms
     arrays |= {name: array for name, array in optional.items() if array is not None}
     texts = {"cells": world.cells, "services": world.services, "assumed": inventory.assumed}
     document: dict[str, Any] = {name: list(x) for name, x in texts.items()}

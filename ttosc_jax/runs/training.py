@@ -39,7 +39,7 @@ RESUMABLE = (
     *("episodes", "checkpoint_every", "hysteresis", "whole_tasks", "deadline_s"),
     *(name for name in settings_of("evaluation") if name != "split"),
 )
-PATHS = ("trace", "sites", "services", "links", "outages")
+PATHS = ("trace", "sites", "services", "links", "outages", "topology")
 # Episodes between two checks on validation demand.
 CHECK_EVERY = 5
 

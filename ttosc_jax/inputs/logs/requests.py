@@ -1,8 +1,10 @@
 """Stream a log's rows as numbers, and account for every row that cannot be used."""
 
 import collections
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+import dataclasses
+import warnings
+from collections.abc import Collection, Iterator
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 import pyarrow as pa
@@ -10,11 +12,13 @@ import pyarrow.compute as pc
 
 from ttosc_jax.config.inputs import Log
 from ttosc_jax.inputs.geography import arc_km, on_sphere
-from ttosc_jax.inputs.log_columns import LogColumns
+from ttosc_jax.inputs.containers import expand
+from ttosc_jax.inputs.logs.columns import LogColumns, cell_of_file
+from ttosc_jax.inputs.names import MISSING
 from ttosc_jax.inputs.numbers import decimal_mark, split_unit, to_number
 from ttosc_jax.inputs.rows import Chunk, Table, clean_name
-from ttosc_jax.inputs.table import expand, open_table
-from ttosc_jax.inputs.times import DAY_OR_MONTH_FIRST, Clock, is_day_first
+from ttosc_jax.inputs.table import tables
+from ttosc_jax.inputs.times import DAY_OR_MONTH_FIRST, Clock, is_day_first, joined
 from ttosc_jax.support.errors import InputError
 
 MAX_ROWS = 2_000_000_000
@@ -22,11 +26,11 @@ MAX_NAMES = 10_000_000  # distinct cells, or services, before the busiest are ch
 MAX_COUNT = 1_000_000_000
 MISFIT, BAD_TIME = "fields do not match the header", "unreadable time"
 NO_NAME, BAD_PLACE = "no cell or no service", "coordinates unreadable or out of range"
-BAD_COUNT = f"count not a whole number from 0 to {MAX_COUNT:,}"
+NO_COUNT, BAD_COUNT = "no count", f"count not a number from 0 to {MAX_COUNT:,}"
 # Lines that are listed for each fault in a file.
 MOST_LISTED = 100
 
-REQUEST = np.dtype([("slot", "i8"), ("cell", "i4"), ("service", "i4"), ("count", "i4")])
+REQUEST = np.dtype([("slot", "i8"), ("cell", "i4"), ("service", "i4"), ("count", "f8")])
 
 
 class Places(NamedTuple):
@@ -37,45 +41,69 @@ class Places(NamedTuple):
 class Requests:
     """Iterating gives arrays of REQUEST, whose cells and services index the two name tables."""
 
-    def __init__(self, log: Log, mark: str | None, places: Places | None) -> None:
+    def __init__(
+        self, log: Log, mark: str | None, places: Places | None, listed: Collection[str], slots: int
+    ) -> None:
+        """A name that is `listed` is never a missing value. A frame has so many `slots`."""
         self.cells: dict[str, int] = {n: i for i, n in enumerate(places.names if places else ())}
         self.services: dict[str, int] = {}
         self.faults: dict[str, int] = {}  # rows, by reason and first place
         self.files: list[dict[str, Any]] = []  # how each was read
-        self._log, self._mark = log, mark
+        self.skipped: dict[str, str] = {}  # files, with the cause
+        self._log, self._mark, self._missing = log, mark, MISSING.difference(listed)
+        self._frame_s, self._faults = slots * log.slot_seconds, list[_Faults]()
         self._paths = expand(log.trace or ())
         self._columns = LogColumns(log, has_places=places is not None)
         self._places = places
 
     def __iter__(self) -> Iterator[np.ndarray]:
-        for path in self._paths:
-            with open_table(path, self._columns.score) as table:
-                yield from self._read(table)
+        for table, positions in self._tables(self.skipped):
+            yield from self._read(table, positions)
         if not any(facts["rows"] for facts in self.files):
             raise InputError(f"{', '.join(self._paths)} has a header but no rows.")
+        if all(own.counts.total() == own.table.facts["rows"] for own in self._faults):
+            next(own for own in self._faults if own.counts).refuse()
+        for own in self._faults:
+            for fault, count in own.counts.items():
+                table, line = own.table, own.lines[fault][0]
+                where = f"in {table.place(line)}" if self.files[1:] else f"on {table.unit} {line}"
+                self.faults[f"{fault} (first {where})"] = count
 
-    def _read(self, table: Table) -> Iterator[np.ndarray]:
-        positions, facts = self._columns.find(table), table.facts
-        clock, faults = Clock(self._log.time_format, self._day_first), _Faults(table)
+    def _tables(self, skipped: dict[str, str]) -> Iterator[tuple[Table, dict[str, int]]]:
+        kin = cell_of_file if self._log.cell_from_file else None
+        return map(self._columns.find, tables(self._paths, self._columns, skipped, kin))
+
+    def _read(self, table: Table, positions: dict[str, int]) -> Iterator[np.ndarray]:
+        facts, log, faults = table.facts, self._log, _Faults(table)
         facts["columns"] = {role: table.header[i].strip() for role, i in positions.items()}
+        column = table.path, facts["columns"]["time"]
+        clock = Clock(log.time_format, self._day_first, log.time_unit, column, self._frame_s)
         facts |= {"rows": 0, "time_formats": clock.forms, "bad_rows": faults.lines}
+        facts["guesses"] = table.guesses
+        if not (table.is_access_log or table.is_melted):
+            used = positions.values()
+            facts["unused"] = [n for i, n in enumerate(table.header) if i not in used and n][:100]
+        if log.cell_from_file:
+            facts["cell"] = cell_of_file(table.path)
+        if "count" in positions:
+            table.absent[positions["count"]] = "1"
         self.files.append(facts)
+        self._faults.append(faults)
         self._check_rows(facts.pop("declared_rows", 0))
         for chunk in table.chunks(list(positions.values())):
             facts["rows"] += len(chunk.lines) + len(chunk.misfits)
             self._check_rows(0)
             faults.add(MISFIT, np.array(chunk.misfits, int))
             if len(chunk.lines):
-                yield self._convert(
-                    table, chunk, dict(zip(positions, chunk.columns, strict=True)), clock, faults
-                )
-            if faults.counts.total() == facts["rows"] > 1000:
+                columns = dict(zip(positions, chunk.columns, strict=True))
+                yield self._convert(table, chunk, columns, clock, faults)
+            if faults.unreadable == facts["rows"] > 1000:
                 break
-        faults.refuse_if_most(facts["rows"])
-        for fault, count in faults.counts.items():
-            line = faults.lines[fault][0]
-            where = f"in {table.place(line)}" if len(self._paths) > 1 else f"on {table.unit} {line}"
-            self.faults[f"{fault} (first {where})"] = count
+        # When most rows cannot be read, the cause is a setting and not the rows.
+        if 2 * faults.unreadable > facts["rows"]:
+            faults.refuse()
+        # What is kept of the table need not hold its file's buffers.
+        faults.table = dataclasses.replace(table, chunks=iter, sample=())  # type: ignore[arg-type]
 
     def _convert(
         self, table: Table, chunk: Chunk, columns: dict[str, Any], clock: Clock, faults: "_Faults"
@@ -96,22 +124,25 @@ class Requests:
                 found[~typed] = self._numbers(table, *written, whole=role == "count")
             return found
 
-        seconds = clock.seconds(columns["time"])
-        keep(BAD_TIME, ~np.isnan(seconds), columns["time"])
+        seconds = clock.seconds(times := _times(columns))
+        keep(BAD_TIME, ~np.isnan(seconds), times)
         rows["slot"] = np.floor_divide(np.nan_to_num(seconds), self._log.slot_seconds)
-        if "cell" in columns:
-            rows["cell"] = _numbered(table, columns["cell"], self.cells)
+        if self._log.cell_from_file:
+            rows["cell"] = self.cells.setdefault(clean_name(table.facts["cell"]), len(self.cells))
+        elif "cell" in columns:
+            rows["cell"] = _numbered(table, columns["cell"], self.cells, self._missing)
         else:
             places = np.stack([numbers("latitude"), numbers("longitude")], 1)
             keep(BAD_PLACE, (abs(places) <= (90, 180)).all(1))
             rows["cell"][good] = self._nearest_sites(table, places[good])
-        rows["service"] = _numbered(table, columns["service"], self.services)
+        rows["service"] = _numbered(table, columns["service"], self.services, self._missing)
         keep(NO_NAME, (rows["cell"] >= 0) & (rows["service"] >= 0))
         if "count" in columns:
             count = numbers("count")
-            keep(
-                BAD_COUNT, (count >= 0) & (count <= MAX_COUNT) & (count % 1 == 0), columns["count"]
-            )
+            if np.isnan(count).any():
+                blank = pc.is_in(pc.utf8_trim_whitespace(columns["count"]), pa.array([*MISSING, "NA"]))
+                keep(NO_COUNT, ~blank.to_numpy(zero_copy_only=False))
+            keep(BAD_COUNT, (count >= 0) & (count <= MAX_COUNT), columns["count"])
             rows["count"] = np.where(good, count, 0)
         return rows[good]
 
@@ -140,14 +171,15 @@ class Requests:
     def _day_first(self) -> bool:
         """A pass of its own over the log, up to the first date that tells."""
         doubt = None
-        for path in self._paths:
-            with open_table(path, self._columns.score) as table:
-                for lines, (column,), *_ in table.chunks([self._columns.find(table)["time"]]):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # the first pass gives them
+            for table, positions in self._tables({}):
+                for lines, (column,), *_ in table.chunks([positions.get("date", positions["time"])]):
                     for text in column.unique().to_pylist():
                         if (verdict := is_day_first(text)) is not None:
                             return verdict
                         if doubt is None and DAY_OR_MONTH_FIRST.match(text.strip()):
-                            doubt = lines[column.index(text).as_py()], text, path
+                            doubt = lines[column.index(text).as_py()], text, table.path
         line, text, path = doubt or (1, "", self._paths[0])
         raise InputError(
             f"The dates of {path} are ambiguous. Line {line}: {text[:60]!r}, and no date has a day "
@@ -169,7 +201,7 @@ class _Faults:
     def __init__(self, table: Table) -> None:
         self.counts = collections.Counter[str]()
         self.lines: dict[str, list[int]] = {}
-        self._table, self._examples = table, dict[str, str]()
+        self.table, self._examples = table, dict[str, str]()
 
     def add(self, fault: str, lines: np.ndarray, example: str = "") -> None:
         if len(lines):
@@ -178,27 +210,38 @@ class _Faults:
             listed = self.lines.setdefault(fault, [])
             listed += lines[: MOST_LISTED - len(listed)].tolist()
 
-    def refuse_if_most(self, rows: int) -> None:
-        """When most rows fail, the cause is a setting and not the rows."""
-        if 2 * self.counts.total() <= rows:
-            return
+    @property
+    def unreadable(self) -> int:
+        """A blank is read. So are the lines between the requests of a server's log."""
+        read = (NO_NAME, NO_COUNT, *[MISFIT] * self.table.is_access_log)
+        return sum(count for fault, count in self.counts.items() if fault not in read)
+
+    def refuse(self) -> NoReturn:
         fault = self.counts.most_common(1)[0][0]
         advice = {
-            BAD_TIME: "Check --time-column, or give the form with --time-format.",
+            BAD_TIME: "Check --time-column, or give the form with --time-format or --time-unit.",
             BAD_COUNT: "Check --count-column; --count-column '' counts each row once.",
         }
         example = f" {self._examples[fault]!r}. {advice[fault]}" if fault in advice else "."
         raise InputError(
-            f"Most rows of {self._table.path} are unusable. {self._table.unit.title()} "
+            f"Most rows of {self.table.path} are unusable. {self.table.unit.title()} "
             f"{self.lines[fault][0]}: {fault}{example}"
         )
 
 
-def _numbered(table: Table, column: Any, known: dict[str, int]) -> np.ndarray:
-    """Each name's number in `known`, which grows; -1 for an empty one."""
+def _times(columns: dict[str, Any]) -> Any:
+    if "date" not in columns:
+        return columns["time"]
+    return joined(columns["date"], columns["time"], columns.get("minute"))
+
+
+def _numbered(
+    table: Table, column: Any, known: dict[str, int], missing: Collection[str]
+) -> np.ndarray:
+    """Each name's number in `known`, which grows; -1 for a missing one."""
     encoded = column.dictionary_encode()
     names = map(clean_name, encoded.dictionary.to_pylist())
-    numbers = [known.setdefault(name, len(known)) if name else -1 for name in names]
+    numbers = [-1 if name in missing else known.setdefault(name, len(known)) for name in names]
     if len(known) > MAX_NAMES:
         raise InputError(
             f"{table.path} has over {MAX_NAMES:,} different cells or services. Check "

@@ -17,22 +17,29 @@ from ttosc_jax.inputs.rows import (
     LONGEST_LINE,
     Chunk,
     Row,
-    Score,
     Table,
+    Wanted,
     check_length,
+    header_above_data,
     in_chunks,
 )
 from ttosc_jax.inputs.text import Text
 from ttosc_jax.support.errors import InputError
 
 DELIMITERS = ",\t;|"
+LONGEST_FIELD = 2**24
 
 
-def delimited_table(text: Text, top: list[str], score: Score, facts: dict[str, Any]) -> Table:
-    """`top` holds the lines that were read already."""
-    skipped, delimiter, header = _find_header(text.path, top, score)
+def delimited_table(text: Text, wanted: Wanted) -> Table:
+    top, facts = text.top, text.facts
+    for number, line in enumerate(top[:HEADER_WITHIN], 1):
+        check_length(text.path, number, line)
+    # Python's own limit is 131,072 characters, and can only be set for the whole process.
+    csv.field_size_limit(max(csv.field_size_limit(), LONGEST_FIELD))
+    skipped, delimiter, header = _find_header(text, wanted)
     facts |= {"format": "TSV" if delimiter == "\t" else "CSV", "delimiter": delimiter}
     facts["header_line"] = skipped
+    sample = [row for row in _split(top[skipped:], delimiter) if any(row)]
 
     def chunks(positions: Sequence[int]) -> Iterator[Chunk]:
         block, before = "".join(top[skipped:]) + text.block(), skipped
@@ -46,7 +53,7 @@ def delimited_table(text: Text, top: list[str], score: Score, facts: dict[str, A
                 before = rows.last_line
             block = text.block()
 
-    return Table(text.path, header, chunks, facts)
+    return Table(text.path, header, chunks, facts, sample)
 
 
 def _split_plain(block: str, delimiter: str, width: int, positions: Sequence[int]) -> list | None:
@@ -102,15 +109,38 @@ class _Rows:
             ) from None
 
 
-def _find_header(path: str, top: list[str], score: Score) -> tuple[int, str, list[str]]:
-    """How many lines end with the header, its delimiter, and its names."""
-    options = []
-    for (index, line), delimiter in itertools.product(enumerate(top[:HEADER_WITHIN]), DELIMITERS):
-        with contextlib.suppress(csv.Error):
-            names = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-            first = -DELIMITERS.index(delimiter)
-            options.append((score(names), len(names) > 1, -index, len(names), first, names))
-    if not options:
-        raise InputError(f"{path} has no header line.")
-    _, _, index, _, first, names = max(options)
-    return 1 - index, DELIMITERS[-first], names
+def header_score(text: Text, wanted: Wanted) -> int:
+    return _best_header(text, wanted, DELIMITERS)[0]
+
+
+def _split(lines: Sequence[str], delimiter: str) -> list[list[str]]:
+    """Each on its own, and without fields if it is broken."""
+    rows = []
+    for line in lines:
+        try:
+            rows.append(next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), []))
+        except csv.Error:
+            rows.append([])
+    return rows
+
+
+def _best_header(text: Text, wanted: Wanted, delimiters: str) -> tuple[Any, ...]:
+    return max(
+        (wanted.score(names), len(names) > 1, -index, len(names), -rank, delimiter, names)
+        for rank, delimiter in enumerate(delimiters)
+        for index, names in enumerate(_split(text.top[:HEADER_WITHIN], delimiter))
+    )
+
+
+def _find_header(text: Text, wanted: Wanted) -> tuple[int, str, list[str]]:
+    """How many lines come before the data, their delimiter, and the columns' names."""
+    for delimiter in DELIMITERS + " ":
+        if found := header_above_data(_split(text.top, delimiter), wanted):
+            return found[0], delimiter, found[1]
+    best = _best_header(text, wanted, DELIMITERS)
+    # A title has spaces too, so they split only where nothing else does.
+    if not best[1] and (spaced := _best_header(text, wanted, " "))[0] > best[0] + 1:
+        best = spaced
+    if not best[-1]:
+        raise InputError(f"{text.path} has no header line.")
+    return 1 - best[2], best[-2], best[-1]

@@ -1,0 +1,116 @@
+"""Servers' logs with a fixed form of line. A further one is an entry in `FORMS`."""
+
+import re
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ttosc_jax.inputs.formats import request_lines
+from ttosc_jax.inputs.formats.delimited import header_score
+from ttosc_jax.inputs.rows import Chunk, Table, Wanted
+from ttosc_jax.inputs.text import Text
+
+QUOTED = r'(?:[^"\\]|\\.)*'
+REQUEST = rf'"(?P<request>{QUOTED})"'
+STAMP = r"\[(?P<time>\d\d/[A-Za-z]{3}/\d{4}:[^\]]*)\]"
+COMMON = rf"{STAMP} {REQUEST} (?P<status>[0-9-]+) "
+HAPROXY = (
+    rf"(?P<client>[^ ]+):\d+ {STAMP} (?P<frontend>[^ ]+) (?P<backend>[^ /]+)/(?P<server>[^ ]+) "
+    r"[-+0-9/]+ (?P<status>[-+0-9]+) "
+)
+ENVOY = rf'^\[(?P<time>\d{{4}}-[^\]]*)\] {REQUEST} (?P<status>\d+) '
+# A line takes the first pattern that fits it. The usual one comes first, and needs no going back.
+FORMS = {
+    "Common or Combined log": (
+        rf"^(?P<client>[^ ]+) [^ ]+ [^ ]+ {COMMON}",
+        rf"^(?P<host>[^ ]+) (?P<client>[0-9A-Fa-f.:]+) [^ ]+ [^ ]+ {COMMON}",
+        rf"^.*? {COMMON}",
+        rf'^.*? {STAMP} "(?P<request>.*?)" (?P<status>\d{{3}}) [0-9-]',
+    ),
+    "HAProxy log": (
+        rf'^(?:.*? )?{HAPROXY}[^"]*"(?P<request>.*)"',
+        # HAProxy cuts a long line. That does no harm once the first segment is whole.
+        rf'^(?:.*? )?{HAPROXY}[^"]*"(?P<request>[^ ]+ (?:\w+://[^/]*)?/[^/? ]+[/? ].*)',
+    ),
+    "Envoy log": (rf'{ENVOY}.*" "(?P<host>[^"]*)" "(?P<upstream>[^"]*)"', ENVOY),
+    "AWS load balancer log": (
+        r"^(?:[a-z0-9]+ )?(?P<time>\d{4}-\d\d-\d\dT[^ ]+) (?P<balancer>[^ ]+) (?P<client>[^ ]+) "
+        rf"(?P<target>[^ ]+) (?:[-0-9.]+ ){{3}}(?P<status>[-0-9]+) (?:[-0-9]+ ){{3}}{REQUEST}",
+    ),
+}
+GROUP = re.compile(r"\(\?P<(\w+)>")
+# The fields that are made of others.
+NEEDS = {"service": ("request",), "path": ("request",), "host": ("host", "request")}
+PARTS = 4
+
+
+def access_table(text: Text, wanted: Wanted) -> Table | None:
+    top = pa.array([line[:4000].strip("\0\n") for line in text.top])
+    fits = {
+        name: pc.sum(pc.match_substring_regex(top, "|".join(_keeping(x, ()) for x in own))).as_py()
+        for name, own in FORMS.items()
+    }
+    form = max(fits, key=fits.__getitem__)
+    if not fits[form] or header_score(text, wanted) > 1:  # a table may quote such lines
+        return None
+    patterns = FORMS[form]
+    header = [*dict.fromkeys(["time", *NEEDS, *GROUP.findall("".join(patterns))])]
+
+    def read(numbers: np.ndarray, lines: Any, names: Sequence[str]) -> Chunk:
+        groups = {group for name in names for group in NEEDS.get(name, [name])}
+        found, fields, numbers_left = _extracted(numbers, lines, patterns, groups)
+        if form == "HAProxy log" and "request" in fields:  # it writes a quote as #22
+            fields["request"] = pc.replace_substring_regex(fields["request"], "#([0-9A-F]{2})", r"%\1")
+        return Chunk(found, [_column(name, fields) for name in names], numbers_left.tolist())
+
+    def chunks(positions: Sequence[int]) -> Iterator[Chunk]:
+        names = [header[i] for i in positions]
+        table.guesses += [request_lines.SERVICE_GUESS] * ("service" in names)
+        with ThreadPoolExecutor(PARTS) as pool:
+            for numbers, lines in request_lines.line_blocks(text):
+                size = len(lines) // PARTS + 1
+                parts = [slice(i, i + size) for i in range(0, len(lines), size)]
+                jobs = [pool.submit(read, numbers[own], lines[own], names) for own in parts]
+                yield Chunk.joined([job.result() for job in jobs], len(names))
+
+    text.facts["format"] = form
+    return (table := Table(text.path, header, chunks, text.facts, [], is_access_log=True))
+
+
+def _keeping(pattern: str, groups: Any) -> str:
+    """Each group that is captured costs time."""
+    return GROUP.sub(lambda match: match[0] if match[1] in groups else "(?:", pattern)
+
+
+def _extracted(
+    numbers: np.ndarray, lines: Any, patterns: Sequence[str], groups: set[str]
+) -> tuple[np.ndarray, dict[str, Any], np.ndarray]:
+    """The lines that fit, their fields, and the lines that do not."""
+    found, parts = [], {group: list[Any]() for group in groups}
+    for pattern in patterns:
+        match = pc.extract_regex(lines, _keeping(pattern, groups | {"time"}))
+        fits = match.is_valid().to_numpy(zero_copy_only=False)
+        match, names = match.filter(fits), [field.name for field in match.type]
+        for group, own in parts.items():
+            own.append(match.field(group) if group in names else pa.repeat("", len(match)))
+        found.append(numbers[fits])
+        numbers, lines = numbers[~fits], lines.filter(~fits)
+        if not len(lines):
+            break
+    return np.concatenate(found), {k: pa.concat_arrays(x) for k, x in parts.items()}, numbers
+
+
+def _column(name: str, fields: dict[str, Any]) -> Any:
+    if name == "service":
+        return request_lines.services(fields["request"], "^[A-Z-]+ +")
+    if name == "path":
+        path = r"^[A-Z-]+ +(?:[A-Za-z]+://[^/ ]*)?(?P<x>/[^?# ]*)"
+        return request_lines.matched(fields["request"], path).fill_null("")
+    if name == "host":
+        asked = request_lines.matched(fields["request"], request_lines.ORIGIN)
+        return request_lines.hosts(pc.coalesce(asked, fields["host"]))
+    return fields[name]

@@ -1,0 +1,90 @@
+"""Which column, if any, gives the requests that a row stands for. The first rows decide."""
+
+import re
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+
+from ttosc_jax.inputs.names import USUAL, is_missing
+from ttosc_jax.inputs.numbers import split_unit, to_number
+from ttosc_jax.inputs.rows import Table, header_key
+from ttosc_jax.support.errors import InputError
+
+# It is the count on a dashboard, but could as well be any other measure.
+VAGUE = re.compile(r"value[a-z]?|total|sum|n|num")
+SUGGESTIVE = re.compile("count|cnt|req|hit|call|total|sum|num|qty|quantity|volume|amount|[rq]ps|value")
+FEWEST_ROWS = 5
+
+
+def count_column(table: Table, used: Sequence[int], series: Sequence[int]) -> int | None:
+    """`used` are the other columns in use, and `series` those of the cell and the service."""
+    keys = {i: header_key(name) for i, name in enumerate(table.header) if i not in used}
+    named = [i for name in USUAL["count"] for i, key in keys.items() if key == name]
+    for position in [*named, *(i for i, key in keys.items() if VAGUE.fullmatch(key))]:
+        name, numbers = table.header[position].strip(), _numbers(table, position)
+        if list(keys.values()).count(keys[position]) > 1:
+            raise InputError(f"{table.path}: two columns are named {name!r}.")
+        if position not in named and numbers is None:
+            continue
+        if numbers is not None and _numbers_the_rows(table, numbers, series):
+            table.guesses.append(f"{name!r} only numbers the rows, so it is no count.")
+            del keys[position]
+            continue
+        if numbers is not None and _only_rises(table, numbers, series):
+            raise InputError(_question(table, position, "only rises, as a running total does"))
+        if position not in named and numbers is not None and (numbers % 1 > 0).any():
+            raise InputError(_question(table, position, "may be a count or another measure"))
+        return position
+    numeric = [i for i in keys if len(keys) < 200 and _numbers(table, i) is not None]
+    suspects = [i for i in numeric if SUGGESTIVE.search(keys[i])]
+    for position in (suspects or (numeric if _is_summed(table, used) else []))[:1]:
+        warnings.warn(_question(table, position, "holds numbers, but is not read"), stacklevel=1)
+    return None
+
+
+def _question(table: Table, position: int, finding: str) -> str:
+    return (
+        f"{table.path}: the column {table.header[position].strip()!r} {finding}. If it gives the "
+        f"requests of each row, say --count-column {position + 1}. To count each row once, say "
+        "--count-column ''."
+    )
+
+
+def _numbers(table: Table, position: int) -> np.ndarray | None:
+    """NaN for a blank. None unless most others are numbers, and none is negative."""
+    texts = table.sampled(position)
+    plain = ["".join(split_unit(text)) for text in texts]
+    numbers = np.fmax(*([to_number(text, mark) for text in plain] for mark in ".,"))
+    filled = sum(not is_missing(text) for text in texts)
+    return numbers if 2 * (numbers >= 0).sum() > filled and not (numbers < 0).any() else None
+
+
+def _steps(table: Table, numbers: np.ndarray, by: Sequence[int]) -> np.ndarray:
+    """From each row to the next that has the same names in the columns `by`."""
+    groups = dict[tuple[str, ...], list[float]]()
+    for number, *names in zip(numbers, *map(table.sampled, by), strict=True):
+        groups.setdefault(tuple(names), []).extend([number] * (number >= 0))
+    return np.concatenate([np.diff(own) for own in groups.values()])
+
+
+def _numbers_the_rows(table: Table, numbers: np.ndarray, series: Sequence[int]) -> bool:
+    # A server numbers its own requests, starts anew at times, and logs each as it ends.
+    for steps in (_steps(table, numbers, by) for by in ([], *([i] for i in series))):
+        if len(steps) >= FEWEST_ROWS - 1 and max((steps == 1).mean(), (steps == -1).mean()) > 0.75:
+            return True
+    known = numbers[numbers >= 0]
+    if len(known) < 2 * FEWEST_ROWS or len(set(known)) < len(known) or (known % 1).any():
+        return False
+    return np.ptp(known) < 1.5 * len(known) and np.corrcoef(known, range(len(known)))[0, 1] > 0.9
+
+
+def _only_rises(table: Table, numbers: np.ndarray, series: Sequence[int]) -> bool:
+    each = (_steps(table, numbers, by) for by in ([], series))
+    return any(len(x) >= 2 * FEWEST_ROWS and x.min() >= 0 and (x > 0).mean() > 0.75 for x in each)
+
+
+def _is_summed(table: Table, used: Sequence[int]) -> bool:
+    """Whether times repeat, while no cell and service does at one time."""
+    rows = [*zip(*map(table.sampled, used), strict=True)]
+    return len(set(rows)) == len(rows) >= 1.5 * len({row[0] for row in rows}) > 0

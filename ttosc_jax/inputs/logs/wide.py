@@ -1,0 +1,113 @@
+"""Tables with a column for each series or for each period, turned into a row for each value."""
+
+import dataclasses
+import os
+import re
+import warnings
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ttosc_jax.inputs.names import MISSING, is_missing
+from ttosc_jax.inputs.rows import Chunk, Table
+from ttosc_jax.support.errors import InputError
+
+LABEL = re.compile(r'([A-Za-z_][\w.]*)\s*[=:]\s*("(?:[^"\\]|\\.)*"|[^,;{}"]+?(?=\s*(?:[,;}]|$)))')
+PAIR = re.compile(r"\s*[/|:,]\s*|\s+-\s+")
+MOMENT = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}\b.*|\d\d?:\d\d(:\d\d)?|\d+")
+NUMBER = re.compile(r"[-+]?[\d.,' ]+([eE][-+]?\d+)?")
+DAY_IN_NAME = re.compile(r"(?<![a-z])d(?:ay)?[_-]?(\d{1,3})(?!\d)", re.IGNORECASE)
+NOTHING = pa.array([*MISSING, "0", "0.0"])
+FEWEST_PERIODS = 3
+
+
+def by_period(table: Table, unit: str | None) -> Table | None:
+    """Headers that are moments, or that count the minutes, as in serverless traces."""
+    names = {i: x.strip() for i, x in enumerate(table.header) if MOMENT.fullmatch(x.strip())}
+    if len(names) < FEWEST_PERIODS or table.facts.get("header_line") == 0:
+        return None
+    clock = "time"
+    if all(name.isdigit() for name in names.values()) and int(first := [*names.values()][0]) <= 1:
+        if [*map(int, names.values())] != [*range(int(first), int(first) + len(names))]:
+            return None
+        # Such traces have a file for each day, which all count from the same number.
+        day = DAY_IN_NAME.search(os.path.basename(table.path)) if unit in (None, "min") else None
+        start = 1440 * (int(day[1]) - 1 if day else 0) - int(first)
+        names, clock = {i: str(int(name) + start) for i, name in names.items()}, "minute"
+        period = f"one {unit}" if unit else "a minute (--time-unit)"
+        since = f"day {int(day[1])}, by the file's name" if day else "time 0, in every file"
+        table.guesses.append(f"Each numbered column is {period}, from {since}.")
+    else:
+        table.guesses.append("Each column with a time for its name holds that time's requests.")
+    return _melted(table, {i: {clock: name} for i, name in names.items()})
+
+
+def by_series(table: Table, used: Sequence[int], lacking: Sequence[str]) -> Table | None:
+    """Headers that name what is `lacking`, the cell or the service or both, as on dashboards."""
+    names = {i: x.strip() for i, x in enumerate(table.header) if i not in used and x.strip()}
+    labels = {i: dict(_labels(name)) for i, name in names.items()}
+    if any(labels.values()):
+        found, how = {i: own for i, own in labels.items() if own}, "by its labels"
+    else:
+        parts = {i: PAIR.split(x) if len(lacking) > 1 else [x] for i, x in names.items()}
+        values = [x for i in names for x in table.sampled(i) if not is_missing(x)]
+        alike = all(len(own) == len(lacking) for own in parts.values())
+        if len(names) < 2 or not alike or not values or not all(map(NUMBER.fullmatch, values)):
+            return None
+        found = {i: dict(zip(lacking, own, strict=True)) for i, own in parts.items()}
+        how = f"as {' and '.join(lacking)}"
+        warnings.warn(
+            f"{table.path} has no column for the {' or '.join(lacking)}. Headers such as "
+            f"{next(iter(names.values()))!r} are read {how}, and their numbers as requests.",
+            stacklevel=1,
+        )
+    if any("rate(" in name for name in names.values()):
+        raise InputError(
+            f"{table.path} holds rates, not requests. Export increase() in place of rate()."
+        )
+    table.guesses.append(f"Each header names a series, {how}, and its values are requests.")
+    return _melted(table, found)
+
+
+def _labels(name: str) -> Iterator[tuple[str, str]]:
+    if "=" in name or ": " in name:
+        for key, value in LABEL.findall(name):
+            yield key, re.sub(r"\\(.)", r"\1", value[1:-1]) if value[0] == '"' else value
+
+
+def _melted(table: Table, labels: dict[int, dict[str, str]]) -> Table:
+    """The other columns, then one for each label, then the values that are not 0 or blank."""
+    kept = [i for i in range(len(table.header)) if i not in labels]
+    keys = [*dict.fromkeys(key for own in labels.values() for key in own)]
+    texts = [pa.array([own.get(key, "") for own in labels.values()]) for key in keys]
+    header = [*(table.header[i] for i in kept), *keys, "count"]
+
+    def chunks(positions: Sequence[int]) -> Iterator[Chunk]:
+        plain = [kept[i] for i in positions if i < len(kept)]
+        for chunk in table.chunks([*plain, *labels]):
+            values = pc.utf8_trim_whitespace(pa.concat_arrays(chunk.columns[len(plain) :]))
+            at = np.flatnonzero(~pc.is_in(values, NOTHING).to_numpy(zero_copy_only=False))
+            series, row = np.divmod(at, max(len(chunk.lines), 1))
+            columns, typed = [], []
+            for i in positions:
+                if i < len(kept):
+                    own = plain.index(kept[i])
+                    columns.append(chunk.columns[own].take(row))
+                    typed.append(chunk.typed_in(own)[row])
+                elif i < len(header) - 1:
+                    columns.append(texts[i - len(kept)].take(series))
+                    typed.append(np.zeros(len(at), bool))
+                else:
+                    columns.append(values.take(at))
+                    each = map(chunk.typed_in, range(len(plain), len(chunk.columns)))
+                    typed.append(np.concatenate([*each])[at])
+            yield Chunk(chunk.lines[row], columns, chunk.misfits, typed)
+
+    first = next(iter(labels.values()))
+    sample = [
+        [*((row[i] if i < len(row) else "") for i in kept), *(first.get(k, "") for k in keys), ""]
+        for row in table.sample
+    ]
+    return dataclasses.replace(table, header=header, chunks=chunks, sample=sample, is_melted=True)

@@ -1,0 +1,1 @@
+"""Networks as graphs, and the ways between their sites."""

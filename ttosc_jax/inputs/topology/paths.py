@@ -1,0 +1,46 @@
+"""The way between two sites: of least latency, then of fewest hops."""
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import dijkstra
+
+# Latencies are compared in whole steps, so that equal sums tie.
+STEPS_A_MS = 1e6
+ENTRIES_AT_ONCE = 2**21
+
+
+def joined(
+    ends: np.ndarray, rate_mbps: np.ndarray, latency_ms: np.ndarray, nodes: int, sites: int
+) -> dict[str, np.ndarray]:
+    """[M, M] for the first `sites` nodes: the slowest rate and the summed latency of each way.
+
+    `ends` [L, 2] hold one way. Parallel links add their rates, and have the least latency.
+    """
+    used = (rate_mbps > 0) & (ends[:, 0] != ends[:, 1])
+    keys, link = np.unique(ends[used] @ [nodes, 1], return_inverse=True)
+    rates, lags = np.bincount(link, rate_mbps[used]), np.full(len(keys), np.inf)
+    np.minimum.at(lags, link, latency_ms[used])
+    found = {name: np.zeros((sites, sites)) for name in ("link_mbps", "latency_ms")}
+    if not len(keys):
+        return found
+    weights = np.round(lags * STEPS_A_MS) * nodes + 1
+    graph = csr_array((weights, tuple(np.int32(np.divmod(keys, nodes)))), (nodes, nodes))  # type: ignore[arg-type]
+    for own in np.array_split(np.arange(sites), sites * nodes // ENTRIES_AT_ONCE + 1):
+        cost, before = dijkstra(graph, indices=own, return_predecessors=True)
+        node, reached = np.arange(nodes), before >= 0
+        last = np.searchsorted(keys, before.astype(int) * nodes + node).clip(max=len(keys) - 1)
+        slowest, before = np.where(reached, rates[last], np.inf), np.where(reached, before, node)
+        # Each pass doubles the stretch of the way that a node knows.
+        for _ in range(nodes.bit_length()):
+            slowest = np.minimum(slowest, np.take_along_axis(slowest, before, 1))
+            before = np.take_along_axis(before, before, 1)
+        found["link_mbps"][own] = np.where(reached, slowest, 0)[:, :sites]
+        found["latency_ms"][own] = np.where(reached, cost, 0)[:, :sites] // nodes / STEPS_A_MS
+    return found
+
+
+def both_ways(ends: np.ndarray, *values: np.ndarray, directed: bool) -> list[np.ndarray]:
+    """A directed link also holds the way back, unless that has a link of its own."""
+    known = set(map(tuple, ends.tolist())) if directed else set()
+    back = np.array([(b, a) not in known for a, b in ends.tolist()], bool)
+    return [np.r_[ends, ends[back, ::-1]], *(np.r_[x, x[back]] for x in values)]
