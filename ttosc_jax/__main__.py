@@ -11,6 +11,8 @@ COMMANDS = {
     "evaluate": "compare trained runs and the baselines on held-out demand",
     "describe": "say what your log and tables hold, and how they are read",
     "plan": "plan your network's next frame, with a back-test and a report",
+    "export": "write a plan for HAProxy, Envoy or Kubernetes",
+    "control": "follow demand, and keep the export and its proxies up to date",
     "reproduce": "redraw the paper's figures and judge its claims",
     "bench": "measure speed beside DAQP, CVXPY and PyTorch",
 }

@@ -14,7 +14,7 @@ from ttosc_jax.support.errors import InputError, check_choice, check_count, chec
 
 FORMAT = 1
 QUICK = ("scheduler", "latency", "stages")
-LONG = ("startup", "job", "scaling", "learning", "policies")
+LONG = ("startup", "job", "scaling", "learning", "policies", "live")
 PARTS = (*QUICK, "sizes", "costs", "placement", *LONG)
 DRAWN = ("scaling", "placement")
 
@@ -62,6 +62,7 @@ def main(arguments: Sequence[str] | None) -> None:
         "learning": (config, 60 * parsed.cap_minutes),
     }
     given |= {"policies": (config, parsed.trace), "placement": (config, parsed.time_limit)}
+    given["live"] = (min(parsed.repeats, 3),)
     given["job"] = (config, parsed.repeats, against)
     for name in PARTS if "all" in parsed.parts else dict.fromkeys(parsed.parts or QUICK):
         print(f"Measuring {name} ...", file=sys.stderr, flush=True)

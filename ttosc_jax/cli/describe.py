@@ -21,8 +21,8 @@ def main(arguments: Sequence[str] | None) -> None:
     parser.add_settings(("log", "files", "scenario"))
     parsed = parser.parse(arguments)
     config = config_from(parsed)
-    if not (config.log.trace or config.files.name_a_network):
-        raise InputError("Give --trace, --sites, --services, --topology or --example.")
+    if not (config.log.is_given or config.files.name_a_network):
+        raise InputError("Give --trace, --prometheus, --sites, --services, --topology or --example.")
     out = files.free_path(parsed.out, "describe")
 
     from ttosc_jax.operations.description import describe_files, description_text, draw_description

@@ -22,6 +22,7 @@ PLACEHOLDERS = {int: "N", float: "X", str: "TEXT"}
 # The settings that `--help` shows, where a command has them.
 COMMON = """algorithm num_envs episodes seed num_cells num_services slots_per_frame storage_gb
     cpu_ghz trace slot_seconds time_column cell_column service_column cell_from_file
+    prometheus query since
     sites services links topology pull_mbps delay_model cpu_split baselines split"""
 EXAMPLE = Path(__file__).parents[1] / "example"
 EXAMPLE_FILES = {"sites": "sites.csv", "services": "services.csv", "trace": "requests.csv.gz"}

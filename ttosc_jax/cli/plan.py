@@ -40,8 +40,8 @@ def main(arguments: Sequence[str] | None) -> None:
         check_number("--time-limit", parsed.time_limit)
     if parsed.run is None:
         source, settings = config_from(parsed), {}
-        if not (source.log.trace or source.files.name_a_network or parsed.config):
-            raise InputError("Give --trace, --sites, --services, --topology or --run, or try --example.")
+        if not (source.log.is_given or source.files.name_a_network or parsed.config):
+            raise InputError("Give --trace, --prometheus, --sites, --services, --topology or --run, or try --example.")
     elif parsed.config is not None or parsed.example:
         raise InputError("A run brings its own network and config: drop --config and --example.")
     else:

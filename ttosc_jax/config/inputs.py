@@ -1,5 +1,6 @@
 """The sections of the config that name users' files, and say how to read them."""
 
+import re
 from dataclasses import dataclass
 from typing import Literal
 
@@ -10,6 +11,16 @@ from ttosc_jax.support.errors import InputError, check_choice
 GIGABYTES = {"b": 1e-9, "bytes": 1e-9, "kb": 1e-6, "mb": 1e-3, "gb": 1.0, "tb": 1e3} | {
     f"{letter}ib": 1024**power / 1e9 for power, letter in enumerate("kmgt", 1)
 }
+DURATIONS_S = {"ms": 1e-3, "s": 1, "m": 60, "h": 3600, "d": 86400, "w": 7 * 86400, "y": 365 * 86400}
+DURATION = re.compile(r"([0-9]{1,12}(?:\.[0-9]+)?)(ms|[smhdwy])")
+
+
+def duration_s(text: str) -> float:
+    """As Prometheus writes one."""
+    seconds = sum(float(number) * DURATIONS_S[unit] for number, unit in DURATION.findall(text))
+    if DURATION.sub("", text) or not seconds:
+        raise InputError(f"{text!r} is no duration such as 90s, 1h30m or 7d.")
+    return seconds
 
 
 @dataclass(frozen=True)
@@ -42,6 +53,14 @@ class Log(Section):
     """The unit of times that are numbers, if neither their size nor the column's name shows it."""
     cell_from_file: bool = False
     """Take the cell from each file's name, without its endings."""
+    prometheus: str | None = None
+    """The URL of a Prometheus server, in place of a log. Labels are the columns."""
+    query: str | None = None
+    """PromQL for the requests, best the counters themselves."""
+    since: str = "1d"
+    """How far back it is asked, as in 7d."""
+    query_gives: Literal["counter", "rate", "count"] | None = None
+    """Counters, requests a second, or those of a slot. By default the query shows which."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -49,13 +68,32 @@ class Log(Section):
             raise InputError("Give time_unit for numbers or time_format for text, not both.")
         if self.cell_from_file and self.cell_column != Log.cell_column:
             raise InputError("Give cell_from_file or cell_column, not both.")
+        duration_s(self.since)
+        if (self.prometheus is None) != (not self.query):
+            raise InputError("prometheus and query go together.")
+        if self.prometheus is None:
+            return
+        # The URL is not repeated, since it may hold a password.
+        if not re.fullmatch(r"https?://[^@?#\s/][^@?#\s]*", self.prometheus):
+            raise InputError(
+                "prometheus must be a URL such as http://HOST:9090, without a password or a query. "
+                "A token goes in the variable PROMETHEUS_TOKEN."
+            )
+        if self.trace or self.cell_from_file or self.time_format:
+            raise InputError("trace, cell_from_file and time_format are for files, not prometheus.")
+        if abs(self.slot_seconds * 1000 - round(self.slot_seconds * 1000)) > 1e-6:
+            raise InputError("With prometheus, slot_seconds must be whole milliseconds.")
+
+    @property
+    def is_given(self) -> bool:
+        return bool(self.trace or self.prometheus)
 
     @property
     def label(self) -> str:
         """For messages."""
         if isinstance(self.trace, tuple):
             return f"the log ({self.trace[0]} and {len(self.trace) - 1} more)"
-        return str(self.trace)
+        return str(self.trace or self.prometheus)
 
 
 @dataclass(frozen=True)

@@ -114,12 +114,12 @@ def build_world(
         config = config.replace(num_cells=network.num_cells, num_services=network.num_services)
         if has_tables and inventory is None:
             raise InputError("Give either a network or tables of sites and services, not both.")
-    if inventory is None and network is None and (has_tables or config.log.trace):
+    if inventory is None and network is None and (has_tables or config.log.is_given):
         from ttosc_jax.inputs.network_tables import read_inventory  # Arrow is slow to load
 
         inventory = read_inventory(config.log, config.scenario, config.files)
     inventory = inventory or Inventory()
-    if trace is None and config.log.trace is not None:
+    if trace is None and config.log.is_given:
         trace = inventory.read_log(config.log, config.scenario, config.files)
     named = trace or inventory
     cells = len(named.cells) or config.scenario.num_cells

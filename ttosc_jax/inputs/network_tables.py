@@ -63,7 +63,7 @@ def read_inventory(log: Log, scenario: Scenario, files: Files) -> Inventory:
             given |= lags
         read += sheet.files
     if files.services:
-        columns = (SERVICE, *OF_SERVICES.values(), *([] if log.trace else [WEIGHT]))
+        columns = (SERVICE, *OF_SERVICES.values(), *([] if log.is_given else [WEIGHT]))
         columns += tuple(SERVICE_TARIFF.values())
         sheet = read_sheet(files.services, columns, files, MAX_SERVICES, "services")
         found["services"] = _names(sheet, SERVICE)
@@ -229,7 +229,7 @@ def _assumptions(log: Log, scenario: Scenario, files: Files, inventory: Inventor
     if any(clouds) and "cloud_latency_ms" not in inventory.given:
         lines.append(f"cloud_latency_ms of all sites: {' or '.join(f'{x:g}' for x in clouds)}")
     lines.append(f"cloud_ghz for each task: {scenario.cloud_ghz:g}")
-    if not log.trace:
+    if not log.is_given:
         by = "Zipf's law" if inventory.weights is None else "the services' weights"
         lines.append(
             f"demand: synthetic, {scenario.users[0]} to {scenario.users[1]} users a site, by {by}"

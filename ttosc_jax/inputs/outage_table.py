@@ -16,10 +16,10 @@ MAX_OUTAGES = 1_000_000
 
 def read_outages(paths: Sequence[str], log: Log, files: Files, cells: Sequence[str]) -> np.ndarray:
     """Rows of site, start and end: Unix times with a log, else seconds since an episode began."""
-    ends = [Column(role, True, None if log.trace else {}) for role in ("start", "end")]
+    ends = [Column(role, True, None if log.is_given else {}) for role in ("start", "end")]
     sheet = read_sheet(paths, (SITE, *ends), files, MAX_OUTAGES, "outages")
     sites, times = positions(sheet, SITE, cells, "site"), [sheet.values[c.role] for c in ends]
-    if log.trace and sites:
+    if log.is_given and sites:
         texts = [*times[0], *times[1]]
 
         def day_first() -> bool:

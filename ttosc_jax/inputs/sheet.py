@@ -31,6 +31,7 @@ class Column:
     least: float = 0
     most: float = 1e12
     positive: bool = False
+    may_be_empty: bool = False
 
     def spellings(self) -> Iterator[tuple[str, str]]:
         """Each header that stands for it, with the unit that the header gives."""
@@ -151,7 +152,7 @@ class _Reader:
                     raise InputError(f"{table.path}: {text[:60]!r} is in bytes, not bits.")
             for place, text, beside in zip(places, own, unit_column, strict=True):
                 where = f"{place}: {table.header[position].strip()!r}"
-                if column.units is None and not text:
+                if column.units is None and not text and not column.may_be_empty:
                     raise InputError(f"{where} is empty.")
                 if column.units is GIGABYTES:
                     beside = unit or beside or self.files.size_unit or ""

@@ -65,13 +65,17 @@ def read_trace(
     services: Sequence[str] | None = None,
     coordinates: np.ndarray | None = None,
     whose: str = "the run's",
+    asked: range | None = None,
 ) -> Trace:
-    """Keep the named cells and services, or the busiest. Slots are aligned to the Unix epoch."""
+    """Keep the named cells and services, or the busiest. Slots are aligned to the Unix epoch.
+
+    Prometheus is `asked` for those slots, or else for the log's `since`.
+    """
     from ttosc_jax.inputs.logs.requests import REQUEST, Places, Requests  # Arrow is slow to load
 
     places = None if coordinates is None else Places(tuple(cells or ()), coordinates)
     listed, name = {*(cells or ()), *(services or ())}, log.label
-    requests = Requests(log, decimal_mark, places, listed, scenario.slots_per_frame)
+    requests = Requests(log, decimal_mark, places, listed, scenario.slots_per_frame, asked)
     with tempfile.SpooledTemporaryFile(SPILL_BYTES) as spill:
         by_cell, by_service = np.zeros((2, 0))
         for rows in requests:

@@ -1,10 +1,12 @@
 """The way from today's deployment to the plan."""
 
+import os
 from typing import Any
 
 import numpy as np
 
 from ttosc_jax.env.world import World
+from ttosc_jax.support.errors import InputError
 
 
 def list_changes(world: World, today: Any, deployment: Any) -> list[dict[str, Any]]:
@@ -27,3 +29,20 @@ def list_changes(world: World, today: Any, deployment: Any) -> list[dict[str, An
         }
         for m, j in changed
     ]
+
+
+def read_today(world: World, paths: Any) -> np.ndarray:
+    from ttosc_jax.inputs.network_tables import read_deployment
+
+    paths = list(paths) if isinstance(paths, list | tuple) else [paths]
+    if not paths or not all(isinstance(path, str | os.PathLike) for path in paths):
+        raise InputError(f"today must name a table of sites and services, got {paths!r}.")
+    paths, network = list(map(os.fspath, paths)), world.network
+    today = read_deployment(paths, world.config.files, world.cells, world.services)
+    for site in np.flatnonzero(~network.fits(today))[:1]:
+        raise InputError(
+            f"{', '.join(paths)} puts {today[site] @ network.service_gb:.4g} GB on "
+            f"{world.cells[site]!r}, which holds {network.storage_gb[site]:.4g} GB. Give the true "
+            "storage in --sites or --storage-gb, and the true sizes in --services."
+        )
+    return today

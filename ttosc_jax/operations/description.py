@@ -19,7 +19,7 @@ MOST_SHOWN = 10
 def describe_files(config: Config) -> tuple[dict[str, Any], Trace | None]:
     sections = (config.log, config.scenario, config.files)
     inventory = read_inventory(*sections)
-    trace = inventory.read_log(*sections) if config.log.trace else None
+    trace = inventory.read_log(*sections) if config.log.is_given else None
     named = trace or inventory
     found = {"format": FORMAT, "cells": list(named.cells), "services": list(named.services)}
     found |= {

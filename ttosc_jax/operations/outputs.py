@@ -16,15 +16,8 @@ FORMULA = ("=", "+", "-", "@", "\t", "\r", "\uff1d", "\uff0b", "\uff0d", "\uff20
 def write(out: Path, plan: dict[str, Any]) -> None:
     out.mkdir(parents=True, exist_ok=True)
     files.write_json(out / "plan.json", plan)
-    network, version = plan["network"], plan["format"]
-    size_gb = dict(zip(network["services"], network["service_gb"], strict=True))
-    shares = [name for name in ("cpu_share", "link_share") if name in plan]
-    deployed = [
-        (site, service, size_gb[service], *(plan[name][site][service] for name in shares))
-        for site, own in plan["deployment"].items()
-        for service in own
-    ]
-    _write_csv(out / "deployment.csv", ("site", "service", "size_gb", *shares), deployed, version)
+    write_deployment(out, plan)
+    version = plan["format"]
     # A site may be called "cloud", so the kind of a destination has its own column.
     routes = [
         (
@@ -51,6 +44,18 @@ def write(out: Path, plan: dict[str, Any]) -> None:
         _write_csv(out / "trade_off.csv", [*points[0]], ([*x.values()] for x in points), version)
         draw_trade_off(out / "trade_off.png", plan["trade_off"])
     write_report(out / "report.html", plan)
+
+
+def write_deployment(out: Path, plan: dict[str, Any]) -> None:
+    network, version = plan["network"], plan["format"]
+    size_gb = dict(zip(network["services"], network["service_gb"], strict=True))
+    shares = [name for name in ("cpu_share", "link_share") if name in plan]
+    deployed = [
+        (site, service, size_gb[service], *(plan[name][site][service] for name in shares))
+        for site, own in plan["deployment"].items()
+        for service in own
+    ]
+    _write_csv(out / "deployment.csv", ("site", "service", "size_gb", *shares), deployed, version)
 
 
 def _write_csv(

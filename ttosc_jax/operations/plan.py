@@ -17,7 +17,7 @@ from ttosc_jax.evaluation.routed import Routed
 from ttosc_jax.evaluation.trial import Trial
 from ttosc_jax.model.cost import CostModel
 from ttosc_jax.operations import outputs
-from ttosc_jax.operations.changes import list_changes
+from ttosc_jax.operations.changes import list_changes, read_today
 from ttosc_jax.operations.choice import choose_policy
 from ttosc_jax.operations.losses import site_losses
 from ttosc_jax.operations.routes import next_routes
@@ -79,7 +79,7 @@ def make_plan(
         world, runs = open_source(source, None, model, settings)
         _check_size(world)
         check_evaluation_memory(world, [policy, *(run.config.algorithm for run in runs)])
-        world, present = _affordable(world), None if today is None else _read_today(world, today)
+        world, present = _affordable(world), None if today is None else read_today(world, today)
         against = chosen_axis(world, trade_off) if trade_off else None
         progress.note(world.summary())
         stack.enter_context(within(budget))
@@ -212,20 +212,3 @@ def _latest(world: World, context: Context, trial: Trial, copies: int) -> tuple[
     end = edges[1:][np.diff(edges) >= slots][-1]
     frame = world.log.trace.counts[end - slots : end].astype(np.float32)
     return world.log.past([end - slots] * copies), frame
-
-
-def _read_today(world: World, paths: Any) -> np.ndarray:
-    from ttosc_jax.inputs.network_tables import read_deployment
-
-    paths = list(paths) if isinstance(paths, list | tuple) else [paths]
-    if not paths or not all(isinstance(path, str | os.PathLike) for path in paths):
-        raise InputError(f"today must name a table of sites and services, got {paths!r}.")
-    paths, network = list(map(os.fspath, paths)), world.network
-    today = read_deployment(paths, world.config.files, world.cells, world.services)
-    for site in np.flatnonzero(~network.fits(today))[:1]:
-        raise InputError(
-            f"{', '.join(paths)} puts {today[site] @ network.service_gb:.4g} GB on "
-            f"{world.cells[site]!r}, which holds {network.storage_gb[site]:.4g} GB. Give the true "
-            "storage in --sites or --storage-gb, and the true sizes in --services."
-        )
-    return today

@@ -121,7 +121,7 @@ def check_model(path: Path, given: Checked, to_train: bool) -> None:
 
 
 def read_log(path: Path, config: Config) -> Trace | None:
-    if config.log.trace is None:
+    if not config.log.is_given:
         return None
     names = read_network(path)[1]
     file = path / "log.npz"

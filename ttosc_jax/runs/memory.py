@@ -41,7 +41,7 @@ def estimate_bytes(
     row = 3 * (frame * count_type(largest_count).itemsize + 5 * cells * services)
     acting = 4 * (4 * frame + cells * units * (8 + slots * (layers > 1)))
     at_once = min(envs, max(1, step_elements() // (frame * cells)))
-    users = 0 if config.log.trace else scenario.users[1]
+    users = 0 if config.log.is_given else scenario.users[1]
     weights = 4 * cells * units * (4 * services + 3 * units * (2 * layers - 1))
     # ddpg keeps the routing of each slot, and of a whole frame at least.
     routed = 12 * frame * (cells + 1) * (config.algorithm == "ddpg")

@@ -36,7 +36,9 @@ def context_for(
     return Context(system, history, past, config.evaluation, dynamics, downloads, seed, present)
 
 
-def array_context(config: Config, system: System, frames: np.ndarray | None = None) -> Context:
+def array_context(
+    config: Config, system: System, frames: np.ndarray | None = None, present: Any = None
+) -> Context:
     """With the history `frames` [F, K, M, J], if any."""
     if frames is None:
         frames = np.zeros((0, 1, *system.speed.shape), np.float32)
@@ -46,7 +48,7 @@ def array_context(config: Config, system: System, frames: np.ndarray | None = No
             raise InputError("This policy needs a history of at least one frame.")
         return evenly(np.concatenate(frames), count)
 
-    return context_for(config, system, slots, lambda: frames)
+    return context_for(config, system, slots, lambda: frames, present)
 
 
 def context_of(world: World, present: Any = None) -> Context:

@@ -81,7 +81,7 @@ def _stored_policy(run: Run, context: Context) -> Policy:
     algorithm = algorithm_of(run.config)
     if algorithm.general and (run.path / weights.NAME).exists():
         return algorithm.policy(context, weights.read_weights(run.path / weights.NAME), None)
-    if algorithm.general and run.config.log.trace:
+    if algorithm.general and run.config.log.is_given:
         raise InputError(
             f"The tuned weights of {run.path} are not validated. Finish with --resume {run.path}."
         )

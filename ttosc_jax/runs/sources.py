@@ -56,6 +56,11 @@ def open_source(
 def changed_config(
     run: Run, settings: dict[str, Any], allowed: tuple[str, ...], when: str
 ) -> tuple[Config, list[str]]:
+    # A new source of demand takes the place of the run's.
+    if "trace" in settings:
+        settings = {"prometheus": None, "query": None} | settings
+    elif "prometheus" in settings:
+        settings = {"trace": None} | settings
     config, before = run.config.replace(**settings), run.config.settings()
     changed = [name for name, value in config.settings().items() if value != before[name]]
     for name in changed:
@@ -79,17 +84,20 @@ def _world_of(runs: list[Run], settings: dict[str, Any]) -> World:
         if not named_alike or not all(np.array_equal(*pair) for pair in arrays):
             raise InputError(f"{run.path} and {first.path} were trained on different networks.")
     config, changed = changed_config(first, settings, CHANGEABLE, "In an evaluation")
-    for name in set(changed) & set(DEMAND) if config.log.trace else ():
+    for name in set(changed) & set(DEMAND) if config.log.is_given else ():
         raise InputError(f"{name} shapes synthetic demand, but this demand is from a log.")
     trace: Trace | None
     # A log that is named again may have changed, so it is read again.
-    if config.log.trace and ("trace" in settings or BINNING.intersection(changed)):
+    named = bool({"trace", "prometheus"} & set(settings))
+    if config.log.is_given and (named or BINNING.intersection(changed)):
+        if config.log.prometheus and not named:  # no stored file decides where a token goes
+            raise InputError("That needs the demand to be fetched anew. Give --prometheus again.")
         trace = inventory.read_log(config.log, config.scenario, config.files, "the run's")
     else:
         trace = folder.read_log(first.path, config)
     if "outages" in settings:
         inventory = dataclasses.replace(inventory, outages=None)
-    seen = max(_seen(run, trace, config.log, "trace" in settings) for run in runs) if trace else 0
+    seen = max(_seen(run, trace, config.log, named) for run in runs) if trace else 0
     world = build_world(config, first.network, model_of(first), trace, inventory, seen)
     if world.log and world.log.scored[0] < seen < world.log.scored[1]:
         warnings.warn(

@@ -142,7 +142,7 @@ class LogColumns:
 
     def _lack(self, table: Table, role: str) -> str:
         advice = f"Choose with --{role}-column"
-        if role == "cell":
+        if role == "cell" and not self._log.prometheus:
             advice += ", or take it from the file's name with --cell-from-file"
         elif not self.score(table.header):
             advice += ". Without a header, give each column's number, from 1"

@@ -14,6 +14,7 @@ from ttosc_jax.config.inputs import Log
 from ttosc_jax.inputs.geography import arc_km, on_sphere
 from ttosc_jax.inputs.containers import expand
 from ttosc_jax.inputs.logs.columns import LogColumns, cell_of_file
+from ttosc_jax.inputs.metrics.series import metrics_table
 from ttosc_jax.inputs.names import MISSING
 from ttosc_jax.inputs.numbers import decimal_mark, split_unit, to_number
 from ttosc_jax.inputs.rows import Chunk, Table, clean_name
@@ -42,7 +43,7 @@ class Requests:
     """Iterating gives arrays of REQUEST, whose cells and services index the two name tables."""
 
     def __init__(
-        self, log: Log, mark: str | None, places: Places | None, listed: Collection[str], slots: int
+        self, log: Log, mark: str | None, places: Places | None, listed: Collection[str], slots: int, asked: range | None
     ) -> None:
         """A name that is `listed` is never a missing value. A frame has so many `slots`."""
         self.cells: dict[str, int] = {n: i for i, n in enumerate(places.names if places else ())}
@@ -54,7 +55,7 @@ class Requests:
         self._frame_s, self._faults = slots * log.slot_seconds, list[_Faults]()
         self._paths = expand(log.trace or ())
         self._columns = LogColumns(log, has_places=places is not None)
-        self._places = places
+        self._places, self._asked = places, asked
 
     def __iter__(self) -> Iterator[np.ndarray]:
         for table, positions in self._tables(self.skipped):
@@ -70,6 +71,8 @@ class Requests:
                 self.faults[f"{fault} (first {where})"] = count
 
     def _tables(self, skipped: dict[str, str]) -> Iterator[tuple[Table, dict[str, int]]]:
+        if self._log.prometheus:
+            return iter([self._columns.find(metrics_table(self._log, self._asked))])
         kin = cell_of_file if self._log.cell_from_file else None
         return map(self._columns.find, tables(self._paths, self._columns, skipped, kin))
 

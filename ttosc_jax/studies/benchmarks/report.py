@@ -27,6 +27,32 @@ def costs(part: dict[str, Any]) -> str:
     return f"{_contest(part['times'])}\n\n{markdown_table(('Delay (s)', *names), rows)}"
 
 
+def live(part: dict[str, Any]) -> str:
+    runs = part["runs"]
+
+    def each(values: Any, form: str = "{:.0f}", scale: float = 1000) -> str:
+        return ", ".join(form.format(scale * value) for value in values)
+
+    rows = [
+        (
+            name,
+            *(each(run["contenders"][name][key] for run in runs) for key in ("mean_s", "p95_s")),
+            each((run["contenders"][name]["failed"] for run in runs), scale=1),
+        )
+        for name in runs[0]["contenders"]
+    ]
+    rows.insert(1, ("QueueModel, for control", each(run["predicted_s"] for run in runs), "", ""))
+    lines = [
+        f"Runs of {part['seconds']:g} s, with {each((x['requests'] for x in runs), scale=1)} requests "
+        f"and {each((x['changes'] for x in runs), scale=1)} starts and removals:",
+        markdown_table(("By run", "Mean (ms)", "95th percentile (ms)", "Failed"), rows),
+    ]
+    for name in runs[0]["drills"]:
+        totals = {k: sum(run["drills"][name][k] for run in runs) for k in runs[0]["drills"][name]}
+        lines.append(f"With {name}: {', '.join(f'{n} {k}' for k, n in totals.items())}.".replace("_", " "))
+    return "\n\n".join(lines)
+
+
 def sizes(part: dict[str, Any]) -> str:
     excess = ", ".join(f"{name} {x:+.1e}" for name, x in part["delay_over_ours"].items())
     rows = []

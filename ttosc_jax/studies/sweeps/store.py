@@ -29,6 +29,7 @@ LATER |= {name: Config().settings()[name] for name in settings_of("costs")}
 LATER |= {"latency_ms": (0, 0), "cloud_latency_ms": (0,), "latency_ms_per_km": None}
 LATER |= {"mobility": 0, "commuters": 0.7, "day_frames": 20}
 LATER |= {"time_unit": None, "cell_from_file": False, "topology": None, "multi_hop": False}
+LATER |= {"prometheus": None, "query": None, "since": "1d", "query_gives": None}
 # The names under which points are stored. The search on the last frame was once the planner.
 STORED_AS = {"last_frame": "planner", "planner": "planner on a forecast"}
 

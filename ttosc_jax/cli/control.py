@@ -1,0 +1,59 @@
+"""Follow demand: choose the deployment each frame and the weights each slot, and export both."""
+
+import sys
+import time
+from collections.abc import Sequence
+
+from ttosc_jax.cli.exits import command
+from ttosc_jax.cli.export import add_target, target_from
+from ttosc_jax.cli.flags import Parser, config_from, given_settings, start_jax
+from ttosc_jax.reports.tables import one_line
+from ttosc_jax.support import files
+from ttosc_jax.support.errors import InputError, check_count, check_number
+
+
+@command
+def main(arguments: Sequence[str] | None) -> None:
+    parser = Parser("control", __doc__)
+    parser.add_inputs()
+    add = parser.add_argument
+    add("--out", required=True, metavar="DIR", help="Its folder. With the same one, it resumes.")
+    add("--apply", action="store_true", help="Let running proxies follow. [only write the folder]")
+    add("--policy", metavar="NAME", help="Let this policy decide. [pretrained]")
+    add("--run", metavar="DIR", help="Let this run's agents decide.")
+    add("--today", nargs="+", metavar="FILE", help="The present deployment: site and service.")
+    add("--max-changes", type=int, default=4, metavar="N", help="Starts and removals a frame. [4]")
+    add("--drain-seconds", type=float, default=60, metavar="X", help="Without traffic, before a removal. [60]")
+    add("--time-limit", type=float, metavar="SECONDS", help="For the search of a frame.")
+    add("--frames", type=int, metavar="N", help="Stop after so many. [never]")
+    add_target(parser)
+    parser.add_settings(("log", "files", "scenario", "dynamics", "costs", "solver", "evaluation"))
+    parsed = parser.parse(arguments)
+    check_count("--max-changes", parsed.max_changes, least=0)
+    check_count("--frames", 1 if parsed.frames is None else parsed.frames)
+    check_number("--drain-seconds", parsed.drain_seconds)
+    check_number("--time-limit", parsed.time_limit or 0)
+    if parsed.run and (parsed.config or parsed.example or parsed.policy):
+        raise InputError("A run brings its own config and policy: drop --config, --example and --policy.")
+    config = config_from(parsed) if parsed.run is None else None
+
+    start_jax(sys.stderr)
+    from ttosc_jax.operations.control.loop import control
+    from ttosc_jax.operations.control.start import Options
+    from ttosc_jax.runs.run import Run
+    from ttosc_jax.runs.sources import CHANGEABLE, changed_config
+
+    run, policy = None, parsed.policy or "pretrained"
+    if config is None:
+        run, settings = Run(parsed.run), given_settings(parsed)
+        if not {"trace", "prometheus"} & set(settings):
+            raise InputError("With --run, say where demand comes from: --prometheus or --trace.")
+        config, policy = changed_config(run, settings, CHANGEABLE, "In control")[0], run.config.algorithm
+    limits = (parsed.time_limit, parsed.max_changes, parsed.drain_seconds, parsed.frames)
+    target = target_from(parsed, config.files, controlled=True, applied=parsed.apply)
+    control(Options(config, policy, run, parsed.today, *limits), target, files.as_path(parsed.out), _say)
+
+
+def _say(text: str) -> None:
+    for line in text.splitlines():
+        print(time.strftime("%F %T"), one_line(line), file=sys.stderr, flush=True)

@@ -1,0 +1,51 @@
+"""Write a plan as the configs of HAProxy, Envoy or Kubernetes."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+from ttosc_jax.cli.exits import command
+from ttosc_jax.cli.flags import Parser
+from ttosc_jax.config.inputs import Files
+from ttosc_jax.support import files
+from ttosc_jax.support.errors import check_choice
+
+
+@command
+def main(arguments: Sequence[str] | None) -> None:
+    parser = Parser("export", __doc__, "PLAN ")
+    parser.add_argument("plan", metavar="PLAN", help="A plan's folder, or its plan.json.")
+    parser.add_argument("--out", metavar="DIR", help="A new folder. [runs/export-TIME]")
+    add_target(parser)
+    parsed = parser.parse(arguments)
+    target, out = target_from(parsed, Files()), files.free_path(parsed.out, "export")
+
+    from ttosc_jax.operations.export.folder import export_plan
+
+    export_plan(files.as_path(parsed.plan), target, out)
+    print(f"The export is in {out}. Its export.json names each site's file.", file=sys.stderr)
+
+
+def add_target(parser: Parser) -> None:
+    add = parser.add_argument_group("export").add_argument
+    add("--to", required=True, metavar="haproxy|envoy|kubernetes", help="What is to run it.")
+    add("--endpoints", required=True, metavar="FILE", help="site, address and optionally service. An empty site is the cloud.")
+    add("--listen", default="127.0.0.1:8080", metavar="HOST:PORT", help="Of each proxy. [%(default)s]")
+    add("--health-path", metavar="PATH", help="Check replicas by a GET of it. [by connecting]")
+    parser.rare += [
+        add("--image", default="registry.invalid/{service}", metavar="TEXT", help="For Kubernetes. [%(default)s]"),
+        add("--gateway-class", default="ttosc", metavar="NAME", help="For Kubernetes. [%(default)s]"),
+        add("--core-ghz", type=float, default=2.5, metavar="X", help="For Kubernetes' CPU requests. [%(default)s]"),
+    ]
+
+
+def target_from(parsed: argparse.Namespace, tables: Files, **options: bool) -> Any:
+    from ttosc_jax.inputs.endpoints import Address, read_endpoints
+    from ttosc_jax.operations.export.folder import WRITERS
+    from ttosc_jax.operations.export.routes import Target
+
+    check_choice("--to", parsed.to, WRITERS)
+    where = read_endpoints(parsed.endpoints, tables), Address.of(parsed.listen, "--listen")
+    rest = (parsed.health_path, parsed.image, parsed.gateway_class, parsed.core_ghz)
+    return Target(parsed.to, *where, *rest, **options)

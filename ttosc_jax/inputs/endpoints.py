@@ -1,0 +1,77 @@
+"""The table of addresses at which replicas and the cloud answer."""
+
+import ipaddress
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from ttosc_jax.config.inputs import Files
+from ttosc_jax.config.scenario import MAX_CELLS, MAX_SERVICES
+from ttosc_jax.inputs.sheet import Column, read_sheet
+from ttosc_jax.support.errors import InputError
+
+COLUMNS = (
+    Column("endpoint_site", required=True, may_be_empty=True),
+    Column("endpoint_service", may_be_empty=True),
+    Column("address", required=True),
+    Column("listen", may_be_empty=True),
+)
+ADDRESS = re.compile(r"(?:\[([0-9A-Fa-f:.]+)\]|(\w[\w.-]{0,252})):([0-9]{1,5})", re.ASCII)
+
+
+class Address(NamedTuple):
+    host: str
+    port: int
+
+    @classmethod
+    def of(cls, text: str, where: str) -> "Address":
+        """Nothing else passes, so an address is safe in any config."""
+        match = ADDRESS.fullmatch(text)
+        found = cls((match[1] or match[2]).lower(), int(match[3])) if match else cls("", 0)
+        if not 0 < found.port < 2**16 or (re.search(r":|^[\d.]+$", found.host) and not found.is_ip):
+            raise InputError(f"{where} is {text[:80]!r}, but must be HOST:PORT or [IPv6]:PORT.")
+        return found
+
+    @property
+    def is_ip(self) -> bool:
+        try:
+            ipaddress.ip_address(self.host)
+        except ValueError:
+            return False
+        return True
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+
+class Endpoints(NamedTuple):
+    path: str
+    addresses: dict[tuple[str, str], Address]  # by site and service; "" is the cloud, or any
+    listens: dict[str, Address]  # of the proxies that have their own
+
+    def find(self, site: str | None, service: str) -> Address | None:
+        """A site of None is the cloud."""
+        return self.addresses.get((site or "", service)) or self.addresses.get((site or "", ""))
+
+    def require(self, needed: Sequence[tuple[str | None, str]]) -> None:
+        if lacking := [own for own in needed if not self.find(*own)]:
+            each = (
+                f"{service!r} {'in the cloud (an empty site)' if site is None else f'at {site!r}'}"
+                for site, service in lacking[:5]
+            )
+            more = f" and {len(lacking) - 5:,} more" * (len(lacking) > 5)
+            raise InputError(f"{self.path} has no endpoint for {', '.join(each)}{more}.")
+
+
+def read_endpoints(path: str, files: Files) -> Endpoints:
+    sheet = read_sheet(path, COLUMNS, files, MAX_CELLS * MAX_SERVICES, "endpoints")
+    found = Endpoints(path, {}, {})
+    for row, values in enumerate(zip(*sheet.values.values(), strict=True)):
+        site, service, address, listen = (x if isinstance(x, str) else "" for x in values)
+        entries: list = [(found.addresses, (site, service), address, "address")]
+        entries += [(found.listens, site, listen, "listen")] * bool(listen)
+        for known, key, text, role in entries:
+            own = Address.of(text, sheet.cell(row, role))
+            if known.setdefault(key, own) != own:
+                raise InputError(f"{sheet.cell(row, role)} differs from that of an earlier row.")
+    return found

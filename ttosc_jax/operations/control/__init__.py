@@ -1,0 +1,1 @@
+"""The loop from metrics to running proxies."""

@@ -1,0 +1,57 @@
+"""The latest demand, by the controller's names."""
+
+import dataclasses
+import warnings
+
+import numpy as np
+
+from ttosc_jax.config.whole import Config
+from ttosc_jax.inputs.inventory import Inventory
+from ttosc_jax.inputs.trace import Trace, read_trace
+from ttosc_jax.operations.export.names import label
+from ttosc_jax.support.errors import InputError
+
+HISTORY_ENTRIES = 2**20
+# A site with so many requests in a frame does not fall silent by chance. Its demand fades instead.
+SURELY_BUSY, FADING = 20, 0.95
+
+
+def frame_before(config: Config, inventory: Inventory, end: int) -> np.ndarray:
+    """[K, M, J] up to that slot of the Unix epoch. Stale or missing demand is an `InputError`."""
+    slots, length_s = config.scenario.slots_per_frame, config.log.slot_seconds
+    # A proxy's own metrics have our labels for the names.
+    aliases = [label(name) for name in inventory.services]
+    names = [*dict.fromkeys([*inventory.services, *aliases])]
+    known = (inventory.cells, names, inventory.coordinates, "the controller's")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("once")
+        trace = read_trace(
+            config.log, config.scenario, config.files.decimal_mark, *known, range(end - slots, end)
+        )
+    at = np.round(trace.times_s(length_s) / length_s).astype(int) - (end - slots)
+    frame, kept = np.zeros((slots, *trace.counts.shape[1:]), np.float32), (at >= 0) & (at < slots)
+    frame[at[kept]] = trace.counts[kept]
+    if not frame[slots // 2 :].any():
+        raise InputError(f"{config.log.label} has no request in the last half frame.")
+    own, by_alias = frame[..., : len(aliases)], frame[..., [names.index(x) for x in aliases]]
+    return own + by_alias * np.not_equal(aliases, inventory.services)
+
+
+def bridged(frame: np.ndarray, last: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The frame, and the sites whose metrics seem to be missing from it."""
+    silent = ~frame.any((0, 2)) & (last.sum((0, 2)) >= SURELY_BUSY)
+    return np.where(silent[None, :, None], FADING * last, frame), np.flatnonzero(silent)
+
+
+def frames_of(trace: Trace, slots: int) -> np.ndarray:
+    """[F, K, M, J] the latest whole frames."""
+    count = min(len(trace.counts) // slots, max(1, HISTORY_ENTRIES // (slots * trace.counts[0].size)))
+    latest = trace.counts[len(trace.counts) - count * slots :]
+    return latest.reshape(count, slots, *latest.shape[1:]).astype(np.float32)
+
+
+def named(inventory: Inventory, cells: tuple[str, ...], services: tuple[str, ...]) -> Inventory:
+    """Where no table gave the names."""
+    return dataclasses.replace(
+        inventory, cells=inventory.cells or cells, services=inventory.services or services
+    )

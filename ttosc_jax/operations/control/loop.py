@@ -1,0 +1,178 @@
+"""Each slot: read demand, probe replicas, route, publish. Each frame, the policy steps first."""
+
+import math
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from ttosc_jax.evaluation.routed import Routed
+from ttosc_jax.model.shares import Shares
+from ttosc_jax.operations import outputs
+from ttosc_jax.operations.control import demand, memory, replicas
+from ttosc_jax.operations.control.start import Options, Start, started
+from ttosc_jax.operations.export import haproxy, kubernetes
+from ttosc_jax.operations.export.folder import PLAN_FORMAT, rendered, write_changed
+from ttosc_jax.operations.export.names import host
+from ttosc_jax.operations.export.routes import Routes, Target
+from ttosc_jax.operations.routes import next_routes
+from ttosc_jax.policies.interface import named_policy
+from ttosc_jax.runs.folder import locked
+from ttosc_jax.runs.parts import array_context
+from ttosc_jax.runs.run import agents_of
+from ttosc_jax.solvers.routing.batches import route_slots
+from ttosc_jax.solvers.routing.scheduler import summary
+from ttosc_jax.support import files
+from ttosc_jax.support.budget import Budget, within
+from ttosc_jax.support.errors import InputError, explain
+from ttosc_jax.support.runtime import numerics
+
+# Weights follow the mean of this share of the last frame.
+RECENT = 0.4
+
+
+@numerics()
+def control(options: Options, target: Target, out: Path, say: Callable[[str], None]) -> None:
+    """Until it is interrupted, or has decided `options.frames` more frames."""
+    start = started(options, target, out, say)
+    out.mkdir(parents=True, exist_ok=True)
+    with locked(out):
+        # Another controller may have written it since.
+        controller = Controller(start._replace(memory=memory.load(out) or start.memory), options, target, out, say)
+        slot_s, first = start.config.log.slot_seconds, controller.memory.frames
+        while True:
+            controller.tick(slot := math.floor(time.time() / slot_s))
+            if options.frames and controller.memory.frames >= first + options.frames:
+                return
+            time.sleep(max(0, (slot + 1) * slot_s - time.time()))
+
+
+class Controller:
+    def __init__(
+        self, start: Start, options: Options, target: Target, out: Path, say: Callable[[str], None]
+    ) -> None:
+        self.memory, self._start, self._world, self._options = start.memory, start, start.world, options
+        self._target, self._out, self._say = target, out, say
+        self._policy: Any = None
+        self._troubles: dict[str, str] = {}
+
+    def tick(self, slot: int) -> None:
+        """At the beginning of that slot of the Unix epoch."""
+        world, before = self._world, self.memory
+        try:
+            frame = demand.frame_before(self._start.config, world.inventory, slot)
+        except InputError as error:
+            self._report("metrics", f"Keeping the last good plan: {error}")
+        else:
+            self._report("metrics", None)
+            frame, silent = demand.bridged(frame, before.demand)
+            names = [world.cells[site] for site in silent]
+            self._report("sites", f"No metrics from {names}: using their last." if names else None)
+            self.memory = before._replace(demand=frame)
+            if not 0 <= slot - before.frame_end < len(frame):
+                with within(Budget(self._options.time_limit)):
+                    self._decide(frame, slot)
+        drained_by = time.time() - self._options.drain_seconds
+        now = self.memory.replicas.advanced(world.network, self._healthy(), drained_by)
+        self.memory = self.memory._replace(replicas=now)
+        # First, so that a controller that resumes never knows less than the proxies were told.
+        memory.save(self._out, self.memory)
+        if self._publish():
+            self.memory = self.memory._replace(replicas=now.published(time.time()))
+
+    def _decide(self, frame: np.ndarray, slot: int) -> None:
+        now, network, options = self.memory, self._world.network, self._options
+        if not len(now.history):
+            now = now._replace(history=frame[None])
+        if self._policy is None:
+            self._say("Compiling the policy ...")
+            present = now.replicas.wanted if now.replicas.wanted.any() else None
+            context = array_context(self._world.config, self._world.env.system, now.history, present)
+            run = self._start.run
+            self._policy = agents_of(run, context) if run else named_policy(options.policy, context)
+        leaves, form = jax.tree.flatten(self._policy.init())
+        if now.policy == options.policy and [x.shape for x in now.state] == [x.shape for x in leaves]:
+            leaves = now.state
+        elif now.state:
+            self._say(f"The memory is of another policy, so {options.policy} starts anew.")
+        state = jax.tree.unflatten(form, leaves)._replace(deployment=now.replicas.wanted)
+        state, chosen = self._policy.step(state, frame)
+        most = options.max_changes if now.replicas.wanted.any() else chosen.size
+        wanted = replicas.limited(network, now.replicas.wanted, chosen, frame, most)
+        one = jax.tree.map(lambda x: x[None], (state, frame, wanted))
+        shares = self._policy.shares(*one) or Shares.equal(wanted[None])
+        self.memory = now._replace(
+            policy=options.policy,
+            frame_end=slot,
+            frames=now.frames + 1,
+            replicas=now.replicas._replace(wanted=wanted),
+            shares=np.concatenate(shares, dtype=np.float32),
+            state=[np.asarray(leaf) for leaf in jax.tree.leaves(state)],
+        )
+        self._say(
+            f"Frame {now.frames + 1}: {frame.sum():,.0f} requests; {(wanted > now.replicas.wanted).sum()} "
+            f"to start, {(wanted < now.replicas.wanted).sum()} to remove, {(wanted != chosen).sum()} put off."
+        )
+
+    def _healthy(self) -> np.ndarray:
+        world, target, now = self._world, self._target, self.memory.replicas
+        asked, healthy = now.running & now.wanted, now.running & False
+        names = [(world.cells[m], world.services[j]) for m, j in np.argwhere(asked)]
+        each = [(kubernetes.replica_address(target, *own), host(own[1])) for own in names]
+        healthy[asked] = replicas.answers(each, target.health_path)
+        waiting = [own for own, good in zip(names, healthy[asked], strict=True) if not good]
+        listed = ", ".join(f"{service!r} at {site!r}" for site, service in waiting[:5])
+        self._report("replicas", f"Waiting for {len(waiting)} replica(s): {listed}" if waiting else None)
+        return healthy
+
+    def _plan(self) -> dict[str, Any]:
+        """What `export` and a spreadsheet need of plan.json."""
+        world, now, env = self._world, self.memory, self._world.env
+        serving, shares = now.replicas.serving[None], Shares(*now.shares[:, None])
+        recent = now.demand[-math.ceil(RECENT * len(now.demand)) :].mean(0, keepdims=True)
+        solved = route_slots(env.system, serving, recent, env.tolerance, env.max_iterations, shares)
+        best, running = summary(solved, recent), now.replicas.running
+        held = {cell: np.flatnonzero(row) for cell, row in zip(world.cells, running, strict=True)}
+        return {
+            "format": PLAN_FORMAT,
+            "deployment": {cell: [world.services[j] for j in own] for cell, own in held.items()},
+            "cpu_share": {
+                cell: {world.services[j]: int(1e6 * row[j]) / 1e6 for j in own}
+                for (cell, own), row in zip(held.items(), now.shares[0], strict=True)
+            },
+            "routing": next_routes(world, Routed(env.system, serving, recent, best, best, shares)),
+            "network": {"cells": world.cells, "services": world.services}
+            | {name: getattr(world.network, name).tolist() for name in ("cpu_ghz", "service_gb")},
+        }
+
+    def _publish(self) -> bool:
+        """Whether every proxy that runs has the new weights."""
+        plan, target = self._plan(), self._target
+        routes, followed = Routes.of(plan), True
+        try:
+            write_changed(self._out, rendered(routes, target))
+            outputs.write_deployment(self._out, plan)
+            files.write_json(self._out / "plan.json", plan)
+        except OSError as error:
+            self._report("files", f"Keeping the last files: {explain(error)}")
+            return False
+        self._report("files", None)
+        for site in routes.sites if target.applied and target.to == "haproxy" else ():
+            try:
+                haproxy.apply(routes, target, site, self._out)
+                self._report(f"proxy {site!r}", None)
+            except OSError as error:
+                # One that does not run will start from its file.
+                followed &= isinstance(error, FileNotFoundError | ConnectionRefusedError)
+                self._report(f"proxy {site!r}", f"The proxy of {site!r} is not updated: {explain(error)}")
+        return followed
+
+    def _report(self, topic: str, trouble: str | None) -> None:
+        """Each trouble is said once, and so is its end."""
+        if trouble != (before := self._troubles.pop(topic, None)) and (trouble or before):
+            self._say(trouble or f"In order again: {topic}.")
+        if trouble:
+            self._troubles[topic] = trouble

@@ -1,0 +1,86 @@
+"""How a deployment changes while it serves: a few replicas at a time, healthy first, drained last."""
+
+import http.client
+import socket
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import numpy as np
+
+from ttosc_jax.inputs.endpoints import Address
+from ttosc_jax.model.network import Network
+
+PROBE_S, PROBES_AT_ONCE = 2, 32
+
+
+class Replicas(NamedTuple):
+    """[M, J]"""
+
+    wanted: np.ndarray
+    running: np.ndarray  # asked of whoever starts them, and so taking up storage
+    serving: np.ndarray
+    idle_since: np.ndarray  # when the proxies were known to send it nothing more, or infinity
+
+    @classmethod
+    def of(cls, present: np.ndarray) -> "Replicas":
+        return cls(present, present, present & False, np.full(present.shape, np.inf))
+
+    def advanced(self, network: Network, healthy: np.ndarray, drained_by: float) -> "Replicas":
+        """`healthy` is of those that run. One that has been idle since `drained_by` is removed."""
+        running = self.running & (self.wanted | (self.idle_since > drained_by))
+        for site, service in np.argwhere(self.wanted & ~running):
+            running[site, service] = True
+            running[site, service] = network.fits(running)[site]
+        idle_since = np.where(running & ~self.wanted, self.idle_since, np.inf)
+        return Replicas(self.wanted, running, self.running & self.wanted & healthy, idle_since)
+
+    def published(self, now: float) -> "Replicas":
+        leaving = self.running & ~self.wanted & ~self.serving
+        return self._replace(idle_since=np.where(leaving, self.idle_since.clip(max=now), np.inf))
+
+
+def limited(
+    network: Network, present: np.ndarray, chosen: np.ndarray, frame: np.ndarray, most: int
+) -> np.ndarray:
+    """At most `most` starts and removals toward `chosen`: first where tasks lack replicas most."""
+    if (present != chosen).sum() <= most:
+        return chosen
+    found, tasks = present.copy(), frame.sum((0, 1)) + 1e-9
+
+    def by_need(pairs: np.ndarray, offset: float) -> list[list[int]]:
+        need = tasks / (found.sum(0) + offset)
+        return sorted(np.argwhere(pairs).tolist(), key=lambda at: need[at[1]])
+
+    untried = chosen & ~present
+    while untried.any() and (found != present).sum() < most:
+        site, service = by_need(untried, 0.1)[-1]
+        trial, untried[site, service] = found.copy(), False
+        trial[site, service] = True
+        for at, leaving in by_need(found & ~chosen, -0.9 + (found.sum(0) == 0)):
+            if at == site and not network.fits(trial)[site]:
+                trial[site, leaving] = False
+        found = trial if (trial != present).sum() <= most else found
+    # If no start is within the limit, this makes room for one in the next frame.
+    for site, service in by_need(found & ~chosen, 0.1)[: most - (found != present).sum()]:
+        found[site, service] = False
+    return found
+
+
+def answers(addresses: list[tuple[Address, str]], path: str | None) -> list[bool]:
+    """Whether each takes a connection, or with a `path` gives a success for that host's."""
+
+    def probe(own: tuple[Address, str]) -> bool:
+        connection = http.client.HTTPConnection(*own[0], timeout=PROBE_S)
+        try:
+            if path is None:
+                socket.create_connection(own[0], PROBE_S).close()
+                return True
+            connection.request("GET", path, headers={"Host": own[1]})
+            return connection.getresponse().status < 400
+        except (OSError, UnicodeError, http.client.HTTPException):
+            return False
+        finally:
+            connection.close()
+
+    with ThreadPoolExecutor(PROBES_AT_ONCE) as pool:
+        return list(pool.map(probe, addresses))

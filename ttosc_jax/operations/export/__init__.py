@@ -1,0 +1,1 @@
+"""A plan as the configs of proxies and clusters."""

@@ -1,0 +1,51 @@
+"""The folder of an export."""
+
+import json
+from collections.abc import Iterable
+from pathlib import Path
+
+from ttosc_jax.operations.export import envoy, haproxy, kubernetes
+from ttosc_jax.operations.export.names import host
+from ttosc_jax.operations.export.routes import Routes, Target
+from ttosc_jax.support import files
+
+FORMAT, PLAN_FORMAT = 1, 1
+# Each gives a site's files by their paths, the one to start with last.
+WRITERS = {"haproxy": haproxy.files, "envoy": envoy.files, "kubernetes": kubernetes.files}
+
+
+def export_plan(plan: Path, target: Target, out: Path) -> None:
+    path = plan / "plan.json" if plan.is_dir() else plan
+    document = files.read_json(path, PLAN_FORMAT)
+    with files.reading(path):
+        routes = Routes.of(document)
+    replicas = [(site, name) for site, own in routes.cpu_ghz.items() for name in own]
+    require_endpoints(target, routes.services, replicas)
+    contents = rendered(routes, target)
+    write_changed(files.new_folder(out), contents)
+
+
+def require_endpoints(
+    target: Target, services: Iterable[str], replicas: list[tuple[str, str]]
+) -> None:
+    """Kubernetes finds its replicas itself."""
+    own = [] if target.to == "kubernetes" else replicas
+    target.endpoints.require([*own, *((None, name) for name in services)])
+
+
+def rendered(routes: Routes, target: Target) -> dict[str, str]:
+    contents, starts = dict[str, str](), {}
+    for site in routes.sites:
+        own = WRITERS[target.to](routes, target, site)
+        contents, starts[site] = contents | own, [*own][-1]
+    hosts = {service: host(service) for service in routes.services}
+    index = {"format": FORMAT, "to": target.to, "files": starts, "hosts": hosts}
+    return contents | {"export.json": json.dumps(index, indent=1) + "\n"}
+
+
+def write_changed(out: Path, contents: dict[str, str]) -> None:
+    """Each file is moved into place whole, which is also how Envoy notices it."""
+    for name, text in contents.items():
+        if not (path := out / name).is_file() or path.read_bytes() != text.encode():
+            path.parent.mkdir(parents=True, exist_ok=True)
+            files.write_whole(path, text)

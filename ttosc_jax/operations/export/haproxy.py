@@ -1,0 +1,88 @@
+"""HAProxy: a backend for each service, with the cloud as its backup."""
+
+import os
+import socket
+from collections.abc import Iterator
+from pathlib import Path
+
+from ttosc_jax.inputs.endpoints import Address
+from ttosc_jax.operations.export.names import host, label
+from ttosc_jax.operations.export.routes import Node, Routes, Target
+
+MOST_WEIGHT, COMMANDS_AT_ONCE, TIMEOUT_S = 256, 50, 3
+DEFAULTS = """
+defaults
+    mode http
+    balance roundrobin
+    timeout connect 2s
+    timeout client 60s
+    timeout server 60s
+    retries 3
+    option redispatch 1
+    default-server init-addr last,libc,none
+"""
+# A refused connection counts at once, so that its request is tried elsewhere.
+CHECKED = "check inter 1s fall 2 rise 1 observe layer4 error-limit 1 on-error mark-down"
+
+
+def files(routes: Routes, target: Target, site: str) -> dict[str, str]:
+    lines = ["global", f"    stats socket unix@{_socket(site)} mode 600 level admin"] * target.applied
+    lines += [DEFAULTS, "frontend ttosc_in", f"    bind {_written(target.listen_at(site))}"]
+    lines.append("    http-request set-var(txn.host) req.hdr(host),field(1,:),lower")
+    lines += [
+        f"    use_backend {label(name)} if {{ var(txn.host) -m str {host(name)} }}"
+        for name in routes.services
+    ]
+    for service in routes.services:
+        lines += ["", f"backend {label(service)}"]
+        if target.health_path:
+            lines.append("    option httpchk")
+            lines.append(f"    http-check send meth GET uri {target.health_path} hdr Host {host(service)}")
+        for node, weight in _servers(routes, target, site, service):
+            server = f"{_server(node)} {_written(target.address(node, service))}"
+            lines.append(f"    server {server} weight {weight} {CHECKED * (node is not None)}".rstrip())
+        lines.append(f"    server cloud_backup {_written(target.address(None, service))} backup")
+    return {f"sites/{label(site)}.cfg": "\n".join(lines).lstrip() + "\n"}
+
+
+def apply(routes: Routes, target: Target, site: str, folder: Path) -> None:
+    """Set the weights through the runtime API. Those that rise go first, so that some are left."""
+    each = [
+        (-weight, f"set server {label(service)}/{_server(node)} weight {weight}")
+        for service in routes.services
+        for node, weight in _servers(routes, target, site, service)
+    ]
+    commands, opened = [command for _, command in sorted(each)], os.open(folder, os.O_RDONLY)
+    # The path of a socket may have only about 100 bytes.
+    short = Path(f"/proc/self/fd/{opened}")
+    try:
+        for first in range(0, len(commands), COMMANDS_AT_ONCE):
+            with socket.socket(socket.AF_UNIX) as connection:
+                connection.settimeout(TIMEOUT_S)
+                connection.connect(str((short if short.is_dir() else folder) / _socket(site)))
+                connection.sendall(f"{';'.join(commands[first:][:COMMANDS_AT_ONCE])}\n".encode())
+                with connection.makefile(errors="replace") as stream:
+                    if complaint := stream.read().strip():
+                        raise OSError(f"{complaint.splitlines()[0]} Reload it with its new file")
+    finally:
+        os.close(opened)
+
+
+def _servers(routes: Routes, target: Target, site: str, service: str) -> Iterator[tuple[Node, int]]:
+    weights = routes.weights(site, service, MOST_WEIGHT)
+    # The runtime API changes the servers that there are, so a controller lists all.
+    for node in (*routes.sites, None) if target.controlled else weights:
+        if target.endpoints.find(node, service):
+            yield node, weights.get(node, 0)
+
+
+def _server(node: Node) -> str:
+    return "cloud" if node is None else label(node)
+
+
+def _socket(site: str) -> str:
+    return f"sites/{label(site)}.sock"
+
+
+def _written(address: Address) -> str:
+    return f"{'ipv6@' * (':' in address.host)}{address.host}:{address.port}"

@@ -1,0 +1,176 @@
+"""All contenders run side by side, each with its own proxies and servers, on the same requests."""
+
+import asyncio
+import contextlib
+import json
+import signal
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ttosc_jax.model.queue import QueueModel
+from ttosc_jax.model.system import System
+from ttosc_jax.studies.benchmarks.live import programs, scenario
+from ttosc_jax.studies.benchmarks.live.scenario import NETWORK, SERVICES, SITES
+from ttosc_jax.studies.benchmarks.live.servers import CLOUD, HOST, Fleet, timed
+
+CONTROL, POPULARITY = "control", "Popularity, local first"
+SPILL_AT = 4
+# The others, by the requests at which a server spills over. All but one take control's deployment.
+RIVALS = {"local first": SPILL_AT, "least connections": None, POPULARITY: SPILL_AT}
+SECONDS, DRAIN_S, DRILL_S, PATIENCE_S = 60, 2, 3, 600
+
+
+def measure(runs: int, seconds: float = SECONDS) -> dict[str, Any]:
+    for name in ("haproxy", "prometheus"):
+        programs.program(name)
+    usual = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        return {"seconds": seconds, "runs": [_run(seed, seconds) for seed in range(runs)]}
+    finally:
+        signal.signal(signal.SIGTERM, usual)
+
+
+def _run(seed: int, seconds: float) -> dict[str, Any]:
+    with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as stack:
+        contest = _Contest(Path(folder), stack, seed)
+        drills = asyncio.run(contest.play(seconds))
+    scored = [own for own in contest.requests if own[0] in ("first", "shifted")]
+    rows = {}
+    for name, delays in zip(contest.fleets, np.transpose([own[1] for own in scored]), strict=True):
+        rows[name] = {"mean_s": float(np.nanmean(delays)), "p95_s": float(np.nanpercentile(delays, 95))}
+        rows[name]["failed"] = int(np.isnan(delays).sum())
+    for phase, drill in drills.items():
+        delays = [own[1][0] for own in contest.requests if own[0] == phase]
+        drill |= {"requests": len(delays), "failed": int(np.isnan(delays).sum())}
+    held = np.array([own[1] for own in contest.plans])
+    return {
+        "requests": len(scored),
+        "contenders": rows,
+        "predicted_s": _predicted_s(contest.plans),
+        "changes": int((held[1:] != held[:-1]).sum()),
+        "drills": drills,
+    }
+
+
+def _predicted_s(plans: list[tuple[bool, np.ndarray, np.ndarray]]) -> float:
+    """By `QueueModel`, for the true rates under the weights that held at each moment."""
+    shifted, held, routing = map(np.array, zip(*plans, strict=True))
+    demand = np.array([*map(scenario.rates, shifted)])
+    return float(System.of(NETWORK, QueueModel(1)).slot_delay_s(held, demand, routing).mean())
+
+
+class _Contest:
+    def __init__(self, folder: Path, stack: contextlib.ExitStack, seed: int) -> None:
+        self._folder, self._stack, self._rng = folder, stack, np.random.default_rng(seed)
+        self._ports = iter([*programs.free_ports(100)])
+        places = [*np.ndindex(len(SITES), len(SERVICES)), CLOUD]
+        self.fleets = {
+            name: Fleet({at: next(self._ports) for at in places}, abrupt=name == CONTROL)
+            for name in (CONTROL, *RIVALS)
+        }
+        self._listens = {name: [next(self._ports) for _ in SITES] for name in self.fleets}
+        self.requests: list[tuple[str, list[float]]] = []  # the phase, and each contender's delay
+        self.plans: list[tuple[bool, np.ndarray, np.ndarray]] = []
+        self._phase, self._routing = "warming", np.zeros((len(SERVICES), len(SITES), len(SITES) + 1))
+
+    async def play(self, seconds: float) -> dict[str, dict[str, int]]:
+        metrics = {site: next(self._ports) for site in SITES}
+        prometheus = self._stack.enter_context(programs.prometheus(self._folder, port := next(self._ports), metrics))
+        self._controller = self._start_controller(port)
+        await self._until((self._folder / "control" / "plan.json").exists)
+        self._start_proxies(metrics)
+        background, under_way = [asyncio.create_task(self._follow())], set[asyncio.Task]()
+        try:
+            background.append(asyncio.create_task(self._load(under_way)))
+            await self._until(lambda: "Frame 3:" in (self._folder / "control.log").read_text())
+            for self._phase in ("first", "shifted"):
+                await asyncio.sleep(seconds / 2)
+
+            fleet, busiest = self.fleets[CONTROL], scenario.rates(True).sum(0).argmax()
+            self._phase, victim = "a replica killed", self._routing[busiest, :, :-1].sum(0).argmax()
+            await asyncio.sleep(1)  # so that no scored request is under way
+            fleet.killed.add(at := (int(victim), int(busiest)))
+            drills = {self._phase: {"in_flight": fleet.remove(at) if self._held[at] else 0}}
+            await asyncio.sleep(DRILL_S)
+            for self._phase, process in (("Prometheus stopped", prometheus), ("control killed", self._controller)):
+                process.kill()
+                drills[self._phase] = {}
+                await asyncio.sleep(DRILL_S)
+            for task in filter(asyncio.Task.done, background):
+                task.result()
+        finally:
+            for task in background:
+                task.cancel()
+            await asyncio.gather(*under_way)
+            for fleet in self.fleets.values():
+                fleet.close()
+        return drills
+
+    def _start_controller(self, prometheus: int) -> Any:
+        ports, rows = self.fleets[CONTROL].ports, [("site", "service", "address", "listen")]
+        rows += [
+            (SITES[m], SERVICES[j], f"{HOST}:{ports[m, j]}", f"{HOST}:{self._listens[CONTROL][m]}")
+            for m, j in np.ndindex(len(SITES), len(SERVICES))
+        ]
+        scenario.write_table(self._folder / "endpoints.csv", *rows, ("", "", f"{HOST}:{ports[CLOUD]}", ""))
+        command = [sys.executable, "-m", "ttosc_jax.control", *scenario.control_flags(self._folder)]
+        command += ["--prometheus", f"http://{HOST}:{prometheus}", "--query", programs.QUERY, "--since", "1m"]
+        command += ["--service-column", "proxy", "--to", "haproxy", "--endpoints", "endpoints.csv", "--apply"]
+        command += ["--drain-seconds", DRAIN_S, "--out", "control"]
+        return self._stack.enter_context(programs.child(command, self._folder, "control.log"))
+
+    def _start_proxies(self, metrics: dict[str, int]) -> None:
+        haproxy = [programs.program("haproxy"), "-db", "-f"]
+        for m, site in enumerate(SITES):
+            (own := self._folder / f"{site}.cfg").write_text(programs.METRICS.format(HOST, metrics[site]))
+            command = [*haproxy, f"sites/{site}.cfg", "-f", own]
+            self._stack.enter_context(programs.child(command, self._folder / "control", ".proxies.log"))
+            for number, (name, spill_at) in enumerate(RIVALS.items()):
+                config = programs.rival_config(m, self._listens[name][m], self.fleets[name].ports, spill_at)
+                (own := self._folder / f"{site}-{number}.cfg").write_text(config)
+                self._stack.enter_context(programs.child([*haproxy, own], self._folder, "proxies.log"))
+
+    async def _until(self, ready: Callable[[], bool]) -> None:
+        ends = time.monotonic() + PATIENCE_S
+        while not ready():
+            if self._controller.poll() is not None or time.monotonic() > ends:
+                said = (self._folder / "control.log").read_text()[-1500:]
+                raise ChildProcessError(f"The controller did not get going: {said}")
+            await asyncio.sleep(0.2)
+
+    async def _follow(self) -> None:
+        """The part of an orchestrator, which runs what the controller's folder lists."""
+        while True:
+            plan = json.loads((self._folder / "control" / "plan.json").read_bytes())
+            self._held = np.array([[x in plan["deployment"][site] for x in SERVICES] for site in SITES])
+            self._routing = np.zeros_like(self._routing)
+            for rule in plan["routing"]:
+                way = SITES.index(rule["site"]), (*SITES, None).index(rule["to"])
+                self._routing[SERVICES.index(rule["service"]), *way] = rule["share"]
+            if self._phase in ("first", "shifted"):
+                self.plans.append((self._phase == "shifted", self._held, self._routing))
+            for name, fleet in self.fleets.items():
+                await fleet.deploy(scenario.popular() if name == POPULARITY else self._held)
+            await asyncio.sleep(0.1)
+
+    async def _load(self, under_way: set[asyncio.Task]) -> None:
+        """Open loop: a request leaves at its time, whatever became of the others."""
+
+        async def send(phase: str, origin: int, service: int, work: float) -> None:
+            each = (timed(ports[origin], origin, service, work) for ports in self._listens.values())
+            self.requests.append((phase, await asyncio.gather(*each)))
+
+        due = time.monotonic()
+        while True:
+            rates = scenario.rates(self._phase not in ("warming", "first"))
+            due += self._rng.exponential(1 / rates.sum())
+            await asyncio.sleep(due - time.monotonic())
+            drawn = divmod(self._rng.choice(rates.size, p=rates.ravel() / rates.sum()), len(SERVICES))
+            under_way.add(task := asyncio.create_task(send(self._phase, *drawn, self._rng.exponential())))
+            task.add_done_callback(under_way.discard)
