@@ -9,6 +9,7 @@ import time
 
 import pytest
 from logs import START, counted, read, stamp
+from servers import PORTS, program
 
 WEB, ISO = stamp("%d/%b/%Y:%H:%M:%S")(START), stamp("%Y-%m-%dT%H:%M:%S")(START)
 LINES = {
@@ -87,15 +88,12 @@ def ask(port, request):
 
 @pytest.mark.parametrize("server", ["nginx", "haproxy"])
 def test_a_real_server_logs_exactly_what_was_sent(server, tmp_path):
-    if not (program := shutil.which(server) or shutil.which(server, path="/usr/sbin")):
-        pytest.skip(f"It needs the server: apt-get install {server}")
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        port = free.getsockname()[1]
+    port = next(PORTS)
     config, log = tmp_path / "config", tmp_path / "site.log"
     config.write_text({"nginx": NGINX, "haproxy": HAPROXY}[server].format(tmp_path, port))
     flags = {"nginx": ["-e", "stderr", "-c", config], "haproxy": ["-db", "-f", config]}[server]
     sent = collections.Counter()
-    with log.open("a") as out, subprocess.Popen([program, *flags], stdout=out) as process:
+    with log.open("a") as out, subprocess.Popen([program(server), *flags], stdout=out) as process:
         try:
             for _ in range(200):
                 with contextlib.suppress(ConnectionRefusedError):

@@ -1,0 +1,132 @@
+import collections
+import contextlib
+import json
+
+import numpy as np
+import psutil
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from reference import random_network
+from servers import HOST, PORTS, answering, get, program, proxy, until
+
+from ttosc_jax.inputs.endpoints import Address, Endpoints
+from ttosc_jax.operations.control import loop, memory
+from ttosc_jax.operations.control.replicas import limited
+from ttosc_jax.operations.control.start import Options, started
+from ttosc_jax.operations.export.routes import Target
+from ttosc_jax.runs.folder import locked
+from ttosc_jax.studies.benchmarks import live, report
+
+SLOT, SITES, SERVICES = 30_000_000, "ab", "tuvwxyz"
+
+
+class Bench:
+    """Two sites with room for one service each. Demand is for t, and from `SLOT` on for u."""
+
+    def __init__(self, tiny, folder, to, policy):
+        self.out, self.said, self.listen = folder / "out", [], next(PORTS)
+        self.ports = {(site, service): next(PORTS) for site in ("", *SITES) for service in "tu"}
+        addresses = {(site, ""): Address(HOST, next(PORTS)) for site in ("", *SITES)}
+        addresses |= {own: Address(HOST, port) for own, port in self.ports.items()}
+        (folder / "sites").write_text("name,storage_gb\na,1\nb,1\n")
+        (folder / "services").write_text("name,size_gb\n" + "".join(f"{x},1\n" for x in SERVICES))
+        (folder / "today").write_text("site,service\na,t\nb,t\n")
+        rows = (f"{60 * (SLOT + n)},{x},{'tu'[n >= 0]},9\n" for n in range(-3, 30) for x in SITES)
+        (folder / "trace").write_text("time,site,service,count\n" + "".join(rows))
+        config = tiny.replace(**{name: folder / name for name in ("sites", "services", "trace")})
+        self.options = Options(config, policy, None, [str(folder / "today")], None, 2, 0, 1)
+        where = Endpoints("endpoints", addresses, {}), Address(HOST, self.listen)
+        self.target = Target(to, *where, None, "x", "x", 2.5, controlled=True, applied=True)
+
+    def controller(self):
+        start = started(self.options, self.target, self.out, self.said.append)
+        self.out.mkdir(exist_ok=True)
+        return loop.Controller(start, self.options, self.target, self.out, self.said.append)
+
+    def serve(self, site, service):
+        return answering(self.ports[site, service], site or "cloud")
+
+    def deployed(self):
+        return "".join(x for own in json.loads((self.out / "plan.json").read_bytes())["deployment"].values() for x in own)
+
+    def answers(self, service):
+        return {get(self.listen, service) for _ in range(30)}
+
+
+@pytest.mark.parametrize("kind", ["haproxy", "envoy"])
+def test_replicas_are_healthy_before_traffic_and_drained_before_removal(tiny, tmp_path, kind):
+    bench = Bench(tiny, tmp_path, kind, "popularity")
+    with contextlib.ExitStack() as stack:
+        for own in (("", "t"), ("", "u"), ("a", "t"), ("b", "t")):
+            stack.enter_context(bench.serve(*own))
+        (controller := bench.controller()).tick(SLOT)
+        file = json.loads((bench.out / "export.json").read_bytes())["files"]["a"]
+        stack.enter_context(proxy(kind, bench.out, file, bench.listen))
+        until(lambda: bench.answers("t") == {"a"})
+
+        controller.tick(SLOT + 3)  # two changes: one site swaps
+        assert bench.deployed() == "tt"
+        leaving = "ab"[controller.memory.replicas.wanted[:, 1].argmax()]
+        until(lambda: leaving not in bench.answers("t"))
+        controller.tick(SLOT + 4)
+        assert sorted(bench.deployed()) == ["t", "u"]
+        controller.tick(SLOT + 5)
+        assert bench.answers("u") == {"cloud"}
+        assert any("Waiting for 1 replica" in line for line in bench.said)
+        stack.enter_context(bench.serve(leaving, "u"))
+        controller.tick(SLOT + 5)
+        until(lambda: leaving in bench.answers("u"))
+        assert bench.answers("u") <= {leaving, "cloud"}
+
+        before = (bench.out / "plan.json").read_bytes()
+        controller.tick(SLOT + 90)
+        assert "Keeping the last good plan" in bench.said[-1]
+        assert (bench.out / "plan.json").read_bytes() == before
+
+
+def test_a_controller_resumes_with_the_policys_memory_and_works_alone(tiny, tmp_path):
+    kept = []
+    for name in ("whole", "broken"):
+        (tmp_path / name).mkdir()
+        bench = Bench(tiny, tmp_path / name, "kubernetes", "pretrained")
+        controller = bench.controller()
+        for slot in range(SLOT, SLOT + 7):
+            controller = bench.controller() if name == "broken" else controller
+            controller.tick(slot)
+        kept.append(memory.load(bench.out))
+    assert [own.frames for own in kept] == [3, 3]
+    np.testing.assert_equal(kept[0].state, kept[1].state)
+
+    with locked(bench.out), pytest.raises(ValueError, match="Another process"):
+        loop.control(bench.options, bench.target, bench.out, print)
+    with pytest.raises(ValueError, match="never overwritten"):
+        loop.control(bench.options, bench.target, tmp_path, print)
+    (bench.out / "control.npz").write_bytes(b"cut")
+    with pytest.raises(ValueError, match=r"control\.npz is damaged"):
+        bench.controller()
+
+
+@given(seed=st.integers(0, 999), most=st.integers(1, 5))
+def test_limited_changes_fit_and_arrive(seed, most):
+    rng = np.random.default_rng(seed)
+    network, frame = random_network(rng, 3, 6), rng.poisson(2, (2, 3, 6))
+    present, chosen = (x & (np.cumsum(x * network.service_gb, 1) < 0.61) for x in rng.random((2, 3, 6)) < 0.6)
+    while left := (present != chosen).sum():
+        after = limited(network, present, chosen, frame, most)
+        assert network.fits(after).all()
+        assert 0 < (after != present).sum() == left - (after != chosen).sum() <= most
+        present = after
+
+
+def test_no_request_fails_live_and_no_process_is_left(monkeypatch):
+    program("haproxy"), program("prometheus")
+    monkeypatch.setattr("ttosc_jax.studies.benchmarks.live.contest.DRILL_S", 1)
+    before = set(psutil.Process().children(recursive=True))
+    found = live.measure(1, 10)
+    assert set(psutil.Process().children(recursive=True)) <= before
+    (run,) = found["runs"]
+    assert run["contenders"]["control"]["failed"] == 0
+    for drill in run["drills"].values():
+        assert drill["failed"] <= drill.get("in_flight", 0) < drill["requests"]
+    assert "least connections" in report.live(found)
