@@ -38,7 +38,11 @@ def until(ready, seconds=60):
 def running(arguments, port, **options):
     with subprocess.Popen(arguments, **options) as process:
         try:
-            until(lambda: process.poll() is not None or not socket.create_connection((HOST, port)).close())
+            until(
+                lambda: (
+                    process.poll() is not None or not socket.create_connection((HOST, port)).close()
+                )
+            )
             assert process.poll() is None
             yield process
         finally:
@@ -46,7 +50,10 @@ def running(arguments, port, **options):
 
 
 def proxy(kind, folder, file, port):
-    flags = {"haproxy": ["-db", "-f"], "envoy": ["--disable-hot-restart", "--concurrency", "1", "-l", "warn", "-c"]}
+    flags = {
+        "haproxy": ["-db", "-f"],
+        "envoy": ["--disable-hot-restart", "--concurrency", "1", "-l", "warn", "-c"],
+    }
     return running([program(kind), *flags[kind], file], port, cwd=folder)
 
 

@@ -2,7 +2,6 @@
 
 import collections
 import contextlib
-import shutil
 import socket
 import subprocess
 import time
@@ -14,20 +13,22 @@ from servers import PORTS, program
 WEB, ISO = stamp("%d/%b/%Y:%H:%M:%S")(START), stamp("%Y-%m-%dT%H:%M:%S")(START)
 LINES = {
     "common": f'2001:db8::1 - ann b [{WEB} +0000] "GET {{}} HTTP/1.0" 200 -',
-    "virtual host": f'shop.test:443 192.0.2.1 - - [{WEB} +0000] "GET {{}} HTTP/2" 200 5 "-" "a \\"b\\""',
-    "syslog": f'Jan 15 08:00:00 h nginx[3]: ::1 - - [{WEB} +0000] "GET {{}} HTTP/1.1" 200 5 "-" "-"',
-    "haproxy": f'::1:80 [{WEB}.005] in~ b/<NOSRV> 0/-1/-1/-1/+0 503 9 - - SC-- 1/1/0/0/0 0/0 {{{{a|b}}}} '
-    '"GET https://shop.test{} HTTP/2.0"',
-    "envoy": f'[{ISO}.310Z] "POST {{}} HTTP/2" 204 - 154 0 226 100 "192.0.2.1" "a b" "id" "shop.test" '
-    '"192.0.2.2:80"',
+    "virtual host": f'shop.test:443 192.0.2.1 - - [{WEB} +0000] "GET {{}} HTTP/2" 200 5 "-" '
+    '"a \\"b\\""',
+    "syslog": f'Jan 15 08:00:00 h nginx[3]: ::1 - - [{WEB} +0000] "GET {{}} HTTP/1.1" 200 5',
+    "haproxy": f"::1:80 [{WEB}.005] in~ b/<NOSRV> 0/-1/-1/-1/+0 503 9 - - SC-- 1/1/0/0/0 0/0 "
+    '{{a|b}} "GET https://shop.test{} HTTP/2.0"',
+    "envoy": f'[{ISO}.310Z] "POST {{}} HTTP/2" 204 - 154 0 226 100 "192.0.2.1" "a b" "id" '
+    '"shop.test" "192.0.2.2:80"',
     "application balancer": f"h2 {ISO}.186641Z app/lb/50d 192.0.2.1:2817 - -1 -1 -1 503 - 34 366 "
     '"GET https://shop.test:443{} HTTP/2.0" "curl/7" - - arn "Root=1"',
     "classic balancer": f"{ISO}.9Z lb 192.0.2.1:2817 192.0.2.2:80 0.1 0.1 0.1 200 200 0 29 "
     '"GET http://shop.test:80{} HTTP/1.1" "curl/7" - -',
-    "cloudfront": "#Version: 1.0\n#Fields: date time x-edge-location cs(Host) cs-uri-stem x-host-header\n"
-    + ISO.replace("T", "\t")
-    + "\tFRA2\td1.test\t{}\tshop.test",
-    "w3c without dates": '#Date: 15-Jan-2027 00:00:00\n#Fields: time cs(User-Agent) cs-uri\n08:00:00 "a b" {}',
+    "cloudfront": "#Version: 1.0\n"
+    "#Fields: date time x-edge-location cs(Host) cs-uri-stem x-host-header\n"
+    "2027-01-15\t08:00:00\tFRA2\td1.test\t{}\tshop.test",
+    "w3c without dates": "#Date: 15-Jan-2027 00:00:00\n#Fields: time cs(User-Agent) cs-uri\n"
+    '08:00:00 "a b" {}',
 }
 PATHS = {"/": "/", "/?a=/b": "/", "/maps": "maps", "//maps/a/?b": "maps", "/caf%C3%A9/x": "café"}
 
@@ -35,7 +36,9 @@ PATHS = {"/": "/", "/?a=/b": "/", "/maps": "maps", "//maps/a/?b": "maps", "/caf%
 @pytest.mark.parametrize("form", LINES)
 def test_a_form_gives_the_first_segment_or_the_host(form, tmp_path):
     lines = [LINES[form].format(path) for path in PATHS]
-    (path := tmp_path / "north.access.log.1").write_text("\n".join([*lines, "", lines[0].split("\n")[-1][:12]]))
+    (path := tmp_path / "north.access.log.1").write_text(
+        "\n".join([*lines, "", lines[0].split("\n")[-1][:12]])
+    )
     trace = read(path, cell_from_file=True)
     assert counted(trace) == collections.Counter((0, "north", name) for name in PATHS.values())
     assert (trace.starts_s, sum(trace.dropped.values())) == ((START,), 1)

@@ -1,4 +1,3 @@
-import collections
 import contextlib
 import json
 
@@ -48,7 +47,11 @@ class Bench:
         return answering(self.ports[site, service], site or "cloud")
 
     def deployed(self):
-        return "".join(x for own in json.loads((self.out / "plan.json").read_bytes())["deployment"].values() for x in own)
+        return "".join(
+            x
+            for own in json.loads((self.out / "plan.json").read_bytes())["deployment"].values()
+            for x in own
+        )
 
     def answers(self, service):
         return {get(self.listen, service) for _ in range(30)}
@@ -111,7 +114,9 @@ def test_a_controller_resumes_with_the_policys_memory_and_works_alone(tiny, tmp_
 def test_limited_changes_fit_and_arrive(seed, most):
     rng = np.random.default_rng(seed)
     network, frame = random_network(rng, 3, 6), rng.poisson(2, (2, 3, 6))
-    present, chosen = (x & (np.cumsum(x * network.service_gb, 1) < 0.61) for x in rng.random((2, 3, 6)) < 0.6)
+    present, chosen = (
+        x & (np.cumsum(x * network.service_gb, 1) < 0.61) for x in rng.random((2, 3, 6)) < 0.6
+    )
     while left := (present != chosen).sum():
         after = limited(network, present, chosen, frame, most)
         assert network.fits(after).all()

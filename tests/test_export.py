@@ -25,7 +25,9 @@ SHARES = {SITES[0]: 0.613, SITES[1]: 0.271, None: 0.116}
 
 def plan_of(sites, shares):
     """The first service is split as given, the second has one replica, and the others none."""
-    routing = [(to, SERVICES[0], share) for to, share in shares.items()] + [(sites[1], SERVICES[1], 1)]
+    routing = [(to, SERVICES[0], share) for to, share in shares.items()] + [
+        (sites[1], SERVICES[1], 1)
+    ]
     return {
         "format": 1,
         "network": {"cells": sites, "services": SERVICES, "cpu_ghz": [10] * len(sites)},
@@ -76,7 +78,11 @@ def manifests(request, tmp_path):
     plan = plan_of(sites, dict(zip([None, *sites], np.arange(20, 0, -1) / 210, strict=True)))
     assert exported(tmp_path, "kubernetes", [("", request.param)], plan) == 0
     texts = (path.read_text() for path in sorted((tmp_path / "out" / "sites").iterdir()))
-    return [own for text in texts for own in yaml.load_all(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader))]
+    return [
+        own
+        for text in texts
+        for own in yaml.load_all(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader))
+    ]
 
 
 def test_manifests_are_valid_and_fit_together(manifests):
@@ -91,11 +97,15 @@ def test_manifests_are_valid_and_fit_together(manifests):
         assert ("Gateway", route["parentRefs"][0]["name"]) in named
         for backend in route["rules"][0]["backendRefs"]:
             assert named["Service", backend["name"]]["spec"]["ports"][0]["port"] == backend["port"]
-    weights = np.array([x["weight"] for x in named["HTTPRoute", "maps--y"]["spec"]["rules"][0]["backendRefs"]])
+    weights = np.array(
+        [x["weight"] for x in named["HTTPRoute", "maps--y"]["spec"]["rules"][0]["backendRefs"]]
+    )
     assert weights / weights.sum() == pytest.approx(np.arange(20, 4, -1) / 200, abs=1e-4)
     shared = named["Deployment", f"maps--{label(SITES[1])}"]
     assert shared["metadata"]["annotations"]["ttosc/site"] == SITES[1]
-    assert shared["spec"]["template"]["spec"]["containers"][0]["resources"] == {"requests": {"cpu": "2000m"}}
+    assert shared["spec"]["template"]["spec"]["containers"][0]["resources"] == {
+        "requests": {"cpu": "2000m"}
+    }
 
 
 VALIDATE = """
@@ -106,10 +116,14 @@ for (const own of JSON.parse(require("fs").readFileSync(0))) new kinds[own.kind]
 
 def test_routes_pass_the_schemas_of_the_gateway_api(manifests):
     def check(objects):
-        return subprocess.run(["node", "-e", VALIDATE], input=json.dumps(objects), text=True, capture_output=True)
+        return subprocess.run(
+            ["node", "-e", VALIDATE], input=json.dumps(objects), text=True, capture_output=True
+        )
 
     if not shutil.which("node") or check([]).returncode:
-        pytest.skip("It needs the schemas on NODE_PATH: npm install @kubernetes-models/gateway-api@4")
+        pytest.skip(
+            "It needs the schemas on NODE_PATH: npm install @kubernetes-models/gateway-api@0.5.1"
+        )
     objects = [own for own in manifests if "gateway" in own["apiVersion"]]
     assert check(objects).stderr == ""
     objects[-1]["spec"]["rules"][0]["backendRefs"] *= 17
@@ -135,7 +149,10 @@ def test_a_fault_is_named_before_anything_is_written(rows, flags, message, tmp_p
 
 @given(st.lists(st.floats(1e-3, 1), min_size=2, max_size=3))
 def test_no_weights_have_less_error(shares):
-    exact, every = np.divide(shares, sum(shares)), np.array([*itertools.product(range(13), repeat=len(shares))][1:])
+    exact, every = (
+        np.divide(shares, sum(shares)),
+        np.array([*itertools.product(range(13), repeat=len(shares))][1:]),
+    )
     weights = np.array(whole_weights(shares, 12))
     assert 0 <= weights.min() <= weights.max() <= 12
     least = abs(every / every.sum(1, keepdims=True) - exact).max(1).min()
@@ -147,4 +164,6 @@ def test_labels_are_plain_and_never_collide(name):
     names = {name, name.upper(), f"{name} ", label(name), host(name), f"{name}-" * 30}
     assert len({label(x) for x in names}) == len({host(x) for x in names}) == len(names)
     for own in map(label, names):
-        assert len(own) <= 30 and own.isascii() and own.replace("-", "").isalnum() and "--" not in own
+        assert (
+            len(own) <= 30 and own.isascii() and own.replace("-", "").isalnum() and "--" not in own
+        )

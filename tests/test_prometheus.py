@@ -28,7 +28,9 @@ def test_a_real_prometheus_gives_what_was_sent_across_a_reset_and_pages(tmp_path
         if request.path != "/metrics":
             counters[request.headers["Host"], request.path[1:]] += 1
             return 200, "served"
-        lines = [f'requests_total{{site="{a}",app="{b}"}} {n}\n' for (a, b), n in counters.copy().items()]
+        lines = [
+            f'requests_total{{site="{a}",app="{b}"}} {n}\n' for (a, b), n in counters.copy().items()
+        ]
         scrapes.append(None)
         return 200, "".join(lines), ("Content-Type", "text/plain; version=0.0.4")
 
@@ -36,9 +38,17 @@ def test_a_real_prometheus_gives_what_was_sent_across_a_reset_and_pages(tmp_path
         before = len(scrapes)
         until(lambda: len(scrapes) > before + 2)
 
-    job = {"job_name": "a", "scrape_interval": "100ms", "static_configs": [{"targets": [f"{HOST}:{target}"]}]}
+    job = {
+        "job_name": "a",
+        "scrape_interval": "100ms",
+        "static_configs": [{"targets": [f"{HOST}:{target}"]}],
+    }
     (tmp_path / "prometheus.yml").write_text(json.dumps({"scrape_configs": [job]}))
-    command, rng = [program("prometheus"), f"--web.listen-address={HOST}:{port}"], np.random.default_rng(0)
+    command, rng = (
+        [program("prometheus"), f"--web.listen-address={HOST}:{port}"],
+        np.random.default_rng(0),
+    )
+    command += ["--config.file=prometheus.yml", "--storage.tsdb.path=data"]
     with answering(target, reply), running(command, port, cwd=tmp_path):
         scraped()
         for count in (600, 300):
@@ -54,7 +64,9 @@ def test_a_real_prometheus_gives_what_was_sent_across_a_reset_and_pages(tmp_path
         trace = read(None, prometheus=f"http://{HOST}:{port}", **asked)
         with pytest.raises(ValueError, match=r"refuses the query: 400.*parse error"):
             read(None, prometheus=f"http://{HOST}:{port}", query="sum(")
-    totals = {(trace.cells[m], trace.services[j]): n for (m, j), n in np.ndenumerate(trace.counts.sum(0))}
+    totals = {
+        (trace.cells[m], trace.services[j]): n for (m, j), n in np.ndenumerate(trace.counts.sum(0))
+    }
     print(f"sent {dict(sent)}, read {totals}")
     assert totals == pytest.approx(sent, rel=0.01)
     assert "reset" in trace.summary()
@@ -131,7 +143,10 @@ def test_faults_are_named_without_the_token(frozen, monkeypatch, faults, message
 def test_passing_faults_and_warnings(frozen):
     partial = 200, '{"warnings": ["a store is down"], "data": {"result": []}}'
     faults = [error(429, "later"), error(422, "would load too many samples"), partial]
-    with stand_in({("a", "b"): lambda t: t}, faults) as url, pytest.warns(UserWarning, match="store"):
+    with (
+        stand_in({("a", "b"): lambda t: t}, faults) as url,
+        pytest.warns(UserWarning, match="store"),
+    ):
         assert set(read(None, prometheus=url, query="n").counts.ravel()) == {60}
 
 
@@ -166,15 +181,21 @@ def test_the_commands_of_the_operators_page_run(tiny, tmp_path, monkeypatch):
     page = (ROOT / "docs" / "operating.md").read_text()
     monkeypatch.chdir(tmp_path)
     # The tiny config stands in for the default one, and JAX is running already.
-    monkeypatch.setattr("ttosc_jax.cli.flags.Config", type("Tiny", (tt.Config,), {"__new__": lambda _: tiny}))
+    monkeypatch.setattr(
+        "ttosc_jax.cli.flags.Config", type("Tiny", (tt.Config,), {"__new__": lambda _: tiny})
+    )
     monkeypatch.setattr("ttosc_jax.configure_jax", lambda **_: None)
     for name, text in re.findall(r"`(\w+\.csv)`[^`]*```csv\n(.*?)```", page, re.S):
         (tmp_path / name).write_text(text)
     script = "".join(re.findall(r"```sh\n(.*?)```", page, re.S)).replace("\\\n", "")
     # The page's addresses are not ours to probe.
-    monkeypatch.setattr("ttosc_jax.operations.control.replicas.answers", lambda each, _: [True] * len(each))
+    monkeypatch.setattr(
+        "ttosc_jax.operations.control.replicas.answers", lambda each, _: [True] * len(each)
+    )
     with stand_in(demand(["north", "south"], ["maps", "chat", "scan"])) as url:
-        lines = [shlex.split(x, True) for x in script.replace("http://localhost:9090", url).splitlines()]
+        lines = [
+            shlex.split(x, True) for x in script.replace("http://localhost:9090", url).splitlines()
+        ]
         ours = [line for line in lines if line[:1] == ["ttosc"] and line[1] != "bench"]
         for line in ours:
             monkeypatch.setattr("sys.argv", line + ["--frames", "1"] * (line[1] == "control"))

@@ -89,7 +89,9 @@ def test_a_reported_case_is_read_rightly(case, monkeypatch, capsys):
         cell: {service: n for service, n in zip(found["services"], row, strict=True) if n}
         for cell, row in zip(found["cells"], found["totals"], strict=True)
     }
-    assert totals == {k: pytest.approx(x, abs=case.get("within", 0)) for k, x in case["totals"].items()}
+    assert totals == {
+        k: pytest.approx(x, abs=case.get("within", 0)) for k, x in case["totals"].items()
+    }
     expected = {"dropped": 0} | {k: case[k] for k in ("slots", "start", "dropped") if k in case}
     assert {key: found[key] for key in expected} == expected
 
@@ -112,7 +114,9 @@ ABSOLUTE = {
     "mail": lambda: timed(time=written("%a, %d %b %Y %H:%M:%S GMT")),
     "two columns": lambda: timed(Date=written("%d/%m/%Y"), Time=written("%I:%M %p")),
     "unnamed clock": lambda: timed(date=written("%Y%m%d"), at=written("%H:%M:%S")),
-    "three columns": lambda: timed(date=written("%F"), hour=MOMENTS.dt.hour, minute=MOMENTS.dt.minute),
+    "three columns": lambda: timed(
+        date=written("%F"), hour=MOMENTS.dt.hour, minute=MOMENTS.dt.minute
+    ),
     "time is a duration": lambda: timed(date=written("%F %T"), time=0.25),
 }
 RELATIVE = {
@@ -141,7 +145,10 @@ def test_relative_and_typed_times(saved, form):
 def test_digits_to_the_hour_or_day(saved, form, slot_s):
     rows = [(START + n * slot_s, "a", "b") for n in range(50)]
     trace = read(saved(as_text(rows, time=stamp(form))), slot_seconds=slot_s)
-    assert (trace.counts.ravel().tolist(), trace.starts_s) == ([1] * 50, (START // slot_s * slot_s,))
+    assert (trace.counts.ravel().tolist(), trace.starts_s) == (
+        [1] * 50,
+        (START // slot_s * slot_s,),
+    )
 
 
 @pytest.mark.parametrize(
@@ -171,7 +178,12 @@ def test_two_plausible_readings_are_refused(saved, frame, flag):
 
 @pytest.mark.parametrize(
     "serial",
-    [FRAME.index[::-1], FRAME.index % 50, FRAME.groupby("cell").cumcount(), FRAME.index.to_numpy() ^ 1],
+    [
+        FRAME.index[::-1],
+        FRAME.index % 50,
+        FRAME.groupby("cell").cumcount(),
+        FRAME.index.to_numpy() ^ 1,
+    ],
 )
 def test_a_serial_number_is_no_count(saved, serial):
     trace = read(saved(as_csv(FRAME.assign(count=serial))))
@@ -230,7 +242,9 @@ SHAPES = {
     "structs": (lambda: pd.DataFrame(NESTED).to_parquet(), {"cell_column": "k8s.node"}),
     "a column a service": (lambda: pivoted(["time", "cell"], "service", str), {}),
     "labels": (
-        lambda: pivoted("time", ["cell", "service"], lambda x: 'up{{zone="{}",app="{}"}}'.format(*x)),
+        lambda: pivoted(
+            "time", ["cell", "service"], lambda x: 'up{{zone="{}",app="{}"}}'.format(*x)
+        ),
         {},
     ),
     "a column a minute": (
@@ -265,7 +279,10 @@ def test_a_workbook_is_read_as_it_is_seen(saved):
     blank = as_xlsx(("visible", [*shown, [START, "a", "b", "=D2*2"]]))
     with zipfile.ZipFile(io.BytesIO(blank)) as archive:
         parts = {name: archive.read(name) for name in archive.namelist()}
-    zero = {k: x.replace(b"<v />", b"<v>0</v>").replace(b"<v></v>", b"<v>0</v>") for k, x in parts.items()}
+    zero = {
+        k: x.replace(b"<v />", b"<v>0</v>").replace(b"<v></v>", b"<v>0</v>")
+        for k, x in parts.items()
+    }
     assert zero != parts
     for content in (blank, as_zip(zero)):
         with pytest.raises(ValueError, match="cell D3 has a formula that was never calculated"):
@@ -275,12 +292,22 @@ def test_a_workbook_is_read_as_it_is_seen(saved):
 
 
 TEXT = as_text(ROWS).encode()
-HALVES = {"../a.csv": as_text(ROWS[:99]).encode(), "/b.gz": gzip.compress(as_text(ROWS[99:]).encode())}
-CLUTTER = {".DS_Store": b"\0\1", "README.md": b"Words", "x/Thumbs.db": b"\0\1", "new.gz": gzip.compress(b"")}
+HALVES = {
+    "../a.csv": as_text(ROWS[:99]).encode(),
+    "/b.gz": gzip.compress(as_text(ROWS[99:]).encode()),
+}
+CLUTTER = {
+    ".DS_Store": b"\0\1",
+    "README.md": b"Words",
+    "x/Thumbs.db": b"\0\1",
+    "new.gz": gzip.compress(b""),
+}
 PACKED = {
     "xz": lambda: lzma.compress(TEXT),
     "two bzip2 streams": lambda: bz2.compress(TEXT[:999]) + bz2.compress(TEXT[999:]),
-    "two zstd frames": lambda: b"".join(pa.compress(x, "zstd", True) for x in (TEXT[:999], TEXT[999:])),
+    "two zstd frames": lambda: b"".join(
+        pa.compress(x, "zstd", True) for x in (TEXT[:999], TEXT[999:])
+    ),
     "tar.gz": lambda: gzip.compress(as_tar(HALVES | CLUTTER)),
     "tar": lambda: as_tar(HALVES),
     "zip in a tar": lambda: as_tar({"in.zip": as_zip(HALVES | CLUTTER)}),
@@ -316,7 +343,16 @@ def test_an_archive_that_expands_past_the_limit_is_refused(saved, pack, monkeypa
 
 def test_describe_states_its_guesses(saved, capsys, tmp_path):
     path = saved(bz2.compress(as_csv(timed(time_ms=SINCE * 1000, Value=2, bytes=9)).encode()))
-    assert describe.main(["--trace", str(path), str(saved("", "new")), "--out", str(tmp_path / "out")]) == 0
+    assert (
+        describe.main(["--trace", str(path), str(saved("", "new")), "--out", str(tmp_path / "out")])
+        == 0
+    )
     text = capsys.readouterr().out
-    for guess in ("CSV, in bzip2", "milliseconds, by the", "by 'Value'", "used: 'bytes'", "skipped, empty"):
+    for guess in (
+        "CSV, in bzip2",
+        "milliseconds, by the",
+        "by 'Value'",
+        "used: 'bytes'",
+        "skipped, empty",
+    ):
         assert guess in text

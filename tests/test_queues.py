@@ -78,6 +78,8 @@ def test_a_simulation_of_a_planned_network_agrees(utilisation, tasks):
     network = with_latency(random_network(rng, 2, 4, uneven=False, storage_gb=0.9), 0)
     network, shape = dataclasses.replace(network, cloud_mbps=[0.2, 0.3]), rng.random((1, 2, 4))
     plan = np.asarray(tt.plan_deployment(network, 10 * shape, model=QUEUE))
+    # Demand follows each service's capacity, so that all replicas are near that utilisation.
+    shape *= (1 / plan.sum(1) @ plan / network.task_gcycles + 1e-3) / shape.sum(1)
 
     def modelled(scale):
         result = jax.device_get(tt.schedule(network, plan, scale * shape, model=QUEUE))
@@ -85,7 +87,7 @@ def test_a_simulation_of_a_planned_network_agrees(utilisation, tasks):
         tails.add(Routed(System.of(network, QUEUE), plan[None], scale * shape, result, result))
         return result, tails.summary()
 
-    scale = brentq(lambda x: modelled(x)[1]["utilisation"] - utilisation, 1, 500, rtol=1e-3)
+    scale = brentq(lambda x: modelled(x)[1]["utilisation"] - utilisation, 5, 500, rtol=1e-3)
     result, tails = modelled(scale)
     rates = scale * shape[0] / SLOT_S
     delays = simulate_queues(network, plan, rates, result.routing[0], tasks, rng)

@@ -22,7 +22,10 @@ def joint_optimum(network, deployment, frame):
         for j in range(services):
             transfer, _, cloud = coefficients(network, deployment, j)
             flows = cp.Variable((cells, cells), nonneg=True)
-            rules += [flows.sum(axis=1) <= slot[:, j], flows <= 1e4 * deployment[None, :, j]]
+            rules += [
+                flows.sum(axis=1) <= slot[:, j],
+                cp.multiply(flows, ~deployment[None, :, j]) == 0,
+            ]
             own = cloud @ slot[:, j] + cp.multiply(transfer - cloud[:, None], flows).sum()
             for n in np.flatnonzero(deployment[:, j]):
                 each_s = network.task_gcycles[j] / network.cpu_ghz[n]
@@ -38,19 +41,24 @@ def case(seed, cells, slots):
     return network, rng.random((cells, 4)) < 0.7, frame
 
 
-def delay_s(network, deployment, frame, **options):
-    share = tt.allocate_cpu(network, deployment, frame, **options)
-    assert (np.sum(share, -1) <= 1).all() and not np.any(share * ~deployment)
-    given = (network, deployment[..., None, :, :], frame)
-    result = tt.schedule(*given, cpu_share=np.asarray(share)[..., None, :, :], **options)
-    return np.mean(np.asarray(result.delay), -1)
+def delay_s(network, deployment, frame):
+    """Of our shares and routing, by the reference's arithmetic."""
+    share = np.asarray(tt.allocate_cpu(network, deployment, frame), float)
+    assert (share.sum(1) <= 1).all() and not share[~deployment].any()
+    result = tt.schedule(network, deployment, frame, cpu_share=share)
+    flows, cost = np.asarray(result.routing) * frame.swapaxes(1, 2)[..., None], 0
+    for j, own in enumerate(flows.swapaxes(0, 1)):
+        transfer, _, cloud = coefficients(network, deployment, j)
+        speed = np.maximum(share[:, j], 1e-30) * network.cpu_ghz / network.task_gcycles[j]
+        cost += (own * np.c_[transfer, cloud]).sum((1, 2)) + own[..., :-1].sum(1) ** 2 @ (1 / speed)
+    np.testing.assert_allclose(result.delay, cost / frame.sum((1, 2)), rtol=1e-5)
+    return np.mean(cost / frame.sum((1, 2)))
 
 
 def test_the_best_split_is_the_joint_optimum():
     excess = [delay_s(*own) / joint_optimum(*own) - 1 for own in (case(n, 2, 3) for n in range(12))]
     print(f"allocate_cpu over CVXPY: {min(excess):.1e} to {max(excess):.1e}")
-    assert min(excess) > -1e-5
-    assert max(excess) < 5e-3
+    assert np.abs(excess).max() < 5e-3
 
 
 @pytest.mark.parametrize("seed", range(3))

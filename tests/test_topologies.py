@@ -38,7 +38,9 @@ def as_graph():
 FORMS = {
     "gml": lambda: GML,
     "graphml": lambda: "\n".join(nx.generate_graphml(as_graph())),
-    "json": lambda: json.dumps(nx.node_link_data(as_graph(), edges="links") | {"multigraph": False}),
+    "json": lambda: json.dumps(
+        nx.node_link_data(as_graph(), edges="links") | {"multigraph": False}
+    ),
 }
 
 
@@ -64,7 +66,10 @@ def test_a_graph_with_the_faults_of_published_ones(form, tmp_path):
 def test_ways_equal_those_found_among_all_paths(seed):
     rng = np.random.default_rng(seed)
     ends, rates, lags = rng.integers(0, 7, (10, 2)), rng.integers(1, 9, 10), rng.integers(0, 4, 10)
-    found, graph = joined(*both_ways(ends, 1.0 * rates, lags / 10, directed=False), 7, 5), nx.empty_graph(7)
+    found, graph = (
+        joined(*both_ways(ends, 1.0 * rates, lags / 10, directed=False), 7, 5),
+        nx.empty_graph(7),
+    )
     for (a, b), rate, lag in zip(ends.tolist(), rates, lags, strict=True):
         old = graph.get_edge_data(a, b, {"rate": 0, "lag": 9})
         graph.add_edge(a, b, rate=old["rate"] + rate, lag=min(old["lag"], lag))

@@ -23,7 +23,13 @@ def main(arguments: Sequence[str] | None) -> None:
     add("--run", metavar="DIR", help="Let this run's agents decide.")
     add("--today", nargs="+", metavar="FILE", help="The present deployment: site and service.")
     add("--max-changes", type=int, default=4, metavar="N", help="Starts and removals a frame. [4]")
-    add("--drain-seconds", type=float, default=60, metavar="X", help="Without traffic, before a removal. [60]")
+    add(
+        "--drain-seconds",
+        type=float,
+        default=60,
+        metavar="X",
+        help="Without traffic, before a removal. [60]",
+    )
     add("--time-limit", type=float, metavar="SECONDS", help="For the search of a frame.")
     add("--frames", type=int, metavar="N", help="Stop after so many. [never]")
     add_target(parser)
@@ -34,7 +40,9 @@ def main(arguments: Sequence[str] | None) -> None:
     check_number("--drain-seconds", parsed.drain_seconds)
     check_number("--time-limit", parsed.time_limit or 0)
     if parsed.run and (parsed.config or parsed.example or parsed.policy):
-        raise InputError("A run brings its own config and policy: drop --config, --example and --policy.")
+        raise InputError(
+            "A run brings its own config and policy: drop --config, --example and --policy."
+        )
     config = config_from(parsed) if parsed.run is None else None
 
     start_jax(sys.stderr)
@@ -48,10 +56,15 @@ def main(arguments: Sequence[str] | None) -> None:
         run, settings = Run(parsed.run), given_settings(parsed)
         if not {"trace", "prometheus"} & set(settings):
             raise InputError("With --run, say where demand comes from: --prometheus or --trace.")
-        config, policy = changed_config(run, settings, CHANGEABLE, "In control")[0], run.config.algorithm
+        config, policy = (
+            changed_config(run, settings, CHANGEABLE, "In control")[0],
+            run.config.algorithm,
+        )
     limits = (parsed.time_limit, parsed.max_changes, parsed.drain_seconds, parsed.frames)
     target = target_from(parsed, config.files, controlled=True, applied=parsed.apply)
-    control(Options(config, policy, run, parsed.today, *limits), target, files.as_path(parsed.out), _say)
+    control(
+        Options(config, policy, run, parsed.today, *limits), target, files.as_path(parsed.out), _say
+    )
 
 
 def _say(text: str) -> None:

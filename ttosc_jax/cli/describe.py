@@ -22,7 +22,9 @@ def main(arguments: Sequence[str] | None) -> None:
     parsed = parser.parse(arguments)
     config = config_from(parsed)
     if not (config.log.is_given or config.files.name_a_network):
-        raise InputError("Give --trace, --prometheus, --sites, --services, --topology or --example.")
+        raise InputError(
+            "Give --trace, --prometheus, --sites, --services, --topology or --example."
+        )
     out = files.free_path(parsed.out, "describe")
 
     from ttosc_jax.operations.description import describe_files, description_text, draw_description

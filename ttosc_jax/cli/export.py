@@ -30,17 +30,40 @@ def main(arguments: Sequence[str] | None) -> None:
 def add_target(parser: Parser) -> None:
     add = parser.add_argument_group("export").add_argument
     add("--to", required=True, metavar="haproxy|envoy|kubernetes", help="What is to run it.")
-    add("--endpoints", required=True, metavar="FILE", help="site, address and optionally service. An empty site is the cloud.")
-    add("--listen", default="127.0.0.1:8080", metavar="HOST:PORT", help="Of each proxy. [%(default)s]")
+    add(
+        "--endpoints",
+        required=True,
+        metavar="FILE",
+        help="site, address and optionally service. An empty site is the cloud.",
+    )
+    add(
+        "--listen",
+        default="127.0.0.1:8080",
+        metavar="HOST:PORT",
+        help="Of each proxy. [%(default)s]",
+    )
     add("--health-path", metavar="PATH", help="Check replicas by a GET of it. [by connecting]")
     parser.rare += [
-        add("--image", default="registry.invalid/{service}", metavar="TEXT", help="For Kubernetes. [%(default)s]"),
-        add("--gateway-class", default="ttosc", metavar="NAME", help="For Kubernetes. [%(default)s]"),
-        add("--core-ghz", type=float, default=2.5, metavar="X", help="For Kubernetes' CPU requests. [%(default)s]"),
+        add(
+            "--image",
+            default="registry.invalid/{service}",
+            metavar="TEXT",
+            help="For Kubernetes. [%(default)s]",
+        ),
+        add(
+            "--gateway-class", default="ttosc", metavar="NAME", help="For Kubernetes. [%(default)s]"
+        ),
+        add(
+            "--core-ghz",
+            type=float,
+            default=2.5,
+            metavar="X",
+            help="For Kubernetes' CPU requests. [%(default)s]",
+        ),
     ]
 
 
-def target_from(parsed: argparse.Namespace, tables: Files, **options: bool) -> Any:
+def target_from(parsed: argparse.Namespace, tables: Files, **options: Any) -> Any:
     from ttosc_jax.inputs.endpoints import Address, read_endpoints
     from ttosc_jax.operations.export.folder import WRITERS
     from ttosc_jax.operations.export.routes import Target

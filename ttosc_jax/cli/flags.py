@@ -90,7 +90,11 @@ def config_from(parsed: argparse.Namespace) -> Config:
     if getattr(parsed, "example", False):
         config = config.replace(**{name: EXAMPLE / file for name, file in EXAMPLE_FILES.items()})
     config = config.replace(**settings)
-    for size, table in (("num_cells", "sites"), ("num_cells", "topology"), ("num_services", "services")):
+    for size, table in (
+        ("num_cells", "sites"),
+        ("num_cells", "topology"),
+        ("num_services", "services"),
+    ):
         if size in settings and getattr(config.files, table):
             flag = size.replace("_", "-")
             raise InputError(f"All rows of --{table} are used, so --{flag} does not apply.")

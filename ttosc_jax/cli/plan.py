@@ -41,7 +41,10 @@ def main(arguments: Sequence[str] | None) -> None:
     if parsed.run is None:
         source, settings = config_from(parsed), {}
         if not (source.log.is_given or source.files.name_a_network or parsed.config):
-            raise InputError("Give --trace, --prometheus, --sites, --services, --topology or --run, or try --example.")
+            raise InputError(
+                "Give --trace, --prometheus, --sites, --services, "
+                "--topology or --run, or try --example."
+            )
     elif parsed.config is not None or parsed.example:
         raise InputError("A run brings its own network and config: drop --config and --example.")
     else:

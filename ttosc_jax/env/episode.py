@@ -114,8 +114,8 @@ class Env:
         nothing = jnp.zeros(self.frame_shape)
         if not self._is_plain:
             slot = state.demand if isinstance(self.demand, LoggedDemand) else 0
-            parts = (*state, self.first_luck(key, slot), jnp.ones(self.frame_shape[1:]))
-            state = State(*parts, nothing) if self.split else EqualState(*parts)  # type: ignore[call-arg]
+            parts: Any = (*state, self.first_luck(key, slot), jnp.ones(self.frame_shape[1:]))
+            state = State(*parts)._replace(seen=nothing) if self.split else EqualState(*parts)
         return state, nothing
 
     def step(self, state: Any, deployment: Array, router: Router | None = None) -> tuple[Any, Any]:

@@ -47,9 +47,13 @@ class MovingDemand:
         near[np.diag_indices_from(near)] = len(near) == 1
         listed = np.argsort(~near, 1, kind="stable")[:, : near.sum(1).max()]
         whole = (toward, listed, near.sum(1), central)
+        toward, listed, degree, central = jax.device_put([x.astype(np.int32) for x in whole])
         return cls(
             tastes,
-            *jax.device_put([x.astype(np.int32) for x in whole]),
+            toward,
+            listed,
+            degree,
+            central,
             np.float32(scenario.mobility),
             np.float32(scenario.commuters),
             np.int32(scenario.day_frames),

@@ -44,7 +44,9 @@ def breakdown(
     if trial.env.has_options:
         each = zip(deployments.swapaxes(0, 1)[:, :, None], frames, played.shares, strict=True)
         batches = [
-            x for *own, shares in each for x in trial.routed(*own, None, policy.router, shares)
+            x
+            for held, frame, shares in each
+            for x in trial.routed(held, frame, None, policy.router, shares)
         ]
     larger = dataclasses.replace(network, storage_gb=network.storage_gb * (1 + MORE_STORAGE))
     storages = Storage.of(network), Storage.of(larger)

@@ -97,7 +97,9 @@ def sources(paths: Sequence[str], skipped: dict[str, str], kin: Any = None) -> I
             twins = (label for at, n, label in alike if digests(at)[n] == digests(path)[number])
             if twin := next(twins, None):
                 skipped[source.path] = f"the same as {twin}"
-                warnings.warn(f"{source.path} is the same as {twin}, and counts once.", stacklevel=1)
+                warnings.warn(
+                    f"{source.path} is the same as {twin}, and counts once.", stacklevel=1
+                )
                 continue
             alike.append((path, number, source.path))
             any_read = True
@@ -128,8 +130,8 @@ class _Allowance:
     def spend(self, depth: int, size: int, *, only_check: bool = False) -> None:
         if (spent := self.spent.get(depth, 0) + size) > self.most:
             raise InputError(
-                f"{self._path} expands past the limit of {self.most / 2**20:,.0f} MiB for its size. "
-                "If it is sound, unpack it yourself."
+                f"{self._path} expands past the limit of {self.most / 2**20:,.0f} MiB for its "
+                "size. If it is sound, unpack it yourself."
             )
         if not only_check:
             self.spent[depth] = spent

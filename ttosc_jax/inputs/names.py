@@ -52,7 +52,21 @@ USUAL = {
 # What programs write for no value. `NA` and `Nan` are places.
 MISSING = frozenset(
     (
-        *("", "-", "--", "?", "(?)", "\\N", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "undefined"),
+        *(
+            "",
+            "-",
+            "--",
+            "?",
+            "(?)",
+            "\\N",
+            "N/A",
+            "n/a",
+            "#N/A",
+            "<NA>",
+            "NaN",
+            "nan",
+            "undefined",
+        ),
         *(
             form
             for word in ("null", "none", "nil", "unknown")

@@ -171,7 +171,9 @@ def _links(
     named = [name for column in LINK[:2] for name in sheet.values[column.role]]
     routers = [name for name in dict.fromkeys(named) if name not in cells]
     if len(routers) > MAX_CELLS:
-        raise InputError(f"{sheet.files[0]['path']} has over {MAX_CELLS:,} routers. Use --topology.")
+        raise InputError(
+            f"{sheet.files[0]['path']} has over {MAX_CELLS:,} routers. Use --topology."
+        )
     if coordinates is not None:
         coordinates = np.r_[coordinates, np.full((len(routers), 2), np.nan)]
     direct = _one_hop(sheet, [*cells, *routers], coordinates)

@@ -52,9 +52,9 @@ def choose_reading(
     low, high = np.quantile(numbers, [0.05, 0.95], method="closest_observation")
     dated = ~np.isnan(_by_digits(numbers))
     # Ten digits are Unix seconds of the years 2030 to 2036, unless all fit as dates.
-    if not given and dated.mean() > (0.98 if 1e9 < middle < 1e10 else 0.5):
-        if middle > 1e9 or unit not in UNIX:
-            return f"digits, {DIGITS[len(str(int(numbers[dated][0])))]}", _by_digits
+    mostly = dated.mean() > (0.98 if 1e9 < middle < 1e10 else 0.5)
+    if not given and mostly and (middle > 1e9 or unit not in UNIX):
+        return f"digits, {DIGITS[len(str(int(numbers[dated][0])))]}", _by_digits
     serial = SERIAL_DAYS[0] < middle < SERIAL_DAYS[1]
     if serial and (unit == "d" or (not unit and re.search("date|serial", name, re.IGNORECASE))):
         # A second is not a whole number of any decimal part of a day.
@@ -87,7 +87,7 @@ def _finer(numbers: np.ndarray | float) -> np.ndarray:
 
 
 def _by_size(numbers: np.ndarray) -> np.ndarray:
-    if 0 <= numbers.min(initial=0) and numbers.max(initial=0) < 1e10:
+    if numbers.min(initial=0) >= 0 and numbers.max(initial=0) < 1e10:
         return numbers
     finer, placeholder = _finer(numbers), np.zeros(len(numbers), bool)
     for value in PLACEHOLDERS:

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ttosc_jax.config.inputs import GIGABYTES, Files
+from ttosc_jax.inputs.containers import expand
 from ttosc_jax.inputs.names import USUAL, listed
 from ttosc_jax.inputs.numbers import MEGABITS_A_SECOND, Typed, decimal_mark, split_unit, to_number
 from ttosc_jax.inputs.rows import Table, clean_name, header_key
-from ttosc_jax.inputs.containers import expand
 from ttosc_jax.inputs.table import tables
 from ttosc_jax.support.errors import InputError
 

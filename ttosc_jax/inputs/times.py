@@ -29,8 +29,25 @@ DAY_FIRST, MONTH_FIRST = (
     [f"{a}{mark}{b}{mark}{year}" for mark in "/-" for year in ("%Y", "%y")]
     for a, b in (("%d", "%m"), ("%m", "%d"))
 )
-DATES = ("%d.%m.%Y", "%d.%m.%y", "%Y/%m/%d", "%Y-%m-%d", "%Y.%m.%d", "%Y%m%d", "%d-%b-%Y", "%d-%b-%y")
-NAMED_MONTHS = ("%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y", "%a %d %b %Y", "%a %b %d %Y", "%A %B %d %Y")
+DATES = (
+    "%d.%m.%Y",
+    "%d.%m.%y",
+    "%Y/%m/%d",
+    "%Y-%m-%d",
+    "%Y.%m.%d",
+    "%Y%m%d",
+    "%d-%b-%Y",
+    "%d-%b-%y",
+)
+NAMED_MONTHS = (
+    "%d %b %Y",
+    "%d %B %Y",
+    "%b %d %Y",
+    "%B %d %Y",
+    "%a %d %b %Y",
+    "%a %b %d %Y",
+    "%A %B %d %Y",
+)
 WEB = [f"%d/%b/%Y:%H:%M:%S{fraction}{zone}" for fraction in ("", ".%f") for zone in (" %z", "")]
 CTIME = [f"%a %b %d {clock} %Y" for clock in CLOCKS]
 NUMBER = r"^[+-]?[0-9]+([.,][0-9]*)?([eE][+-]?[0-9]+)?$"
@@ -104,7 +121,9 @@ class Clock:
             if pc.all(pc.match_substring_regex(column, pattern)).as_py():
                 # What repeats is the hour with its zone.
                 zoned = form == WEB[0]
-                hours = pc.binary_replace_slice(column, 14, 20 if zoned else 24, "").dictionary_encode()
+                hours = pc.binary_replace_slice(
+                    column, 14, 20 if zoned else 24, ""
+                ).dictionary_encode()
                 known = "%d/%b/%Y:%H" + " %z" * zoned
                 each = np.array([_by_format(x, known) for x in hours.dictionary.to_pylist()])
                 minute, second = (

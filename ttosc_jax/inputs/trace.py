@@ -49,7 +49,9 @@ class Trace:
         counted = {f["columns"]["count"] for f in self.files if "count" in f["columns"]}
         lines += [f"  Rows count by their column {name!r} (--count-column)." for name in counted]
         guesses = [guess for facts in self.files for guess in facts["guesses"]]
-        guesses += [f"Times are {x}." for f in self.files for x in f["time_formats"] if "guess" in x]
+        guesses += [
+            f"Times are {x}." for f in self.files for x in f["time_formats"] if "guess" in x
+        ]
         lines += [f"  {guess}" for guess in dict.fromkeys(guesses)][:10]
         if len(self.stretches) > 2:
             gaps = len(self.stretches) - 2
@@ -119,7 +121,9 @@ def read_trace(
             np.add.at(counts.reshape(-1), flat, floor := amounts.astype(np.int32))
             whole += int(floor.sum(dtype=np.int64))
             if (part := amounts != floor).any():
-                np.add.at(fractions.reshape(-1), flat[part], np.float32(amounts - floor)[part])
+                np.add.at(
+                    fractions.reshape(-1), flat[part], (amounts - floor)[part].astype(np.float32)
+                )
     if counts.sum(dtype=np.int64) != whole:
         raise InputError(
             f"{name} has over 2^31 requests of one kind in a slot. Lower --slot-seconds."

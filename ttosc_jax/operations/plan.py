@@ -2,10 +2,10 @@
 
 import contextlib
 import dataclasses
-import os
 import sys
 from typing import Any
 
+import jax
 import numpy as np
 
 from ttosc_jax.config.evaluation import Evaluation
@@ -89,10 +89,8 @@ def make_plan(
         if choice:
             policy = choice["policy"]
             progress.note(choice["why"])
-        plan = _plan(world, context, _policies(policy, runs, context), progress) | {
-            "choice": choice
-        }
-        plan["stopped"] = budget.stopped
+        plan = _plan(world, context, _policies(policy, runs, context), progress)
+        plan |= {"choice": choice, "stopped": budget.stopped}
 
         def point(world: World, folder: str) -> dict[str, Any]:
             progress.note(f"Planning {folder}")
@@ -146,7 +144,8 @@ def _plan(
     stored = None if trial.first_stored is None else trial.first_stored[:copies]
     state, chosen = policy.step(policy.init(copies, past), frames, stored)
     trial.check_storage(name, chosen[:1], "the next frame")
-    deployment, shares = chosen[0], policy.shares(state, frames, chosen)
+    deployment = chosen[0]
+    shares = jax.tree.map(lambda x: x[:1], policy.shares(state, frames, chosen))
     routed = next(trial.routed(chosen[:1, None], frames[:1], None, policy.router, shares))
     progress.stage("Working out the routes, the delays and the loss of each site")
     return {

@@ -22,7 +22,7 @@ HAPROXY = (
     rf"(?P<client>[^ ]+):\d+ {STAMP} (?P<frontend>[^ ]+) (?P<backend>[^ /]+)/(?P<server>[^ ]+) "
     r"[-+0-9/]+ (?P<status>[-+0-9]+) "
 )
-ENVOY = rf'^\[(?P<time>\d{{4}}-[^\]]*)\] {REQUEST} (?P<status>\d+) '
+ENVOY = rf"^\[(?P<time>\d{{4}}-[^\]]*)\] {REQUEST} (?P<status>\d+) "
 # A line takes the first pattern that fits it. The usual one comes first, and needs no going back.
 FORMS = {
     "Common or Combined log": (
@@ -64,7 +64,9 @@ def access_table(text: Text, wanted: Wanted) -> Table | None:
         groups = {group for name in names for group in NEEDS.get(name, [name])}
         found, fields, numbers_left = _extracted(numbers, lines, patterns, groups)
         if form == "HAProxy log" and "request" in fields:  # it writes a quote as #22
-            fields["request"] = pc.replace_substring_regex(fields["request"], "#([0-9A-F]{2})", r"%\1")
+            fields["request"] = pc.replace_substring_regex(
+                fields["request"], "#([0-9A-F]{2})", r"%\1"
+            )
         return Chunk(found, [_column(name, fields) for name in names], numbers_left.tolist())
 
     def chunks(positions: Sequence[int]) -> Iterator[Chunk]:

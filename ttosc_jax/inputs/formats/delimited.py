@@ -1,6 +1,5 @@
 """CSV and TSV. Arrow splits the plain blocks; Python's reader takes those with quotes or faults."""
 
-import contextlib
 import csv
 import io
 import itertools
@@ -139,7 +138,7 @@ def _find_header(text: Text, wanted: Wanted) -> tuple[int, str, list[str]]:
             return found[0], delimiter, found[1]
     best = _best_header(text, wanted, DELIMITERS)
     # A title has spaces too, so they split only where nothing else does.
-    if not best[1] and (spaced := _best_header(text, wanted, " "))[0] > best[0] + 1:
+    if not (best[0] and best[1]) and (spaced := _best_header(text, wanted, " "))[0] > best[0] + 1:
         best = spaced
     if not best[-1]:
         raise InputError(f"{text.path} has no header line.")

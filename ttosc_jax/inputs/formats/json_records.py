@@ -41,7 +41,7 @@ def json_table(text: Text, wanted: Wanted) -> Table | None:
     by_line = start[0] == "{" and len(lines[0]) < LONGEST_LINE
     by_line = by_line and any(line[0] == "{" and _object(line) is not None for line in lines)
     spool = text.keep(tempfile.SpooledTemporaryFile(2**24, "w+", encoding="utf-8"))  # noqa: SIM115
-    keys, first = dict[str, None](), []
+    keys, first = dict[str, None](), list[dict]()
     for number, written, value in _unwrapped((_by_line if by_line else _scanned)(text), wanted):
         spool.write(f"{number} {'' if value is None else written}\n")
         keys.update(dict.fromkeys(_flat(value or {})))
@@ -106,7 +106,9 @@ def _scanned(text: Text) -> Iterator[Record]:
             if not rest and not opened:
                 return
             line += held.count("\n", at, getattr(error, "pos", at))
-            fault = getattr(error, "msg", "it is too deep or too large") if rest else "it is cut off"
+            fault = (
+                getattr(error, "msg", "it is too deep or too large") if rest else "it is cut off"
+            )
             raise InputError(f"{text.path}, line {line} is not valid JSON: {fault}.") from None
         written = held[at:end]
         yield line, written.replace("\n", " "), value if isinstance(value, dict) else None
@@ -130,7 +132,7 @@ def _unwrapped(records: Iterator[Record], wanted: Wanted) -> Iterator[Record]:
 def _flat(value: dict, depth: int = 0) -> dict:
     if dict not in map(type, value.values()) or depth == DEEPEST:
         return value
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, inner in value.items():
         if isinstance(inner, dict):
             flat |= {f"{key}.{name}": x for name, x in _flat(inner, depth + 1).items()}

@@ -30,7 +30,10 @@ def line_blocks(text: Text) -> Iterator[tuple[np.ndarray, Any]]:
         length = pc.binary_length(lines).to_numpy()
         for row in np.flatnonzero(length >= LONGEST_LINE)[:1]:
             check_length(text.path, before + row + 1, lines[row].as_py())
-        yield before + 1 + np.flatnonzero(length), lines if length.all() else lines.filter(length > 0)
+        yield (
+            before + 1 + np.flatnonzero(length),
+            lines if length.all() else lines.filter(length > 0),
+        )
         block, before = text.block(), before + len(lines)
 
 

@@ -56,7 +56,9 @@ def _entries(
 
     def field(*options: str, otherwise: str = "") -> Any:
         name = next((name for name in options if name in fields), None)
-        return pc.list_element(split, fields.index(name)) if name else pa.repeat(otherwise, len(split))
+        return (
+            pc.list_element(split, fields.index(name)) if name else pa.repeat(otherwise, len(split))
+        )
 
     def column(name: str) -> Any:
         if name == "time":

@@ -78,7 +78,9 @@ class LogColumns:
         choices = itertools.product(*(options[role] for role in roles))
         chosen = next((c for c in choices if all(c.count(i) == 1 or i in taken for i in c)), None)
         if chosen is None:
-            raise InputError(self._lack(table, next((r for r in roles if not options[r]), "service")))
+            raise InputError(
+                self._lack(table, next((r for r in roles if not options[r]), "service"))
+            )
         found = {role: self._only(table, role, i) for role, i in zip(roles, chosen, strict=True)}
         if table.is_access_log:
             return table, found
@@ -106,7 +108,9 @@ class LogColumns:
         if by_number and _is_number(name) and int(name) <= len(header):
             # pandas numbers its columns from 0, and a name comes first.
             return [header.index(name) if name in header else int(name) - 1]
-        return [i for i, own in enumerate(header) if name and header_key(own) == header_key(name)][:1]
+        return [i for i, own in enumerate(header) if name and header_key(own) == header_key(name)][
+            :1
+        ]
 
     def _all_options(self, table: Table) -> dict[str, list[int]]:
         options = {role: self._options(role, table.header) for role in ROLES}
@@ -123,7 +127,9 @@ class LogColumns:
             return []
         placed = bool(options["latitude"] and options["longitude"])
         # A city or a state says less than coordinates do.
-        named = "cell" in self._given or set(options["cell"]) & {*self._usual("site_name", table.header)}
+        named = "cell" in self._given or set(options["cell"]) & {
+            *self._usual("site_name", table.header)
+        }
         by_place = {"latitude", "longitude"} & set(self._given) or (placed and not named)
         if by_place and not self._has_places and (not options["cell"] or "latitude" in self._given):
             raise InputError(f"{table.path} has coordinates, which need --sites with coordinates.")
@@ -184,7 +190,9 @@ class LogColumns:
             return {"time": day}  # and the other is how long the request took
         names = [table.header[i].strip() for i in (day, time)]
         if day not in dates:
-            warnings.warn(f"{table.path}: {names[0]!r} is not read, only {names[1]!r}.", stacklevel=1)
+            warnings.warn(
+                f"{table.path}: {names[0]!r} is not read, only {names[1]!r}.", stacklevel=1
+            )
             return {}
         raise InputError(
             f"{table.path}: {names[0]!r} holds dates, but {names[1]!r} no time of day such as "

@@ -13,7 +13,9 @@ from ttosc_jax.support.errors import InputError
 
 # It is the count on a dashboard, but could as well be any other measure.
 VAGUE = re.compile(r"value[a-z]?|total|sum|n|num")
-SUGGESTIVE = re.compile("count|cnt|req|hit|call|total|sum|num|qty|quantity|volume|amount|[rq]ps|value")
+SUGGESTIVE = re.compile(
+    "count|cnt|req|hit|call|total|sum|num|qty|quantity|volume|amount|[rq]ps|value"
+)
 FEWEST_ROWS = 5
 
 
@@ -55,7 +57,7 @@ def _numbers(table: Table, position: int) -> np.ndarray | None:
     """NaN for a blank. None unless most others are numbers, and none is negative."""
     texts = table.sampled(position)
     plain = ["".join(split_unit(text)) for text in texts]
-    numbers = np.fmax(*([to_number(text, mark) for text in plain] for mark in ".,"))
+    numbers = np.fmax.reduce([[to_number(text, mark) for text in plain] for mark in ".,"])
     filled = sum(not is_missing(text) for text in texts)
     return numbers if 2 * (numbers >= 0).sum() > filled and not (numbers < 0).any() else None
 
@@ -64,7 +66,7 @@ def _steps(table: Table, numbers: np.ndarray, by: Sequence[int]) -> np.ndarray:
     """From each row to the next that has the same names in the columns `by`."""
     groups = dict[tuple[str, ...], list[float]]()
     for number, *names in zip(numbers, *map(table.sampled, by), strict=True):
-        groups.setdefault(tuple(names), []).extend([number] * (number >= 0))
+        groups.setdefault(tuple(names), []).extend([number] if number >= 0 else [])
     return np.concatenate([np.diff(own) for own in groups.values()])
 
 

@@ -11,8 +11,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ttosc_jax.config.inputs import Log
-from ttosc_jax.inputs.geography import arc_km, on_sphere
 from ttosc_jax.inputs.containers import expand
+from ttosc_jax.inputs.geography import arc_km, on_sphere
 from ttosc_jax.inputs.logs.columns import LogColumns, cell_of_file
 from ttosc_jax.inputs.metrics.series import metrics_table
 from ttosc_jax.inputs.names import MISSING
@@ -43,7 +43,13 @@ class Requests:
     """Iterating gives arrays of REQUEST, whose cells and services index the two name tables."""
 
     def __init__(
-        self, log: Log, mark: str | None, places: Places | None, listed: Collection[str], slots: int, asked: range | None
+        self,
+        log: Log,
+        mark: str | None,
+        places: Places | None,
+        listed: Collection[str],
+        slots: int,
+        asked: range | None,
     ) -> None:
         """A name that is `listed` is never a missing value. A frame has so many `slots`."""
         self.cells: dict[str, int] = {n: i for i, n in enumerate(places.names if places else ())}
@@ -143,7 +149,9 @@ class Requests:
         if "count" in columns:
             count = numbers("count")
             if np.isnan(count).any():
-                blank = pc.is_in(pc.utf8_trim_whitespace(columns["count"]), pa.array([*MISSING, "NA"]))
+                blank = pc.is_in(
+                    pc.utf8_trim_whitespace(columns["count"]), pa.array([*MISSING, "NA"])
+                )
                 keep(NO_COUNT, ~blank.to_numpy(zero_copy_only=False))
             keep(BAD_COUNT, (count >= 0) & (count <= MAX_COUNT), columns["count"])
             rows["count"] = np.where(good, count, 0)
@@ -177,7 +185,9 @@ class Requests:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # the first pass gives them
             for table, positions in self._tables({}):
-                for lines, (column,), *_ in table.chunks([positions.get("date", positions["time"])]):
+                for lines, (column,), *_ in table.chunks(
+                    [positions.get("date", positions["time"])]
+                ):
                     for text in column.unique().to_pylist():
                         if (verdict := is_day_first(text)) is not None:
                             return verdict

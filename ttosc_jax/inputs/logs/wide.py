@@ -29,7 +29,7 @@ def by_period(table: Table, unit: str | None) -> Table | None:
     if len(names) < FEWEST_PERIODS or table.facts.get("header_line") == 0:
         return None
     clock = "time"
-    if all(name.isdigit() for name in names.values()) and int(first := [*names.values()][0]) <= 1:
+    if all(name.isdigit() for name in names.values()) and int(first := names[min(names)]) <= 1:
         if [*map(int, names.values())] != [*range(int(first), int(first) + len(names))]:
             return None
         # Such traces have a file for each day, which all count from the same number.
@@ -48,7 +48,7 @@ def by_series(table: Table, used: Sequence[int], lacking: Sequence[str]) -> Tabl
     """Headers that name what is `lacking`, the cell or the service or both, as on dashboards."""
     names = {i: x.strip() for i, x in enumerate(table.header) if i not in used and x.strip()}
     labels = {i: dict(_labels(name)) for i, name in names.items()}
-    if any(labels.values()):
+    if 2 * sum(map(bool, labels.values())) >= len(labels) > 0:
         found, how = {i: own for i, own in labels.items() if own}, "by its labels"
     else:
         parts = {i: PAIR.split(x) if len(lacking) > 1 else [x] for i, x in names.items()}

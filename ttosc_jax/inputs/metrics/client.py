@@ -86,14 +86,20 @@ class Client:
 
     def _reply(self, form: str) -> Any:
         headers = {"Authorization": f"Bearer {self._token}"} if self._token else {}
-        where = (f"{self._address}?{form}", None) if len(form) < 4000 else (self._address, form.encode())
+        where = (
+            (f"{self._address}?{form}", None)
+            if len(form) < 4000
+            else (self._address, form.encode())
+        )
         opener, pause_s = urllib.request.build_opener(_NoRedirects), 0.0
         for attempt in range(self._tries):
             time.sleep(pause_s)
             pause_s = FIRST_PAUSE_S * 2**attempt
             try:
                 try:
-                    answer = opener.open(urllib.request.Request(*where, headers), None, self._timeout_s)
+                    answer = opener.open(
+                        urllib.request.Request(*where, headers), None, self._timeout_s
+                    )
                 except urllib.error.HTTPError as error:
                     answer = error
                 with answer:

@@ -15,7 +15,7 @@ from ttosc_jax.inputs.metrics.client import Client, Labels
 from ttosc_jax.inputs.rows import Chunk, Table
 from ttosc_jax.support.errors import InputError
 
-# A slot in which a counter fell is asked for again in so many steps, for the count before its reset.
+# A slot in which a counter fell is asked for again in so many steps, to see how high it rose.
 FINER, MOST_REFINED = 60, 100
 # A series that is new began at 0, unless it has over so many of the busiest slot's requests.
 NEWBORN = 10
@@ -25,7 +25,10 @@ def metrics_table(log: Log, slots: range | None = None) -> Table:
     """Of these slots of the Unix epoch, which a controller cannot wait long for; or of `since`."""
     client = Client(str(log.prometheus)) if slots is None else Client(str(log.prometheus), 2, 10)
     if slots is None:
-        end, count = math.ceil(time.time() / log.slot_seconds), duration_s(log.since) / log.slot_seconds
+        end, count = (
+            math.ceil(time.time() / log.slot_seconds),
+            duration_s(log.since) / log.slot_seconds,
+        )
         if count > 2**24:
             raise InputError(f"--since {log.since} makes {count:,.0f} slots. Raise --slot-seconds.")
         slots = range(max(0, end - math.ceil(count) - 1), end)
@@ -52,7 +55,12 @@ def metrics_table(log: Log, slots: range | None = None) -> Table:
             typed = [np.full(len(at), i > len(keys)) for i in positions]
             yield Chunk(np.full(len(at), number), [columns[i] for i in positions], (), typed)
 
-    facts = {"path": log.prometheus, "format": "Prometheus", "gzipped": False, "packing": []}
+    facts: dict[str, Any] = {
+        "path": log.prometheus,
+        "format": "Prometheus",
+        "gzipped": False,
+        "packing": [],
+    }
     header = ["time", *keys, "count"]
     return Table(str(log.prometheus), header, chunks, facts, [], "series", False, True, guesses)
 
@@ -62,13 +70,20 @@ def _meaning(log: Log) -> tuple[float | None, str]:
     bare = re.sub(r'"(\\.|[^"\\])*"' r"|'(\\.|[^'\\])*'|`[^`]*`|#.*", "", str(log.query))
     call = re.search(r"\b(i?rate|increase|(?:count|sum)_over_time)\s*\(.*?\[([^\]:]+)", bare, re.S)
     kind = log.query_gives
-    if kind is None and ((call and re.search("[*/]", bare)) or re.search(r":(\w+_)?(i?rate|increase)", bare)):
-        raise InputError("What this query gives is not clear. Say --query-gives counter|rate|count.")
+    if kind is None and (
+        (call and re.search("[*/]", bare)) or re.search(r":(\w+_)?(i?rate|increase)", bare)
+    ):
+        raise InputError(
+            "What this query gives is not clear. Say --query-gives counter|rate|count."
+        )
     if kind == "rate" or (kind is None and call and call[1].endswith("rate")):
         return log.slot_seconds, "The query gives requests a second (--query-gives)."
     if kind == "count" or (kind is None and call):
         window_s = duration_s(call[2].strip()) if call and not kind else log.slot_seconds
-        return log.slot_seconds / window_s, f"The query gives the requests of {window_s:g} s (--query-gives)."
+        return (
+            log.slot_seconds / window_s,
+            f"The query gives the requests of {window_s:g} s (--query-gives).",
+        )
     return None, "The query gives counters, whose increases are the requests (--query-gives)."
 
 
@@ -86,7 +101,9 @@ def _increases(
             )
         # After a reset a counter holds what came since. A sum of several also holds the others.
         is_sum = "__name__" not in dict(labels)
-        rises[fell] = np.minimum(values[known[1:]], rises.max(initial=0) if is_sum else np.inf)[fell]
+        rises[fell] = np.minimum(values[known[1:]], rises.max(initial=0) if is_sum else np.inf)[
+            fell
+        ]
         counts[labels] = np.zeros(len(slots))
         counts[labels][known[0] : known[-1]] = np.repeat(rises / lengths, lengths)
         gaps += (lengths > 1).sum()

@@ -24,7 +24,8 @@ MOST_BYTES, MOST_NODES = 2**27, 20_000
 OF_NODES = ("cpu_ghz", "storage_gb", "cloud_mbps", "cloud_latency_ms")
 # A drawing's caption. Of a range, as in 10-20Gbps, the first number counts.
 CAPTION = re.compile(
-    r"(?:(\d+)\s*[x*]\s*)?(\d+(?:\.\d+)?)(?:\s*-\s*[\d.]+)?\s*([kmgt])(?:b|e\b|\b|ig)", re.IGNORECASE
+    r"(?:(\d+)\s*[x*]\s*)?(\d+(?:\.\d+)?)(?:\s*-\s*[\d.]+)?\s*([kmgt])(?:b|e\b|\b|ig)",
+    re.IGNORECASE,
 )
 CARRIER = re.compile(r"\b(OC|STM)-?(\d+)", re.IGNORECASE)
 MBPS = {"k": 1e-3, "m": 1.0, "g": 1e3, "t": 1e6, "oc": 51.84, "stm": 155.52}
@@ -72,7 +73,9 @@ def read_graph(pattern: str) -> Graph:
         if start != end:
             own, a, b = _keyed(graph.graph.get("edge_default"), written), index[start], index[end]
             where = f"{path}, link {names[a]!r} to {names[b]!r}"
-            rows.append((a, b, _rate(where, own), _latency(where, own), _number(where, own, "dist")))
+            rows.append(
+                (a, b, _rate(where, own), _latency(where, own), _number(where, own, "dist"))
+            )
     table = np.array(rows, float).reshape(-1, 5)
     facts |= {"table": "nodes", "rows": len(names), "columns": {}, "links": len(table)}
     rates, latencies, lengths = table[:, 2:].T
@@ -101,7 +104,9 @@ def _parsed(pattern: str) -> tuple[str, Any, dict[str, Any]]:
         elif form == "GML":
             # Files with parallel links often do not say so, or give them the same key.
             text = re.sub(r"(?m)^\s*(multigraph|key)\s+\S+\s*$", "", text)
-            text = re.sub(r"\bgraph\s*\[(?![^\[]*\bmultigraph\b)", "graph [ multigraph 1 ", text, count=1)
+            text = re.sub(
+                r"\bgraph\s*\[(?![^\[]*\bmultigraph\b)", "graph [ multigraph 1 ", text, count=1
+            )
             graph = nx.parse_gml(text, label=None)
         else:
             graph = _from_json(path, json.loads(text))
@@ -150,7 +155,9 @@ def _number(
     digits, unit = numbers.split_unit(text)
     if units and not unit:
         return math.nan
-    value = numbers.to_number(digits, ".") * ((units or {}).get(header_key(unit), math.nan) if unit else 1)
+    value = numbers.to_number(digits, ".") * (
+        (units or {}).get(header_key(unit), math.nan) if unit else 1
+    )
     if not (abs(value) < 1e18 and (signed or value >= 0)):
         raise InputError(f"{where}: {name} is {text[:60]!r}, but must be a number from 0 up.")
     return value

@@ -39,8 +39,10 @@ def joined(
     return found
 
 
-def both_ways(ends: np.ndarray, *values: np.ndarray, directed: bool) -> list[np.ndarray]:
+def both_ways(
+    ends: np.ndarray, rates: np.ndarray, lags: np.ndarray, *, directed: bool
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A directed link also holds the way back, unless that has a link of its own."""
     known = set(map(tuple, ends.tolist())) if directed else set()
     back = np.array([(b, a) not in known for a, b in ends.tolist()], bool)
-    return [np.r_[ends, ends[back, ::-1]], *(np.r_[x, x[back]] for x in values)]
+    return np.r_[ends, ends[back, ::-1]], np.r_[rates, rates[back]], np.r_[lags, lags[back]]

@@ -30,11 +30,12 @@ def read_topology(
     sites, count = _sites(graph, cells), len(graph.names)
     order = np.r_[sites, np.setdiff1d(range(count), sites)]
     ends, places = np.argsort(order)[graph.ends], graph.coordinates[order]
+    links = np.unique(np.sort(ends), axis=0)
     if coordinates is not None:
         places[: len(sites)] = coordinates
     if 0 < (unplaced := np.isnan(places[:, 0]).sum()) < count:
         assumed.append(f"coordinates of {unplaced} of {count} nodes: amid their neighbours")
-        places = _placed(places, ends)
+        places = _placed(places, links)
     if count > len(sites):
         assumed.append(f"{count - len(sites)} nodes that --sites lacks: routers without a server")
 
@@ -57,7 +58,10 @@ def read_topology(
         assumed.append(f"no way between {apart // 2:,} pair(s) of sites")
     given |= {field: x[sites] for field, x in graph.given.items() if not np.isnan(x[sites]).all()}
 
-    found = {"cells": tuple(graph.names[i] for i in sites), "links": np.unique(np.sort(ends), axis=0)}
+    found = {
+        "cells": tuple(graph.names[i] for i in sites),
+        "links": links,
+    }
     if not np.isnan(places).any():
         found |= {"coordinates": places[: len(sites)], "routers": places[len(sites) :]}
     return Topology(found | ({"cells": cells} if cells else {}), given, graph.facts, assumed)
@@ -72,7 +76,9 @@ def _sites(graph: Graph, cells: tuple[str, ...]) -> np.ndarray:
         )
     index = {name: i for names in (graph.ids, graph.names) for i, name in enumerate(names)}
     for name in (name for name in cells if name not in index):
-        raise InputError(f"{path} has no node for the site {name!r}. {suggest(name, graph.names[:200])}")
+        raise InputError(
+            f"{path} has no node for the site {name!r}. {suggest(name, graph.names[:200])}"
+        )
     sites = [index[name] for name in cells or graph.names]
     if len(set(sites)) < len(sites):
         raise InputError(f"--sites lists a node of {path} both by its label and by its id.")

@@ -45,7 +45,9 @@ def bridged(frame: np.ndarray, last: np.ndarray) -> tuple[np.ndarray, np.ndarray
 
 def frames_of(trace: Trace, slots: int) -> np.ndarray:
     """[F, K, M, J] the latest whole frames."""
-    count = min(len(trace.counts) // slots, max(1, HISTORY_ENTRIES // (slots * trace.counts[0].size)))
+    count = min(
+        len(trace.counts) // slots, max(1, HISTORY_ENTRIES // (slots * trace.counts[0].size))
+    )
     latest = trace.counts[len(trace.counts) - count * slots :]
     return latest.reshape(count, slots, *latest.shape[1:]).astype(np.float32)
 

@@ -41,7 +41,9 @@ def control(options: Options, target: Target, out: Path, say: Callable[[str], No
     out.mkdir(parents=True, exist_ok=True)
     with locked(out):
         # Another controller may have written it since.
-        controller = Controller(start._replace(memory=memory.load(out) or start.memory), options, target, out, say)
+        controller = Controller(
+            start._replace(memory=memory.load(out) or start.memory), options, target, out, say
+        )
         slot_s, first = start.config.log.slot_seconds, controller.memory.frames
         while True:
             controller.tick(slot := math.floor(time.time() / slot_s))
@@ -54,7 +56,12 @@ class Controller:
     def __init__(
         self, start: Start, options: Options, target: Target, out: Path, say: Callable[[str], None]
     ) -> None:
-        self.memory, self._start, self._world, self._options = start.memory, start, start.world, options
+        self.memory, self._start, self._world, self._options = (
+            start.memory,
+            start,
+            start.world,
+            options,
+        )
         self._target, self._out, self._say = target, out, say
         self._policy: Any = None
         self._troubles: dict[str, str] = {}
@@ -90,11 +97,15 @@ class Controller:
         if self._policy is None:
             self._say("Compiling the policy ...")
             present = now.replicas.wanted if now.replicas.wanted.any() else None
-            context = array_context(self._world.config, self._world.env.system, now.history, present)
+            context = array_context(
+                self._world.config, self._world.env.system, now.history, present
+            )
             run = self._start.run
             self._policy = agents_of(run, context) if run else named_policy(options.policy, context)
         leaves, form = jax.tree.flatten(self._policy.init())
-        if now.policy == options.policy and [x.shape for x in now.state] == [x.shape for x in leaves]:
+        if now.policy == options.policy and [x.shape for x in now.state] == [
+            x.shape for x in leaves
+        ]:
             leaves = now.state
         elif now.state:
             self._say(f"The memory is of another policy, so {options.policy} starts anew.")
@@ -112,9 +123,10 @@ class Controller:
             shares=np.concatenate(shares, dtype=np.float32),
             state=[np.asarray(leaf) for leaf in jax.tree.leaves(state)],
         )
+        before = now.replicas.wanted
         self._say(
-            f"Frame {now.frames + 1}: {frame.sum():,.0f} requests; {(wanted > now.replicas.wanted).sum()} "
-            f"to start, {(wanted < now.replicas.wanted).sum()} to remove, {(wanted != chosen).sum()} put off."
+            f"Frame {now.frames + 1}: {frame.sum():,.0f} requests; {(wanted > before).sum()} to "
+            f"start, {(wanted < before).sum()} to remove, {(wanted != chosen).sum()} put off."
         )
 
     def _healthy(self) -> np.ndarray:
@@ -125,7 +137,9 @@ class Controller:
         healthy[asked] = replicas.answers(each, target.health_path)
         waiting = [own for own, good in zip(names, healthy[asked], strict=True) if not good]
         listed = ", ".join(f"{service!r} at {site!r}" for site, service in waiting[:5])
-        self._report("replicas", f"Waiting for {len(waiting)} replica(s): {listed}" if waiting else None)
+        self._report(
+            "replicas", f"Waiting for {len(waiting)} replica(s): {listed}" if waiting else None
+        )
         return healthy
 
     def _plan(self) -> dict[str, Any]:
@@ -167,7 +181,9 @@ class Controller:
             except OSError as error:
                 # One that does not run will start from its file.
                 followed &= isinstance(error, FileNotFoundError | ConnectionRefusedError)
-                self._report(f"proxy {site!r}", f"The proxy of {site!r} is not updated: {explain(error)}")
+                self._report(
+                    f"proxy {site!r}", f"The proxy of {site!r} is not updated: {explain(error)}"
+                )
         return followed
 
     def _report(self, topic: str, trouble: str | None) -> None:

@@ -31,7 +31,9 @@ def save(folder: Path, memory: Memory) -> None:
     facts = {name: getattr(memory, name) for name in Memory._fields[:5]} | {"format": FORMAT}
     arrays: dict[str, Any] = {name: getattr(memory, name) for name in Memory._fields[6:9]}
     arrays |= {f"state_{i}": leaf for i, leaf in enumerate(memory.state)}
-    np.savez(content := io.BytesIO(), facts=json.dumps(facts), **arrays, **memory.replicas._asdict())
+    np.savez(
+        content := io.BytesIO(), facts=json.dumps(facts), **arrays, **memory.replicas._asdict()
+    )
     files.write_whole(folder / FILE, content.getvalue())
 
 
@@ -47,5 +49,7 @@ def load(folder: Path) -> Memory | None:
             **facts | {name: tuple(facts[name]) for name in ("cells", "services")},
             **{name: arrays[name] for name in Memory._fields[6:9]},
             replicas=Replicas(*(arrays[name] for name in Replicas._fields)),
-            state=[arrays[f"state_{i}"] for i in range(sum(n.startswith("state_") for n in arrays))],
+            state=[
+                arrays[f"state_{i}"] for i in range(sum(n.startswith("state_") for n in arrays))
+            ],
         )

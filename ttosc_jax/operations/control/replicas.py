@@ -1,4 +1,4 @@
-"""How a deployment changes while it serves: a few replicas at a time, healthy first, drained last."""
+"""How a deployment changes while it serves: a little at a time, healthy first, drained last."""
 
 import http.client
 import socket

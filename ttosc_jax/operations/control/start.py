@@ -1,9 +1,9 @@
-"""A controller's network and first memory. Whatever can be refused is, before anything is written."""
+"""A controller's network and first memory. Faults are refused before anything is written."""
 
 import dataclasses
 from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -63,7 +63,8 @@ def started(options: Options, target: Target, out: Path, say: Callable[[str], No
                 raise
             say(f"Starting without a history: {error}")
     offline = config.replace(trace=None, prometheus=None, query=None, outages=None)
-    world = build_world(offline, run and run.network, run and model_of(run), None, inventory)
+    own = (run.network, model_of(run)) if run else (None, None)
+    world = build_world(offline, *own, None, inventory)
     say(world.summary())
 
     network, names = world.network, (world.cells, world.services)
@@ -79,5 +80,14 @@ def started(options: Options, target: Target, out: Path, say: Callable[[str], No
         return Start(config, world, run, kept)
     nothing = np.zeros((slots, *map(len, names)), np.float32)
     present = read_today(world, options.today) if options.today else nothing[0] > 0
-    arrays = (nothing[None][:0] if history is None else history, nothing, np.float32(Shares.equal(present)))
-    return Start(config, world, run, memory.Memory(*names, options.policy, 0, 0, Replicas.of(present), *arrays, []))
+    arrays: tuple[Any, Any, Any] = (
+        nothing[None][:0] if history is None else history,
+        nothing,
+        np.array(Shares.equal(present), np.float32),
+    )
+    return Start(
+        config,
+        world,
+        run,
+        memory.Memory(*names, options.policy, 0, 0, Replicas.of(present), *arrays, []),
+    )

@@ -11,6 +11,7 @@ from ttosc_jax.operations.export.routes import Routes, Target
 
 MOST_WEIGHT = 1000
 TYPES = "type.googleapis.com/envoy"
+EXTENSIONS = f"{TYPES}.extensions"
 # A request that could not connect is tried at another endpoint, and then at the next priority.
 RETRIES = {
     "retry_on": "connect-failure",
@@ -19,13 +20,15 @@ RETRIES = {
     "retry_host_predicate": [
         {
             "name": "envoy.retry_host_predicates.previous_hosts",
-            "typed_config": {"@type": f"{TYPES}.extensions.retry.host.previous_hosts.v3.PreviousHostsPredicate"},
+            "typed_config": {
+                "@type": f"{EXTENSIONS}.retry.host.previous_hosts.v3.PreviousHostsPredicate"
+            },
         }
     ],
     "retry_priority": {
         "name": "envoy.retry_priorities.previous_priorities",
         "typed_config": {
-            "@type": f"{TYPES}.extensions.retry.priority.previous_priorities.v3.PreviousPrioritiesConfig",
+            "@type": f"{EXTENSIONS}.retry.priority.previous_priorities.v3.PreviousPrioritiesConfig",
             "update_frequency": 1,
         },
     },
@@ -60,9 +63,9 @@ def _listener(routes: Routes, target: Target, site: str) -> dict[str, Any]:
         everything = [{"match": {"prefix": "/"}, "route": route}]
         return {"name": label(service), "domains": [host(service)], "routes": everything}
 
-    router = {"@type": f"{TYPES}.extensions.filters.http.router.v3.Router"}
+    router = {"@type": f"{EXTENSIONS}.filters.http.router.v3.Router"}
     manager = {
-        "@type": f"{TYPES}.extensions.filters.network.http_connection_manager.v3.HttpConnectionManager",
+        "@type": f"{EXTENSIONS}.filters.network.http_connection_manager.v3.HttpConnectionManager",
         "stat_prefix": "ttosc",
         "strip_any_host_port": True,
         "route_config": {"virtual_hosts": list(map(served, routes.services))},

@@ -26,7 +26,10 @@ CHECKED = "check inter 1s fall 2 rise 1 observe layer4 error-limit 1 on-error ma
 
 
 def files(routes: Routes, target: Target, site: str) -> dict[str, str]:
-    lines = ["global", f"    stats socket unix@{_socket(site)} mode 600 level admin"] * target.applied
+    lines = [
+        "global",
+        f"    stats socket unix@{_socket(site)} mode 600 level admin",
+    ] * target.applied
     lines += [DEFAULTS, "frontend ttosc_in", f"    bind {_written(target.listen_at(site))}"]
     lines.append("    http-request set-var(txn.host) req.hdr(host),field(1,:),lower")
     lines += [
@@ -37,10 +40,14 @@ def files(routes: Routes, target: Target, site: str) -> dict[str, str]:
         lines += ["", f"backend {label(service)}"]
         if target.health_path:
             lines.append("    option httpchk")
-            lines.append(f"    http-check send meth GET uri {target.health_path} hdr Host {host(service)}")
+            lines.append(
+                f"    http-check send meth GET uri {target.health_path} hdr Host {host(service)}"
+            )
         for node, weight in _servers(routes, target, site, service):
             server = f"{_server(node)} {_written(target.address(node, service))}"
-            lines.append(f"    server {server} weight {weight} {CHECKED * (node is not None)}".rstrip())
+            lines.append(
+                f"    server {server} weight {weight} {CHECKED * (node is not None)}".rstrip()
+            )
         lines.append(f"    server cloud_backup {_written(target.address(None, service))} backup")
     return {f"sites/{label(site)}.cfg": "\n".join(lines).lstrip() + "\n"}
 

@@ -21,7 +21,7 @@ def files(routes: Routes, target: Target, site: str) -> dict[str, str]:
         objects += _replica(target, site, service, ghz)
     for service in routes.services:
         objects += [*_cloud(target, site, service), _route(routes, target, site, service)]
-    return {f"sites/{label(site)}.yaml": yaml.dump_all(objects, _Plain, sort_keys=False)}
+    return {f"sites/{label(site)}.yaml": yaml.dump_all(objects, Dumper=_Plain, sort_keys=False)}
 
 
 def replica_address(target: Target, site: str, service: str) -> Address:
@@ -52,7 +52,9 @@ def _cloud_name(service: str, site: str) -> str:
     return label(f"cloud {_name(service, site)}")
 
 
-def _object(version: str, kind: str, name: str, names: dict[str, str], **rest: Any) -> dict[str, Any]:
+def _object(
+    version: str, kind: str, name: str, names: dict[str, str], **rest: Any
+) -> dict[str, Any]:
     metadata = {
         "name": name,
         "labels": {f"ttosc/{key}": label(text) for key, text in names.items()},

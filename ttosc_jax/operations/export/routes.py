@@ -42,7 +42,9 @@ class Routes:
     def sites(self) -> list[str]:
         return list(self.cpu_ghz)
 
-    def weights(self, site: str, service: str, most: int, places: int | None = None) -> dict[Node, int]:
+    def weights(
+        self, site: str, service: str, most: int, places: int | None = None
+    ) -> dict[Node, int]:
         """None is 0. With `places`, only so many of the largest shares are kept."""
         shares = self.shares.get((site, service), {None: 1})
         nodes = sorted(shares, key=lambda node: -shares[node])[:places]
@@ -67,7 +69,11 @@ class Target:
     def __post_init__(self) -> None:
         check_number("--core-ghz", self.core_ghz, least=0.01, most=1e3)
         for flag, text, form in (
-            ("--health-path", "/" if self.health_path is None else self.health_path, r"/[\w./~=&?-]*"),
+            (
+                "--health-path",
+                "/" if self.health_path is None else self.health_path,
+                r"/[\w./~=&?-]*",
+            ),
             ("--image", self.image.replace("{service}", "x"), r"\w[\w./:@-]*"),
             ("--gateway-class", self.gateway_class, r"[a-z0-9]([a-z0-9.-]{0,250}[a-z0-9])?"),
         ):

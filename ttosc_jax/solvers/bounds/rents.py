@@ -81,9 +81,8 @@ def climb_with_rents(system: System, grid: Grid, most: int, demand: Array, steps
             own = frame.market(columns, price_s, system.speed * share * hosted)
             return [columns.to_cells(own.served(hosted, columns.by_service(held * 1.0)))]
 
-        price_s, direction = next_prices(
-            price_s, direction, *over_columns(demand, served, [(cells,)]), i / steps
-        )
+        (run,) = over_columns(demand, served, [(cells,)])
+        price_s, direction = next_prices(price_s, direction, run, i / steps)
         excess = smaller((held * share).sum(1, keepdims=True) - 1, 2)
         rent_s *= jnp.exp(step_size(i / steps) * excess)
         best_s = larger(best_s, bound_s)

@@ -76,7 +76,7 @@ def searched(
     (batch, restarts, *shape), real = starts.shape, frames.dtype
     count, start = batch * restarts, starts.reshape(-1, *shape)
     each = jax.tree.map(lambda x: x.repeat(restarts, 0), (frames, weights, worth, holding_s))
-    own = _Own(*each, number=np.arange(count, dtype=np.int32) % restarts)
+    own = _Own._make([*each, np.arange(count, dtype=np.int32) % restarts])
     zeros: Any = np.zeros(start.shape, real)
     unknown: Any = np.full(count, np.inf, real)
     point = _Point(start, unknown, Gains(zeros, zeros, zeros), 0 * own.frame)

@@ -33,7 +33,7 @@ EPISODES, FRAMES = 8, 64
 
 def measure(config: Config, repeats: int) -> dict[str, Any]:
     deployments, frames = workload(build_world(config), config.num_envs)
-    contenders, delay_s = {}, {}
+    contenders, delay_s = dict[str, Any](), {}
     for name, settings in ROUTED.items():
         system = build_world(config.replace(**settings)).env.system
         given = (system.network, deployments[:, None], frames)

@@ -42,14 +42,16 @@ def live(part: dict[str, Any]) -> str:
         for name in runs[0]["contenders"]
     ]
     rows.insert(1, ("QueueModel, for control", each(run["predicted_s"] for run in runs), "", ""))
+    requests, changes = (each((x[key] for x in runs), scale=1) for key in ("requests", "changes"))
     lines = [
-        f"Runs of {part['seconds']:g} s, with {each((x['requests'] for x in runs), scale=1)} requests "
-        f"and {each((x['changes'] for x in runs), scale=1)} starts and removals:",
+        f"Runs of {part['seconds']:g} s, with {requests} requests, and {changes} changed replicas:",
         markdown_table(("By run", "Mean (ms)", "95th percentile (ms)", "Failed"), rows),
     ]
     for name in runs[0]["drills"]:
         totals = {k: sum(run["drills"][name][k] for run in runs) for k in runs[0]["drills"][name]}
-        lines.append(f"With {name}: {', '.join(f'{n} {k}' for k, n in totals.items())}.".replace("_", " "))
+        lines.append(
+            f"With {name}: {', '.join(f'{n} {k}' for k, n in totals.items())}.".replace("_", " ")
+        )
     return "\n\n".join(lines)
 
 

@@ -43,7 +43,10 @@ def _run(seed: int, seconds: float) -> dict[str, Any]:
     scored = [own for own in contest.requests if own[0] in ("first", "shifted")]
     rows = {}
     for name, delays in zip(contest.fleets, np.transpose([own[1] for own in scored]), strict=True):
-        rows[name] = {"mean_s": float(np.nanmean(delays)), "p95_s": float(np.nanpercentile(delays, 95))}
+        rows[name] = {
+            "mean_s": float(np.nanmean(delays)),
+            "p95_s": float(np.nanpercentile(delays, 95)),
+        }
         rows[name]["failed"] = int(np.isnan(delays).sum())
     for phase, drill in drills.items():
         delays = [own[1][0] for own in contest.requests if own[0] == phase]
@@ -62,7 +65,8 @@ def _predicted_s(plans: list[tuple[bool, np.ndarray, np.ndarray]]) -> float:
     """By `QueueModel`, for the true rates under the weights that held at each moment."""
     shifted, held, routing = map(np.array, zip(*plans, strict=True))
     demand = np.array([*map(scenario.rates, shifted)])
-    return float(System.of(NETWORK, QueueModel(1)).slot_delay_s(held, demand, routing).mean())
+    system: Any = System.of(NETWORK, QueueModel(1))
+    return float(system.slot_delay_s(held, demand, routing).mean())
 
 
 class _Contest:
@@ -77,11 +81,16 @@ class _Contest:
         self._listens = {name: [next(self._ports) for _ in SITES] for name in self.fleets}
         self.requests: list[tuple[str, list[float]]] = []  # the phase, and each contender's delay
         self.plans: list[tuple[bool, np.ndarray, np.ndarray]] = []
-        self._phase, self._routing = "warming", np.zeros((len(SERVICES), len(SITES), len(SITES) + 1))
+        self._phase, self._routing = (
+            "warming",
+            np.zeros((len(SERVICES), len(SITES), len(SITES) + 1)),
+        )
 
     async def play(self, seconds: float) -> dict[str, dict[str, int]]:
         metrics = {site: next(self._ports) for site in SITES}
-        prometheus = self._stack.enter_context(programs.prometheus(self._folder, port := next(self._ports), metrics))
+        prometheus = self._stack.enter_context(
+            programs.prometheus(self._folder, port := next(self._ports), metrics)
+        )
         self._controller = self._start_controller(port)
         await self._until((self._folder / "control" / "plan.json").exists)
         self._start_proxies(metrics)
@@ -89,7 +98,8 @@ class _Contest:
         try:
             background.append(asyncio.create_task(self._load(under_way)))
             await self._until(lambda: "Frame 3:" in (self._folder / "control.log").read_text())
-            for self._phase in ("first", "shifted"):
+            for phase in ("first", "shifted"):
+                self._phase = phase
                 await asyncio.sleep(seconds / 2)
 
             fleet, busiest = self.fleets[CONTROL], scenario.rates(True).sum(0).argmax()
@@ -98,7 +108,11 @@ class _Contest:
             fleet.killed.add(at := (int(victim), int(busiest)))
             drills = {self._phase: {"in_flight": fleet.remove(at) if self._held[at] else 0}}
             await asyncio.sleep(DRILL_S)
-            for self._phase, process in (("Prometheus stopped", prometheus), ("control killed", self._controller)):
+            for phase, process in (
+                ("Prometheus stopped", prometheus),
+                ("control killed", self._controller),
+            ):
+                self._phase = phase
                 process.kill()
                 drills[self._phase] = {}
                 await asyncio.sleep(DRILL_S)
@@ -118,23 +132,48 @@ class _Contest:
             (SITES[m], SERVICES[j], f"{HOST}:{ports[m, j]}", f"{HOST}:{self._listens[CONTROL][m]}")
             for m, j in np.ndindex(len(SITES), len(SERVICES))
         ]
-        scenario.write_table(self._folder / "endpoints.csv", *rows, ("", "", f"{HOST}:{ports[CLOUD]}", ""))
+        scenario.write_table(
+            self._folder / "endpoints.csv", *rows, ("", "", f"{HOST}:{ports[CLOUD]}", "")
+        )
         command = [sys.executable, "-m", "ttosc_jax.control", *scenario.control_flags(self._folder)]
-        command += ["--prometheus", f"http://{HOST}:{prometheus}", "--query", programs.QUERY, "--since", "1m"]
-        command += ["--service-column", "proxy", "--to", "haproxy", "--endpoints", "endpoints.csv", "--apply"]
+        command += [
+            "--prometheus",
+            f"http://{HOST}:{prometheus}",
+            "--query",
+            programs.QUERY,
+            "--since",
+            "1m",
+        ]
+        command += [
+            "--service-column",
+            "proxy",
+            "--to",
+            "haproxy",
+            "--endpoints",
+            "endpoints.csv",
+            "--apply",
+        ]
         command += ["--drain-seconds", DRAIN_S, "--out", "control"]
         return self._stack.enter_context(programs.child(command, self._folder, "control.log"))
 
     def _start_proxies(self, metrics: dict[str, int]) -> None:
         haproxy = [programs.program("haproxy"), "-db", "-f"]
         for m, site in enumerate(SITES):
-            (own := self._folder / f"{site}.cfg").write_text(programs.METRICS.format(HOST, metrics[site]))
+            (own := self._folder / f"{site}.cfg").write_text(
+                programs.METRICS.format(HOST, metrics[site])
+            )
             command = [*haproxy, f"sites/{site}.cfg", "-f", own]
-            self._stack.enter_context(programs.child(command, self._folder / "control", ".proxies.log"))
+            self._stack.enter_context(
+                programs.child(command, self._folder / "control", ".proxies.log")
+            )
             for number, (name, spill_at) in enumerate(RIVALS.items()):
-                config = programs.rival_config(m, self._listens[name][m], self.fleets[name].ports, spill_at)
+                config = programs.rival_config(
+                    m, self._listens[name][m], self.fleets[name].ports, spill_at
+                )
                 (own := self._folder / f"{site}-{number}.cfg").write_text(config)
-                self._stack.enter_context(programs.child([*haproxy, own], self._folder, "proxies.log"))
+                self._stack.enter_context(
+                    programs.child([*haproxy, own], self._folder, "proxies.log")
+                )
 
     async def _until(self, ready: Callable[[], bool]) -> None:
         ends = time.monotonic() + PATIENCE_S
@@ -148,7 +187,9 @@ class _Contest:
         """The part of an orchestrator, which runs what the controller's folder lists."""
         while True:
             plan = json.loads((self._folder / "control" / "plan.json").read_bytes())
-            self._held = np.array([[x in plan["deployment"][site] for x in SERVICES] for site in SITES])
+            self._held = np.array(
+                [[x in plan["deployment"][site] for x in SERVICES] for site in SITES]
+            )
             self._routing = np.zeros_like(self._routing)
             for rule in plan["routing"]:
                 way = SITES.index(rule["site"]), (*SITES, None).index(rule["to"])
@@ -171,6 +212,10 @@ class _Contest:
             rates = scenario.rates(self._phase not in ("warming", "first"))
             due += self._rng.exponential(1 / rates.sum())
             await asyncio.sleep(due - time.monotonic())
-            drawn = divmod(self._rng.choice(rates.size, p=rates.ravel() / rates.sum()), len(SERVICES))
-            under_way.add(task := asyncio.create_task(send(self._phase, *drawn, self._rng.exponential())))
+            drawn = divmod(
+                self._rng.choice(rates.size, p=rates.ravel() / rates.sum()), len(SERVICES)
+            )
+            under_way.add(
+                task := asyncio.create_task(send(self._phase, *drawn, self._rng.exponential()))
+            )
             task.add_done_callback(under_way.discard)

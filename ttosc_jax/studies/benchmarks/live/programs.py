@@ -57,13 +57,21 @@ def prometheus(folder: Path, port: int, targets: dict[str, int]) -> Any:
     """It scrapes each site's port, and labels what it finds there with the site."""
     each = [{"targets": [f"{HOST}:{x}"], "labels": {"site": site}} for site, x in targets.items()]
     job = {"job_name": "proxies", "scrape_interval": "250ms", "static_configs": each}
-    job["metric_relabel_configs"] = [{"source_labels": ["__name__"], "regex": QUERY, "action": "keep"}]
+    job["metric_relabel_configs"] = [
+        {"source_labels": ["__name__"], "regex": QUERY, "action": "keep"}
+    ]
     (folder / "prometheus.yml").write_text(json.dumps({"scrape_configs": [job]}))
-    flags = ["--config.file=prometheus.yml", "--storage.tsdb.path=metrics", f"--web.listen-address={HOST}:{port}"]
+    flags = [
+        "--config.file=prometheus.yml",
+        "--storage.tsdb.path=metrics",
+        f"--web.listen-address={HOST}:{port}",
+    ]
     return child([program("prometheus"), *flags], folder, "prometheus.log")
 
 
-def rival_config(site: int, listen: int, ports: dict[tuple[int, int], int], spill_at: int | None) -> str:
+def rival_config(
+    site: int, listen: int, ports: dict[tuple[int, int], int], spill_at: int | None
+) -> str:
     """Local first, and the next server once one has `spill_at` requests; or least connections."""
     lines = ["global", "    nbthread 1", DEFAULTS, "frontend ttosc_in", f"    bind {HOST}:{listen}"]
     lines.append("    use_backend %[req.hdr(host)]")

@@ -43,9 +43,22 @@ def control_flags(folder: Path) -> list[Any]:
     write_table(folder / "sites.csv", ["name"], *([name] for name in SITES))
     write_table(folder / "services.csv", ["name", "size_gb"], *([name, 1] for name in SERVICES))
     flags = ["--sites", folder / "sites.csv", "--services", folder / "services.csv"]
-    for name in ("task_mbit", "task_gcycles", "storage_gb", "cpu_ghz", "cloud_mbps", "cloud_ghz", "cloud_latency_ms"):
+    for name in (
+        "task_mbit",
+        "task_gcycles",
+        "storage_gb",
+        "cpu_ghz",
+        "cloud_mbps",
+        "cloud_ghz",
+        "cloud_latency_ms",
+    ):
         flags += [f"--{name.replace('_', '-')}", np.max(getattr(NETWORK, name))]
-    flags += ["--link-mbps", *[NETWORK.link_mbps.max()] * 2, "--latency-ms", *[NETWORK.latency_ms.max()] * 2]
+    flags += [
+        "--link-mbps",
+        *[NETWORK.link_mbps.max()] * 2,
+        "--latency-ms",
+        *[NETWORK.latency_ms.max()] * 2,
+    ]
     return [*flags, "--delay-model", "queue", "--slot-seconds", SLOT_S, "--slots-per-frame", SLOTS]
 
 

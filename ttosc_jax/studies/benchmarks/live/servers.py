@@ -23,11 +23,14 @@ class Fleet:
     def __init__(self, ports: dict[tuple[int, int], int], *, abrupt: bool) -> None:
         """An `abrupt` removal ends the requests under way, as an undrained replica's would."""
         self.ports, self._abrupt, self.killed = ports, abrupt, set[tuple[int, int]]()
-        self._servers, self._free_at = dict[tuple[int, int], Any](), np.zeros((len(SITES), len(SERVICES)))
+        self._servers, self._free_at = (
+            dict[tuple[int, int], Any](),
+            np.zeros((len(SITES), len(SERVICES))),
+        )
         self._busy = {at: set[asyncio.StreamWriter]() for at in ports}
 
     async def deploy(self, deployment: np.ndarray) -> None:
-        wanted = {CLOUD, *map(tuple, np.argwhere(deployment).tolist())} - self.killed
+        wanted: set[Any] = {CLOUD, *map(tuple, np.argwhere(deployment).tolist())} - self.killed
         for at in set(self._servers) - wanted:
             self.remove(at)
         for at in wanted - set(self._servers):
@@ -46,7 +49,10 @@ class Fleet:
             self.remove(at)
 
     async def _serve(self, at: tuple[int, int], reader: Any, writer: Any) -> None:
-        with contextlib.suppress(OSError, EOFError, asyncio.CancelledError), contextlib.closing(writer):
+        with (
+            contextlib.suppress(OSError, EOFError, asyncio.CancelledError),
+            contextlib.closing(writer),
+        ):
             if match := REQUEST.match(await reader.readuntil(b"\r\n\r\n")):
                 self._busy[at].add(writer)
                 await self._hold(*at, int(match[1]), float(match[2]))
@@ -59,7 +65,10 @@ class Fleet:
             way_s = mbit / NETWORK.cloud_mbps[origin] + NETWORK.cloud_latency_ms[origin] / 1000
             return await asyncio.sleep(way_s + gcycles / NETWORK.cloud_ghz)
         hosted, now = max(1, sum(at[0] == site for at in self._servers)), time.monotonic()
-        way_s = hosted * mbit / NETWORK.link_mbps[origin, site] + NETWORK.latency_ms[origin, site] / 1000
+        way_s = (
+            hosted * mbit / NETWORK.link_mbps[origin, site]
+            + NETWORK.latency_ms[origin, site] / 1000
+        )
         # One sleep for the way, the wait and the work, since each sleep overshoots a little.
         done = max(now, self._free_at[site, service]) + hosted * gcycles / NETWORK.cpu_ghz[site]
         self._free_at[site, service] = done
@@ -69,7 +78,8 @@ class Fleet:
 async def timed(port: int, origin: int, service: int, work: float) -> float:
     """Seconds, or NaN if it failed."""
     start = time.monotonic()
-    request = f"GET /{origin}/{work:.6f} HTTP/1.1\r\nHost: {SERVICES[service]}\r\nConnection: close\r\n\r\n"
+    request = f"GET /{origin}/{work:.6f} HTTP/1.1\r\nHost: {SERVICES[service]}\r\n"
+    request += "Connection: close\r\n\r\n"
     with contextlib.suppress(OSError):
         async with asyncio.timeout(TIMEOUT_S):
             reader, writer = await asyncio.open_connection(HOST, port)
