@@ -1,6 +1,5 @@
 """Energy and money, against their definitions in docs/costs.md; and all options in whole jobs."""
 
-import csv
 import json
 
 import jax
@@ -95,7 +94,7 @@ def test_results_meter_what_a_known_routing_spends(tiny, tmp_path):
     )
 
 
-def test_a_run_with_every_option_trains_opens_again_and_plans_a_trade_off(tiny, tmp_path):
+def test_a_run_with_every_option_trains_and_opens_again(tiny, tmp_path):
     options = {"delay_model": "queue", "cpu_split": "best", "link_split": "best", "mobility": 0.5}
     options |= {"latency_ms": (5, 90), "money_weight": 50, "pulled_gb_price": 0.01}
     config = tiny.replace(**TARIFF, **options, algorithm="marginal", episodes=2, baselines=[])
@@ -108,15 +107,17 @@ def test_a_run_with_every_option_trains_opens_again_and_plans_a_trade_off(tiny, 
     assert run.results["lower_bound_s"] <= rows["planner"]["objective_s"]
     assert rows["planner"]["objective_s"] < rows["popularity"]["objective_s"]
 
-    out = tmp_path / "plan"
-    (tmp_path / "today.csv").write_text(f"site,service\n{run.cells[0]},{run.services[0]}\n")
-    plan = tt.make_plan(
-        run.path, out, today=tmp_path / "today.csv", policy="pretrained", trade_off=True, quiet=True
-    )
-    assert all(0.99 < sum(own.values()) <= 1 for own in plan["cpu_share"].values())
-    assert "link_share" in next(
-        csv.reader((out / "deployment.csv").read_text("utf-8-sig").splitlines())
-    )
+    plan = tt.make_plan(run.path, tmp_path / "plan", quiet=True)
+    assert all(0.99 < sum(own.values()) <= 1 for own in plan["cpu_share"].values() if own)
+    assert "cpu_share,link_share" in (tmp_path / "plan" / "deployment.csv").read_text("utf-8")
+
+
+def test_a_trade_off_has_a_plan_for_each_point(tiny, tmp_path, monkeypatch):
+    monkeypatch.setattr("ttosc_jax.operations.trade_off.LADDER", (0.3, 15))
+    out, today = tmp_path / "plan", tmp_path / "today.csv"
+    today.write_text("site,service\n0,0\n")
+    config = tiny.replace(**TARIFF)
+    plan = tt.make_plan(config, out, today=today, policy="static", trade_off=True, quiet=True)
     fastest, *_, cheapest = points = plan["trade_off"]["points"]
     assert cheapest["cost_per_hour"] < fastest["cost_per_hour"]
     assert cheapest["delay_s"] > fastest["delay_s"]

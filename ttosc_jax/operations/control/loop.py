@@ -87,7 +87,7 @@ class Controller:
         self.memory = self.memory._replace(replicas=now)
         # First, so that a controller that resumes never knows less than the proxies were told.
         memory.save(self._out, self.memory)
-        if self._publish():
+        if self._publish(now.serving & ~before.replicas.serving):
             self.memory = self.memory._replace(replicas=now.published(time.time()))
 
     def _decide(self, frame: np.ndarray, slot: int) -> None:
@@ -112,7 +112,12 @@ class Controller:
         state = jax.tree.unflatten(form, leaves)._replace(deployment=now.replicas.wanted)
         state, chosen = self._policy.step(state, frame)
         most = options.max_changes if now.replicas.wanted.any() else chosen.size
-        wanted = replicas.limited(network, now.replicas.wanted, chosen, frame, most)
+        # A replica is listed in one slot, and found healthy in the next.
+        config, before = self._world.config, now.replicas.wanted
+        upset = options.drain_seconds / config.log.slot_seconds + 2
+        upset /= len(frame) * config.dynamics.lookahead
+        pays = replicas.pays(self._world.env, before, chosen, frame, upset)
+        wanted = replicas.limited(network, before, chosen, frame, most * pays)
         one = jax.tree.map(lambda x: x[None], (state, frame, wanted))
         shares = self._policy.shares(*one) or Shares.equal(wanted[None])
         self.memory = now._replace(
@@ -123,7 +128,6 @@ class Controller:
             shares=np.concatenate(shares, dtype=np.float32),
             state=[np.asarray(leaf) for leaf in jax.tree.leaves(state)],
         )
-        before = now.replicas.wanted
         self._say(
             f"Frame {now.frames + 1}: {frame.sum():,.0f} requests; {(wanted > before).sum()} to "
             f"start, {(wanted < before).sum()} to remove, {(wanted != chosen).sum()} put off."
@@ -162,8 +166,9 @@ class Controller:
             | {name: getattr(world.network, name).tolist() for name in ("cpu_ghz", "service_gb")},
         }
 
-    def _publish(self) -> bool:
-        """Whether every proxy that runs has the new weights."""
+    def _publish(self, fresh: np.ndarray) -> bool:
+        """Whether every proxy that runs has the new weights. The `fresh` replicas begin to serve."""
+        names = [(self._world.cells[m], self._world.services[j]) for m, j in np.argwhere(fresh)]
         plan, target = self._plan(), self._target
         routes, followed = Routes.of(plan), True
         try:
@@ -176,7 +181,7 @@ class Controller:
         self._report("files", None)
         for site in routes.sites if target.applied and target.to == "haproxy" else ():
             try:
-                haproxy.apply(routes, target, site, self._out)
+                haproxy.apply(routes, target, site, self._out, names)
                 self._report(f"proxy {site!r}", None)
             except OSError as error:
                 # One that does not run will start from its file.

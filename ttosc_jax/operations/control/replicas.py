@@ -3,12 +3,16 @@
 import http.client
 import socket
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ttosc_jax.inputs.endpoints import Address
+from ttosc_jax.env.episode import Env
 from ttosc_jax.model.network import Network
+from ttosc_jax.model.objective import task_weights
+from ttosc_jax.model.shares import Shares
+from ttosc_jax.solvers.routing.batches import route_slots
 
 PROBE_S, PROBES_AT_ONCE = 2, 32
 
@@ -64,6 +68,21 @@ def limited(
     for site, service in by_need(found & ~chosen, 0.1)[: most - (found != present).sum()]:
         found[site, service] = False
     return found
+
+
+def pays(env: Env, present: Any, chosen: Any, frame: np.ndarray, upset: float) -> bool:
+    """Whether a change gains more than it loses while only the replicas in common serve.
+
+    `upset` is that time, over the time for which the new deployment is expected to last.
+    """
+    held = np.stack([present, chosen, present & chosen]).repeat(len(frame), 0)
+    slots, weights = np.concatenate([frame] * 3), task_weights(frame)
+    limits = env.tolerance, env.max_iterations
+    cost = route_slots(env.system, held, slots, *limits, Shares.equal(held)).cost
+    each_s = (cost.reshape(3, *weights.shape) * weights).sum((1, 2))
+    if (holding_s := env.system.holding_s(weights)) is not None:
+        each_s += (held[:: len(frame)] * holding_s).sum((1, 2))
+    return bool(each_s[0] - each_s[1] > upset * max(each_s[2] - each_s[0], 0))
 
 
 def answers(addresses: list[tuple[Address, str]], path: str | None) -> list[bool]:

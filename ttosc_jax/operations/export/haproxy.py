@@ -52,14 +52,21 @@ def files(routes: Routes, target: Target, site: str) -> dict[str, str]:
     return {f"sites/{label(site)}.cfg": "\n".join(lines).lstrip() + "\n"}
 
 
-def apply(routes: Routes, target: Target, site: str, folder: Path) -> None:
-    """Set the weights through the runtime API. Those that rise go first, so that some are left."""
+def apply(
+    routes: Routes, target: Target, site: str, folder: Path, fresh: list[tuple[str, str]]
+) -> None:
+    """Set the weights through the runtime API. Those that rise go first, so that some are left.
+
+    The `fresh` replicas have just passed a check, so they need not wait for HAProxy's next one.
+    """
     each = [
         (-weight, f"set server {label(service)}/{_server(node)} weight {weight}")
         for service in routes.services
         for node, weight in _servers(routes, target, site, service)
     ]
-    commands, opened = [command for _, command in sorted(each)], os.open(folder, os.O_RDONLY)
+    commands = [f"set server {label(name)}/{label(node)} health up" for node, name in fresh]
+    commands += [command for _, command in sorted(each)]
+    opened = os.open(folder, os.O_RDONLY)
     # The path of a socket may have only about 100 bytes.
     short = Path(f"/proc/self/fd/{opened}")
     try:

@@ -20,6 +20,7 @@ from ttosc_jax.studies.benchmarks.live.scenario import NETWORK, SERVICES, SITES
 from ttosc_jax.studies.benchmarks.live.servers import CLOUD, HOST, Fleet, timed
 
 CONTROL, POPULARITY = "control", "Popularity, local first"
+# Of 1 to 8, on other requests, none was better by 1 %.
 SPILL_AT = 4
 # The others, by the requests at which a server spills over. All but one take control's deployment.
 RIVALS = {"local first": SPILL_AT, "least connections": None, POPULARITY: SPILL_AT}
@@ -72,7 +73,7 @@ def _predicted_s(plans: list[tuple[bool, np.ndarray, np.ndarray]]) -> float:
 class _Contest:
     def __init__(self, folder: Path, stack: contextlib.ExitStack, seed: int) -> None:
         self._folder, self._stack, self._rng = folder, stack, np.random.default_rng(seed)
-        self._ports = iter([*programs.free_ports(100)])
+        self._ports = iter([*programs.free_ports(30 * (1 + len(RIVALS)))])
         places = [*np.ndindex(len(SITES), len(SERVICES)), CLOUD]
         self.fleets = {
             name: Fleet({at: next(self._ports) for at in places}, abrupt=name == CONTROL)
