@@ -113,6 +113,7 @@ ABSOLUTE = {
     "Go": lambda: timed(time=written("%Y-%m-%d %H:%M:%S.5 +0000 UTC")),
     "mail": lambda: timed(time=written("%a, %d %b %Y %H:%M:%S GMT")),
     "two columns": lambda: timed(Date=written("%d/%m/%Y"), Time=written("%I:%M %p")),
+    "serial day and clock": lambda: timed(date=START // 86400 + 25569, time=written("%T")),
     "unnamed clock": lambda: timed(date=written("%Y%m%d"), at=written("%H:%M:%S")),
     "three columns": lambda: timed(
         date=written("%F"), hour=MOMENTS.dt.hour, minute=MOMENTS.dt.minute
@@ -216,6 +217,11 @@ def test_missing_names_are_dropped_however_many(saved):
     assert (counted(trace), sum(trace.dropped.values())) == (TALLY, 2000)
 
 
+def test_names_that_nearly_agree_are_pointed_out(saved):
+    with pytest.warns(UserWarning, match="two names"):
+        assert "SIX." in read(saved(as_text([*ROWS, (START, "NA", "SIX.")]))).services
+
+
 def test_late_json_keys_count(saved):
     early = (json.dumps({"time": START, "cell": "a"}) + "\n") * 10_500
     rows = [{"service": "b"}, {"service": "b", "count": 7}]
@@ -237,6 +243,8 @@ SHAPES = {
     "pandas' numbers": (lambda: as_csv(FRAME, header=[0, 1, 2]), BY_NUMBER),
     "spaces": (lambda: as_csv(FRAME, sep=" "), {}),
     "array on one line": (lambda: json.dumps([x | {"pad": "x" * 5000} for x in NESTED]), {}),
+    "pasted": (lambda: f"```json\n// a\n{json.dumps(NESTED, indent=1)}\n```\n", {}),
+    "commas": (lambda: "".join(f"{json.dumps(x)},\n" for x in NESTED), {}),
     "reply": (lambda: json.dumps({"ok": True, "data": {"rows": NESTED}}, indent=1), {}),
     "indented objects": (lambda: "\n".join(json.dumps(x, indent=2) for x in NESTED), {}),
     "structs": (lambda: pd.DataFrame(NESTED).to_parquet(), {"cell_column": "k8s.node"}),

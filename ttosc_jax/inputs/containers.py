@@ -177,9 +177,9 @@ def _leaves(source: Source, left: _Allowance) -> Iterator[Source]:
         yield from inner(path, COMPRESSIONS[kind][1](raw), kind)
     elif head[257:263] in (b"ustar\0", b"ustar "):
         with _damage(path, "tar"), tarfile.open(fileobj=raw, mode="r|") as tar:
-            for entry in filter(tarfile.TarInfo.isfile, tar):
-                left.spend(len(packing) + 1, entry.size, only_check=True)
-                yield from inner(f"{path}/{entry.name}", tar.extractfile(entry), "tar")
+            for file in filter(tarfile.TarInfo.isfile, tar):
+                left.spend(len(packing) + 1, file.size, only_check=True)
+                yield from inner(f"{path}/{file.name}", tar.extractfile(file), "tar")
             # Python takes an archive that was cut between two members for a whole one.
             if tar.fileobj.tell() - tar.offset < tarfile.BLOCKSIZE:
                 raise EOFError("it ends too early")

@@ -69,6 +69,11 @@ class Text:
         return text.translate(WINDOWS)
 
 
+def without_remarks(text: str) -> str:
+    """Empties the lines that are comments, or the fence of a pasted block."""
+    return re.sub(r"(?m)^(//|#|```).*", "", text)
+
+
 def _encoding(start: bytes) -> tuple[str, str]:
     if start[:4] in (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE):
         return "utf-32", "UTF-32"

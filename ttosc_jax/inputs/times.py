@@ -12,7 +12,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ttosc_jax.inputs.number_times import SECONDS, UNIT_OF, Reading, choose_reading
+from ttosc_jax.inputs.number_times import (
+    SECONDS,
+    SERIAL_1970,
+    SERIAL_DAYS,
+    UNIT_OF,
+    Reading,
+    choose_reading,
+)
 from ttosc_jax.support.errors import InputError
 
 ISO = "ISO 8601"
@@ -211,6 +218,7 @@ class Clock:
                 seconds = round(float(match[1]) * SECONDS[UNIT_OF[match[2]]], 9)
             elif match := DURATION.fullmatch(text):
                 seconds = np.dot([float(x) for x in match.groups("0")], (86400, 3600, 60, 1))
+                seconds -= 86400 * SERIAL_1970 * (SERIAL_DAYS[0] < int(match[1]) < SERIAL_DAYS[1])
             else:
                 return math.nan
             form = "durations"
@@ -226,7 +234,7 @@ def joined(date: Any, clock: Any, minute: Any = None) -> Any:
     """Times from a column of dates or numbered days, and one of times of day or of hours."""
     date, clock = map(pc.utf8_trim_whitespace, (date, clock))
     date = pc.replace_substring_regex(date, r"[T ]00:00(:00(\.0*)?)?Z?$", "")
-    date = pc.replace_substring_regex(date, r"^(\d{1,4})$", r"\1 days")
+    date = pc.replace_substring_regex(date, r"^(\d{1,5})$", r"\1 days")
     minute = "00" if minute is None else pc.utf8_lpad(pc.utf8_trim_whitespace(minute), 2, "0")
     hour = pc.binary_join_element_wise(pc.utf8_lpad(clock, 2, "0"), minute, ":")
     clock = pc.if_else(pc.utf8_is_digit(clock), hour, clock)

@@ -5,7 +5,10 @@ file, and memory follows the binned log, not the number of rows.
 """
 
 import dataclasses
+import itertools
 import tempfile
+import unicodedata
+import warnings
 from collections.abc import Iterator, Sequence
 from typing import IO, Any
 
@@ -87,6 +90,8 @@ def read_trace(
         which = [whose if given else "the busiest" for given in (cells, services)]
         cells = tuple(cells or _busiest(requests.cells, by_cell, scenario.num_cells))
         services = tuple(services or _busiest(requests.services, by_service, scenario.num_services))
+        _warn_of_twins(name, requests.cells, cells)
+        _warn_of_twins(name, requests.services, services)
         row_of = _positions(requests.cells, cells)
         column_of = _positions(requests.services, services)
 
@@ -170,6 +175,17 @@ def _busiest(known: dict[str, int], totals: np.ndarray, count: int) -> list[str]
     least = max(1e-9, np.sort(totals)[-count:].min(initial=np.inf))
     names = [name for name, number in known.items() if totals[number] >= least]
     return sorted(names, key=lambda name: (-totals[known[name]], name))[:count]
+
+
+def _warn_of_twins(log: str, known: dict[str, int], kept: Sequence[str]) -> None:
+    def plain(name: str) -> str:
+        return unicodedata.normalize("NFKC", name).casefold().rstrip(".")
+
+    spelled = {plain(name): name for name in kept}
+    for name in itertools.islice(known, 100_000):
+        if spelled.get(plain(name), name) != name:
+            twins = f"{spelled[plain(name)]!r} and {name!r}"
+            return warnings.warn(f"In {log}, {twins} are two names.", stacklevel=1)
 
 
 def _positions(known: dict[str, int], kept: Sequence[str]) -> np.ndarray:

@@ -20,7 +20,7 @@ from ttosc_jax.inputs.rows import (
     header_key,
     in_chunks,
 )
-from ttosc_jax.inputs.text import Text
+from ttosc_jax.inputs.text import Text, without_remarks
 from ttosc_jax.support.errors import InputError
 
 MOST_KEYS, DEEPEST, LONGEST_OBJECT = 100_000, 20, 2**27
@@ -34,12 +34,14 @@ Record = tuple[int, str, Any]
 
 
 def json_table(text: Text, wanted: Wanted) -> Table | None:
-    start = "".join("".join(line[:200] for line in text.top).split())
+    start = "".join("".join(without_remarks(line[:200]) for line in text.top).split())
     if not start.startswith(('{"', '[{"', "{}", "[{}", "[]")):
         return None
-    lines = [line for line in text.top if line.strip()]
+    lines = [line for line in text.top if without_remarks(line).strip()]
     by_line = start[0] == "{" and len(lines[0]) < LONGEST_LINE
-    by_line = by_line and any(line[0] == "{" and _object(line) is not None for line in lines)
+    by_line = by_line and any(
+        line[0] == "{" and _object(line.rstrip(", \n")) is not None for line in lines
+    )
     spool = text.keep(tempfile.SpooledTemporaryFile(2**24, "w+", encoding="utf-8"))  # noqa: SIM115
     keys, first = dict[str, None](), list[dict]()
     for number, written, value in _unwrapped((_by_line if by_line else _scanned)(text), wanted):
@@ -85,13 +87,13 @@ def _object(line: str) -> Any:
 def _by_line(text: Text) -> Iterator[Record]:
     for number, line in enumerate(text.lines(), 1):
         check_length(text.path, number, line)
-        if line := line.strip():
+        if line := without_remarks(line).strip().removesuffix(","):
             yield number, line, _object(line)
 
 
 def _scanned(text: Text) -> Iterator[Record]:
     """Objects that follow each other, with or without the brackets and commas of arrays."""
-    held, at, line, opened = "".join(text.top), 0, 1, 0
+    held, at, line, opened = without_remarks("".join(text.top)), 0, 1, 0
     while True:
         gap = BETWEEN.match(held, at)[0]  # type: ignore[index]
         at, line = at + len(gap), line + gap.count("\n")
@@ -101,7 +103,7 @@ def _scanned(text: Text) -> Iterator[Record]:
         except (ValueError, RecursionError) as error:
             rest = held[at:]
             if len(rest) < LONGEST_OBJECT and (more := text.block(len(rest))):
-                held, at = rest + more, 0
+                held, at = rest + without_remarks(more), 0
                 continue
             if not rest and not opened:
                 return

@@ -26,7 +26,7 @@ def line_blocks(text: Text) -> Iterator[tuple[np.ndarray, Any]]:
     while block:
         # A log that was truncated under its writer begins with zeros.
         whole = pa.array([block.replace("\0", "").removesuffix("\n")])
-        lines = pc.split_pattern(whole, "\n").flatten()
+        lines = pc.ascii_rtrim_whitespace(pc.split_pattern(whole, "\n").flatten())
         length = pc.binary_length(lines).to_numpy()
         for row in np.flatnonzero(length >= LONGEST_LINE)[:1]:
             check_length(text.path, before + row + 1, lines[row].as_py())

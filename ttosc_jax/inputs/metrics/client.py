@@ -98,7 +98,7 @@ class Client:
             try:
                 try:
                     answer = opener.open(
-                        urllib.request.Request(*where, headers), None, self._timeout_s
+                        urllib.request.Request(where[0], where[1], headers), None, self._timeout_s
                     )
                 except urllib.error.HTTPError as error:
                     answer = error

@@ -17,7 +17,7 @@ from ttosc_jax.inputs import numbers
 from ttosc_jax.inputs.containers import expand, sources
 from ttosc_jax.inputs.names import is_missing
 from ttosc_jax.inputs.rows import clean_name, damage, header_key
-from ttosc_jax.inputs.text import Text
+from ttosc_jax.inputs.text import Text, without_remarks
 from ttosc_jax.support.errors import InputError
 
 MOST_BYTES, MOST_NODES = 2**27, 20_000
@@ -93,7 +93,7 @@ def _parsed(pattern: str) -> tuple[str, Any, dict[str, Any]]:
             raise InputError(f"{pattern} must be one topology of up to {MOST_BYTES // 2**20} MiB.")
     (path, _, packing), content = found[0]
     reader = Text(path, io.BufferedReader(io.BytesIO(content)))
-    text = "".join(reader.lines()).lstrip()
+    text = without_remarks("".join(reader.lines())).lstrip()
     form = {"<": "GraphML", "{": "node-link JSON"}.get(text[:1], "GML")
     with damage(path, f"{form} file"), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about ports and untyped keys
@@ -159,7 +159,8 @@ def _number(
         (units or {}).get(header_key(unit), math.nan) if unit else 1
     )
     if not (abs(value) < 1e18 and (signed or value >= 0)):
-        raise InputError(f"{where}: {name} is {text[:60]!r}, but must be a number from 0 up.")
+        kind = "a number" if signed else "a number from 0 up"
+        raise InputError(f"{where}: {name} is {text[:60]!r}, but must be {kind}.")
     return value
 
 

@@ -167,7 +167,7 @@ class Controller:
         }
 
     def _publish(self, fresh: np.ndarray) -> bool:
-        """Whether every proxy that runs has the new weights. The `fresh` replicas begin to serve."""
+        """Whether every running proxy has the new weights. `fresh` replicas begin to serve."""
         names = [(self._world.cells[m], self._world.services[j]) for m, j in np.argwhere(fresh)]
         plan, target = self._plan(), self._target
         routes, followed = Routes.of(plan), True

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ttosc_jax.inputs.endpoints import Address
 from ttosc_jax.env.episode import Env
+from ttosc_jax.inputs.endpoints import Address
 from ttosc_jax.model.network import Network
 from ttosc_jax.model.objective import task_weights
 from ttosc_jax.model.shares import Shares

@@ -63,8 +63,8 @@ def started(options: Options, target: Target, out: Path, say: Callable[[str], No
                 raise
             say(f"Starting without a history: {error}")
     offline = config.replace(trace=None, prometheus=None, query=None, outages=None)
-    own = (run.network, model_of(run)) if run else (None, None)
-    world = build_world(offline, *own, None, inventory)
+    known, model = (run.network, model_of(run)) if run else (None, None)
+    world = build_world(offline, known, model, None, inventory)
     say(world.summary())
 
     network, names = world.network, (world.cells, world.services)
