@@ -10,6 +10,7 @@ import kubernetes_validate
 import numpy as np
 import pytest
 import yaml
+from conftest import ROOT
 from hypothesis import given
 from hypothesis import strategies as st
 from servers import HOST, PORTS, answering, get, proxy, until
@@ -145,6 +146,13 @@ def test_a_fault_is_named_before_anything_is_written(rows, flags, message, tmp_p
     assert exported(tmp_path, "haproxy", rows, None, *flags) == 2
     assert message in capsys.readouterr().err
     assert not (tmp_path / "out").exists()
+
+
+def test_the_example_has_an_endpoint_for_every_site(tmp_path):
+    example = ROOT / "ttosc_jax" / "example"
+    sites = [line.split(",")[0] for line in (example / "sites.csv").read_text().splitlines()[1:]]
+    plan = plan_of(sites, dict.fromkeys(sites, 1 / len(sites)))
+    assert exported(tmp_path, "envoy", [], plan, "--endpoints", example / "endpoints.csv") == 0
 
 
 @given(st.lists(st.floats(1e-3, 1), min_size=2, max_size=3))
