@@ -11,6 +11,7 @@ from servers import HOST, PORTS, answering, get, program, proxy, until
 
 from ttosc_jax.inputs.endpoints import Address, Endpoints
 from ttosc_jax.operations.control import loop, memory
+from ttosc_jax.operations.control.demand import bridged
 from ttosc_jax.operations.control.replicas import limited
 from ttosc_jax.operations.control.start import Options, started
 from ttosc_jax.operations.export.routes import Target
@@ -35,7 +36,10 @@ class Bench:
         (folder / "trace").write_text("time,site,service,count\n" + "".join(rows))
         config = tiny.replace(**{name: folder / name for name in ("sites", "services", "trace")})
         self.options = Options(config, policy, None, [str(folder / "today")], None, 2, 0, 1)
-        where = Endpoints("endpoints", addresses, {}), Address(HOST, self.listen)
+        where = (
+            Endpoints("endpoints", addresses, {"b": Address(HOST, next(PORTS))}),
+            Address(HOST, self.listen),
+        )
         self.target = Target(to, *where, None, "x", "x", 2.5, controlled=True, applied=True)
 
     def controller(self):
@@ -108,6 +112,19 @@ def test_a_controller_resumes_with_the_policys_memory_and_works_alone(tiny, tmp_
     (bench.out / "control.npz").write_bytes(b"cut")
     with pytest.raises(ValueError, match=r"control\.npz is damaged"):
         bench.controller()
+
+
+def test_a_site_that_falls_silent_keeps_its_demand_and_all_silent_is_stale():
+    last = np.full((10, 2, 3), 5.0)
+    for silent_slots in range(1, 11):
+        frame = np.full_like(last, 5)
+        frame[-silent_slots:, 1] = 0
+        last, silent = bridged(frame, last)
+    assert silent.tolist() == [1]
+    assert (last[:, 0] == 5).all() and (last[:, 1] > 3.5).all()
+    frame[-1] = 0
+    with pytest.raises(ValueError, match="no request"):
+        bridged(frame, last)
 
 
 @given(seed=st.integers(0, 999), most=st.integers(1, 5))

@@ -118,6 +118,10 @@ ABSOLUTE = {
     "three columns": lambda: timed(
         date=written("%F"), hour=MOMENTS.dt.hour, minute=MOMENTS.dt.minute
     ),
+    "nginx's JSON": lambda: timed(request_time=0.01, time_local=written("%d/%b/%Y:%T +0000")),
+    "a column a part": lambda: timed(
+        **{part: getattr(MOMENTS.dt, part) for part in ("year", "month", "day", "hour", "minute")}
+    ),
     "time is a duration": lambda: timed(date=written("%F %T"), time=0.25),
 }
 RELATIVE = {
@@ -153,10 +157,20 @@ def test_digits_to_the_hour_or_day(saved, form, slot_s):
 
 
 @pytest.mark.parametrize(
-    "junk", ["Now", "0001-01-01T00:00:00Z", "9999-12-31", "253402300799", "-62135596800000"]
+    "junk",
+    [
+        "Now",
+        "404",
+        "99999999",
+        "0001-01-01T00:00:00Z",
+        "9999-12-31",
+        "253402300799",
+        "-62135596800000",
+    ],
 )
 def test_a_placeholder_time_is_dropped_and_counted(saved, junk):
-    trace = read(saved(as_text([*ROWS, (junk, "NA", "six")])))
+    form = stamp("%FT%TZ") if junk in ("404", "99999999") else str
+    trace = read(saved(as_text(ROWS, time=form) + f"{junk},NA,six\n"))
     assert (counted(trace), sum(trace.dropped.values())) == (TALLY, 1)
 
 
@@ -187,7 +201,8 @@ def test_two_plausible_readings_are_refused(saved, frame, flag):
     ],
 )
 def test_a_serial_number_is_no_count(saved, serial):
-    trace = read(saved(as_csv(FRAME.assign(count=serial))))
+    with pytest.warns(UserWarning, match="--count-column 4"):
+        trace = read(saved(as_csv(FRAME.assign(count=serial))))
     assert counted(trace) == TALLY
     assert "only numbers the rows" in trace.summary()
 

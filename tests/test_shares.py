@@ -72,6 +72,21 @@ def test_the_plan_and_the_bounds_bracket_the_optimum_under_the_best_split(seed):
     assert 0 < pooled_lower_bound(system, frame, 60) <= optimum
 
 
+def test_under_queues_the_bound_holds_for_any_shares_and_comes_close():
+    queue, grid = tt.QueueModel(2.5), np.linspace(0, 1, 11)
+    for seed in range(3):
+        network, _, frame = case(seed, 2, 1)
+        plans = all_plans(network)
+        # Each server gives its first service every tenth of its CPU, and the others equal parts.
+        first = plans & (plans.cumsum(-1) == 1)
+        rest = (plans & ~first) / (plans & ~first).sum(-1, keepdims=True).clip(1)
+        given = np.stack(np.meshgrid(grid, grid), -1).reshape(-1, 1, 2, 1)
+        shares = given * first + (1 - given) * rest
+        least = tt.schedule(network, plans, frame[0], model=queue, cpu_share=shares).delay.min()
+        bound = tt.lower_bound(network, frame, model=queue, cpu_split="best")
+        assert 0.7 * least <= bound <= least
+
+
 def test_allocated_links_go_to_the_service_that_uses_them():
     # All tasks are one cell's, for one of the two services of the other cell's server.
     network = tt.Network([1, 1], [8, 8], [1, 1], [0, 2], [1e4, 1e4], np.full((2, 2), 8), [1, 1], 1)

@@ -19,7 +19,7 @@ GML = """graph [
   node [ id 2 label "Hub" Latitude 52 Longitude 7 ]
   node [ id 3 label "None" Internal 0 ]
   edge [ source 0 target 1 LinkSpeedRaw 1000000000.0 ]
-  edge [ source 0 target 1 LinkLabel "2x2.5 Gbit/s" ]
+  edge [ source 0 target 1 LinkLabel "2x2,500 Mbit/s" ]
   edge [ source 1 target 2 LinkLabel "OC-192" latency_ms 3 ]
   edge [ source 2 target 3 ]
   edge [ source 3 target 3 ]

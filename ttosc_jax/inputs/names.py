@@ -13,6 +13,8 @@ USUAL = {
         # The parts of a time that stands in several columns.
         "date": "date day logdate datum",
         "clock": "clock timeofday clocktime uhrzeit",
+        "year": "year",
+        "month": "month",
         "hour": "hour hours hr",
         "minute": "minute minutes min",
         "edge": "xedgelocation scomputername ssitename",

@@ -82,6 +82,12 @@ def choose_reading(
     return "seconds from 0, by a guess (--time-unit)", lambda x: x
 
 
+def plain_unix(numbers: np.ndarray) -> np.ndarray:
+    """NaN for what is no Unix time of our age."""
+    seconds = _by_size(numbers.clip(-1e30, 1e30))
+    return np.where((seconds > 15 * YEAR_S) & (seconds < 130 * YEAR_S), seconds, np.nan)
+
+
 def _finer(numbers: np.ndarray | float) -> np.ndarray:
     return np.searchsorted(LATEST * 1000.0 ** np.arange(len(UNIX)), np.abs(numbers), "right")
 

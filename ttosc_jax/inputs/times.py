@@ -19,6 +19,7 @@ from ttosc_jax.inputs.number_times import (
     UNIT_OF,
     Reading,
     choose_reading,
+    plain_unix,
 )
 from ttosc_jax.support.errors import InputError
 
@@ -156,7 +157,9 @@ class Clock:
         seconds = np.zeros(len(distinct))
         if numeric.any():
             numbers = pc.replace_substring(distinct.filter(numeric), ",", ".").cast(pa.float64())
-            seconds[numeric] = self._numbers(numbers.to_numpy())
+            # A few strays among texts have no unit to choose.
+            read = self._numbers if self._reading or numeric.mean() > 0.2 else plain_unix
+            seconds[numeric] = read(numbers.to_numpy())
         seconds[~numeric] = self._by_any_form(distinct.filter(~numeric).to_pylist())
         return seconds
 

@@ -1,5 +1,6 @@
 """Which column of a log plays which part."""
 
+import functools
 import itertools
 import os
 import re
@@ -30,6 +31,7 @@ TIMES = (
 )
 # One without a time of day, or with midnight's.
 DATE = r"(\d{1,4}[-/. ]\w{1,9}[-/. ]\d{1,4}|(19|20)\d{6})([T ]00:00(:00(\.0*)?)?Z?)?"
+MOMENT = r".{6,}\d:\d\d.*|\d{10,}(\.\d*)?"
 ENDINGS = "access|log|txt|csv|tsv|jsonl?|ndjson|parquet|xlsx|gz|bz2|xz|zst"
 
 
@@ -85,6 +87,7 @@ class LogColumns:
         if table.is_access_log:
             return table, found
         found |= self._clock_parts(table, found)
+        found |= self._date_parts(table, found)
         if table.is_melted:
             found["count"] = len(table.header) - 1
         elif "count" not in self._given:
@@ -116,6 +119,10 @@ class LogColumns:
         options = {role: self._options(role, table.header) for role in ROLES}
         if table.is_access_log and "cell" not in self._given:  # its server is the one behind it
             options["cell"] = self._usual("edge", table.header)
+        # `request_time` and even `time` may be how long a request took.
+        moments = [i for i in options["time"] if _mostly(table, i, MOMENT)]
+        if moments and _mostly(table, options["time"][0], r"[\d.,]{1,8} ?\w?s?"):
+            options["time"] = moments
         taken = {i for role in self._given for i in options[role]}
         return {
             role: [i for i in own if role in self._given or i not in taken]
@@ -157,14 +164,27 @@ class LogColumns:
             f"{listed(table.header)}. {advice}."
         )
 
+    def _date_parts(self, table: Table, found: dict[str, int]) -> dict[str, int]:
+        """A numbered day counts from the start, unless a month stands beside it."""
+        day = found.get("date", found["time"])
+        years, months = (self._usual(role, table.header) for role in ("year", "month"))
+        if not (
+            months and day in self._usual("date", table.header) and _mostly(table, day, r"\d\d?")
+        ):
+            return {}
+        if not years or "date" not in found:
+            raise InputError(
+                f"{table.path} has a month and a day, but no year or no hour. Join them into one "
+                "column, and name it with --time-column."
+            )
+        return {"year": years[0], "month": months[0]}
+
     def _clock_parts(self, table: Table, found: dict[str, int]) -> dict[str, int]:
         """A date and a time of day may stand in columns of their own, and so may a minute."""
         time = found["time"]
         free = [i for i in range(len(table.header)) if i == time or i not in found.values()]
 
-        def mostly(position: int, pattern: str) -> bool:
-            texts = [x for x in table.sampled(position) if not is_missing(x)]
-            return 2 * sum(bool(re.fullmatch(pattern, x)) for x in texts) > len(texts)
+        mostly = functools.partial(_mostly, table)
 
         def named(role: str) -> list[int]:
             return [i for i in self._usual(role, table.header) if i in free]
@@ -186,8 +206,6 @@ class LogColumns:
                 return {"time": hours[0], "date": day} | ({"minute": minutes[0]} if minutes else {})
         if time == day or "time" in self._given or not mostly(time, r"\d{1,6}([.,]\d*)?"):
             return {}
-        if mostly(day, r".*\d:\d\d.*") and day not in dates:
-            return {"time": day}  # and the other is how long the request took
         names = [table.header[i].strip() for i in (day, time)]
         if day not in dates:
             warnings.warn(
@@ -198,6 +216,11 @@ class LogColumns:
             f"{table.path}: {names[0]!r} holds dates, but {names[1]!r} no time of day such as "
             f"11:58:00. To read one column alone, give its number with --time-column."
         )
+
+
+def _mostly(table: Table, position: int, pattern: str) -> bool:
+    texts = [x for x in table.sampled(position) if not is_missing(x)]
+    return 2 * sum(bool(re.fullmatch(pattern, x)) for x in texts) > len(texts)
 
 
 def _is_number(name: str) -> bool:

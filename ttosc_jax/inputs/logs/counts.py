@@ -16,6 +16,7 @@ VAGUE = re.compile(r"value[a-z]?|total|sum|n|num")
 SUGGESTIVE = re.compile(
     "count|cnt|req|hit|call|total|sum|num|qty|quantity|volume|amount|[rq]ps|value"
 )
+MEASURE = re.compile("time|duration|length|size|bytes|id$")
 FEWEST_ROWS = 5
 
 
@@ -31,6 +32,7 @@ def count_column(table: Table, used: Sequence[int], series: Sequence[int]) -> in
             continue
         if numbers is not None and _numbers_the_rows(table, numbers, series):
             table.guesses.append(f"{name!r} only numbers the rows, so it is no count.")
+            warnings.warn(_question(table, position, "only numbers the rows"), stacklevel=1)
             del keys[position]
             continue
         if numbers is not None and _only_rises(table, numbers, series):
@@ -39,7 +41,7 @@ def count_column(table: Table, used: Sequence[int], series: Sequence[int]) -> in
             raise InputError(_question(table, position, "may be a count or another measure"))
         return position
     numeric = [i for i in keys if len(keys) < 200 and _numbers(table, i) is not None]
-    suspects = [i for i in numeric if SUGGESTIVE.search(keys[i])]
+    suspects = [i for i in numeric if SUGGESTIVE.search(keys[i]) and not MEASURE.search(keys[i])]
     for position in (suspects or (numeric if _is_summed(table, used) else []))[:1]:
         warnings.warn(_question(table, position, "holds numbers, but is not read"), stacklevel=1)
     return None

@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import re
 import warnings
 from collections.abc import Collection, Iterator
 from typing import Any, NamedTuple, NoReturn
@@ -70,6 +71,12 @@ class Requests:
             raise InputError(f"{', '.join(self._paths)} has a header but no rows.")
         if all(own.counts.total() == own.table.facts["rows"] for own in self._faults):
             next(own for own in self._faults if own.counts).refuse()
+        if self._log.cell_from_file and len({facts["cell"] for facts in self.files}) == 1:
+            # Rotation changes only digits and the compression.
+            stems = {re.sub(r"[\d._-]|gz|bz2|xz|zst", "", facts["path"]) for facts in self.files}
+            if len(stems) > 1:
+                cell = self.files[0]["cell"]
+                warnings.warn(f"All files are named {cell!r}, and so are one cell.", stacklevel=1)
         for own in self._faults:
             for fault, count in own.counts.items():
                 table, line = own.table, own.lines[fault][0]
@@ -245,7 +252,9 @@ class _Faults:
 def _times(columns: dict[str, Any]) -> Any:
     if "date" not in columns:
         return columns["time"]
-    return joined(columns["date"], columns["time"], columns.get("minute"))
+    parts = [columns[role] for role in ("year", "month", "date") if role in columns]
+    date = pc.binary_join_element_wise(*map(pc.utf8_trim_whitespace, parts), "/")
+    return joined(date, columns["time"], columns.get("minute"))
 
 
 def _numbered(

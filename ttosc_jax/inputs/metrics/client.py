@@ -3,6 +3,7 @@
 import http.client
 import json
 import os
+import re
 import time
 import urllib.error
 import urllib.parse
@@ -15,7 +16,7 @@ import numpy as np
 
 from ttosc_jax.support.errors import InputError
 
-# No setting names the token or its file, so that no config can store it or send it elsewhere.
+# No setting names the token or its file, so that no config can store it.
 TOKEN, TOKEN_FILE = "PROMETHEUS_TOKEN", "PROMETHEUS_TOKEN_FILE"
 # A server refuses more than 11,000 points of a series.
 PAGE_POINTS, MOST_BYTES, MOST_ENTRIES = 10_000, 2**29, 2**27
@@ -91,7 +92,11 @@ class Client:
             if len(form) < 4000
             else (self._address, form.encode())
         )
-        opener, pause_s = urllib.request.build_opener(_NoRedirects), 0.0
+        # A web proxy would read the token of a plain request, and has another loopback.
+        local = re.match(r"https?://(localhost|127\.|\[::1\])", self.url)
+        direct = local or (self._token and self.url.startswith("http:"))
+        proxies = urllib.request.ProxyHandler({} if direct else None)
+        opener, pause_s = urllib.request.build_opener(_NoRedirects, proxies), 0.0
         for attempt in range(self._tries):
             time.sleep(pause_s)
             pause_s = FIRST_PAUSE_S * 2**attempt

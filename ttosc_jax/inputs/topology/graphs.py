@@ -24,7 +24,7 @@ MOST_BYTES, MOST_NODES = 2**27, 20_000
 OF_NODES = ("cpu_ghz", "storage_gb", "cloud_mbps", "cloud_latency_ms")
 # A drawing's caption. Of a range, as in 10-20Gbps, the first number counts.
 CAPTION = re.compile(
-    r"(?:(\d+)\s*[x*]\s*)?(\d+(?:\.\d+)?)(?:\s*-\s*[\d.]+)?\s*([kmgt])(?:b|e\b|\b|ig)",
+    r"(?:(\d+)\s*[x*]\s*)?(?<![\d.,])(\d+(?:\.\d+)?(?:e\d+)?)(?:\s*-\s*[\d.]+)?\s*([kmgt])(?:b|e\b|\b|ig)",
     re.IGNORECASE,
 )
 CARRIER = re.compile(r"\b(OC|STM)-?(\d+)", re.IGNORECASE)
@@ -118,7 +118,7 @@ def _from_json(path: str, document: dict[str, Any]) -> Any:
     edges = "edges" if "edges" in document else "links"
     if "nodes" not in document or edges not in document:
         raise InputError(f"{path} is no node-link JSON: it needs 'nodes', and 'edges' or 'links'.")
-    graph = nx.node_link_graph(document | {"multigraph": True}, edges=edges)
+    graph = nx.node_link_graph(document | {"multigraph": True, "graph": {}}, edges=edges)
     if len(graph) != len(document["nodes"]):
         raise InputError(f"{path} lists a node twice, or has a link to one that it does not list.")
     return graph
@@ -182,7 +182,8 @@ def _rate(where: str, own: dict[str, Any]) -> float:
     if unit > 0 and (speed := numbers.to_number(str(own.get("linkspeed")), ".")) > 0:
         return speed * unit
     for name in ("bandwidth", "capacity", "rate", "linklabel", "linktype"):
-        if match := CAPTION.search(caption := str(own.get(name, ""))):
+        caption = re.sub(r"(?<=\d),(?=\d{3}\b)", "", str(own.get(name, "")))
+        if match := CAPTION.search(caption := re.sub(r"(?<=\d),(?=\d)", ".", caption)):
             return int(match[1] or 1) * float(match[2]) * MBPS[match[3].lower()]
         if match := CARRIER.search(caption):
             return int(match[2]) * MBPS[match[1].lower()]

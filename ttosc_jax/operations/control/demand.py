@@ -1,7 +1,7 @@
 """The latest demand, by the controller's names."""
 
 import dataclasses
-import warnings
+import math
 
 import numpy as np
 
@@ -12,7 +12,9 @@ from ttosc_jax.operations.export.names import label
 from ttosc_jax.support.errors import InputError
 
 HISTORY_ENTRIES = 2**20
-# A site with so many requests in a frame does not fall silent by chance. Its demand fades instead.
+# The share of the last frame that counts as its latest slots.
+RECENT = 0.4
+# A site that should have had so many requests is not silent by chance. Its demand fades instead.
 SURELY_BUSY, FADING = 20, 0.95
 
 
@@ -23,24 +25,30 @@ def frame_before(config: Config, inventory: Inventory, end: int) -> np.ndarray:
     aliases = [label(name) for name in inventory.services]
     names = [*dict.fromkeys([*inventory.services, *aliases])]
     known = (inventory.cells, names, inventory.coordinates, "the controller's")
-    with warnings.catch_warnings():
-        warnings.filterwarnings("once")
-        trace = read_trace(
-            config.log, config.scenario, config.files.decimal_mark, *known, range(end - slots, end)
-        )
+    asked = range(end - slots, end)
+    trace = read_trace(config.log, config.scenario, config.files.decimal_mark, *known, asked)
     at = np.round(trace.times_s(length_s) / length_s).astype(int) - (end - slots)
     frame, kept = np.zeros((slots, *trace.counts.shape[1:]), np.float32), (at >= 0) & (at < slots)
     frame[at[kept]] = trace.counts[kept]
-    if not frame[slots // 2 :].any():
-        raise InputError(f"{config.log.label} has no request in the last half frame.")
+    if not recent(frame).any():
+        raise InputError(f"{config.log.label} has no request in the latest slots.")
     own, by_alias = frame[..., : len(aliases)], frame[..., [names.index(x) for x in aliases]]
     return own + by_alias * np.not_equal(aliases, inventory.services)
 
 
+def recent(frame: np.ndarray) -> np.ndarray:
+    """[1, M, J] the demand that the weights follow."""
+    return frame[-math.ceil(RECENT * len(frame)) :].mean(0, keepdims=True)
+
+
 def bridged(frame: np.ndarray, last: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The frame, and the sites whose metrics seem to be missing from it."""
-    silent = ~frame.any((0, 2)) & (last.sum((0, 2)) >= SURELY_BUSY)
-    return np.where(silent[None, :, None], FADING * last, frame), np.flatnonzero(silent)
+    """The frame, and the sites whose latest metrics seem to be missing from it."""
+    usual, since = last.mean(0), np.cumsum(frame.any(2)[::-1], 0)[::-1] == 0
+    silent = since.sum(0) * usual.sum(1) >= SURELY_BUSY
+    if since.all(1).sum() * usual.sum() >= SURELY_BUSY:
+        raise InputError("The latest slot has no request at any site.")
+    filled = np.where((since & silent)[..., None], FADING * usual, frame)
+    return filled, np.flatnonzero(silent)
 
 
 def frames_of(trace: Trace, slots: int) -> np.ndarray:

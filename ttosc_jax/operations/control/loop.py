@@ -30,9 +30,6 @@ from ttosc_jax.support.budget import Budget, within
 from ttosc_jax.support.errors import InputError, explain
 from ttosc_jax.support.runtime import numerics
 
-# Weights follow the mean of this share of the last frame.
-RECENT = 0.4
-
 
 @numerics()
 def control(options: Options, target: Target, out: Path, say: Callable[[str], None]) -> None:
@@ -71,11 +68,11 @@ class Controller:
         world, before = self._world, self.memory
         try:
             frame = demand.frame_before(self._start.config, world.inventory, slot)
+            frame, silent = demand.bridged(frame, before.demand)
         except InputError as error:
             self._report("metrics", f"Keeping the last good plan: {error}")
         else:
             self._report("metrics", None)
-            frame, silent = demand.bridged(frame, before.demand)
             names = [world.cells[site] for site in silent]
             self._report("sites", f"No metrics from {names}: using their last." if names else None)
             self.memory = before._replace(demand=frame)
@@ -86,7 +83,11 @@ class Controller:
         now = self.memory.replicas.advanced(world.network, self._healthy(), drained_by)
         self.memory = self.memory._replace(replicas=now)
         # First, so that a controller that resumes never knows less than the proxies were told.
-        memory.save(self._out, self.memory)
+        try:
+            memory.save(self._out, self.memory)
+        except OSError as error:
+            self.memory = before
+            return self._report("files", f"Keeping the last files: {explain(error)}")
         if self._publish(now.serving & ~before.replicas.serving):
             self.memory = self.memory._replace(replicas=now.published(time.time()))
 
@@ -125,7 +126,8 @@ class Controller:
             frame_end=slot,
             frames=now.frames + 1,
             replicas=now.replicas._replace(wanted=wanted),
-            shares=np.concatenate(shares, dtype=np.float32),
+            # A replica that drains keeps its share, or an orchestrator would restart it.
+            shares=np.where(wanted, np.concatenate(shares, dtype=np.float32), now.shares),
             state=[np.asarray(leaf) for leaf in jax.tree.leaves(state)],
         )
         self._say(
@@ -150,7 +152,7 @@ class Controller:
         """What `export` and a spreadsheet need of plan.json."""
         world, now, env = self._world, self.memory, self._world.env
         serving, shares = now.replicas.serving[None], Shares(*now.shares[:, None])
-        recent = now.demand[-math.ceil(RECENT * len(now.demand)) :].mean(0, keepdims=True)
+        recent = demand.recent(now.demand)
         solved = route_slots(env.system, serving, recent, env.tolerance, env.max_iterations, shares)
         best, running = summary(solved, recent), now.replicas.running
         held = {cell: np.flatnonzero(row) for cell, row in zip(world.cells, running, strict=True)}
@@ -185,7 +187,8 @@ class Controller:
                 self._report(f"proxy {site!r}", None)
             except OSError as error:
                 # One that does not run will start from its file.
-                followed &= isinstance(error, FileNotFoundError | ConnectionRefusedError)
+                gone = isinstance(error, FileNotFoundError | ConnectionRefusedError)
+                followed &= gone and not any(replicas.answers([(target.listen_at(site), "")], None))
                 self._report(
                     f"proxy {site!r}", f"The proxy of {site!r} is not updated: {explain(error)}"
                 )

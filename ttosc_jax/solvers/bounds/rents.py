@@ -4,7 +4,7 @@ The rule that a server's shares sum to 1 gets a price too: a rent for the CPU. E
 takes the share that pays it best. docs/costs.md has the derivation.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -25,7 +25,7 @@ from ttosc_jax.solvers.placement.storage import Grid
 from ttosc_jax.solvers.water_filling import savings_above
 
 # Without a closed form, a share within each step has the speed of its top and the rent of its foot.
-STAIRS = np.r_[0, np.geomspace(2e-3, 1, 48)].astype(np.float32)
+STAIRS = np.linspace(0, 1, 33, dtype=np.float32) ** 2
 
 
 class _State(NamedTuple):
@@ -37,44 +37,67 @@ class _State(NamedTuple):
     best_s: Array
 
 
+def _linear(frame: Frame, demand: Array, state: _State, counts: Array) -> tuple[Array, Array]:
+    """Under a parabola: earnings [counts, M, J] less the rent, and a better guess at the shares."""
+    (price_s, _, share, rent_s, hosted, _), (slots, cells, _) = state, demand.shape
+    system, all_tasks = frame.system, total(frame.tasks)[None]
+
+    def levels(columns: Columns) -> list[Array]:
+        # The market divides the speed by the number of services.
+        return [frame.market(columns, price_s, system.speed * share * hosted).fill(hosted)[1]]
+
+    (level_s,), speed = over_columns(demand, levels, [(cells,)]), each_slot(system.speed, slots)
+    slowed = speed * each_slot(share, slots)
+    load = system.model.load_at(level_s, slowed, all_tasks)
+    asked = per_task(frame.mean(slowdown_s(system.model, load, slowed)) / share, rent_s)
+    # The surplus is linear in the share, and these levels make it equal to the rent.
+    level_s *= each_slot(lax.rsqrt(larger(asked, 1e-12)), slots)
+    surplus_s = frame.mean(system.model.surplus_s(level_s, speed, all_tasks))
+
+    def savings(columns: Columns) -> list[Array]:
+        own, level = frame.market(columns, price_s, system.speed), columns.by_column(level_s)
+        return [lax.map(lambda k: savings_above(level, own.saving_s(k), own.tasks), counts)]
+
+    values = frame.mean(over_columns(demand, savings, [(len(counts), cells)])[0])
+    share = jnp.clip(share * asked.clip(0.25, 4) ** 0.5, 1e-3, 1)
+    return values + larger(surplus_s - rent_s, 0)[None], share
+
+
+def _by_stairs(frame: Frame, demand: Array, state: _State, counts: Array) -> tuple[Array, Array]:
+    """As `_linear`, for any cost."""
+    system, hosted, shape = frame.system, state.hosted, (len(counts), demand.shape[1])
+
+    def stair(best: tuple[Array, Array], ends: tuple[Array, Array]) -> tuple[Any, None]:
+        def earnings(columns: Columns) -> list[Array]:
+            own = frame.market(columns, state.price_s, system.speed * ends[0] * hosted)
+            level = own.fill(hosted)[1]
+            saved = lax.map(lambda k: savings_above(level, own.saving_s(k), own.tasks), counts)
+            return [
+                saved + system.model.surplus_s(level, own.speed / hosted, total(own.tasks))[None]
+            ]
+
+        values = (
+            frame.mean(over_columns(demand, earnings, [shape])[0]) - state.rent_s[None] * ends[1]
+        )
+        better = ((values > best[0]) & (counts[:, None, None] == hosted[None])).any(0)
+        return (larger(values, best[0]), jnp.where(better, (ends[0] + ends[1]) / 2, best[1])), None
+
+    start = (jnp.zeros((len(counts), *state.share.shape)), 0 * state.share + STAIRS[1])
+    return lax.scan(stair, start, (STAIRS[1:], STAIRS[:-1]))[0]
+
+
 def climb_with_rents(system: System, grid: Grid, most: int, demand: Array, steps: Array) -> Array:
     """As `climb`. The guesses steer the water levels, and any levels give a valid bound."""
-    frame, model, (slots, cells, services) = Frame(system, demand), system.model, demand.shape
-    cloud_s, speed = each_slot(system.cloud_s, slots), each_slot(system.speed, slots)
-    all_tasks = total(frame.tasks)[None]
+    frame, (slots, cells, services) = Frame(system, demand), demand.shape
+    cloud_s, counts = each_slot(system.cloud_s, slots), jnp.arange(1.0, most + 1)
+    offers = _by_stairs if system.model.fixed_curvature(system.speed) is None else _linear
 
     def step(i: Array, state: _State) -> _State:
-        price_s, direction, share, rent_s, hosted, best_s = state
-
-        def levels(columns: Columns) -> list[Array]:
-            # The market divides the speed by the number of services.
-            return [frame.market(columns, price_s, system.speed * share * hosted).fill(hosted)[1]]
-
-        (level_s,) = over_columns(demand, levels, [(cells,)])
-        slowed = speed * each_slot(share, slots)
-        load = model.load_at(level_s, slowed, all_tasks)
-        asked = per_task(frame.mean(slowdown_s(model, load, slowed)) / share, rent_s)
-        if model.fixed_curvature(speed) is None:
-            stairs = (STAIRS[1:], STAIRS[:-1])
-        else:  # the surplus is linear in the share, and these levels make it equal to the rent
-            level_s *= each_slot(lax.rsqrt(larger(asked, 1e-12)), slots)
-            stairs = (STAIRS[-1:], STAIRS[-1:])
-
-        def stair(best_s: Array, ends: tuple[Array, Array]) -> tuple[Array, None]:
-            surplus_s = frame.mean(model.surplus_s(level_s, speed * ends[0], all_tasks))
-            return larger(best_s, surplus_s - rent_s * ends[1]), None
-
-        def savings(columns: Columns) -> list[Array]:
-            own, level = frame.market(columns, price_s, system.speed), columns.by_column(level_s)
-            counts = jnp.arange(1, most + 1, dtype=price_s.dtype)
-            return [lax.map(lambda k: savings_above(level, own.saving_s(k), own.tasks), counts)]
-
-        values = frame.mean(over_columns(demand, savings, [(most, cells)])[0])
-        values += lax.scan(stair, 0 * share, stairs)[0][None]
+        price_s, direction, _, rent_s, _, best_s = state
+        values, share = offers(frame, demand, state, counts)
         earned, held = best_sets(frame.after_charges(values), grid)
         bound_s = frame.bound_s(price_s, earned + rent_s[:, 0])
 
-        share = jnp.clip(share * asked.clip(0.25, 4) ** 0.5, 1e-3, 1)
         hosted = larger(held.sum(-1, keepdims=True).astype(share.dtype), 1)
 
         def served(columns: Columns) -> list[Array]:
