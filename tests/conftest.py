@@ -32,7 +32,8 @@ hypothesis.settings.load_profile("seeded")
 
 
 # The files that take longest start first, so that neither worker is left alone with one at the end.
-LONGEST = ("sweeps", "release", "devices", "notebooks", "cost_models", "evaluation", "plan", "runs")
+LONGEST = ("sweeps", "release", "devices", "notebooks", "charges", "planning", "cost_models")
+LONGEST += ("evaluation", "runs", "large", "queues", "forecasting", "surroundings", "plan")
 
 
 def pytest_collection_modifyitems(items):

@@ -109,7 +109,7 @@ def test_a_run_with_every_option_trains_and_opens_again(tiny, tmp_path):
 
     plan = tt.make_plan(run.path, tmp_path / "plan", quiet=True)
     assert all(0.99 < sum(own.values()) <= 1 for own in plan["cpu_share"].values() if own)
-    assert "cpu_share,link_share" in (tmp_path / "plan" / "deployment.csv").read_text("utf-8")
+    assert '"cpu_share","link_share"' in (tmp_path / "plan" / "deployment.csv").read_text("utf-8")
 
 
 def test_a_trade_off_has_a_plan_for_each_point(tiny, tmp_path, monkeypatch):

@@ -85,7 +85,8 @@ def test_a_plan_leaves_the_planner_only_for_a_clearly_better_policy(plan, config
                 trial.demand.tobytes()
                 == world.changed(split="validation").episodes().demand.tobytes()
             )
-            return Played(None, np.array(each.get(name, [2.0, 3, 4])), {}, [])
+            delay_s = np.array(each.get(name, [2.0, 3, 4]))
+            return Played(None, delay_s, {}, [], delay_s, [])
 
         monkeypatch.setattr(Trial, "play", play)
         return choice.choose_policy(world, context_of(world), Progress(None))["policy"]
@@ -146,9 +147,13 @@ def test_the_breakdown_agrees_with_solving_again_on_more_hardware(tiny):
     trial = trial_of(build_world(tiny.replace(zipf_exponent=0), Network(**values)))
     held = np.eye(2, 7, dtype=bool)
     frames = trial.demand[:, 1:]
-    parts = breakdown(
-        trial, Policy, Played(np.broadcast_to(held, (4, 4, 2, 7)), None, {}, []), "abcdefg"
-    )
+    routed = [
+        x
+        for own in frames.swapaxes(0, 1)
+        for x in trial.routed(np.broadcast_to(held, (4, 1, 2, 7)), own)
+    ]
+    played = Played(np.broadcast_to(held, (4, 4, 2, 7)), None, {}, routed, None, [None] * 4)
+    parts = breakdown(trial, Policy, played, "abcdefg")
 
     def delay_s(deployment=held, **changes):
         return float(schedule(Network(**values | changes), deployment, frames).delay.mean())

@@ -21,9 +21,8 @@ from ttosc_jax.support.errors import InputError, suggest
 PLACEHOLDERS = {int: "N", float: "X", str: "TEXT"}
 # The settings that `--help` shows, where a command has them.
 COMMON = """algorithm num_envs episodes seed num_cells num_services slots_per_frame storage_gb
-    cpu_ghz trace slot_seconds time_column cell_column service_column cell_from_file
-    prometheus query since
-    sites services links topology pull_mbps delay_model cpu_split baselines split"""
+    cpu_ghz trace prometheus slot_seconds sites services links topology delay_model baselines
+    split"""
 EXAMPLE = Path(__file__).parents[1] / "example"
 EXAMPLE_FILES = {"sites": "sites.csv", "services": "services.csv", "trace": "requests.csv.gz"}
 

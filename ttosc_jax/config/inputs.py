@@ -54,7 +54,7 @@ class Log(Section):
     cell_from_file: bool = False
     """Take the cell from each file's name, without its endings."""
     prometheus: str | None = None
-    """The URL of a Prometheus server, in place of a log. Labels are the columns."""
+    """The URL of a Prometheus server, in place of a log. Give --query and --since too."""
     query: str | None = None
     """PromQL for the requests, best the counters themselves."""
     since: str = "1d"
