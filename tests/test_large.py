@@ -18,6 +18,7 @@ from ttosc_jax.model.system import System
 from ttosc_jax.operations import losses
 from ttosc_jax.runs.parts import trial_of
 from ttosc_jax.solvers.placement.pools import pooled_gains
+from ttosc_jax.support.budget import Budget, dispensable, out_of_time, within
 
 # As in the scheduler's tests, so that they share the compiled programs.
 CELLS, SERVICES, SLOTS = 40, 4, 3
@@ -152,6 +153,15 @@ def test_no_time_still_gives_a_plan_with_its_gap(config):
         < found["planner"]
         < found["popularity"]
     )
+
+
+def test_dispensable_work_ends_at_the_limit_and_other_work_keeps_its_least():
+    steps = []
+    with within(budget := Budget(0)):
+        with dispensable():
+            steps.append(out_of_time(False))
+        steps += [out_of_time(False), out_of_time()]
+    assert (steps, budget.stopped) == ([False, True], "time limit")
 
 
 def test_ctrl_c_writes_the_best_plan_so_far(config, tmp_path):

@@ -7,7 +7,7 @@ from ttosc_jax.env.world import World
 from ttosc_jax.evaluation.intervals import half_width
 from ttosc_jax.policies.interface import Context, named_policy
 from ttosc_jax.runs.parts import context_of, trial_of
-from ttosc_jax.support.budget import out_of_time
+from ttosc_jax.support.budget import dispensable, out_of_time
 from ttosc_jax.support.errors import InputError
 from ttosc_jax.support.progress import Progress
 from ttosc_jax.support.threads import in_threads
@@ -39,10 +39,10 @@ def choose_policy(world: World, context: Context, progress: Progress) -> dict[st
     context = context_of(earlier, context.present) if world.log else context
 
     def play(name: str) -> Any:
-        if out_of_time():
-            return None
-        progress.stage(f"Trying {name} on validation demand")
-        return trial.play(name, named_policy(name, context)).objective_s
+        with dispensable():
+            out_of_time()
+            progress.stage(f"Trying {name} on validation demand")
+            return trial.play(name, named_policy(name, context)).objective_s
 
     delays = dict(zip(CANDIDATES, in_threads(play, CANDIDATES), strict=True))
     if out_of_time():

@@ -32,7 +32,7 @@ from ttosc_jax.runs.run import Run, RunLike, agents_of
 from ttosc_jax.runs.sources import open_source
 from ttosc_jax.solvers.routing.packing import FEW_CELLS
 from ttosc_jax.support import files
-from ttosc_jax.support.budget import Budget, ended_by_ctrl_c, within
+from ttosc_jax.support.budget import Budget, ended_by_ctrl_c, out_of_time, within
 from ttosc_jax.support.errors import InputError, check_choice, check_number
 from ttosc_jax.support.progress import Progress, progress_on
 from ttosc_jax.support.runtime import numerics
@@ -79,6 +79,7 @@ def make_plan(
         world, runs = open_source(source, None, model, settings)
         _check_size(world)
         check_evaluation_memory(world, [policy, *(run.config.algorithm for run in runs)])
+        frames = world.config.evaluation.eval_frames or FEWEST_FRAMES
         world, present = _affordable(world), None if today is None else read_today(world, today)
         against = chosen_axis(world, trade_off) if trade_off else None
         progress.note(world.summary())
@@ -89,6 +90,8 @@ def make_plan(
         if choice:
             policy = choice["policy"]
             progress.note(choice["why"])
+        if out_of_time():
+            world = world.changed(eval_frames=frames)
         plan = _plan(world, context, _policies(policy, runs, context), progress)
         plan |= {"choice": choice, "stopped": budget.stopped}
 

@@ -23,6 +23,22 @@ class Budget:
 
 
 _present: contextvars.ContextVar[Budget | None] = contextvars.ContextVar("budget", default=None)
+_dispensable = contextvars.ContextVar("dispensable", default=False)
+
+
+class _Late(Exception):
+    pass
+
+
+@contextlib.contextmanager
+def dispensable() -> Iterator[None]:
+    """Past the limit, this block is left at once, and not finished as best it can be."""
+    token = _dispensable.set(True)
+    try:
+        with contextlib.suppress(_Late):
+            yield
+    finally:
+        _dispensable.reset(token)
 
 
 @contextlib.contextmanager
@@ -62,7 +78,9 @@ def out_of_time(optional: bool = True) -> bool:
     """Long loops on the host ask this before each step, and leave out the `optional` rest if so."""
     check_wanted()
     budget = _present.get()
-    if not optional or budget is None or time.monotonic() < budget.ends:
+    if budget is None or time.monotonic() < budget.ends:
         return False
-    budget.cut_short = True
-    return True
+    budget.cut_short |= optional
+    if _dispensable.get():
+        raise _Late
+    return optional

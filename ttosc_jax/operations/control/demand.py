@@ -43,7 +43,7 @@ def recent(frame: np.ndarray) -> np.ndarray:
 
 def bridged(frame: np.ndarray, last: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The frame, and the sites whose latest metrics seem to be missing from it."""
-    usual, since = last.mean(0), np.cumsum(frame.any(2)[::-1], 0)[::-1] == 0
+    usual, since = last.mean(0), np.cumsum(frame.sum(2)[::-1], 0)[::-1] == 0
     silent = since.sum(0) * usual.sum(1) >= SURELY_BUSY
     if since.all(1).sum() * usual.sum() >= SURELY_BUSY:
         raise InputError("The latest slot has no request at any site.")

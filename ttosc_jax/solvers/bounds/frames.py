@@ -72,7 +72,7 @@ def frame_bounds(system: System, demand: Any, steps: int) -> Any:
             return np.asarray(_climb_each(system, grid, most, frames[own], taken))
 
         bounds[index] = in_threads(group, index)
-        if cells <= UNROLL_LIMIT:
+        if cells <= UNROLL_LIMIT or out_of_time():
             return bounds.reshape(demand.shape[:-3])
     pooled = in_threads(lambda frame: pooled_lower_bound(system, frame, steps), frames)
     return np.maximum(bounds, pooled).reshape(demand.shape[:-3])

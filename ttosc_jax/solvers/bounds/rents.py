@@ -67,7 +67,7 @@ def _by_stairs(frame: Frame, demand: Array, state: _State, counts: Array) -> tup
     """As `_linear`, for any cost."""
     system, hosted, shape = frame.system, state.hosted, (len(counts), demand.shape[1])
 
-    def stair(best: tuple[Array, Array], ends: tuple[Array, Array]) -> tuple[Any, None]:
+    def stair(best: tuple[Array, Array], ends: Any) -> tuple[Any, None]:
         def earnings(columns: Columns) -> list[Array]:
             own = frame.market(columns, state.price_s, system.speed * ends[0] * hosted)
             level = own.fill(hosted)[1]
