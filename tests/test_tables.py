@@ -80,6 +80,10 @@ def test_latencies_come_from_a_column_or_from_distance(world):
     assert any("2 plus 0.01 for each km" in line for line in made.inventory.assumed)
 
 
+def test_a_column_that_only_sounds_like_watts_is_left_alone(world):
+    assert world(sites="name,busy,idle\na,yes,no\n").env.meters is None
+
+
 def test_flags_settle_what_a_table_leaves_open(world):
     settings = {"decimal": "comma", "size_unit": "MB", "columns": ["service=Dienst", "size=Umfang"]}
     made = world(sites=None, services="Dienst;Umfang\nx;1.234\n", **settings)

@@ -17,6 +17,8 @@ from ttosc_jax.inputs.table import tables
 from ttosc_jax.support.errors import InputError
 
 BYTES_A_SECOND = re.compile("[kKMG]B(ps|/s)")
+# `service_gb` is a size, but `service` is not.
+NEED_A_UNIT = ("service", "task", "idle", "busy", "delay")
 # A header alone says that there is none.
 MAY_BE_EMPTY = ("deployment", "links", "outages")
 BLANKS = ("", "-", "na", "n/a", "#n/a", "nan", "null", "none", "\\n")
@@ -39,8 +41,7 @@ class Column:
             yield from (
                 (name + joint + unit, unit) for unit in self.units or () for joint in ("", "in")
             )
-        # `service_gb` is a size, but `service` is not.
-        bare = (n for n in USUAL[self.role] if not self.units or n not in ("service", "task"))
+        bare = (n for n in USUAL[self.role] if not self.units or n not in NEED_A_UNIT)
         yield from ((name, "") for name in bare)
         if self.role in ("rate", "cycles"):
             yield from ((unit, unit) for unit in self.units or ())
