@@ -1,14 +1,12 @@
 """Servers' own logs: lines in the documented forms, and what real servers write."""
 
 import collections
-import contextlib
 import socket
 import subprocess
-import time
 
 import pytest
 from logs import START, counted, read, stamp
-from servers import PORTS, program
+from servers import PORTS, program, until
 
 WEB, ISO = stamp("%d/%b/%Y:%H:%M:%S")(START), stamp("%Y-%m-%dT%H:%M:%S")(START)
 LINES = {
@@ -98,19 +96,12 @@ def test_a_real_server_logs_exactly_what_was_sent(server, tmp_path):
     sent = collections.Counter()
     with log.open("a") as out, subprocess.Popen([program(server), *flags], stdout=out) as process:
         try:
-            for _ in range(200):
-                with contextlib.suppress(ConnectionRefusedError):
-                    ask(port, "\x16\x03 no request\r\n\r\n")
-                    break
-                time.sleep(0.05)
+            until(lambda: not ask(port, "\x16\x03 no request\r\n\r\n"))
             for number, (path, service) in enumerate(SENT.items()):
                 for _ in range(5 + number):
                     ask(port, f'GET {path} HTTP/1.0\r\nUser-Agent: a "b" [c]\r\n\r\n')
                     sent[service] += 1
-            for _ in range(200):
-                if log.read_text().count("\n") > sent.total():
-                    break
-                time.sleep(0.05)
+            until(lambda: log.read_text().count("\n") > sent.total())
         finally:
             process.terminate()
     trace = read(log, cell_from_file=True)

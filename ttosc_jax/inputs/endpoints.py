@@ -40,9 +40,6 @@ class Address(NamedTuple):
             return False
         return True
 
-    def __str__(self) -> str:
-        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
-
 
 class Endpoints(NamedTuple):
     path: str

@@ -9,6 +9,7 @@ from typing import Any
 from ttosc_jax.reports.page import write_report
 from ttosc_jax.support import files
 
+PLAN_FORMAT = 1
 # A spreadsheet runs a cell that starts with one of these.
 FORMULA = ("=", "+", "-", "@", "\t", "\r", "\uff1d", "\uff0b", "\uff0d", "\uff20")
 

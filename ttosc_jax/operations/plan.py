@@ -37,7 +37,6 @@ from ttosc_jax.support.errors import InputError, check_choice, check_number
 from ttosc_jax.support.progress import Progress, progress_on
 from ttosc_jax.support.runtime import numerics
 
-FORMAT = 1
 FINISHING = "Finishing with the best plan so far. Ctrl-C again stops without one."
 # Routing entries (K x M x M x J a frame) that the defaults may spend on scored frames, and on
 # the rounds of one search.
@@ -152,7 +151,7 @@ def _plan(
     routed = next(trial.routed(chosen[:1, None], frames[:1], None, policy.router, shares))
     progress.stage("Working out the routes, the delays and the loss of each site")
     return {
-        "format": FORMAT,
+        "format": outputs.PLAN_FORMAT,
         "deployment": {
             cell: [world.services[j] for j in np.flatnonzero(row)]
             for cell, row in zip(world.cells, deployment, strict=True)

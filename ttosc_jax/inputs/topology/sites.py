@@ -59,12 +59,12 @@ def read_topology(
     given |= {field: x[sites] for field, x in graph.given.items() if not np.isnan(x[sites]).all()}
 
     found = {
-        "cells": tuple(graph.names[i] for i in sites),
+        "cells": cells or tuple(graph.names[i] for i in sites),
         "links": links,
     }
     if not np.isnan(places).any():
         found |= {"coordinates": places[: len(sites)], "routers": places[len(sites) :]}
-    return Topology(found | ({"cells": cells} if cells else {}), given, graph.facts, assumed)
+    return Topology(found, given, graph.facts, assumed)
 
 
 def _sites(graph: Graph, cells: tuple[str, ...]) -> np.ndarray:

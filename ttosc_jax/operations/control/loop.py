@@ -15,7 +15,7 @@ from ttosc_jax.operations import outputs
 from ttosc_jax.operations.control import demand, memory, replicas
 from ttosc_jax.operations.control.start import Options, Start, started
 from ttosc_jax.operations.export import haproxy, kubernetes
-from ttosc_jax.operations.export.folder import PLAN_FORMAT, rendered, write_changed
+from ttosc_jax.operations.export.folder import rendered, write_changed
 from ttosc_jax.operations.export.names import host
 from ttosc_jax.operations.export.routes import Routes, Target
 from ttosc_jax.operations.routes import next_routes
@@ -41,7 +41,7 @@ def control(options: Options, target: Target, out: Path, say: Callable[[str], No
         controller = Controller(
             start._replace(memory=memory.load(out) or start.memory), options, target, out, say
         )
-        slot_s, first = start.config.log.slot_seconds, controller.memory.frames
+        slot_s, first = options.config.log.slot_seconds, controller.memory.frames
         while True:
             controller.tick(slot := math.floor(time.time() / slot_s))
             if options.frames and controller.memory.frames >= first + options.frames:
@@ -53,12 +53,7 @@ class Controller:
     def __init__(
         self, start: Start, options: Options, target: Target, out: Path, say: Callable[[str], None]
     ) -> None:
-        self.memory, self._start, self._world, self._options = (
-            start.memory,
-            start,
-            start.world,
-            options,
-        )
+        self.memory, self._world, self._options = start.memory, start.world, options
         self._target, self._out, self._say = target, out, say
         self._policy: Any = None
         self._troubles: dict[str, str] = {}
@@ -67,7 +62,7 @@ class Controller:
         """At the beginning of that slot of the Unix epoch."""
         world, before = self._world, self.memory
         try:
-            frame = demand.frame_before(self._start.config, world.inventory, slot)
+            frame = demand.frame_before(self._options.config, world.inventory, slot)
             frame, silent = demand.bridged(frame, before.demand)
         except InputError as error:
             self._report("metrics", f"Keeping the last good plan: {error}")
@@ -101,7 +96,7 @@ class Controller:
             context = array_context(
                 self._world.config, self._world.env.system, now.history, present
             )
-            run = self._start.run
+            run = options.run
             self._policy = agents_of(run, context) if run else named_policy(options.policy, context)
         leaves, form = jax.tree.flatten(self._policy.init())
         if now.policy == options.policy and [x.shape for x in now.state] == [
@@ -157,7 +152,7 @@ class Controller:
         best, running = summary(solved, recent), now.replicas.running
         held = {cell: np.flatnonzero(row) for cell, row in zip(world.cells, running, strict=True)}
         return {
-            "format": PLAN_FORMAT,
+            "format": outputs.PLAN_FORMAT,
             "deployment": {cell: [world.services[j] for j in own] for cell, own in held.items()},
             "cpu_share": {
                 cell: {world.services[j]: int(1e6 * row[j]) / 1e6 for j in own}

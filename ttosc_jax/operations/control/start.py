@@ -35,9 +35,7 @@ class Options:
 
 
 class Start(NamedTuple):
-    config: Config  # with the source of demand, which the world lacks
-    world: World
-    run: Run | None
+    world: World  # without the source of demand
     memory: memory.Memory
 
 
@@ -77,7 +75,7 @@ def started(options: Options, target: Target, out: Path, say: Callable[[str], No
                 f"--out, with --today {out / 'deployment.csv'}."
             )
         say(f"Resuming after frame {kept.frames}.")
-        return Start(config, world, run, kept)
+        return Start(world, kept)
     nothing = np.zeros((slots, *map(len, names)), np.float32)
     present = read_today(world, options.today) if options.today else nothing[0] > 0
     arrays: tuple[Any, Any, Any] = (
@@ -86,8 +84,6 @@ def started(options: Options, target: Target, out: Path, say: Callable[[str], No
         np.array(Shares.equal(present), np.float32),
     )
     return Start(
-        config,
         world,
-        run,
         memory.Memory(*names, options.policy, 0, 0, Replicas.of(present), *arrays, []),
     )

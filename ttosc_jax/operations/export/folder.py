@@ -7,9 +7,10 @@ from pathlib import Path
 from ttosc_jax.operations.export import envoy, haproxy, kubernetes
 from ttosc_jax.operations.export.names import host
 from ttosc_jax.operations.export.routes import Routes, Target
+from ttosc_jax.operations.outputs import PLAN_FORMAT
 from ttosc_jax.support import files
 
-FORMAT, PLAN_FORMAT = 1, 1
+FORMAT = 1
 # Each gives a site's files by their paths, the one to start with last.
 WRITERS = {"haproxy": haproxy.files, "envoy": envoy.files, "kubernetes": kubernetes.files}
 
@@ -37,7 +38,8 @@ def rendered(routes: Routes, target: Target) -> dict[str, str]:
     contents, starts = dict[str, str](), {}
     for site in routes.sites:
         own = WRITERS[target.to](routes, target, site)
-        contents, starts[site] = contents | own, [*own][-1]
+        contents |= own
+        starts[site] = [*own][-1]
     hosts = {service: host(service) for service in routes.services}
     index = {"format": FORMAT, "to": target.to, "files": starts, "hosts": hosts}
     return contents | {"export.json": json.dumps(index, indent=1) + "\n"}
