@@ -1,7 +1,10 @@
 import gc
+import importlib
+import io
 import os
 import subprocess
 import sys
+from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
 
 import hypothesis
@@ -55,6 +58,24 @@ def shared_compilation_cache(tmp_path_factory):
 @pytest.fixture(scope="session")
 def tiny():
     return load_config(TINY)
+
+
+@pytest.fixture
+def saved(tmp_path):
+    def save(content, name="log"):
+        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
+        return tmp_path / name
+
+    return save
+
+
+def run(command, *arguments):
+    """What a command prints. In this process it finds the programs that other tests traced."""
+    main = importlib.import_module(f"ttosc_jax.{command}").main
+    with redirect_stdout(output := io.StringIO()), redirect_stderr(output):
+        status = main([*map(str, arguments)])
+    assert status == 0, output.getvalue()
+    return output.getvalue()
 
 
 def start(command, *arguments, env=None, **options):

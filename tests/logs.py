@@ -1,9 +1,12 @@
 """Small files of requests, sites and services, with names that are easy to mangle."""
 
 import collections
+import io
+import zipfile
 from datetime import UTC, datetime
 
 import numpy as np
+import pandas as pd
 
 from ttosc_jax import Config
 from ttosc_jax.inputs.trace import read_trace
@@ -45,3 +48,26 @@ def counted(trace):
         for (slot, m, j), count in np.ndenumerate(trace.counts)
         if count
     }
+
+
+def as_csv(frame, **options):
+    return frame.to_csv(index=False, **options)
+
+
+def timed(**columns):
+    return FRAME.drop(columns="time").assign(**columns)
+
+
+def as_zip(members, method=zipfile.ZIP_DEFLATED):
+    with zipfile.ZipFile(content := io.BytesIO(), "w", method) as archive:
+        for name, data in members.items():
+            archive.writestr(name, data)
+    return content.getvalue()
+
+
+# One log, for the tests that write it in many ways.
+ROWS = sorted(requests(12))
+TALLY = tally(ROWS)
+FRAME = pd.DataFrame(ROWS, columns=["time", "cell", "service"])
+SINCE = FRAME["time"] - START
+SUMMED = FRAME.assign(time=FRAME["time"] // 60 * 60).value_counts(sort=False).reset_index()

@@ -3,7 +3,7 @@ import re
 
 import numpy as np
 import pytest
-from conftest import ROOT, delays, finish, start
+from conftest import ROOT, delays, run
 from reference import frame_delay
 from scipy import stats
 
@@ -51,9 +51,9 @@ def test_the_clairvoyant_is_best_and_is_marked(tiny):
 
 
 def test_the_evaluate_command_repeats_a_runs_results(tiny, tmp_path):
-    run = run_training(tiny.replace(algorithm="marginal"), tmp_path / "run", quiet=True)
-    output = finish(start("evaluate", run.path, "--json", "--out", tmp_path / "again"))
-    assert delays(json.loads(output.splitlines()[-1])) == delays(run.results)
+    trained = run_training(tiny.replace(algorithm="marginal"), tmp_path / "run", quiet=True)
+    output = run("evaluate", trained.path, "--json", "--out", tmp_path / "again")
+    assert delays(json.loads(output.splitlines()[-1])) == delays(trained.results)
     assert (tmp_path / "again" / "comparison.png").exists()
 
 

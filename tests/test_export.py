@@ -71,6 +71,10 @@ def test_a_real_proxy_splits_as_planned_and_falls_back_to_the_cloud(kind, flags,
         doomed.close()
         assert {get(listen, hosts[1]) for _ in range(20)} == {"None"}
         assert {get(listen, "maps") for _ in range(50)} == {SITES[0], "None"}
+        if kind == "haproxy":  # the other replica keeps its own share, and would else have 0.84
+            seen = collections.Counter(get(listen, "maps") for _ in range(1000))
+            assert seen[SITES[0]] / 1000 == pytest.approx(SHARES[SITES[0]], abs=0.08)
+            assert seen[SITES[0]] + seen["None"] == 1000
 
 
 @pytest.fixture(params=["192.0.2.1:80", "cloud.example:443"])

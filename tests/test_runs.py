@@ -5,7 +5,7 @@ import time
 
 import numpy as np
 import pytest
-from conftest import TINY, delays, finish, start
+from conftest import TINY, delays, finish, run, start
 
 from ttosc_jax import Run, load_policy, resume_training, run_training
 from ttosc_jax.runs import checkpoints, folder
@@ -18,10 +18,10 @@ def unbroken(tiny, tmp_path_factory):
     return run_training(tiny.replace(episodes=LONG), tmp_path_factory.mktemp("run"), quiet=True)
 
 
-def assert_equal_runs(run, expected):
-    assert delays(run.results) == delays(expected.results)
+def assert_equal_runs(found, expected):
+    assert delays(found.results) == delays(expected.results)
     for name in expected.metrics.keys() - {"seconds"}:
-        np.testing.assert_array_equal(run.metrics[name], expected.metrics[name], name)
+        np.testing.assert_array_equal(found.metrics[name], expected.metrics[name], name)
 
 
 def started_until(path, marker):
@@ -70,7 +70,7 @@ def test_ctrl_c_saves_and_says_how_to_resume(unbroken, tmp_path):
     output = finish(process, 130)
     assert "Saved after episode" in output
     assert f"--resume {tmp_path / 'run'}" in output
-    assert "Resuming after episode" in finish(start("train", "--resume", tmp_path / "run"))
+    assert "Resuming after episode" in run("train", "--resume", tmp_path / "run")
     assert_equal_runs(Run(tmp_path / "run"), unbroken)
 
 

@@ -5,7 +5,7 @@ import shlex
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import ROOT, finish, start
+from conftest import ROOT, run
 from scipy import stats
 from test_learning import trained
 
@@ -124,7 +124,7 @@ def test_a_claim_that_the_bound_fails_too_says_so():
 def test_the_smoke_command_of_the_docs_draws_every_figure(tmp_path):
     page = (ROOT / "docs" / "reproduction.md").read_text()
     flags = shlex.split(re.search(r"ttosc_jax.reproduce (.*smoke.*)", page)[1], comments=True)
-    finish(start("reproduce", *flags, "--out", tmp_path))
+    run("reproduce", *flags, "--out", tmp_path)
     for name in ("4a", "4b", "5a", "5b", "6a", "6b", "times"):
         assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
         assert (tmp_path / f"{name}.pdf").read_bytes().startswith(b"%PDF")

@@ -16,6 +16,8 @@ POLICIES = {
     "clairvoyant": "planning:Clairvoyant",
     "gibbs": "planning:Gibbs",
 }
+# Those that a real system can run.
+PLAYABLE = tuple(name for name in POLICIES if name != "clairvoyant")
 # Classes in `ttosc_jax.learning`.
 ALGORITHMS = {
     "ttosc": "ttosc:TTOSC",

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from ttosc_jax.config.evaluation import Evaluation
-from ttosc_jax.config.registry import POLICIES
+from ttosc_jax.config.registry import PLAYABLE
 from ttosc_jax.config.whole import Config
 from ttosc_jax.env.world import World
 from ttosc_jax.evaluation.intervals import half_width
@@ -20,7 +20,7 @@ from ttosc_jax.operations import outputs
 from ttosc_jax.operations.changes import list_changes, read_today
 from ttosc_jax.operations.choice import choose_policy
 from ttosc_jax.operations.losses import site_losses
-from ttosc_jax.operations.routes import next_routes
+from ttosc_jax.operations.routes import named_deployment, named_shares, next_routes
 from ttosc_jax.operations.trade_off import chosen_axis, traded_off
 from ttosc_jax.policies.heuristics import Present
 from ttosc_jax.policies.interface import Context, Policy, is_cheap, named_policy
@@ -94,11 +94,13 @@ def make_plan(
         plan = _plan(world, context, _policies(policy, runs, context), progress)
         plan |= {"choice": choice, "stopped": budget.stopped}
 
-        def point(world: World, folder: str) -> dict[str, Any]:
-            progress.note(f"Planning {folder}")
-            context = context_of(world, present)
-            own = _plan(world, context, _policies(policy, runs, context), progress)
-            own |= {"choice": choice, "stopped": budget.stopped}
+        def point(weighted: World, folder: str) -> dict[str, Any]:
+            own = plan
+            if weighted.config != world.config:
+                progress.note(f"Planning {folder}")
+                context = context_of(weighted, present)
+                own = _plan(weighted, context, _policies(policy, runs, context), progress)
+                own |= {"choice": choice, "stopped": budget.stopped}
             if path:
                 outputs.write(path / folder, own)
             return own
@@ -122,7 +124,7 @@ def _policies(policy: Any, runs: list[Run], context: Context) -> dict[str, Polic
         return {runs[0].config.algorithm: agents_of(runs[0], context)}
     if not isinstance(policy, str):
         return {"your policy": as_policy("your policy", policy, context)}
-    check_choice("policy", policy, [n for n in POLICIES if n != "clairvoyant"])
+    check_choice("policy", policy, PLAYABLE)
     return {n: named_policy(n, context) for n in (policy, "planner", "static")}
 
 
@@ -152,11 +154,8 @@ def _plan(
     progress.stage("Working out the routes, the delays and the loss of each site")
     return {
         "format": outputs.PLAN_FORMAT,
-        "deployment": {
-            cell: [world.services[j] for j in np.flatnonzero(row)]
-            for cell, row in zip(world.cells, deployment, strict=True)
-        },
-        **_named_shares(world, routed),
+        "deployment": named_deployment(world, deployment),
+        **_allocated_shares(world, routed),
         "routing": next_routes(world, routed),
         "changes": None if today is None else list_changes(world, today, deployment),
         "site_losses": site_losses(world, routed),
@@ -167,16 +166,12 @@ def _plan(
     }
 
 
-def _named_shares(world: World, routed: Routed) -> dict[str, Any]:
-    found: dict[str, Any] = {}
-    for kind, shares in routed.shares._asdict().items() if routed.shares else ():
-        if getattr(world.env.split, kind):
-            # Rounded down, so that a site's shares never sum to more than 1.
-            found[f"{kind}_share"] = {
-                cell: {world.services[j]: int(1e6 * row[j]) / 1e6 for j in np.flatnonzero(row)}
-                for cell, row in zip(world.cells, shares[0], strict=True)
-            }
-    return found
+def _allocated_shares(world: World, routed: Routed) -> dict[str, Any]:
+    return {
+        f"{kind}_share": named_shares(world, shares[0] > 0, shares[0])
+        for kind, shares in (routed.shares._asdict().items() if routed.shares else ())
+        if getattr(world.env.split, kind)
+    }
 
 
 def _check_size(world: World) -> None:

@@ -1,4 +1,4 @@
-"""The routing that goes with a plan, as rows with names."""
+"""A plan's deployment, shares and routing, by the names of sites and services."""
 
 from typing import Any
 
@@ -11,6 +11,21 @@ from ttosc_jax.solvers.routing.flows import added_up
 
 # Smaller shares are the solver's dust, and go to the origin's other destinations.
 LEAST_SHARE = 1e-3
+
+
+def named_deployment(world: World, held: np.ndarray) -> dict[str, list[str]]:
+    return {
+        cell: [world.services[j] for j in np.flatnonzero(row)]
+        for cell, row in zip(world.cells, held, strict=True)
+    }
+
+
+def named_shares(world: World, held: np.ndarray, shares: np.ndarray) -> dict[str, dict[str, float]]:
+    """Rounded down, so that a site's shares never sum to more than 1."""
+    return {
+        cell: {world.services[j]: int(1e6 * own[j]) / 1e6 for j in np.flatnonzero(row)}
+        for cell, row, own in zip(world.cells, held, shares, strict=True)
+    }
 
 
 def next_routes(world: World, routed: Routed) -> list[dict[str, Any]]:

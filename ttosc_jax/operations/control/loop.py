@@ -18,7 +18,7 @@ from ttosc_jax.operations.export import haproxy, kubernetes
 from ttosc_jax.operations.export.folder import rendered, write_changed
 from ttosc_jax.operations.export.names import host
 from ttosc_jax.operations.export.routes import Routes, Target
-from ttosc_jax.operations.routes import next_routes
+from ttosc_jax.operations.routes import named_deployment, named_shares, next_routes
 from ttosc_jax.policies.interface import named_policy
 from ttosc_jax.runs.folder import locked
 from ttosc_jax.runs.parts import array_context
@@ -150,14 +150,10 @@ class Controller:
         recent = demand.recent(now.demand)
         solved = route_slots(env.system, serving, recent, env.tolerance, env.max_iterations, shares)
         best, running = summary(solved, recent), now.replicas.running
-        held = {cell: np.flatnonzero(row) for cell, row in zip(world.cells, running, strict=True)}
         return {
             "format": outputs.PLAN_FORMAT,
-            "deployment": {cell: [world.services[j] for j in own] for cell, own in held.items()},
-            "cpu_share": {
-                cell: {world.services[j]: int(1e6 * row[j]) / 1e6 for j in own}
-                for (cell, own), row in zip(held.items(), now.shares[0], strict=True)
-            },
+            "deployment": named_deployment(world, running),
+            "cpu_share": named_shares(world, running, now.shares[0]),
             "routing": next_routes(world, Routed(env.system, serving, recent, best, best, shares)),
             "network": {"cells": world.cells, "services": world.services}
             | {name: getattr(world.network, name).tolist() for name in ("cpu_ghz", "service_gb")},

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ttosc_jax.config.registry import POLICIES
+from ttosc_jax.config.registry import PLAYABLE
 from ttosc_jax.config.whole import Config
 from ttosc_jax.env.world import World, build_world
 from ttosc_jax.inputs.network_tables import read_inventory
@@ -44,7 +44,7 @@ def started(options: Options, target: Target, out: Path, say: Callable[[str], No
     if not config.log.is_given:
         raise InputError("control needs demand: give --prometheus and --query, or --trace.")
     if not run:
-        check_choice("policy", options.policy, [n for n in POLICIES if n != "clairvoyant"])
+        check_choice("policy", options.policy, PLAYABLE)
     if not kept and out.is_dir() and any(not x.name.startswith(".") for x in out.iterdir()):
         files.check_free(out)
     sections, slots = (config.log, config.scenario, config.files), config.scenario.slots_per_frame

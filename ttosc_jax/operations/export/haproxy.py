@@ -43,7 +43,9 @@ def files(routes: Routes, target: Target, site: str) -> dict[str, str]:
             lines.append(
                 f"    http-check send meth GET uri {target.health_path} hdr Host {host(service)}"
             )
-        for node, weight in _servers(routes, target, site, service):
+        servers = dict(_servers(routes, target, site, service))
+        lines += _takeover([*servers])
+        for node, weight in servers.items():
             server = f"{_server(node)} {_written(target.address(node, service))}"
             lines.append(
                 f"    server {server} weight {weight} {CHECKED * (node is not None)}".rstrip()
@@ -88,6 +90,24 @@ def _servers(routes: Routes, target: Target, site: str, service: str) -> Iterato
     for node in (*routes.sites, None) if target.controlled else weights:
         if target.endpoints.find(node, service):
             yield node, weights.get(node, 0)
+
+
+def _takeover(nodes: list[Node]) -> list[str]:
+    """Rules that give the cloud the share of the replicas that are down.
+
+    HAProxy alone would spread it over the others, which may be nearly full. The weights are read
+    for each request, since the runtime API changes them.
+    """
+    if len(nodes) == 1:
+        return []
+    lines = [f"    http-request set-var(txn.{name}) int(0)" for name in ("all", "down")]
+    for node in nodes:
+        weight = f"srv_uweight({_server(node)})"
+        lines.append(f"    http-request set-var(txn.all) {weight},add(txn.all)")
+        if node is not None:
+            down = f"unless {{ srv_is_up({_server(node)}) }}"
+            lines.append(f"    http-request set-var(txn.down) {weight},add(txn.down) {down}")
+    return [*lines, "    use-server cloud_backup if { rand,mod(txn.all),sub(txn.down) lt 0 }"]
 
 
 def _server(node: Node) -> str:

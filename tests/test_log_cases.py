@@ -1,0 +1,57 @@
+"""Logs in shapes from public bug reports, and what `describe` says of its guesses."""
+
+import bz2
+import json
+
+import pytest
+from conftest import ROOT
+from logs import (
+    SINCE,
+    as_csv,
+    timed,
+)
+
+from ttosc_jax import describe
+
+CASES = ROOT / "tests" / "data" / "logs"
+
+
+@pytest.mark.parametrize(
+    "case",
+    list(map(json.loads, (CASES / "expected.jsonl").read_text().splitlines())),
+    ids=lambda case: case["describe"][1],
+)
+def test_a_reported_case_is_read_rightly(case, monkeypatch, capsys):
+    monkeypatch.chdir(CASES)
+    flags = ["--time-unit", "d"] * (case["describe"][1] == "excel_days.csv")
+    if flags:  # they could as well be seconds of a day
+        assert describe.main([*case["describe"], "--json"]) == 2
+        assert "--time-unit d" in capsys.readouterr().err
+    assert describe.main([*case["describe"], *flags, "--json"]) == 0
+    found = json.loads(capsys.readouterr().out)
+    totals = {
+        cell: {service: n for service, n in zip(found["services"], row, strict=True) if n}
+        for cell, row in zip(found["cells"], found["totals"], strict=True)
+    }
+    assert totals == {
+        k: pytest.approx(x, abs=case.get("within", 0)) for k, x in case["totals"].items()
+    }
+    expected = {"dropped": 0} | {k: case[k] for k in ("slots", "start", "dropped") if k in case}
+    assert {key: found[key] for key in expected} == expected
+
+
+def test_describe_states_its_guesses(saved, capsys, tmp_path):
+    path = saved(bz2.compress(as_csv(timed(time_ms=SINCE * 1000, Value=2, bytes=9)).encode()))
+    assert (
+        describe.main(["--trace", str(path), str(saved("", "new")), "--out", str(tmp_path / "out")])
+        == 0
+    )
+    text = capsys.readouterr().out
+    for guess in (
+        "CSV, in bzip2",
+        "milliseconds, by the",
+        "by 'Value'",
+        "used: 'bytes'",
+        "skipped, empty",
+    ):
+        assert guess in text
