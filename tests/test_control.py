@@ -36,10 +36,8 @@ class Bench:
         (folder / "trace").write_text("time,site,service,count\n" + "".join(rows))
         config = tiny.replace(**{name: folder / name for name in ("sites", "services", "trace")})
         self.options = Options(config, policy, None, [str(folder / "today")], None, 2, 0, 1)
-        where = (
-            Endpoints("endpoints", addresses, {"b": Address(HOST, next(PORTS))}),
-            Address(HOST, self.listen),
-        )
+        # Both sites have the same address, as by default, and only a's proxy is started.
+        where = Endpoints("endpoints", addresses, {}), Address(HOST, self.listen)
         self.target = Target(to, *where, None, "x", "x", 2.5, controlled=True, applied=True)
 
     def controller(self):
@@ -90,6 +88,20 @@ def test_replicas_are_healthy_before_traffic_and_drained_before_removal(tiny, tm
         controller.tick(SLOT + 90)
         assert "Keeping the last good plan" in bench.said[-1]
         assert (bench.out / "plan.json").read_bytes() == before
+
+
+def test_no_replica_is_removed_while_a_proxy_does_not_follow(tiny, tmp_path):
+    bench = Bench(tiny, tmp_path, "haproxy", "popularity")
+    with bench.serve("a", "t"), bench.serve("b", "t"):
+        controller = bench.controller()
+        with answering(bench.listen, "a proxy that was started from another folder"):
+            for slot in (0, 3, 4, 5):
+                controller.tick(SLOT + slot)
+            assert bench.deployed() == "tt"
+            assert any("so no replica is removed" in line for line in bench.said)
+        for _ in range(2):
+            controller.tick(SLOT + 5)
+        assert sorted(bench.deployed()) == ["t", "u"]
 
 
 def test_a_controller_resumes_with_the_policys_memory_and_works_alone(tiny, tmp_path):

@@ -16,8 +16,8 @@ from hypothesis import strategies as st
 from servers import HOST, PORTS, answering, get, proxy, until
 
 from ttosc_jax import export
-from ttosc_jax.operations.export.names import host, label
 from ttosc_jax.operations.export.weights import whole_weights
+from ttosc_jax.support.labels import host, label
 
 SITES = ["cloud", 'Köln "1"\n  bind *:1', "東京"]
 SERVICES = ["maps", "Maps", "a b\n#%[env(HOME)]", "shop.example"]
@@ -150,6 +150,16 @@ def test_a_fault_is_named_before_anything_is_written(rows, flags, message, tmp_p
     assert exported(tmp_path, "haproxy", rows, None, *flags) == 2
     assert message in capsys.readouterr().err
     assert not (tmp_path / "out").exists()
+
+
+def test_a_misspelt_endpoint_is_pointed_out_and_a_header_can_be_named(tmp_path, capsys):
+    (tmp_path / "own.csv").write_text("Ort,service,address\n,,a:1\n,mpas,a:2\nnowhere,,a:3\n")
+    flags = ["kubernetes", [], None, "--endpoints", tmp_path / "own.csv"]
+    assert exported(tmp_path, *flags) == 2
+    assert "--columns site=HEADER" in capsys.readouterr().err
+    assert exported(tmp_path, *flags, "--columns", "site=Ort") == 0
+    said = capsys.readouterr().err
+    assert "not used: 'mpas'." in said and "not used: 'nowhere'." in said
 
 
 def test_the_example_has_an_endpoint_for_every_site(tmp_path):

@@ -15,7 +15,9 @@ from servers import HOST, PORTS, answering, get, program, running, until
 
 import ttosc_jax as tt
 from ttosc_jax import __main__ as commands
+from ttosc_jax import describe
 from ttosc_jax.inputs.metrics import client
+from ttosc_jax.support.labels import label
 
 NOW = 1_800_000_000
 
@@ -73,7 +75,7 @@ def test_a_real_prometheus_gives_what_was_sent_across_a_reset_and_pages(tmp_path
 
 
 @contextlib.contextmanager
-def stand_in(series, faults=(), asked=None):
+def stand_in(series, faults=(), asked=None, name="n"):
     """`series` maps a site and a service to a function of the time. `faults` are answered first."""
     faults = list(faults)
 
@@ -85,7 +87,7 @@ def stand_in(series, faults=(), asked=None):
         times = np.arange(float(form["start"]), float(form["end"]) + 1e-4, float(form["step"]))
         result = [
             {
-                "metric": {"__name__": "n", "site": site, "service": service},
+                "metric": {"__name__": name, "site": site, "service": service},
                 "values": [[t, str(x)] for t in times if (x := value(t)) is not None],
             }
             for (site, service), value in series.items()
@@ -117,6 +119,30 @@ def test_gaps_resets_new_series_and_rates(frozen, monkeypatch, query, value, cou
     monkeypatch.setattr(client, "PAGE_POINTS", 4)
     with stand_in({("a", "b"): lambda t: value(t - NOW)}) as url:
         assert read(None, prometheus=url, query=query, since="9m").counts.ravel().tolist() == counts
+
+
+def test_a_counter_of_a_crashing_process_is_read_once_it_is_known_as_one(frozen):
+    series = {("a", "b"): lambda t: (t - NOW - 1) % 120 + 1}
+    with stand_in(series) as url, stand_in(series, name="n_total") as named:
+        with pytest.raises(ValueError, match="falls too often"):
+            read(None, prometheus=url, query="n", since="19m")
+        for given in ({"prometheus": url, "query_gives": "counter"}, {"prometheus": named}):
+            assert read(None, query="n", since="19m", **given).counts.ravel().tolist() == [60] * 20
+
+
+def test_a_count_over_another_window_than_the_slot_is_pointed_out(frozen):
+    with stand_in({("a", "b"): lambda t: 5}) as url, pytest.warns(UserWarning, match="spans 5m"):
+        read(None, prometheus=url, query="2 * increase(n[5m])", query_gives="count")
+
+
+def test_a_proxys_labels_stand_for_the_names_in_the_tables(frozen, tmp_path, capsys):
+    (tmp_path / "services.csv").write_text("name,size_gb\nCafé,1\nsix,1\n", "utf-8")
+    series = {("a", label("Café")): lambda t: t, ("a", "six"): lambda t: 2 * t}
+    with stand_in(series) as url:
+        flags = ["--prometheus", url, "--query", "n", "--since", "9m", "--json"]
+        assert describe.main([*flags, "--services", str(tmp_path / "services.csv")]) == 0
+    found = json.loads(capsys.readouterr().out)
+    assert (found["services"], found["totals"]) == (["Café", "six"], [[600, 1200]])
 
 
 def error(status, text):

@@ -34,6 +34,7 @@ def main(arguments: Sequence[str] | None) -> None:
     add("--frames", type=int, metavar="N", help="Stop after so many. [never]")
     add_target(parser)
     parser.add_settings(("log", "files", "scenario", "dynamics", "costs", "solver", "evaluation"))
+    parser.hide("--baselines")
     parsed = parser.parse(arguments)
     check_count("--max-changes", parsed.max_changes, least=0)
     check_count("--frames", 1 if parsed.frames is None else parsed.frames)

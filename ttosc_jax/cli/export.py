@@ -17,9 +17,12 @@ def main(arguments: Sequence[str] | None) -> None:
     parser = Parser("export", __doc__, "PLAN ")
     parser.add_argument("plan", metavar="PLAN", help="A plan's folder, or its plan.json.")
     parser.add_argument("--out", metavar="DIR", help="A new folder. [runs/export-TIME]")
+    about = "Unusual headers of the endpoints, as in site=Standort."
+    parser.add_argument("--columns", nargs="+", default=(), metavar="TEXT", help=about)
     add_target(parser)
     parsed = parser.parse(arguments)
-    target, out = target_from(parsed, Files()), files.free_path(parsed.out, "export")
+    target = target_from(parsed, Files(columns=tuple(parsed.columns)))
+    out = files.free_path(parsed.out, "export")
 
     from ttosc_jax.operations.export.folder import export_plan
 

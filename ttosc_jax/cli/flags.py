@@ -71,6 +71,10 @@ class Parser(argparse.ArgumentParser):
                     )
                     self.rare += [action] * (field.name not in COMMON.split())
 
+    def hide(self, flag: str) -> None:
+        """A setting of a section that the command has, but which it does not use."""
+        self._option_string_actions[flag].help = argparse.SUPPRESS
+
     def add_inputs(self) -> None:
         self.add_argument("--config", metavar="FILE", help="A TOML file of settings.")
         self.add_argument("--example", action="store_true", help="Use the example's files.")

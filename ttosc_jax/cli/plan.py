@@ -33,6 +33,7 @@ def main(arguments: Sequence[str] | None) -> None:
     add("--out", metavar="DIR", help="A new folder. [runs/plan-TIME]")
     add("--json", action="store_true", help="Print plan.json in place of the table.")
     parser.add_settings(("log", "files", "scenario", "dynamics", "costs", "solver", "evaluation"))
+    parser.hide("--baselines")
     parsed = parser.parse(arguments)
     if "baselines" in parsed:
         raise InputError("--baselines belongs to evaluate, which takes the same files.")

@@ -2,6 +2,7 @@
 
 import ipaddress
 import re
+import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -49,6 +50,17 @@ class Endpoints(NamedTuple):
     def find(self, site: str | None, service: str) -> Address | None:
         """A site of None is the cloud."""
         return self.addresses.get((site or "", service)) or self.addresses.get((site or "", ""))
+
+    def warn_of_strangers(self, sites: Sequence[str], services: Sequence[str]) -> None:
+        """A misspelt row would leave its service to the site's general address."""
+        for place, (kind, known) in enumerate({"site": sites, "service": services}.items()):
+            if others := sorted({own[place] for own in self.addresses} - {"", *known}):
+                more = f" and {len(others) - 5:,} more" * (len(others) > 5)
+                warnings.warn(
+                    f"{self.path} has rows for a {kind} that is not planned, which are not used: "
+                    f"{', '.join(map(repr, others[:5]))}{more}.",
+                    stacklevel=1,
+                )
 
     def require(self, needed: Sequence[tuple[str | None, str]]) -> None:
         if lacking := [own for own in needed if not self.find(*own)]:

@@ -113,7 +113,7 @@ class _Reader:
         found, keys = self._match(table.header), [header_key(name) for name in table.header]
         for column in self.columns:
             if column.required and column not in found:
-                name = USUAL[column.role][column.role == "site_name"]
+                name = USUAL[column.role][column.role in ("site_name", "endpoint_site")]
                 name += (
                     "_" + next(u for u, f in column.units.items() if f == 1) if column.units else ""
                 )

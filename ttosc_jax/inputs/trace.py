@@ -17,6 +17,7 @@ import numpy as np
 from ttosc_jax.config.inputs import Log
 from ttosc_jax.config.scenario import Scenario
 from ttosc_jax.support.errors import InputError
+from ttosc_jax.support.labels import label
 
 MAX_ENTRIES = 2**29  # slots x cells x services
 ROWS_AT_ONCE = 2**20
@@ -189,9 +190,12 @@ def _warn_of_twins(log: str, known: dict[str, int], kept: Sequence[str]) -> None
 
 
 def _positions(known: dict[str, int], kept: Sequence[str]) -> np.ndarray:
-    """For each name that was met, its place among the kept ones, or -1."""
+    """For each name that was met, its place among the kept ones, or -1.
+
+    The metrics of an exported proxy have a name's label in its place.
+    """
     positions = np.full(len(known), -1)
-    for position, name in enumerate(kept):
+    for position, name in (*enumerate(map(label, kept)), *enumerate(kept)):
         if name in known:
             positions[known[name]] = position
     return positions

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ttosc_jax.config.inputs import Log, duration_s
+from ttosc_jax.config.inputs import DURATION, Log, duration_s
 from ttosc_jax.inputs.metrics.client import Client, Labels
 from ttosc_jax.inputs.rows import Chunk, Table
 from ttosc_jax.support.errors import InputError
@@ -19,6 +19,7 @@ from ttosc_jax.support.errors import InputError
 FINER, MOST_REFINED = 60, 100
 # A series that is new began at 0, unless it has over so many of the busiest slot's requests.
 NEWBORN = 10
+COUNTER_NAMES = ("_total", "_count")
 
 
 def metrics_table(log: Log, slots: range | None = None) -> Table:
@@ -74,12 +75,19 @@ def _meaning(log: Log) -> tuple[float | None, str]:
         (call and re.search("[*/]", bare)) or re.search(r":(\w+_)?(i?rate|increase)", bare)
     ):
         raise InputError(
-            "What this query gives is not clear. Say --query-gives counter|rate|count."
+            "What this query gives is not clear. Say --query-gives counter|rate|count, where a "
+            "rate is for a second and a count for one slot."
         )
     if kind == "rate" or (kind is None and call and call[1].endswith("rate")):
         return log.slot_seconds, "The query gives requests a second (--query-gives)."
     if kind == "count" or (kind is None and call):
         window_s = duration_s(call[2].strip()) if call and not kind else log.slot_seconds
+        if call and DURATION.fullmatch(span := call[2].strip()) and duration_s(span) != window_s:
+            warnings.warn(
+                f"The query spans {span}, but with --query-gives count its values are taken as the "
+                f"requests of one slot of {window_s:g} s.",
+                stacklevel=1,
+            )
         return (
             log.slot_seconds / window_s,
             f"The query gives the requests of {window_s:g} s (--query-gives).",
@@ -94,10 +102,12 @@ def _increases(
     for labels, values in series.items():
         known = np.flatnonzero(~np.isnan(values))
         lengths, rises = np.diff(known), np.diff(values[known])
-        if (fell := rises < 0).sum() > max(3, np.count_nonzero(rises) / 4):
+        # A true counter falls often too, in a process that keeps crashing.
+        sure = log.query_gives or dict(labels).get("__name__", "").endswith(COUNTER_NAMES)
+        if (fell := rises < 0).sum() > max(3, np.count_nonzero(rises) / 4) and not sure:
             raise InputError(
-                f"The series {dict(labels)} falls too often for a counter. If it is a rate or the "
-                "count of a slot, say so with --query-gives."
+                f"The series {dict(labels)} falls too often for a counter. Say what it is, with "
+                "--query-gives counter|rate|count."
             )
         # After a reset a counter holds what came since. A sum of several also holds the others.
         is_sum = "__name__" not in dict(labels)

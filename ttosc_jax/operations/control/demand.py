@@ -8,7 +8,6 @@ import numpy as np
 from ttosc_jax.config.whole import Config
 from ttosc_jax.inputs.inventory import Inventory
 from ttosc_jax.inputs.trace import Trace, read_trace
-from ttosc_jax.operations.export.names import label
 from ttosc_jax.support.errors import InputError
 
 HISTORY_ENTRIES = 2**20
@@ -21,10 +20,7 @@ SURELY_BUSY, FADING = 20, 0.95
 def frame_before(config: Config, inventory: Inventory, end: int) -> np.ndarray:
     """[K, M, J] up to that slot of the Unix epoch. Stale or missing demand is an `InputError`."""
     slots, length_s = config.scenario.slots_per_frame, config.log.slot_seconds
-    # A proxy's own metrics have our labels for the names.
-    aliases = [label(name) for name in inventory.services]
-    names = [*dict.fromkeys([*inventory.services, *aliases])]
-    known = (inventory.cells, names, inventory.coordinates, "the controller's")
+    known = (inventory.cells, inventory.services, inventory.coordinates, "the controller's")
     asked = range(end - slots, end)
     trace = read_trace(config.log, config.scenario, config.files.decimal_mark, *known, asked)
     at = np.round(trace.times_s(length_s) / length_s).astype(int) - (end - slots)
@@ -32,8 +28,7 @@ def frame_before(config: Config, inventory: Inventory, end: int) -> np.ndarray:
     frame[at[kept]] = trace.counts[kept]
     if not recent(frame).any():
         raise InputError(f"{config.log.label} has no request in the latest slots.")
-    own, by_alias = frame[..., : len(aliases)], frame[..., [names.index(x) for x in aliases]]
-    return own + by_alias * np.not_equal(aliases, inventory.services)
+    return frame
 
 
 def recent(frame: np.ndarray) -> np.ndarray:

@@ -16,7 +16,6 @@ from ttosc_jax.operations.control import demand, memory, replicas
 from ttosc_jax.operations.control.start import Options, Start, started
 from ttosc_jax.operations.export import haproxy, kubernetes
 from ttosc_jax.operations.export.folder import rendered, write_changed
-from ttosc_jax.operations.export.names import host
 from ttosc_jax.operations.export.routes import Routes, Target
 from ttosc_jax.operations.routes import named_deployment, named_shares, next_routes
 from ttosc_jax.policies.interface import named_policy
@@ -28,6 +27,7 @@ from ttosc_jax.solvers.routing.scheduler import summary
 from ttosc_jax.support import files
 from ttosc_jax.support.budget import Budget, within
 from ttosc_jax.support.errors import InputError, explain
+from ttosc_jax.support.labels import host
 from ttosc_jax.support.runtime import numerics
 
 
@@ -163,7 +163,7 @@ class Controller:
         """Whether every running proxy has the new weights. `fresh` replicas begin to serve."""
         names = [(self._world.cells[m], self._world.services[j]) for m, j in np.argwhere(fresh)]
         plan, target = self._plan(), self._target
-        routes, followed = Routes.of(plan), True
+        routes = Routes.of(plan)
         try:
             write_changed(self._out, rendered(routes, target))
             outputs.write_deployment(self._out, plan)
@@ -172,17 +172,31 @@ class Controller:
             self._report("files", f"Keeping the last files: {explain(error)}")
             return False
         self._report("files", None)
-        for site in routes.sites if target.applied and target.to == "haproxy" else ():
+        return self._applied(routes, names) if target.applied and target.to == "haproxy" else True
+
+    def _applied(self, routes: Routes, fresh: list[tuple[str, str]]) -> bool:
+        """Whether no HAProxy runs on with old weights. One that is not running reads its file."""
+        target, faults, followed = self._target, dict[str, OSError](), True
+        for site in routes.sites:
             try:
-                haproxy.apply(routes, target, site, self._out, names)
-                self._report(f"proxy {site!r}", None)
+                haproxy.apply(routes, target, site, self._out, fresh)
             except OSError as error:
-                # One that does not run will start from its file.
-                gone = isinstance(error, FileNotFoundError | ConnectionRefusedError)
-                followed &= gone and not any(replicas.answers([(target.listen_at(site), "")], None))
-                self._report(
-                    f"proxy {site!r}", f"The proxy of {site!r} is not updated: {explain(error)}"
-                )
+                faults[site] = error
+        # Sites may have the same address, and then it is the running one's proxy that answers.
+        ours = {target.listen_at(site) for site in routes.sites if site not in faults}
+        for site in routes.sites:
+            trouble, listen = None, target.listen_at(site)
+            if fault := faults.get(site):
+                gone = isinstance(fault, FileNotFoundError | ConnectionRefusedError)
+                if gone and (listen in ours or not any(replicas.answers([(listen, "")], None))):
+                    trouble = f"The proxy of {site!r} is not running."
+                else:
+                    followed = False
+                    trouble = (
+                        f"The proxy of {site!r} at {listen.host}:{listen.port} is not updated, "
+                    )
+                    trouble += f"so no replica is removed: {explain(fault)}"
+            self._report(f"proxy {site!r}", trouble)
         return followed
 
     def _report(self, topic: str, trouble: str | None) -> None:

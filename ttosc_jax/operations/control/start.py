@@ -15,7 +15,7 @@ from ttosc_jax.model.shares import Shares
 from ttosc_jax.operations.changes import read_today
 from ttosc_jax.operations.control import demand, memory
 from ttosc_jax.operations.control.replicas import Replicas
-from ttosc_jax.operations.export.folder import require_endpoints
+from ttosc_jax.operations.export.folder import check_endpoints
 from ttosc_jax.operations.export.routes import Target
 from ttosc_jax.runs.run import Run, model_of
 from ttosc_jax.support import files
@@ -67,7 +67,7 @@ def started(options: Options, target: Target, out: Path, say: Callable[[str], No
 
     network, names = world.network, (world.cells, world.services)
     possible = np.argwhere(network.service_gb[None] <= network.room_gb[:, None])
-    require_endpoints(target, names[1], [(names[0][m], names[1][j]) for m, j in possible])
+    check_endpoints(target, *names, [(names[0][m], names[1][j]) for m, j in possible])
     if kept:
         if (kept.cells, kept.services, len(kept.demand)) != (*names, slots):
             raise InputError(

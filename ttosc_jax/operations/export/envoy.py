@@ -6,8 +6,8 @@ import socket
 from typing import Any
 
 from ttosc_jax.inputs.endpoints import Address
-from ttosc_jax.operations.export.names import host, label
 from ttosc_jax.operations.export.routes import Routes, Target
+from ttosc_jax.support.labels import host, label
 
 MOST_WEIGHT = 1000
 TYPES = "type.googleapis.com/envoy"

@@ -1,14 +1,14 @@
 """The folder of an export."""
 
 import json
-from collections.abc import Iterable
+from collections.abc import Sequence
 from pathlib import Path
 
 from ttosc_jax.operations.export import envoy, haproxy, kubernetes
-from ttosc_jax.operations.export.names import host
 from ttosc_jax.operations.export.routes import Routes, Target
 from ttosc_jax.operations.outputs import PLAN_FORMAT
 from ttosc_jax.support import files
+from ttosc_jax.support.labels import host
 
 FORMAT = 1
 # Each gives a site's files by their paths, the one to start with last.
@@ -21,15 +21,16 @@ def export_plan(plan: Path, target: Target, out: Path) -> None:
     with files.reading(path):
         routes = Routes.of(document)
     replicas = [(site, name) for site, own in routes.cpu_ghz.items() for name in own]
-    require_endpoints(target, routes.services, replicas)
+    check_endpoints(target, routes.sites, routes.services, replicas)
     contents = rendered(routes, target)
     write_changed(files.new_folder(out), contents)
 
 
-def require_endpoints(
-    target: Target, services: Iterable[str], replicas: list[tuple[str, str]]
+def check_endpoints(
+    target: Target, sites: Sequence[str], services: Sequence[str], replicas: list[tuple[str, str]]
 ) -> None:
     """Kubernetes finds its replicas itself."""
+    target.endpoints.warn_of_strangers(sites, services)
     own = [] if target.to == "kubernetes" else replicas
     target.endpoints.require([*own, *((None, name) for name in services)])
 

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from ttosc_jax.inputs.endpoints import Address
-from ttosc_jax.operations.export.names import host, label
 from ttosc_jax.operations.export.routes import Node, Routes, Target
+from ttosc_jax.support.labels import host, label
 
 MOST_WEIGHT, COMMANDS_AT_ONCE, TIMEOUT_S = 256, 50, 3
 DEFAULTS = """

@@ -6,8 +6,8 @@ from typing import Any
 import yaml
 
 from ttosc_jax.inputs.endpoints import Address
-from ttosc_jax.operations.export.names import host, label
 from ttosc_jax.operations.export.routes import Node, Routes, Target
+from ttosc_jax.support.labels import host, label
 
 MOST_WEIGHT, MOST_BACKENDS, USUAL_PORT = 1000, 16, 8080
 GATEWAYS = "gateway.networking.k8s.io/v1"
