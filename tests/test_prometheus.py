@@ -211,7 +211,7 @@ def test_the_commands_of_the_operators_page_run(tiny, tmp_path, monkeypatch):
         "ttosc_jax.cli.flags.Config", type("Tiny", (tt.Config,), {"__new__": lambda _: tiny})
     )
     monkeypatch.setattr("ttosc_jax.configure_jax", lambda **_: None)
-    for name, text in re.findall(r"`(\w+\.csv)`[^`]*```csv\n(.*?)```", page, re.S):
+    for name, text in re.findall(r"`(\w+\.\w+)`:\n\n```\w+\n(.*?)```", page, re.S):
         (tmp_path / name).write_text(text)
     script = "".join(re.findall(r"```sh\n(.*?)```", page, re.S)).replace("\\\n", "")
     # The page's addresses are not ours to probe.
@@ -227,6 +227,7 @@ def test_the_commands_of_the_operators_page_run(tiny, tmp_path, monkeypatch):
             monkeypatch.setattr("sys.argv", line + ["--frames", "1"] * (line[1] == "control"))
             assert commands.main() == 0, line
     assert [line[1] for line in ours] == ["describe", "plan", "export", "control"]
-    for folder in ("proxies", "live"):
-        monkeypatch.chdir(tmp_path / folder)
-        assert not subprocess.call([program("haproxy"), "-c", "-f", "sites/north.cfg"])
+    proxies = re.findall(r"\(cd (\S+) && haproxy (.*)\)", script)
+    assert len(proxies) == 2
+    for folder, flags in proxies:
+        assert not subprocess.call([program("haproxy"), "-c", *flags.split()], cwd=folder)

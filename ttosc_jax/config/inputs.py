@@ -115,7 +115,7 @@ class Files(Section):
     decimal: Literal["point", "comma"] | None = None
     """The decimal mark, for files whose numbers leave it open."""
     latency_ms_per_km: float | None = setting(None, most=10, positive=True)
-    """Latency from the sites' distance, on top of the lowest --latency-ms. Fibre has about 0.01."""
+    """Latency from the sites' distance, plus the lowest --latency-ms. Fibre, both ways: 0.01."""
     topology: str | None = None
     """A graph of sites and links: GraphML, GML or node-link JSON. Tasks cross several hops."""
     multi_hop: bool = False

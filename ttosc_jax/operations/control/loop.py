@@ -194,8 +194,8 @@ class Controller:
                     followed = False
                     trouble = (
                         f"The proxy of {site!r} at {listen.host}:{listen.port} is not updated, "
+                        f"so no replica is removed: {explain(fault)}"
                     )
-                    trouble += f"so no replica is removed: {explain(fault)}"
             self._report(f"proxy {site!r}", trouble)
         return followed
 
