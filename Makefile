@@ -1,6 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+INSTALL = $(BIN)/python -m pip install --no-compile
 # Installing makes no bytecode, so the first import has to keep it for the next.
 unexport PYTHONDONTWRITEBYTECODE
 
@@ -26,9 +27,9 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.base: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --no-compile -e .
+	$(INSTALL) -e .
 	touch $@
 
 $(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --no-compile -e '.[$*]'
+	$(INSTALL) -e '.[$*]'
 	touch $@
