@@ -64,9 +64,12 @@ def _split_plain(block: str, delimiter: str, width: int, positions: Sequence[int
     if np.diff(ends, prepend=-1, append=len(content)).max() >= LONGEST_LINE:
         return None
     wanted = {names[position]: pa.string() for position in positions}
+    # A copy: an Arrow thread that lets go of Python's memory while Python exits aborts the process.
+    copy = pa.BufferOutputStream()
+    copy.write(content)
     try:
         table = pyarrow.csv.read_csv(
-            pa.BufferReader(content),
+            pa.BufferReader(copy.getvalue()),
             pyarrow.csv.ReadOptions(column_names=names),
             pyarrow.csv.ParseOptions(delimiter=delimiter, quote_char=False),
             pyarrow.csv.ConvertOptions(column_types=wanted, include_columns=list(wanted)),

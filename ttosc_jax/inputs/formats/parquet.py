@@ -1,5 +1,6 @@
 """Parquet. A typed column becomes the text that keeps its meaning, and a struct dotted columns."""
 
+import functools
 import json
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -18,7 +19,9 @@ def parquet_table(path: str, raw: Any, _: Wanted) -> Table:
     with damage(path, "Parquet file"):
         file = pyarrow.parquet.ParquetFile(raw, buffer_size=2**20, pre_buffer=False)
         leaves = [leaf for field in file.schema_arrow for leaf in _leaves((), field)]
-        first = next(file.iter_batches(SAMPLE_ROWS), None)
+        # An Arrow thread that lets go of Python's memory while Python exits aborts the process.
+        batches = functools.partial(file.iter_batches, use_threads=False)
+        first = next(batches(SAMPLE_ROWS), None)
 
     def column_of(batch: Any, position: int) -> Any:
         (name, *inner), _ = leaves[position]
@@ -28,7 +31,7 @@ def parquet_table(path: str, raw: Any, _: Wanted) -> Table:
     def chunks(positions: Sequence[int]) -> Iterator[Chunk]:
         names, before = list(dict.fromkeys(leaves[i][0][0] for i in positions)), 0
         with damage(path, "Parquet file"):
-            for batch in file.iter_batches(chunk_rows(len(names)), columns=names):
+            for batch in batches(chunk_rows(len(names)), columns=names):
                 columns, typed = [], []
                 for i in positions:
                     own, field = column_of(batch, i), leaves[i][1]
