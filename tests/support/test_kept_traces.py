@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from ttosc_jax.solvers.routing.problems import Solved
-from ttosc_jax.support import programs
+from ttosc_jax.support import programs, traces
 
 TRACED = []
 
@@ -18,7 +18,7 @@ def scaled(x, nothing=None, *, by=2):
 @pytest.fixture
 def command(tmp_path):
     """Gives a function that calls the program as a new process would."""
-    programs.keep_traces(tmp_path)
+    traces.keep_traces(tmp_path)
     TRACED.clear()
 
     def call(*arguments, **static):
@@ -26,7 +26,7 @@ def command(tmp_path):
         return anew(*arguments, **static)[0]
 
     yield call
-    programs.keep_traces(None)
+    traces.keep_traces(None)
 
 
 def test_a_second_command_traces_nothing_and_gets_the_same(command):
@@ -41,10 +41,10 @@ def test_other_shapes_options_settings_and_code_are_traced_anew(command, tmp_pat
     assert command(np.ones(3), by=5).routing.tolist() == [5, 5, 5]
     with jax.enable_x64(True):
         assert command(np.ones(3)).routing.dtype == np.float64
-    monkeypatch.setattr(programs, "_code", lambda: "edited")
+    monkeypatch.setattr(traces, "_code", lambda: "edited")
     command(np.ones(5))  # the edit came while this command ran
     assert len([*tmp_path.iterdir()]) == 5
-    programs.keep_traces(tmp_path)
+    traces.keep_traces(tmp_path)
     command(np.ones(3))
     assert TRACED == [2, 2, 2, 5, 2, 2, 2]
 
@@ -55,6 +55,6 @@ def test_a_damaged_trace_is_replaced_and_old_ones_make_room(command, tmp_path, m
     path.write_bytes(path.read_bytes()[:-9])
     assert command(np.ones(3)).routing.tolist() == command(np.ones(3)).routing.tolist() == [2] * 3
     assert len(TRACED) == 2
-    monkeypatch.setattr(programs, "MOST_BYTES", 1.5 * path.stat().st_size)
+    monkeypatch.setattr(traces, "MOST_BYTES", 1.5 * path.stat().st_size)
     command(np.ones(4))
     assert [each == path for each in tmp_path.iterdir()] == [False]

@@ -7,6 +7,10 @@ from conftest import METHODS, delays
 from reference import random_network
 
 import ttosc_jax as tt
+from ttosc_jax.model.solver import Solver
+from ttosc_jax.model.system import System
+from ttosc_jax.solvers.routing.packing import solve_slots
+from ttosc_jax.solvers.routing.problems import typed
 from ttosc_jax.support import thresholds
 
 
@@ -43,3 +47,24 @@ def test_limits_on_memory_change_no_result(tiny, monkeypatch):
     found = tt.evaluate_policies(tiny, quiet=True)
     assert delays(found) == pytest.approx(delays(expected), rel=1e-3)
     assert found["lower_bound_s"] == pytest.approx(expected["lower_bound_s"], rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("threshold", "other"),
+    [
+        ("simplex.SUBSET_LIMIT", 0),
+        ("packing.WIDTHS", (1, 2)),
+        ("packing.CHUNK_ENTRIES", 1),
+    ],
+)
+def test_the_schedulers_layout_changes_no_delay(threshold, other, monkeypatch):
+    rng = np.random.default_rng(0)
+    system = System.of(random_network(rng, 5, 7), None)._replace(solver=Solver(METHODS[0]))
+    held, demand = rng.random((300, 5, 7)) < 0.5, rng.poisson(9.0, (300, 5, 7)).astype(np.float32)
+
+    def costs():  # traced anew, so that the threshold is read
+        return jax.jit(lambda *x: solve_slots.__wrapped__(*x))(typed(system), held, demand).cost
+
+    usual = costs()
+    monkeypatch.setattr(f"ttosc_jax.solvers.routing.{threshold}", other)
+    np.testing.assert_allclose(costs(), usual, rtol=1.1e-3)

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from ttosc_jax.cli.exits import command
 from ttosc_jax.cli.export import add_target, target_from
 from ttosc_jax.cli.flags import Parser, config_from, given_settings, start_jax
+from ttosc_jax.config.whole import operating_defaults
 from ttosc_jax.reports.tables import one_line
 from ttosc_jax.support import files
 from ttosc_jax.support.errors import InputError, check_count, check_number
@@ -44,7 +45,7 @@ def main(arguments: Sequence[str] | None) -> None:
         raise InputError(
             "A run brings its own config and policy: drop --config, --example and --policy."
         )
-    config = config_from(parsed, routing="auto") if parsed.run is None else None
+    config = config_from(parsed) if parsed.run is None else None
 
     start_jax(sys.stderr)
     from ttosc_jax.operations.control.loop import control
@@ -54,13 +55,15 @@ def main(arguments: Sequence[str] | None) -> None:
 
     run, policy = None, parsed.policy or "pretrained"
     if config is None:
-        run, settings = Run(parsed.run), {"routing": "auto"} | given_settings(parsed)
+        run, settings = Run(parsed.run), operating_defaults(None) | given_settings(parsed)
         if not {"trace", "prometheus"} & set(settings):
             raise InputError("With --run, say where demand comes from: --prometheus or --trace.")
         config, policy = (
             changed_config(run, settings, CHANGEABLE, "In control")[0],
             run.config.algorithm,
         )
+    else:
+        config = config.replace(**operating_defaults(config))
     limits = (parsed.time_limit, parsed.max_changes, parsed.drain_seconds, parsed.frames)
     target = target_from(parsed, config.files, controlled=True, applied=parsed.apply)
     control(

@@ -16,7 +16,7 @@ from typing import Any, Literal, NoReturn
 import docstring_parser
 
 import ttosc_jax
-from ttosc_jax.config.file import config_in
+from ttosc_jax.config.file import load_config
 from ttosc_jax.config.schedules import LONG, SHORT
 from ttosc_jax.config.whole import SECTION_OF, SECTIONS, Config
 from ttosc_jax.support.errors import InputError, suggest
@@ -94,7 +94,7 @@ def start_jax(stream: Any, *, cache: bool = True) -> None:
             # Each of our threads waits for its program, and handing it over costs a search a tenth.
             jax.config.update("jax_cpu_enable_async_dispatch", False)
         from ttosc_jax.support.cache import traces_folder
-        from ttosc_jax.support.programs import keep_traces
+        from ttosc_jax.support.traces import keep_traces
 
         keep_traces(traces_folder())
         atexit.register(gc.freeze)  # or Python looks over every object once more as it ends
@@ -108,12 +108,10 @@ def _is_the_program() -> bool:
     return Path(getattr(sys.modules["__main__"], "__file__", "")).name == "ttosc"
 
 
-def config_from(parsed: argparse.Namespace, **defaults: Any) -> Config:
-    """Flags override the example, then the config file, then a command's `defaults`."""
+def config_from(parsed: argparse.Namespace) -> Config:
+    """Flags override the example, and that the config file."""
     settings = given_settings(parsed)
-    config = Config().replace(**defaults)
-    if parsed.config is not None:
-        config = config_in(parsed.config, config)
+    config = Config() if parsed.config is None else load_config(parsed.config)
     if getattr(parsed, "example", False):
         config = config.replace(**{name: EXAMPLE / file for name, file in EXAMPLE_FILES.items()})
     config = config.replace(**settings)

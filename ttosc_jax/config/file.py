@@ -26,10 +26,6 @@ EARLIER = {"group_size": 1, "routing": "auto", "sampled_together": 1}
 
 def load_config(path: str | os.PathLike[str]) -> Config:
     """Read a TOML file. Settings that it leaves out keep their defaults."""
-    return config_in(path, Config())
-
-
-def config_in(path: str | os.PathLike[str], defaults: Config) -> Config:
     try:
         raw = as_path(path).read_bytes()
         utf16 = raw[:2] in (b"\xff\xfe", b"\xfe\xff")
@@ -45,7 +41,7 @@ def config_in(path: str | os.PathLike[str], defaults: Config) -> Config:
     check_format(path, document.pop("format", FORMAT), FORMAT)
     try:
         settings = _flatten(document)
-        return defaults.replace(**(EARLIER if settings.keys() >= WHOLE else {}) | settings)
+        return Config().replace(**(EARLIER if settings.keys() >= WHOLE else {}) | settings)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 

@@ -11,7 +11,7 @@ from ttosc_jax.config.inputs import Files, Log
 from ttosc_jax.config.learner import Learner
 from ttosc_jax.config.registry import ALGORITHMS
 from ttosc_jax.config.scenario import Scenario
-from ttosc_jax.config.schedules import defaults_in, given, schedule_for, unset
+from ttosc_jax.config.schedules import Unset, defaults_in, given, schedule_for, unset
 from ttosc_jax.config.section import Section, setting
 from ttosc_jax.support.errors import InputError, check_choice, check_count, check_type
 
@@ -87,6 +87,12 @@ def config_or_default(config: Config | None) -> Config:
     if config is not None:
         check_type("config", config, Config)
     return config or Config()
+
+
+def operating_defaults(source: Any) -> dict[str, Any]:
+    """`plan` and `control` route by "auto", unless `source` is a config that names a method."""
+    chosen = isinstance(source, Config) and not isinstance(source.solver.routing, Unset)
+    return {} if chosen else {"routing": "auto"}
 
 
 def settings_of(*sections: str) -> list[str]:

@@ -18,6 +18,3 @@ class Solver:
     method: str = dataclasses.field(default=AUTO, metadata={"static": True})
     tolerance: Any = evaluation.Solver.tolerance
     max_iterations: Any = evaluation.Solver.max_iterations
-
-    def but(self, **changes: Any) -> "Solver":
-        return dataclasses.replace(self, **changes)

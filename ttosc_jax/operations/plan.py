@@ -10,13 +10,11 @@ import numpy as np
 
 from ttosc_jax.config.evaluation import Evaluation
 from ttosc_jax.config.registry import PLAYABLE
-from ttosc_jax.config.schedules import Unset
-from ttosc_jax.config.whole import Config
+from ttosc_jax.config.whole import Config, operating_defaults
 from ttosc_jax.env.world import World
 from ttosc_jax.evaluation.intervals import half_width
 from ttosc_jax.evaluation.routed import Routed
 from ttosc_jax.model.cost import CostModel
-from ttosc_jax.model.solver import AUTO
 from ttosc_jax.operations import outputs
 from ttosc_jax.operations.changes import list_changes, read_today
 from ttosc_jax.operations.choice import choose_policy
@@ -28,7 +26,7 @@ from ttosc_jax.policies.interface import Context, Policy, named_policy
 from ttosc_jax.policies.users import as_policy
 from ttosc_jax.runs.evaluation import findings, judge
 from ttosc_jax.runs.memory import check_evaluation_memory
-from ttosc_jax.runs.parts import context_of
+from ttosc_jax.runs.parts import context_of, trial_of
 from ttosc_jax.runs.run import Run, RunLike, agents_of
 from ttosc_jax.runs.sources import open_source
 from ttosc_jax.support import files
@@ -77,9 +75,7 @@ def make_plan(
         raise InputError("source must be a Config or one run, got a list.")
     with progress_on(None if quiet else sys.stderr) as progress, contextlib.ExitStack() as stack:
         progress.stage("Reading")
-        chosen = isinstance(source, Config) and not isinstance(source.solver.routing, Unset)
-        settings = settings if chosen else {"routing": AUTO} | settings
-        world, runs = open_source(source, None, model, settings)
+        world, runs = open_source(source, None, model, operating_defaults(source) | settings)
         _check_size(world)
         check_evaluation_memory(world, [policy, *(run.config.algorithm for run in runs)])
         frames = world.config.evaluation.eval_frames or FEWEST_FRAMES
@@ -138,18 +134,18 @@ def _plan(
     (name, policy), today = next(iter(policies.items())), context.present
     if today is not None:
         policies["today"] = Present(context)
+    trial = trial_of(world, today)
+    past, frame = _latest(world, context, trial.demand)
     # Taking in the whole log is a long search on one core, which the back-test leaves idle in part.
-    latest = functools.cache(lambda: _latest(world, context))
-    recalled = functools.cache(lambda: policy.init(1, latest()[0]))
+    recalled = functools.cache(lambda: policy.init(1, past))
     with meanwhile(*[recalled] * bool(world.log and policy.thread_safe)):
-        comparison = judge(world, context, policies, progress, plans=False, explain=name)
-    results, played, trial = comparison
+        comparison = judge(world, context, trial, policies, progress, plans=False, explain=name)
+    results, played, _ = comparison
     if today is not None:
         change = played[name].delay_s - played["today"].delay_s
         results |= {"minus_today_s": float(change.mean()), "minus_today_ci95_s": half_width(change)}
 
     progress.stage("Planning the next frame")
-    frame = latest()[1]
     frames, stored = frame[None], None if trial.first_stored is None else trial.first_stored[:1]
     state, chosen = policy.step(recalled(), frames, stored)
     trial.check_storage(name, chosen, "the next frame")
@@ -201,11 +197,10 @@ def _affordable(world: World) -> World:
     return dataclasses.replace(world, config=world.config.replace(**changes))
 
 
-def _latest(world: World, context: Context) -> tuple[Any, np.ndarray]:
+def _latest(world: World, context: Context, scored: np.ndarray) -> tuple[Any, np.ndarray]:
     """The past, and the frame that follows it: of a log, the last one without a gap."""
     if world.log is None:
-        demand = world.episodes().demand
-        last = demand[demand[:, 1:].any((1, 2, 3, 4))][-1]
+        last = scored[scored[:, 1:].any((1, 2, 3, 4))][-1]
         return lambda: np.concatenate([context.past(), last[:-1]])[None], last[-1]
     slots, edges = world.env.demand.slots, world.log.trace.stretches
     end = edges[1:][np.diff(edges) >= slots][-1]

@@ -68,7 +68,7 @@ class Pretrained(Policy):
         count, each = len(jax.tree.leaves(each)[0]), jax.device_get(each)
         entries = self.network.num_cells * self.network.num_services
         size = int(np.clip(FORECAST_ENTRIES // entries, 1, MOST_SEARCHES))
-        index = np.minimum(np.arange(count + -count % size), count - 1).reshape(-1, size)
+        index = np.resize(np.arange(count), (-(-count // size), size))
         with jax.core.eval_context():
             parts = [function(*jax.tree.map(lambda x, i=i: x[i], each)) for i in index]
         return jax.tree.map(lambda *x: np.concatenate(x)[:count], *jax.device_get(parts))

@@ -106,18 +106,17 @@ def load(
     With `envs`, the replay of other environments may be left as zeros, which take no memory.
     """
     for path in _newest_first(run):
-        if _is_whole(path):
+        if names := _whole_files(path):
             with reading(path), _plain(path) as alias, _checkpointer() as checkpointer:
                 arrays = {name: np.asarray(x) for name, x in checkpointer.restore(alias).items()}
-                return arrays | _joined_parts(path, envs)
+                return arrays | _joined_parts(path, names, envs)
         warn(f"The checkpoint {path} is damaged. Going back to the one before it, if any.")
         if set_aside:
             path.rename(path.with_name(f"{path.name}.damaged-{uuid.uuid4().hex[:6]}"))
     return None
 
 
-def _joined_parts(path: Path, envs: Sequence[range] | None) -> Arrays:
-    names = json.loads((path / MANIFEST).read_bytes())["crc32"]
+def _joined_parts(path: Path, names: list[str], envs: Sequence[range] | None) -> Arrays:
     parts = [(x[0], int(x[1]), int(x[2])) for x in map(PART.fullmatch, names) if x]
     count, arrays = max((stop for *_, stop in parts), default=0), Arrays()
     for name, start, stop in parts:
@@ -135,16 +134,17 @@ def _newest_first(run: Path) -> list[Path]:
     return sorted(paths, key=lambda path: -int(path.name))
 
 
-def _is_whole(path: Path) -> bool:
-    """Checked before Orbax reads, because its threads print tracebacks about damaged files."""
+def _whole_files(path: Path) -> list[str]:
+    """None if any is damaged. Orbax must not find that out: its threads print tracebacks."""
     try:
         manifest = json.loads((path / MANIFEST).read_bytes())
         check_format(path, manifest["format"], FORMAT_WITH_PARTS)
-        return all(_checksum(path / name) == crc for name, crc in manifest["crc32"].items())
+        sums = manifest["crc32"]
+        return [*sums] * all(_checksum(path / name) == crc for name, crc in sums.items())
     except (InputError, PermissionError):
         raise
     except (OSError, ValueError, LookupError, TypeError, AttributeError):
-        return False
+        return []
 
 
 def _checksum(path: Path) -> int:

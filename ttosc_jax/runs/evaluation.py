@@ -9,6 +9,7 @@ from ttosc_jax.config.whole import Config
 from ttosc_jax.env.world import World
 from ttosc_jax.evaluation.breakdown import breakdown
 from ttosc_jax.evaluation.comparison import Comparison, baselines, compare
+from ttosc_jax.evaluation.trial import Trial
 from ttosc_jax.model.cost import CostModel
 from ttosc_jax.model.network import Network
 from ttosc_jax.policies.interface import Context, Policy
@@ -51,12 +52,13 @@ def evaluate_policies(
     chosen |= {n: as_policy(n, own, context) for n, own in check_names(policies, taken).items()}
     with progress_on(None if quiet else sys.stderr) as progress:
         progress.note(world.summary())
-        return judge(world, context, chosen, progress).results
+        return judge(world, context, trial_of(world), chosen, progress).results
 
 
 def judge(
     world: World,
     context: Context,
+    trial: Trial,
     policies: dict[str, Policy],
     progress: Progress,
     *,
@@ -64,7 +66,7 @@ def judge(
     explain: str | None = None,
 ) -> Comparison:
     """Beside the config's baselines; without `plans`, only beside the yardsticks."""
-    trial, settings = trial_of(world, context.present), world.config.evaluation
+    settings = world.config.evaluation
     others = baselines(context, settings.baselines if plans else (), plans=plans)
     return compare(
         trial, policies | others | policies, settings, world.services, progress.stage, explain

@@ -30,7 +30,7 @@ from ttosc_jax.runs import checkpoints, folder, metrics
 from ttosc_jax.runs.evaluation import findings, judge
 from ttosc_jax.runs.hosts import by_writer, gathered, is_writer, stop_requests, together
 from ttosc_jax.runs.memory import check_memory
-from ttosc_jax.runs.parts import trainer_of, training_world, validation_of
+from ttosc_jax.runs.parts import trainer_of, training_world, trial_of, validation_of
 from ttosc_jax.runs.run import Run, model_of
 from ttosc_jax.runs.sources import changed_config
 from ttosc_jax.runs.tuning import keep_weights
@@ -247,7 +247,9 @@ def _evaluate(
     if trainer.algorithm.general:
         params, facts = keep_weights(path, world, params, progress)
     name, policy = world.config.algorithm, trainer.algorithm.policy(trainer.context, params, router)
-    comparison = judge(world, trainer.context, {name: policy}, progress, explain=name)
+    comparison = judge(
+        world, trainer.context, trial_of(world), {name: policy}, progress, explain=name
+    )
     results = comparison.results | facts
     files.write_json(path / "results.json", results | {"trained_episodes": world.config.episodes})
     progress.stage("Plotting")

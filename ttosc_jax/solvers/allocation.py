@@ -5,6 +5,7 @@ most. At the first pace, that is the best split for that routing under the paper
 grows while the delay falls. No share falls to 0, from where it could never return.
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -67,7 +68,8 @@ def allocate_cpu(
         xp.broadcast_to(x, (*batch, *x.shape[axes:])).reshape(-1, *x.shape[axes:])
         for x, axes in ((deployment, -2), (frame.astype(jnp.result_type(float)), -3))
     )
-    system = system._replace(solver=system.solver.but(tolerance=system.solver.tolerance / 10))
+    tighter = dataclasses.replace(system.solver, tolerance=system.solver.tolerance / 10)
+    system = system._replace(solver=tighter)
     shares = best_shares(system, held, frames, task_weights(frames), THOROUGH)
     # Rounding must not lift a sum above 1.
     return jnp.asarray(shares.cpu * (1 - 1e-6), float).reshape(shape)

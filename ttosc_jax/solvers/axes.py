@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ttosc_jax.support.thresholds import UNROLL_LIMIT
@@ -86,13 +87,20 @@ def _fold(combine: Callable[[Array, Array], Array], x: Array, axis: int) -> Arra
     return computed_once(functools.reduce(combine, slices))
 
 
+def equal_batches(count: int, most: int) -> np.ndarray:
+    """[batches, size] the indices of `count` items, `most` at a time. The last item is the padding.
+
+    Batches of one size share their compiled program.
+    """
+    batches = -(-count // max(most, 1))
+    return np.minimum(np.arange(batches * -(-count // batches)), count - 1).reshape(batches, -1)
+
+
 def map_in_chunks(function: Callable[..., Any], size: int, *batches: Any) -> Any:
     """`vmap(function)(*batches)`, at most `size` at a time, compiled once."""
     count = len(jax.tree.leaves(batches)[0])
-    chunks = -(-count // max(size, 1))
-    if chunks <= 1:
+    if count <= max(size, 1):
         return jax.vmap(function)(*batches)
-    size = -(-count // chunks)
-    index = jnp.minimum(jnp.arange(chunks * size), count - 1).reshape(chunks, size)
+    index = equal_batches(count, size)
     out = lax.map(lambda i: jax.vmap(function)(*jax.tree.map(lambda x: x[i], batches)), index)
-    return jax.tree.map(lambda x: x.reshape(chunks * size, *x.shape[2:])[:count], out)
+    return jax.tree.map(lambda x: x.reshape(index.size, *x.shape[2:])[:count], out)

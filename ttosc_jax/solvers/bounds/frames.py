@@ -12,7 +12,7 @@ from ttosc_jax.model.cost import CostModel
 from ttosc_jax.model.network import Network
 from ttosc_jax.model.shares import Split
 from ttosc_jax.model.system import System
-from ttosc_jax.solvers.axes import map_in_chunks
+from ttosc_jax.solvers.axes import equal_batches, map_in_chunks
 from ttosc_jax.solvers.bounds.assumptions import check_assumptions
 from ttosc_jax.solvers.bounds.lagrangian import UNITS, climb, most_services
 from ttosc_jax.solvers.bounds.pooled import pooled_lower_bound
@@ -63,8 +63,7 @@ def frame_bounds(system: System, demand: Any, steps: int) -> Any:
 
     frames, bounds = np.asarray(frames, jnp.result_type(float)), np.zeros(count)
     if count and entries * most <= MOST_BOUND_ENTRIES * (1 if cells > UNROLL_LIMIT else 8):
-        groups = -(-count // size)
-        index = np.minimum(np.arange(groups * -(-count // groups)), count - 1).reshape(groups, -1)
+        index = equal_batches(count, size)
 
         def group(own: np.ndarray) -> np.ndarray:
             taken = min(steps, FEWEST_STEPS) if out_of_time(steps > FEWEST_STEPS) else steps

@@ -65,7 +65,7 @@ def first_plans(
     """As `best_plans`, from empty servers."""
     (batch, _, cells, services), frames = frames.shape, _real(frames)
     starts: Any = np.zeros((batch, restarts, cells, services), bool)
-    if FILLED_BY_SEARCH < cells <= FEW_CELLS:
+    if _replies_start(cells):
         weights = _weights(frames, weights)
         first = _replies(
             system, storage, frames, weights, starts, key, rounds, None, system.holding_s(weights)
@@ -101,8 +101,14 @@ def best_plans(
 
 def compile_search(system: System, storage: Storage) -> None:
     """Ahead of time, where one set of programs serves every search on the network."""
-    if system.network.num_cells <= FILLED_BY_SEARCH and not system.split:
+    cells = system.network.num_cells
+    if cells <= FEW_CELLS and not _replies_start(cells) and not system.split:
         first_plans(system, storage, np.ones((1, 1, *storage.sizes.shape)), jax.random.key(0), 1)
+
+
+def _replies_start(cells: int) -> bool:
+    """Whether replies fill the servers for the exact search. They compile anew for each shape."""
+    return FILLED_BY_SEARCH < cells <= FEW_CELLS
 
 
 def _real(x: Any) -> Any:

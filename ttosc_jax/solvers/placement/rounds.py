@@ -19,6 +19,7 @@ from ttosc_jax.model.arrays import is_traced
 from ttosc_jax.model.shares import Shares
 from ttosc_jax.model.system import System
 from ttosc_jax.solvers.allocation import QUICK, allocated
+from ttosc_jax.solvers.axes import equal_batches
 from ttosc_jax.solvers.routing.batches import piece_slots
 from ttosc_jax.solvers.routing.mapped import solve_traced
 from ttosc_jax.solvers.routing.packing import solve_slots
@@ -77,19 +78,18 @@ def run_rounds(
     # Shares are allocated for whole frames, and a trace is compiled for its own shapes anyway.
     piece = None if traced or system.split else piece_slots(cells, services)
     room = piece and int(np.clip(piece // 3, 1, MOST_SEARCHES))
-    groups = -(-count // min(most, room or most))
-    size = -(-count // groups)
-    index = np.minimum(np.arange(groups * size), count - 1).reshape(groups, size)
+    index = equal_batches(count, min(most, room or most))
     if traced:
         run = functools.partial(_traced, measure, move, system, shared, rounds)
         ends = lax.map(run, jax.tree.map(lambda x: jnp.asarray(x)[index], each))
         return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], ends)
     each, system = jax.device_get(each), typed(system)._replace(split=system.split)
+    size, apart = index.shape[1], (*each[2:], _frame_tasks(*each[:2]))
 
     def on_host(group: np.ndarray) -> Any:
         frames, weights = (x[group] for x in each[:2])
         padded = np.resize(group, room or size)
-        own, state, tasks = jax.tree.map(lambda x: x[padded], (*each[2:], _frame_tasks(*each[:2])))
+        own, state, tasks = jax.tree.map(lambda x: x[padded], apart)
         pieces = _pieces(np, frames, weights, piece or size * slots)
         rounds_of = _Rounds(measure, move, system, shared, own, tasks, pieces)
         return jax.tree.map(lambda x: x[:size], rounds_of.on_host(state, rounds))

@@ -6,6 +6,7 @@ In flows `x = p * tasks`, P4-j minimises
     sum(transfer_s * x) + sum_n busy_s(sum_m x[n, m], speed[n]) + sum_m cloud_s[m] * (tasks left)
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -108,4 +109,4 @@ def typed(system: System, xp: Any = np) -> System:
     """In the types for which the scheduler is compiled, and without what it does not read."""
     real, most = jnp.result_type(float), xp.asarray(system.solver.max_iterations, np.int32)
     system = jax.tree.map(lambda x: xp.asarray(x, real), system._replace(split=EQUAL))
-    return system._replace(solver=system.solver.but(max_iterations=most))
+    return system._replace(solver=dataclasses.replace(system.solver, max_iterations=most))
