@@ -1,12 +1,15 @@
 from .config.file import load_config as load_config
+from .config.tasks import task_config as task_config
 from .config.whole import Config as Config
 from .env.world import make_env as make_env
+from .learning.interface import Learner as Learner
 from .model.cost import CostModel as CostModel
 from .model.network import Network as Network
 from .model.paper import PaperModel as PaperModel
 from .model.queue import QueueModel as QueueModel
 from .operations.plan import make_plan as make_plan
 from .reports.tables import results_table as results_table
+from .runs.callbacks import tensorboard as tensorboard
 from .runs.evaluation import evaluate_policies as evaluate_policies
 from .runs.policies import make_policy as make_policy
 from .runs.run import Run as Run
@@ -19,6 +22,7 @@ from .solvers.placement.knapsack import solve_knapsack as solve_knapsack
 from .solvers.placement.planner import plan_deployment as plan_deployment
 from .solvers.routing.scheduler import schedule as schedule
 from .studies.reproduction.budgets import budget_config as budget_config
+from .studies.scores import score_policies as score_policies
 from .studies.sweeps.plots import plot_sweep as plot_sweep
 from .studies.sweeps.summary import summarise_sweep as summarise_sweep
 from .studies.sweeps.table import sweep as sweep

@@ -14,6 +14,7 @@ COMMANDS = {
     "export": "write a plan for HAProxy, Envoy or Kubernetes",
     "control": "follow demand, and keep the export and its proxies up to date",
     "reproduce": "redraw the paper's figures and judge its claims",
+    "scoreboard": "score policies and learners on the named tasks",
     "bench": "measure speed beside DAQP, CVXPY and PyTorch",
 }
 
@@ -25,7 +26,7 @@ def main() -> int:
     if name == "--version":
         print(__version__)
     elif name in ("-h", "--help"):
-        lines = (f"  {command:11}{about}" for command, about in COMMANDS.items())
+        lines = (f"  {command:12}{about}" for command, about in COMMANDS.items())
         print("usage: ttosc COMMAND [--help] [flags]\n", *lines, sep="\n")
     else:
         print(f"Error: Unknown command {name!r}. {suggest(name, COMMANDS)}", file=sys.stderr)

@@ -13,10 +13,9 @@ from ttosc_jax import Network, schedule
 from ttosc_jax.env.world import build_world
 from ttosc_jax.learning import loop, replay, ttosc
 from ttosc_jax.learning import trainer as module
-from ttosc_jax.learning.agents import AgentLearner
+from ttosc_jax.learning.agents import AgentTraining
 from ttosc_jax.learning.state import AXIS
 from ttosc_jax.learning.trainer import group_of
-from ttosc_jax.policies.networks import partial_values
 from ttosc_jax.solvers.placement.storage import Grid, Knapsack
 
 
@@ -67,7 +66,7 @@ def test_the_online_network_chooses_and_the_target_network_values():
     online, target = np.random.default_rng(0).normal(size=(2, 2, 3, 5))
     sizes, capacity = np.array([1, 2, 3, 2, 1]), np.array([3, 5])
     knapsack, batch = Knapsack(None, Grid(sizes, capacity, 5), None), replay.Batch(*[None] * 4)
-    value = ttosc.TTOSC.future_value(lambda _: online, lambda _: target, knapsack.best, batch)
+    value = ttosc.future_value(lambda _: online, lambda _: target, knapsack.best, batch)
     for m, b in np.ndindex(2, 3):
         options = subsets(5)[subsets(5) @ sizes <= capacity[m]]
         best = options[(options @ online[m, b]).argmax()]
@@ -84,7 +83,7 @@ def test_ttosc_learns_the_discounted_value_of_a_known_best_plan(tiny):
     frames, policy = build_world(config, network).episodes().demand[:, 0], trainer.policy(state)
     assert policy.deploy(frames)[..., 3].any(1).all()
     # A seventh of the tasks save 8 s in each of 3 slots, and a discount of 0.5 doubles it.
-    values = partial_values(trainer.algorithm.agents, jax.device_get(state.learning.params), frames)
+    values = trainer.algorithm.agents(jax.device_get(state.learning.params), frames)
     assert np.max(values, -1).mean() == pytest.approx(2 * 3 * 8 / 7, rel=0.12)
 
 
@@ -136,7 +135,7 @@ def test_schedules_count_episodes_of_each_environment(tiny):
 def test_other_rates_seeds_and_speeds_trace_nothing_again(tiny, monkeypatch):
     chex.clear_trace_counter()
     once = chex.assert_max_traces(loop.play_episode, n=1)
-    monkeypatch.setattr(AgentLearner, "play_episode", staticmethod(once))
+    monkeypatch.setattr(AgentTraining, "play_episode", staticmethod(once))
     monkeypatch.setattr(module, "episode_step", functools.cache(module.episode_step.__wrapped__))
     first, _ = trained(tiny)
     again, _ = trained(tiny.replace(seed=1, learning_rate=0.1, discount=0.9, cpu_ghz=20))

@@ -7,10 +7,12 @@ import numpy as np
 from reference import coefficients, random_network
 
 from ttosc_jax import make_policy
+from ttosc_jax.env.observation import Layout
 from ttosc_jax.model.system import System
 from ttosc_jax.policies import heuristics
+from ttosc_jax.policies.agents import Agents
 from ttosc_jax.policies.gru import GRU
-from ttosc_jax.policies.networks import Agents, partial_values
+from ttosc_jax.policies.networks import QNetwork
 
 
 def by_flax(params, inputs):
@@ -53,11 +55,14 @@ def test_the_gru_and_its_gradient_equal_flax():
 
 
 def test_an_agent_has_its_own_weights_and_sees_only_its_cell():
-    agents, frames = Agents(6, 2, True), np.ones((4, 3, 2, 5))
-    params = agents.init(jax.random.key(0), np.ones((2, 3, 1, 5)))
-    before = partial_values(agents, params, frames)
+    agents, frames = (
+        Agents(QNetwork(6, 2, True, "gru", Layout()), Layout(), (3, 2, 5), "knapsack"),
+        np.ones((4, 3, 2, 5)),
+    )
+    params = agents.init(jax.random.key(0))
+    before = agents(params, frames)
     frames[:, :, 1] = 7
-    after = partial_values(agents, params, frames)
+    after = agents(params, frames)
     assert (before[:, 0] != before[:, 1]).all()
     assert (before[:, 0] == after[:, 0]).all()
     assert (before[:, 1] != after[:, 1]).all()

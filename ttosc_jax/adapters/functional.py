@@ -43,7 +43,9 @@ class Functional(environment.Environment):
         shape = self._game.shape[1:]
         action = shaped("action", action, *([self.num_actions] if jnp.ndim(action) == 1 else shape))
         env, knapsack = self._game.world.env, self._game.knapsack
-        episode, seen = play(env, knapsack, state.episode, jnp.reshape(action, shape))
+        episode, seen = play(
+            env, knapsack, state.episode, state.observation, jnp.reshape(action, shape)
+        )
         state = EnvState(state.time + 1, episode, seen.observation)
         return seen.observation, state, seen.reward, jnp.array(False), seen.info
 

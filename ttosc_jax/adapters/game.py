@@ -19,7 +19,7 @@ from ttosc_jax.support.errors import InputError
 
 
 class Outcome(NamedTuple):
-    observation: Any  # [K, M, J]
+    observation: Any  # [rows, M, J]
     reward: Any
     truncated: Any
     delay_s: Any
@@ -36,15 +36,17 @@ def begin(env: Env, key: Array) -> tuple[State, Array]:
     return state, env.observed(state, demand)
 
 
-def play(env: Env, knapsack: Knapsack, state: State, scores: Array) -> tuple[State, Outcome]:
+def play(
+    env: Env, knapsack: Knapsack, state: State, seen: Array, scores: Array
+) -> tuple[State, Outcome]:
     deployment = knapsack.best(scores)
     state, step = env.step(state, deployment)
-    observation = env.observed(state, step.observation)
+    observation = env.observed(state, step.observation, seen)
     return state, Outcome(observation, step.reward, step.truncated, step.delay_s, deployment)
 
 
 _begin_all = jax.jit(jax.vmap(lambda env, seed: begin(env, jax.random.key(seed)), (None, 0)))
-_play_all = jax.jit(jax.vmap(play, (None, None, 0, 0)))
+_play_all = jax.jit(jax.vmap(play, (None, None, 0, 0, 0)))
 
 
 # The process in which the first game started JAX.
@@ -72,9 +74,8 @@ class Game:
         check_not_forked()
         self.world = build_world(config, network, model)
         self.knapsack = Knapsack.of(self.world.network)
-        rows = self.world.env.demand.slots + bool(self.world.env.downloads)
-        self.shape = (rows, len(self.world.cells), len(self.world.services))
-        self.largest_count = self.world.env.demand.largest_count
+        self.shape = self.world.env.observation_shape
+        self.largest_count = max(self.world.env.demand.largest_count, 1)
         self._env, self._states = jax.device_put(self.world.env), None
 
     @property
@@ -84,14 +85,14 @@ class Game:
     def reset(self, generators: list[np.random.Generator]) -> np.ndarray:
         check_not_forked()
         seeds = np.array([each.integers(2**32) for each in generators], np.uint32)
-        self._states, observation = _begin_all(self._env, seeds)
-        return np.array(observation, np.float32)
+        self._states, self._seen = _begin_all(self._env, seeds)
+        return np.array(self._seen, np.float32)
 
     def step(self, scores: np.ndarray) -> Outcome:
         if self._states is None:
             raise InputError("No episode is running. Call reset first.")
-        states, outcome = _play_all(self._env, self.knapsack, self._states, scores)
-        outcome = jax.tree.map(np.array, outcome)
+        states, outcome = _play_all(self._env, self.knapsack, self._states, self._seen, scores)
+        self._seen, outcome = outcome.observation, jax.tree.map(np.array, outcome)
         self._states = None if outcome.truncated.all() else states
         return outcome._replace(observation=outcome.observation.astype(np.float32))
 

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 
 from ttosc_jax.cli.exits import command
 from ttosc_jax.cli.export import add_target, target_from
-from ttosc_jax.cli.flags import Parser, config_from, given_settings, start_jax
+from ttosc_jax.cli.flags import Parser, config_from, given_settings, names_a_config, start_jax
 from ttosc_jax.config.whole import operating_defaults
-from ttosc_jax.reports.tables import one_line
+from ttosc_jax.reports.markup import one_line
 from ttosc_jax.support import files
 from ttosc_jax.support.errors import InputError, check_count, check_number
 
@@ -41,9 +41,9 @@ def main(arguments: Sequence[str] | None) -> None:
     check_count("--frames", 1 if parsed.frames is None else parsed.frames)
     check_number("--drain-seconds", parsed.drain_seconds)
     check_number("--time-limit", parsed.time_limit or 0)
-    if parsed.run and (parsed.config or parsed.example or parsed.policy):
+    if parsed.run and (names_a_config(parsed) or parsed.policy):
         raise InputError(
-            "A run brings its own config and policy: drop --config, --example and --policy."
+            "A run brings its own config and policy: drop --config, --task, --example and --policy."
         )
     config = config_from(parsed) if parsed.run is None else None
 

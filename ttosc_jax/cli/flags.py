@@ -18,6 +18,7 @@ import docstring_parser
 import ttosc_jax
 from ttosc_jax.config.file import load_config
 from ttosc_jax.config.schedules import LONG, SHORT
+from ttosc_jax.config.tasks import TASKS, task_config
 from ttosc_jax.config.whole import SECTION_OF, SECTIONS, Config
 from ttosc_jax.support.errors import InputError, suggest
 
@@ -78,8 +79,14 @@ class Parser(argparse.ArgumentParser):
         """A setting of a section that the command has, but which it does not use."""
         self._option_string_actions[flag].help = argparse.SUPPRESS
 
+    def add_task(self) -> None:
+        self.add_argument(
+            "--task", metavar="NAME", help=f"In place of --config: {', '.join(TASKS)}."
+        )
+
     def add_inputs(self) -> None:
         self.add_argument("--config", metavar="FILE", help="A TOML file of settings.")
+        self.add_task()
         self.add_argument("--example", action="store_true", help="Use the example's files.")
 
 
@@ -111,7 +118,10 @@ def _is_the_program() -> bool:
 def config_from(parsed: argparse.Namespace) -> Config:
     """Flags override the example, and that the config file."""
     settings = given_settings(parsed)
-    config = Config() if parsed.config is None else load_config(parsed.config)
+    if parsed.task is not None and parsed.config is not None:
+        raise InputError("Give either --task or --config. Other flags can change either.")
+    config = Config() if parsed.task is None else task_config(parsed.task)
+    config = config if parsed.config is None else load_config(parsed.config)
     if getattr(parsed, "example", False):
         config = config.replace(**{name: EXAMPLE / file for name, file in EXAMPLE_FILES.items()})
     config = config.replace(**settings)
@@ -124,6 +134,10 @@ def config_from(parsed: argparse.Namespace) -> Config:
             flag = size.replace("_", "-")
             raise InputError(f"All rows of --{table} are used, so --{flag} does not apply.")
     return config
+
+
+def names_a_config(parsed: argparse.Namespace) -> bool:
+    return parsed.config is not None or parsed.task is not None or getattr(parsed, "example", False)
 
 
 def given_settings(parsed: argparse.Namespace) -> dict[str, Any]:

@@ -7,8 +7,16 @@ from typing import Any
 
 import ttosc_jax
 from ttosc_jax.cli.exits import command
-from ttosc_jax.cli.flags import EXAMPLE, Parser, config_from, given_settings, start_jax
-from ttosc_jax.reports.tables import is_weighted, markdown_table, trade_off_rows, uncertified
+from ttosc_jax.cli.flags import (
+    EXAMPLE,
+    Parser,
+    config_from,
+    given_settings,
+    names_a_config,
+    start_jax,
+)
+from ttosc_jax.reports.markup import markdown_table
+from ttosc_jax.reports.tables import is_weighted, trade_off_rows, uncertified
 from ttosc_jax.support import files
 from ttosc_jax.support.errors import InputError, check_number
 
@@ -42,13 +50,15 @@ def main(arguments: Sequence[str] | None) -> None:
         check_number("--time-limit", parsed.time_limit)
     if parsed.run is None:
         source, settings = config_from(parsed), dict[str, Any]()
-        if not (source.log.is_given or source.files.name_a_network or parsed.config):
+        if not (source.log.is_given or source.files.name_a_network or names_a_config(parsed)):
             raise InputError(
                 "Give --trace, --prometheus, --sites, --services, "
                 "--topology or --run, or try --example."
             )
-    elif parsed.config is not None or parsed.example:
-        raise InputError("A run brings its own network and config: drop --config and --example.")
+    elif names_a_config(parsed):
+        raise InputError(
+            "A run brings its own network and config: drop --config, --task and --example."
+        )
     else:
         source, settings = parsed.run, given_settings(parsed)
     own_files = {"sites", "services"} & set(vars(parsed))

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import ttosc_jax
 from ttosc_jax.cli.cluster import add_hosts, are_several, joined
 from ttosc_jax.cli.exits import command
-from ttosc_jax.cli.flags import Parser, config_from, given_settings, start_jax
+from ttosc_jax.cli.flags import Parser, config_from, given_settings, names_a_config, start_jax
 from ttosc_jax.support.errors import InputError
 
 
@@ -16,21 +16,25 @@ def main(arguments: Sequence[str] | None) -> None:
     parser.add_inputs()
     parser.add_argument("--out", metavar="DIR", help="A new folder. [runs/ALGORITHM-TIME]")
     parser.add_argument("--resume", metavar="DIR", help="Continue this run, or extend it.")
+    parser.add_argument("--tensorboard", metavar="DIR", help="Also write the metrics there.")
     parser.add_settings()
     add_hosts(parser)
     parsed = parser.parse(arguments)
     # Several hosts meet first, so that all of them hear of one's mistake.
     with joined(parsed):
+        logs = [] if parsed.tensorboard is None else [parsed.tensorboard]
+        callbacks = [ttosc_jax.tensorboard(folder) for folder in logs]
         if parsed.resume is None:
             config = config_from(parsed)
-        elif parsed.config is not None or parsed.example or parsed.out not in (None, parsed.resume):
+        elif names_a_config(parsed) or parsed.out not in (None, parsed.resume):
             raise InputError(
-                "--resume takes its config and folder from the run: drop --config, --out."
+                "--resume takes its config and folder from the run: drop --config, --task, --out."
             )
     if not are_several(parsed):
         start_jax(sys.stdout)
     if parsed.resume is None:
-        run = ttosc_jax.run_training(config, parsed.out)
+        run = ttosc_jax.run_training(config, parsed.out, callbacks=callbacks)
     else:
-        run = ttosc_jax.resume_training(parsed.resume, **given_settings(parsed))
+        settings = given_settings(parsed)
+        run = ttosc_jax.resume_training(parsed.resume, callbacks=callbacks, **settings)
     print(f"\n{ttosc_jax.results_table(run.results)}\nResults and plots are in {run.path}")

@@ -61,6 +61,8 @@ class Log(Section):
     """How far back it is asked, as in 7d."""
     query_gives: Literal["counter", "rate", "count"] | None = None
     """Counters, requests a second, or those of a slot. By default the query shows which."""
+    day_seconds: float = setting(86_400.0, positive=True)
+    """With --clock, the time after which a log's clock begins again. It is 0 at midnight UTC."""
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -8,7 +8,7 @@ from ttosc_jax.config.section import Section, setting
 
 
 @dataclass(frozen=True)
-class Learner(Section):
+class LearnerSettings(Section):
     """The agents. Frames and episodes count for each environment, since all move in lockstep."""
 
     hidden_units: int = 128
@@ -24,7 +24,7 @@ class Learner(Section):
     learning_rate_decay: float = setting(0.03, most=1)
     """The factor by which the step size falls over --anneal-episodes."""
     discount: float = setting(0.0, most=1)
-    """Gamma of the temporal-difference target (ttosc)."""
+    """Gamma of the temporal-difference target. marginal has none."""
     target_period: int = 20
     """Updates between two copies to the target network (ttosc)."""
     batch_size: int = setting(unset("batch_size"))
@@ -61,3 +61,13 @@ class Learner(Section):
     """Environments that share demand and compare their rewards; 1 is the paper's (ttosc)."""
     sampled_together: int = setting(unset("sampled_together"))
     """Members of a group whose transitions an observation brings to the batch (ttosc)."""
+    clock: bool = False
+    """Agents also observe the time of day."""
+    observed_frames: int = setting(1, most=1000)
+    """The latest frames that agents observe."""
+    ppo_clip: float = setting(0.8, most=1e6, positive=True)
+    """How far an episode's updates may move an action's probability (ippo, mappo)."""
+    gae_lambda: float = setting(0.3, most=1)
+    """From 0, where an advantage trusts the critic, to 1, where it trusts rewards (ippo, mappo)."""
+    entropy_bonus: float = setting(0.005, most=1e6)
+    """The first weight of the entropy in the loss; it falls to 0 (ippo, mappo)."""

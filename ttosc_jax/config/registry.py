@@ -23,5 +23,9 @@ ALGORITHMS = {
     "ttosc": "ttosc:TTOSC",
     "marginal": "marginal:Marginal",
     "ddpg": "ddpg:DDPG",
+    "ippo": "ippo:IPPO",
+    "mappo": "mappo:MAPPO",
+    "vdn": "vdn:VDN",
+    "qmix": "qmix:QMIX",
     "pretrained": "forecaster:Pretraining",
 }

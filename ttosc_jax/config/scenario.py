@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from ttosc_jax.config.section import Section, setting
+from ttosc_jax.support.errors import InputError
 
 MAX_CELLS, MAX_SERVICES = 2000, 10_000
 # Three times that of a geostationary satellite. More is taken for a mistake of units.
@@ -58,4 +59,15 @@ class Scenario(Section):
     commuters: float = setting(0.7, most=1)
     """With --mobility, the share who head for the centre by day and for home by night."""
     day_frames: int = setting(20, least=2)
-    """With --mobility, the frames of a day and its night."""
+    """The frames of a synthetic day, for --mobility, --day-phases and --clock."""
+    day_phases: int = setting(1, most=1000)
+    """Parts of a synthetic day, each with a lasting popularity of its own."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.day_phases > self.day_frames:
+            raise InputError(
+                f"day_phases ({self.day_phases}) must be at most day_frames ({self.day_frames})."
+            )
+        if self.day_phases > 1 and self.mobility:
+            raise InputError("Give day_phases or mobility, not both.")

@@ -2,7 +2,7 @@
 
 A group's members observe the same demand, so one pass of the GRU serves all of their transitions.
 That needs groups, no downloads, and the data of enough environments. Any other run takes the long
-schedule. A value that the user gave always stays.
+schedule, or its algorithm's variant of that. A value that the user gave always stays.
 """
 
 from typing import Any
@@ -25,6 +25,10 @@ SHORT = {
     "learning_rate": 0.008,
     "temperature": 0.025,
 }
+# These bring a whole group's transitions with each observation of a batch.
+BY_VALUES = LONG | {"batch_size": 32}
+BY_POLICY = BY_VALUES | {"temperature": 0.25, "learning_rate": 0.002}
+OF_ALGORITHM = {"vdn": BY_VALUES, "qmix": BY_VALUES, "ippo": BY_POLICY, "mappo": BY_POLICY}
 # The short one was tuned for these, and is kept to runs that have at least as much.
 FEWEST_ENVS, GROUP_SIZE = 256, 8
 
@@ -59,7 +63,11 @@ def schedule_for(config: Any) -> dict[str, Any]:
     enough = config.num_envs >= FEWEST_ENVS and config.num_envs % GROUP_SIZE == 0
     fits = learner.batch_size <= SHORT["replay_size"]
     plain = config.algorithm == "ttosc" and not config.dynamics.pull_mbps
-    return SHORT if plain and in_groups and enough and fits else LONG
+    return (
+        SHORT
+        if plain and in_groups and enough and fits
+        else OF_ALGORITHM.get(config.algorithm, LONG)
+    )
 
 
 def for_devices(config: Any, count: int) -> Any:
@@ -67,6 +75,13 @@ def for_devices(config: Any, count: int) -> Any:
     if isinstance(batch := config.learner.batch_size, Unset) and given(batch) < count:
         return config.replace(batch_size=LONG["batch_size"])
     return config
+
+
+def on_long_schedule(config: Any) -> Any:
+    """If it is on the short one."""
+    if schedule_for(config) is not SHORT:
+        return config
+    return config.replace(**defaults_in(config, LONG), **defaults_in(config.learner, LONG))
 
 
 def defaults_in(section: Any, schedule: dict[str, Any]) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from ttosc_jax.config.costs import Costs
 from ttosc_jax.config.dynamics import Dynamics
 from ttosc_jax.config.evaluation import Evaluation, Solver
 from ttosc_jax.config.inputs import Files, Log
-from ttosc_jax.config.learner import Learner
+from ttosc_jax.config.learner import LearnerSettings
 from ttosc_jax.config.registry import ALGORITHMS
 from ttosc_jax.config.scenario import Scenario
 from ttosc_jax.config.schedules import Unset, defaults_in, given, schedule_for, unset
@@ -23,7 +23,7 @@ class Config(Section):
     """A whole run. Change settings by name: `Config().replace(num_cells=7, discount=0.9)`."""
 
     algorithm: Algorithm = "ttosc"
-    """ttosc is the paper's; marginal learns gains; ddpg routes too; pretrained forecasts."""
+    """ttosc is the paper's; marginal learns gains; pretrained forecasts; the rest are baselines."""
     num_envs: int = setting(256, most=10**15)
     """Episodes played in parallel."""
     episodes: int = setting(unset("episodes"))
@@ -34,7 +34,7 @@ class Config(Section):
     """Episodes between checkpoints."""
     scenario: Scenario = field(default_factory=Scenario)
     log: Log = field(default_factory=Log)
-    learner: Learner = field(default_factory=Learner)
+    learner: LearnerSettings = field(default_factory=LearnerSettings)
     solver: Solver = field(default_factory=Solver)
     evaluation: Evaluation = field(default_factory=Evaluation)
     files: Files = field(default_factory=Files)

@@ -26,8 +26,8 @@ class Demand(Protocol):
         """K, the slots of a frame."""
 
     @property
-    def largest_count(self) -> int:
-        """No entry of a frame is larger."""
+    def largest_count(self) -> float:
+        """No entry of a frame is larger. Infinite if entries may be fractions, or of any size."""
 
     def start(self, key: Array) -> Any:
         """The state at the start of an episode."""

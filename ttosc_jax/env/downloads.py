@@ -5,7 +5,7 @@ image at a time at its full rate: first the one with the least left, and among e
 listed. A service that is dropped loses its image.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -53,12 +53,10 @@ class Downloads(NamedTuple):
         share = jnp.maximum(stored, 1 - left / jnp.maximum(self.slots, 1e-30))
         return arrived, jnp.where(deployment, jnp.where(left <= SLACK, 1, share), 0)
 
-    def worth(self, stored: Array) -> Array:
-        """[..., M, J] the look-ahead: the share of its gain that a service earns after its wait."""
+    def worth(self, stored: Array, span: Any = 1) -> Array:
+        """[..., M, J] the share of its gain that a service earns after its wait.
+
+        That gain is expected to last for `span` horizons.
+        """
         wait = (1 - stored) * jnp.broadcast_to(self.slots, stored.shape)
-        return self.horizon / (self.horizon + wait)
-
-
-def with_holdings(frames: Array, stored: Array) -> Array:
-    """What agents observe: [..., K, M, J] counts, then a row with 1 for each whole image."""
-    return jnp.concatenate([frames, (stored >= 1).astype(frames.dtype)[..., None, :, :]], -3)
+        return self.horizon * span / (self.horizon * span + wait)

@@ -13,12 +13,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from ttosc_jax.env.demand import Demand, LoggedDemand
-from ttosc_jax.env.downloads import Downloads, with_holdings
+from ttosc_jax.env.downloads import Downloads
+from ttosc_jax.env.observation import Clock, Layout
 from ttosc_jax.env.outages import Outages
 from ttosc_jax.env.rates import draw_factors, with_rates
 from ttosc_jax.model.charges import Charges, Meters
 from ttosc_jax.model.checked import PAPER, Checked
-from ttosc_jax.model.network import Network
+from ttosc_jax.model.network import Network, unnamed
 from ttosc_jax.model.objective import frame_delay_s, mean_over_tasks, per_task, task_weights
 from ttosc_jax.model.shares import EQUAL, Shares, Split
 from ttosc_jax.model.solver import AUTO, Solver
@@ -93,15 +94,21 @@ class Env:
     split: Split = EQUAL
     meters: Meters | None = None
     routing: str = dataclasses.field(default=AUTO, metadata={"static": True})
+    layout: Layout = dataclasses.field(default_factory=Layout)  # of an observation
+    clock: Clock | None = None
 
     @property
     def system(self) -> System:
         solver = Solver(self.routing, self.tolerance, self.max_iterations)
-        return System(self.network, self.checked, self.charges, self.split, solver)
+        return System(unnamed(self.network), self.checked, self.charges, self.split, solver)
 
     @property
     def frame_shape(self) -> tuple[int, int, int]:
         return self.demand.slots, self.network.num_cells, self.network.num_services
+
+    @property
+    def observation_shape(self) -> tuple[int, int, int]:
+        return self.layout.rows(self.demand.slots), *self.frame_shape[1:]
 
     @property
     def has_options(self) -> bool:
@@ -203,11 +210,16 @@ class Env:
         return serving, stored
 
     def system_under(self, conditions: Conditions) -> System:
-        return self.system._replace(network=with_rates(self.network, conditions.factors))
+        return self.system._replace(network=with_rates(self.system.network, conditions.factors))
 
-    def observed(self, state: Any, frame: Array) -> Array:
-        """What agents see of the last frame: with downloads, also what their servers hold."""
-        return with_holdings(frame, state.stored) if self.downloads else frame
+    def observed(self, state: Any, frame: Array, before: Array | None = None) -> Array:
+        """[rows, M, J] what agents see after `frame`, if they saw `before` ahead of it."""
+        if (count := self.layout.frames) > 1:
+            none = jnp.zeros((count * len(frame), *frame.shape[1:]), frame.dtype)
+            earlier = none if before is None else self.layout.split(before)[0]
+            frame = jnp.concatenate([earlier[len(frame) :], frame])
+        time_of_day = self.clock and self.clock.time_of_day(state.demand, state.frame)
+        return self.layout.joined(frame, State(*state).stored, time_of_day)
 
     def episode_demand(self, key: Array) -> Array:
         """[T, K, M, J] the demand that every policy meets after `reset(key)`."""

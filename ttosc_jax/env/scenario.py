@@ -43,9 +43,10 @@ def draw_each(scenario: Scenario, name: str, options: Sequence[float], count: in
     return np.asarray(options, float)[picks.astype(int)]
 
 
-def draw_lasting_scores(scenario: Scenario) -> np.ndarray:
+def draw_lasting_scores(scenario: Scenario, phase: int = 0) -> np.ndarray:
     """[1 + M, J] standard normal scores: the part common to all cells, then each cell's own."""
-    rows = (_stream(scenario, "scores", row) for row in range(1 + scenario.num_cells))
+    name = f"scores {phase}" if phase else "scores"
+    rows = (_stream(scenario, name, row) for row in range(1 + scenario.num_cells))
     return np.stack([row.standard_normal(scenario.num_services) for row in rows])
 
 

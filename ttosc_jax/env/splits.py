@@ -10,6 +10,7 @@ import numpy as np
 
 from ttosc_jax.config.evaluation import Evaluation
 from ttosc_jax.config.inputs import Log
+from ttosc_jax.env.daily import DailyDemand
 from ttosc_jax.env.demand import Demand, LoggedDemand
 from ttosc_jax.env.episode import Conditions, Env
 from ttosc_jax.inputs.trace import Trace
@@ -23,6 +24,8 @@ STREAMS = {"held_out": 2**31 - 1, "history": 2**31 - 2, "validation": 2**31 - 4}
 EVALUATION_ENTRIES = 2**25
 # The past that policies recall: at most so much of a log, or these drawn episodes and frames.
 PAST_FRAMES, PAST_ENTRIES, DRAWN_PAST = 1024, 2**26, (8, 12)
+# With its gaps, a past is at most this many times as long.
+GAP_ROOM = 4
 # Entries of demand that are drawn at once.
 DRAWN_ENTRIES = 2**17
 # An interval needs several episodes, so a short log is cut into at least this many.
@@ -35,6 +38,7 @@ class Episodes(NamedTuple):
     demand: np.ndarray  # [episodes, frames, K, M, J]
     conditions: Conditions  # [episodes, frames, ...]
     starts: Any = None  # [episodes] in a log, the first slot of each
+    time_of_day: Any = None  # [episodes, frames] as each begins, from 0 to 1
 
 
 @dataclasses.dataclass(frozen=True)
@@ -89,13 +93,20 @@ class SplitLog:
         counts = np.stack([self.trace.counts[s : s + length] for s in starts]).astype(np.float32)
         return starts, counts.reshape(len(starts), scored + 1, self.slots, *counts.shape[2:])
 
+    def time_of_day(self) -> np.ndarray | None:
+        """[slots + 1] as each slot begins, and as the last ends. None for a log without times."""
+        if not self.trace.starts_s:
+            return None
+        times_s = self.trace.times_s(self.settings.slot_seconds)
+        times_s = np.append(times_s, times_s[-1] + self.settings.slot_seconds)
+        return (times_s / self.settings.day_seconds % 1).astype(np.float32)
+
     def past(self, ends: Any) -> np.ndarray:
-        """[E, F, K, M, J] the frames before each of these slots, with empty ones before the log."""
-        entries = len(ends) * self.slots * self.trace.counts[0].size
-        frames = min(-(-max(ends) // self.slots), PAST_FRAMES, max(1, PAST_ENTRIES // entries))
-        slots = np.asarray(ends)[:, None] + np.arange(-frames * self.slots, 0)
-        counts = self.trace.counts[slots.clip(0)].astype(np.float32) * (slots >= 0)[..., None, None]
-        return counts.reshape(len(ends), frames, self.slots, *counts.shape[2:])
+        """[E, F, K, M, J] the frames before each of these slots."""
+        most = max(1, PAST_ENTRIES // (len(ends) * self.slots * self.trace.counts[0].size))
+        frames = min(-(-max(ends) // self.slots), PAST_FRAMES, most)
+        room = min(GAP_ROOM * frames, most)
+        return self.trace.frames_before(ends, frames, room, self.slots, self.settings.slot_seconds)
 
     def _spans(self, part: str, first: int, end: int) -> list[tuple[int, int]]:
         """The stretches of at least two frames."""
@@ -110,24 +121,34 @@ class SplitLog:
         )
 
 
-def scored_episodes(env: Env, log: SplitLog | None, settings: Evaluation, seed: int) -> Episodes:
+def scored_episodes(
+    env: Env, log: SplitLog | None, settings: Evaluation, seed: int, day_frames: int
+) -> Episodes:
     entries = env.demand.slots * env.network.num_cells**2 * env.network.num_services
     budget = settings.eval_frames or max(FEWEST_EPISODES, EVALUATION_ENTRIES // entries)
     episodes = min(settings.eval_episodes, budget)
     scored = min(env.frames - 1, budget // episodes)
     if log:
         starts, demand = log.cut(episodes, scored)
+        slots = starts[:, None] + log.slots * np.arange(demand.shape[1])
+        time_of_day = None if (times := log.time_of_day()) is None else times[slots]
     else:
         starts = np.zeros(episodes, int)
         demand = drawn(env, seed, settings.split, episodes, scored + 1)
-    if not env.has_options:
-        return Episodes(demand, Conditions(), starts)
-    numbers = map(np.arange, demand.shape[:2])
-    return Episodes(
-        demand,
-        jax.device_get(_conditions(env, _key(seed, settings.split), starts, *numbers)),
-        starts,
-    )
+        frames = _first_frames(env, seed, settings.split, episodes)[:, None] + np.arange(scored + 1)
+        time_of_day = (frames % day_frames / day_frames).astype(np.float32)
+    conditions = Conditions()
+    if env.has_options:
+        key, numbers = _key(seed, settings.split), map(np.arange, demand.shape[:2])
+        conditions = jax.device_get(_conditions(env, key, starts, *numbers))
+    return Episodes(demand, conditions, starts, time_of_day)
+
+
+def _first_frames(env: Env, seed: int, stream: str, episodes: int) -> np.ndarray:
+    """[episodes] the frame of the day with which each drawn one begins."""
+    if not isinstance(env.demand, DailyDemand):
+        return np.zeros(episodes, int)
+    return np.asarray(_start(env.demand, _key(seed, stream), np.arange(episodes)).frame)
 
 
 def drawn(
@@ -146,14 +167,28 @@ def drawn(
             kept.append(np.asarray(demand)[: episodes - first, slots])
         return np.stack(kept, 1)
 
-    return np.concatenate(in_threads(batch, range(0, episodes, size)))
+    counts = np.concatenate(in_threads(batch, range(0, episodes, size)))
+    return env.network.check_demand(counts, f"The {stream} demand")
 
 
 def drawn_past(env: Env, seed: int) -> np.ndarray:
     """[F, K, M, J] a few episodes in a row. A large network's are shorter, and then fewer."""
     (episodes, frames), most = DRAWN_PAST, max(1, PAST_ENTRIES // int(np.prod(env.frame_shape)))
+    if isinstance(env.demand, DailyDemand):  # one run of whole days, since a cycle has to go on
+        frames = min(most, PAST_FRAMES, episodes * env.demand.day_frames)
+        return drawn(env, seed, "history", 1, frames)[0]
     frames = min(frames, max(1, most // episodes))
     return drawn(env, seed, "history", min(episodes, most), frames).reshape(-1, *env.frame_shape)
+
+
+def pasts_of_day(env: Env, seed: int, past: np.ndarray, time_of_day: np.ndarray) -> np.ndarray:
+    """[E, F, K, M, J] parts of the `drawn_past` of daily demand, which end at these times [E]."""
+    assert isinstance(env.demand, DailyDemand)
+    day = env.demand.day_frames
+    end = _first_frames(env, seed, "history", 1) + len(past)
+    late = (end - np.round(time_of_day * day).astype(int)) % day
+    frames = min(len(past) - late.max(), PAST_ENTRIES // (len(late) * past[0].size))
+    return past[(len(past) - late[:, None] + np.arange(-max(frames, 1), 0)).clip(0)]
 
 
 def drawn_slots(env: Env, seed: int, count: int) -> np.ndarray:

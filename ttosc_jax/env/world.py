@@ -1,17 +1,23 @@
 """A config made concrete: the environment to train in, and the demand to be judged on."""
 
 import dataclasses
+import warnings
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
+from ttosc_jax.config.scenario import Scenario
 from ttosc_jax.config.whole import Config, config_or_default
 from ttosc_jax.env.costs import meters_for, model_for, system_for
+from ttosc_jax.env.daily import DailyDemand
 from ttosc_jax.env.demand import Demand, WeightedDemand, ZipfDemand
 from ttosc_jax.env.downloads import Downloads
 from ttosc_jax.env.episode import Env
 from ttosc_jax.env.movement import MovingDemand
+from ttosc_jax.env.observation import Clock, Layout
 from ttosc_jax.env.outages import Outages, down_by_slot
+from ttosc_jax.env.own_demand import OwnDemand
 from ttosc_jax.env.scenario import draw_network
 from ttosc_jax.env.splits import (
     Episodes,
@@ -19,6 +25,7 @@ from ttosc_jax.env.splits import (
     drawn_past,
     drawn_slots,
     evenly,
+    pasts_of_day,
     scored_episodes,
 )
 from ttosc_jax.inputs.inventory import Inventory
@@ -28,6 +35,7 @@ from ttosc_jax.model.cost import CostModel
 from ttosc_jax.model.network import Network
 from ttosc_jax.model.system import System
 from ttosc_jax.support.errors import InputError, check_type
+from ttosc_jax.support.own import NO_PARTS, OwnParts
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,6 +44,11 @@ class World:
     env: Env
     log: SplitLog | None
     inventory: Inventory
+    own: OwnParts = NO_PARTS
+
+    @property
+    def learner_name(self) -> str:
+        return self.own.learner.name if self.own.learner else self.config.algorithm
 
     @property
     def trace(self) -> Trace | None:
@@ -69,8 +82,9 @@ class World:
 
     def episodes(self) -> Episodes:
         """The unseen demand of the config's split."""
-        settings, seed = self.config.evaluation, self.config.scenario.scenario_seed
-        return scored_episodes(self.env, self.log, settings, seed)
+        settings, scenario = self.config.evaluation, self.config.scenario
+        days = (scenario.scenario_seed, scenario.day_frames)
+        return scored_episodes(self.env, self.log, settings, *days)
 
     def history(self, count: int) -> np.ndarray:
         """[count, M, J] slots spread over the training demand; fewer if a log has fewer."""
@@ -84,18 +98,32 @@ class World:
             return self.log.past([self.log.scored[0]])[0]
         return drawn_past(self.env, self.config.scenario.scenario_seed)
 
+    @property
+    def pasts(self) -> Callable[[Episodes], np.ndarray] | None:
+        """Gives what led up to each episode, [E, F, K, M, J]. None where `past` serves all."""
+        seed, log = self.config.scenario.scenario_seed, self.log
+        if log:
+            return lambda episodes: log.past(episodes.starts)
+        if isinstance(self.env.demand, DailyDemand):
+            return lambda x: pasts_of_day(self.env, seed, self.past(), x.time_of_day[:, 0])
+        return None
+
     def changed(self, **settings: Any) -> "World":
         """With other settings, on the same network and log."""
         config, model = self.config.replace(**settings), self.own_model
         seen = self.log.seen if self.log else 0
-        return build_world(config, self.network, model, self.trace, self.inventory, seen)
+        return build_world(config, self.network, model, self.trace, self.inventory, seen, self.own)
 
 
 def make_env(
-    config: Config | None = None, network: Network | None = None, *, model: CostModel | None = None
+    config: Config | None = None,
+    network: Network | None = None,
+    *,
+    model: CostModel | None = None,
+    demand: Any = None,
 ) -> Env:
-    """The training environment of `config`, on the network that it draws or on your own."""
-    return build_world(config, network, model).env
+    """The training environment of `config`, or one with your own `network`, `model` or `demand`."""
+    return build_world(config, network, model, own=OwnParts.of(demand=demand)).env
 
 
 def build_world(
@@ -105,6 +133,7 @@ def build_world(
     trace: Trace | None = None,
     inventory: Inventory | None = None,
     seen: int = 0,
+    own: OwnParts = NO_PARTS,
 ) -> World:
     """A run passes what it stored, so that it needs none of the original files."""
     config = config_or_default(config)
@@ -114,13 +143,17 @@ def build_world(
         config = config.replace(num_cells=network.num_cells, num_services=network.num_services)
         if has_tables and inventory is None:
             raise InputError("Give either a network or tables of sites and services, not both.")
-    if inventory is None and network is None and (has_tables or config.log.is_given):
+        if inventory is None:
+            inventory = Inventory(network.cells or (), network.services or ())
+    if inventory is None and (has_tables or config.log.is_given):
         from ttosc_jax.inputs.network_tables import read_inventory  # Arrow is slow to load
 
         inventory = read_inventory(config.log, config.scenario, config.files)
     inventory = inventory or Inventory()
     if trace is None and config.log.is_given:
         trace = inventory.read_log(config.log, config.scenario, config.files)
+        if network is not None:
+            _warn_of_mismatch(network, trace, config.log.label)
     named = trace or inventory
     cells = len(named.cells) or config.scenario.num_cells
     services = len(named.services) or config.scenario.num_services
@@ -134,20 +167,15 @@ def build_world(
     split, slots = config.evaluation.split, scenario.slots_per_frame
     log = SplitLog(trace, config.log, split, slots, seen) if trace else None
     demand: Demand
+    if log or own.demand:
+        _check_not_synthetic(scenario, bool(log), bool(own.demand))
     if log:
-        if scenario.mobility:
-            raise InputError("mobility moves synthetic users, but this demand is from a log.")
         demand, frames = log.training(scenario.frames_per_episode)
         config = config.replace(frames_per_episode=frames)
+    elif own.demand:
+        demand = OwnDemand.of(own.demand, scenario)
     else:
-        weights = inventory.weights
-        demand = (
-            ZipfDemand.of(scenario)
-            if weights is None
-            else WeightedDemand.weighted(scenario, weights)
-        )
-        if scenario.mobility:
-            demand = MovingDemand.of(scenario, demand, inventory.coordinates)
+        demand = _synthetic(scenario, inventory)
     network = network or _filled(draw_network(scenario), inventory)
     if dynamics.outages and inventory.outages is None:
         from ttosc_jax.inputs.outage_table import read_outages
@@ -170,8 +198,59 @@ def build_world(
         split=system.split,
         meters=meters,
         routing=str(solver.routing),
+        layout=layout_of(config),
+        clock=_clock(scenario, log) if config.learner.clock else None,
     )
-    return World(config, env, log, inventory)
+    return World(config, env, log, inventory, own)
+
+
+def layout_of(config: Config) -> Layout:
+    learner = config.learner
+    return Layout(learner.observed_frames, bool(config.dynamics.pull_mbps), learner.clock)
+
+
+def _synthetic(scenario: Scenario, inventory: Inventory) -> Demand:
+    weights = inventory.weights
+    own = ZipfDemand.of(scenario) if weights is None else WeightedDemand.weighted(scenario, weights)
+    if scenario.mobility:
+        return MovingDemand.of(scenario, own, inventory.coordinates)
+    return DailyDemand.of(scenario, own) if scenario.day_phases > 1 else own
+
+
+def _check_not_synthetic(scenario: Scenario, logged: bool, own: bool) -> None:
+    if logged and own:
+        raise InputError("Give either a function as demand or a log, not both.")
+    source = "from a log" if logged else "your own"
+    if scenario.mobility:
+        raise InputError(f"mobility moves synthetic users, but this demand is {source}.")
+    if scenario.day_phases > 1:
+        raise InputError(f"day_phases shapes synthetic demand, but this demand is {source}.")
+
+
+def _clock(scenario: Scenario, log: SplitLog | None) -> Clock:
+    times = log and log.time_of_day()
+    if log and times is None:
+        raise InputError("This run does not hold its log's times, which --clock needs.")
+    return Clock(np.int32(scenario.day_frames), times)
+
+
+def _warn_of_mismatch(network: Network, trace: Trace, log: str) -> None:
+    for kind, others in (("cells", (0, 2)), ("services", (0, 1))):
+        names = getattr(trace, kind)
+        idle = [x for x, tasks in zip(names, trace.counts.sum(others), strict=True) if not tasks]
+        if getattr(network, kind) is None and len(names) > 1:
+            warnings.warn(
+                f"The network has no names for its {kind}, so they get those of {log} with the "
+                f"busiest first: {_some(names)}. To match by name, give it {kind}=[...].",
+                stacklevel=1,
+            )
+        elif idle:
+            warnings.warn(f"{log} has no request for these {kind}: {_some(idle)}.", stacklevel=1)
+
+
+def _some(names: Sequence[str], most: int = 50) -> str:
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(map(repr, names[:most])) + more
 
 
 def costed(

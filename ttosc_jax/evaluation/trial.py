@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import time
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +12,7 @@ import numpy as np
 
 from ttosc_jax.config.dynamics import Dynamics
 from ttosc_jax.env.episode import Conditions, Env, Router, by_router
-from ttosc_jax.env.splits import Episodes, SplitLog
+from ttosc_jax.env.splits import Episodes
 from ttosc_jax.evaluation.accounts import Accounts
 from ttosc_jax.evaluation.routed import Routed
 from ttosc_jax.evaluation.tails import Tails
@@ -50,14 +50,15 @@ class Trial:
         dynamics: Dynamics,
         seed: int,
         present: np.ndarray | None = None,
-        log: SplitLog | None = None,
+        pasts: Callable[[Episodes], np.ndarray] | None = None,
     ) -> None:
         kept = episodes.demand[:, 1:].any((1, 2, 3, 4))
         if not kept.any():
             raise InputError("The demand to score has no tasks. Raise users or eval_episodes.")
-        self.demand, self.conditions, starts = jax.tree.map(lambda x: x[kept], episodes)
+        episodes = jax.tree.map(lambda x: x[kept], episodes)
+        self.demand, self.conditions, _, self.time_of_day = episodes
         # In a log, a policy with a memory recalls all that came before each episode.
-        self._past = functools.cache(lambda: log.past(starts)) if log else None
+        self.pasts = functools.cache(lambda: pasts(episodes)) if pasts else None
         self.env, self.cells, self._dynamics, self._seed = env, cells, dynamics, seed
         self._present = present
         images = np.full(self.demand[:, 0, 0].shape, 1 if present is None else present, np.float32)
@@ -71,13 +72,14 @@ class Trial:
 
     def play(self, name: str, policy: Policy, *, keep: bool = False) -> Played:
         """With `keep`, also the routing of every frame."""
-        state, stored = policy.init(len(self.demand), self._past), self.first_stored
+        state, stored = policy.init(len(self.demand), self.pasts), self.first_stored
         deployments, seconds, scores, pulled, kept, splits = [], [], list[Any](), [], [], []
         tallies, accounts = self._tallies(), self.env.meters and Accounts(self.env.meters)
         for frame in range(1, self.demand.shape[1]):
             shown = self.demand[:, frame if policy.clairvoyant else frame - 1]
+            clock = None if self.time_of_day is None else self.time_of_day[:, frame]
             start = time.perf_counter()
-            state, deployment = policy.step(state, shown, stored)
+            state, deployment = policy.step(state, shown, stored, clock)
             shares = policy.shares(state, shown, deployment)
             seconds.append(time.perf_counter() - start)
             self.check_storage(name, deployment, f"frame {frame}")
@@ -137,7 +139,8 @@ class Trial:
         if not self.env.has_options:
             return deployments[:, None], None
         # Without what only draws frames, one compiled program serves any demand.
-        env = dataclasses.replace(self.env, demand=None, frames=0, outages=None, rate_spread=None)  # type: ignore[arg-type]
+        unused: Any = dict.fromkeys(["demand", "outages", "rate_spread", "clock"]) | {"frames": 0}
+        env = dataclasses.replace(self.env, **unused)
         return jax.device_get(_serving(env, deployments, conditions.up, stored))
 
     def routed(

@@ -44,6 +44,27 @@ class Trace:
         stretches = zip(self.starts_s, np.diff(self.stretches), strict=True)
         return np.concatenate([first + slot_seconds * np.arange(n) for first, n in stretches])
 
+    def frames_before(
+        self, ends: Any, frames: int, room: int, slots: int, slot_seconds: float
+    ) -> np.ndarray:
+        """[E, F, K, M, J] so many `frames` of so many `slots`, before each of the slots `ends`.
+
+        Empty frames stand for the time before the log, and for its gaps, so that a cycle keeps its
+        length. Gaps that would make F larger than `room` stay closed.
+        """
+        index = np.asarray(ends)[:, None] + np.arange(-frames * slots, 0)
+        counts = self.counts[index.clip(0)].astype(np.float32) * (index >= 0)[..., None, None]
+        counts = counts.reshape(len(ends), frames, slots, *counts.shape[2:])
+        if len(self.starts_s) < 2 or not frames:
+            return counts
+        # By how many frames each slot is later than it would be without gaps.
+        lag = (self.times_s(slot_seconds) / slot_seconds - np.arange(len(self.counts))) / slots
+        gaps = lag.take(ends, mode="clip")[:, None] - lag[index[:, slots // 2 :: slots].clip(0)]
+        gaps = gaps.round().clip(0, room - frames).astype(int)
+        spread = np.zeros((len(ends), frames + gaps.max(), *counts.shape[2:]), np.float32)
+        spread[np.arange(len(ends))[:, None], np.arange(-frames, 0) - gaps] = counts
+        return spread
+
     def summary(self) -> str:
         lines = [
             f"Kept {self.counts.sum():,} requests in {len(self.counts):,} slots, {len(self.cells)} "

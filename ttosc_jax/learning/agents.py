@@ -1,109 +1,140 @@
-"""Learners with an agent for each server. They differ in their feedback and their exploration."""
+"""Agents under a learner, ours or a user's: their first state, their loop and their policy."""
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any, ClassVar
+import pkgutil
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from ttosc_jax.config.learner import Learner
-from ttosc_jax.env.episode import Env, Step
+from ttosc_jax.config.learner import LearnerSettings
+from ttosc_jax.config.registry import ALGORITHMS
+from ttosc_jax.env.episode import Env
+from ttosc_jax.env.observation import Layout
 from ttosc_jax.learning import loop
 from ttosc_jax.learning.algorithm import Algorithm
-from ttosc_jax.learning.replay import Batch, Replay, count_type, ring_rows
-from ttosc_jax.learning.state import Learning, Sizes, TrainState
+from ttosc_jax.learning.interface import Job, Learner, Played
+from ttosc_jax.learning.state import Learning, Rates, Sizes, TrainState
+from ttosc_jax.policies.agents import Agents
 from ttosc_jax.policies.interface import Context
 from ttosc_jax.policies.learned import LearnedPolicy
-from ttosc_jax.policies.networks import Agents
-from ttosc_jax.support.programs import HASTY, compiler_options
+from ttosc_jax.solvers.placement.storage import Knapsack
+from ttosc_jax.support.errors import InputError
+from ttosc_jax.support.own import Own, OwnParts
+from ttosc_jax.support.programs import Brief
 
-# The agents' networks with given weights: [M, K, B, J] -> [M, B, J].
-Values = Callable[[Array], Array]
-# After a warm start, plus or minus this is every partial value: about a scaled marginal gain.
-WARM_VALUE = 0.2
+# After a warm start, plus or minus this is every score: about a scaled marginal gain.
+WARM_SCORE = 0.2
 
 
 @dataclasses.dataclass(frozen=True)
-class AgentLearner(Algorithm):
+class AgentTraining(Algorithm):
+    held: Own  # the learner
     agents: Agents
     router_units: int
-    # Whether a value is cut by the wait for its download; otherwise feedback has to teach that.
-    looks_ahead: ClassVar[bool] = False
-    # Whether feedback has an entry for each service, or one for each server.
-    per_service: ClassVar[bool] = False
 
+    in_groups = property(lambda self: self.learner.in_groups)
+    has_target = property(lambda self: self.learner._has_target)
+    uses_epsilon = property(lambda self: self.learner._uses_epsilon)
     play_episode = staticmethod(loop.play_episode)  # type: ignore[assignment]
 
-    @classmethod
-    def of(cls, learner: Learner, holdings: bool, slots: int) -> "AgentLearner":
-        return cls(Agents.of(learner, holdings, slots), learner.router_units)
+    @property
+    def learner(self) -> Learner:
+        return self.held.value
 
-    def first_weights(self, shape: tuple[int, int, int], seed: int) -> tuple[Any, Any]:
-        (slots, cells, services), key = shape, jax.random.key(seed)
-        seen = jnp.zeros((cells, slots + self.agents.holdings, 1, services))
-        agents = self.agents.init(jax.random.fold_in(key, 0), seen)
-        return agents, self.first_router(cells, jax.random.fold_in(key, loop.ROUTER_STREAM))
+    def first_weights(self, seed: int) -> tuple[Any, Any]:
+        key, cells = jax.random.key(seed), self.agents.frame_shape[1]
+        for_agents, for_router = (jax.random.fold_in(key, x) for x in (0, loop.ROUTER_STREAM))
+        router = self.learner._first_router(cells, self.router_units, for_router)
+        return self.learner.init(self.agents, for_agents), router
 
-    def first_state(self, sizes: Sizes, env: Env, seed: int, plan: Any) -> TrainState:
-        slots, cells, services = env.frame_shape
-        params, router = jax.tree.map(np.array, _drawer(self, env.frame_shape)(seed))
+    def first_state(self, sizes: Sizes, env: Env, rates: Rates, plan: Any) -> TrainState:
+        weights, router = jax.tree.map(np.array, _first_weights(rates.seed, training=self))
         if plan is not None:
-            output = params["params"]
-            output["output_kernel"][:] = 0
-            output["output_bias"][:, 0] = WARM_VALUE * (2 * plan - 1)
-        ring = (ring_rows(sizes.depth, env.frames), sizes.num_envs, cells)
-        seen = (slots + self.agents.holdings, services)
-        replay = Replay(
-            np.zeros((*ring, *seen), count_type(env.demand.largest_count)),
-            np.zeros((*ring, services), bool if sizes.group == 1 else np.float32),
-            np.zeros((*ring, services if self.per_service else 1), np.float32),
-        )
+            weights["params"]["output_kernel"][:] = 0
+            weights["params"]["output_bias"][:, 0] = WARM_SCORE * (2 * plan - 1)
+        job = _job(sizes, env, rates)
+        memory = jax.tree.map(np.asarray, self.learner.memory(job, _nothing_played(job)))
+        for leaf in jax.tree.leaves(memory):
+            if leaf.shape[1:2] != (sizes.num_envs,):
+                raise InputError(
+                    f"{self.held.name}.memory must give arrays [rows, {sizes.num_envs} "
+                    f"environments, ...], but one is {list(leaf.shape)}."
+                )
         return TrainState(
-            Learning.start(params, sizes.bootstraps),
-            replay,
+            Learning.start(weights, sizes.bootstraps),
+            memory,
             np.zeros((), np.int32),
             router and Learning.start(router, sizes.bootstraps),
-            self.empty_slots(env, sizes.depth, sizes.num_envs),
+            self.learner._router_memory(job),
         )
 
     def policy(self, context: Context, params: Any, router: Any) -> LearnedPolicy:
-        """The agents look ahead by the context's pull rate, which may not be their training's."""
-        downloads = context.downloads if self.looks_ahead else None
-        return LearnedPolicy(context, self.agents, params, self.router(router), downloads)
+        """The agents weigh waits by the context's pull rate, which may not be their training's."""
+        learner = self.learner
+        more = (learner._router(router), context.downloads if learner._weighs_waits else None)
+        policy = LearnedPolicy(context, self.agents, learner.scores, params, *more)
+        if type(learner).scores is not Learner.scores:  # it may look at any cell
+            policy.sees = policy.sees.replace("own cell's", "all cells'")
+        return policy
 
-    def feedback(self, env: Env, deployment: Array, step: Step) -> Array:
-        """[M, J or 1] what the agents learn from."""
-        raise NotImplementedError
+    def check(self, sizes: Sizes, env: Env, rates: Rates) -> None:
+        self.learner._check(_job(sizes, env, rates))
 
-    def prediction(self, values: Array, batch: Batch) -> Array:
-        """What should equal the feedback, from `values` [M, B, 1, J]."""
-        raise NotImplementedError
 
-    # A learner that routes too overrides the rest. Its state is the `router` and its `slots`.
-
-    def first_router(self, cells: int, key: Array) -> Any:
-        """Its weights."""
-
-    def empty_slots(self, env: Env, depth: int, envs: int) -> Any:
-        """Its replay."""
-
-    def router(self, weights: Any, noise: Any = None) -> Any:
-        """What replaces the scheduler. With a scale of `noise`, it first takes a key."""
-
-    def train_router(self, env: Env, rates: Any, state: Any, played: Any, draw: Any) -> Any:
-        """The state after a frame, of which `played` has the number, demand, deployment, routing.
-
-        `draw(i, rows)` gives the uniform numbers [rows, batch] of update i.
-        """
-        return state
+def algorithm_named(
+    name: str, settings: LearnerSettings, layout: Layout, frame_shape: Any, own: OwnParts
+) -> Algorithm:
+    """A user's learner takes the place of the named one."""
+    held = own.learner or _ours(name)
+    if isinstance(held.value, Algorithm):
+        if own.q_network:
+            raise InputError(f"{name} trains no agents, so it takes no q_network.")
+        return held.value
+    if not isinstance(learner := held.value, Learner):
+        hint = f" Give an instance: {held.name}()." if isinstance(learner, type) else ""
+        raise InputError(f"learner must be a ttosc_jax.Learner, got {learner!r}.{hint}")
+    if type(learner).learn is Learner.learn:
+        raise InputError(f"The learner {held.name} needs a method learn(job, state, played).")
+    if settings.warm_start and (own.q_network or own.learner):
+        raise InputError("warm_start sets the weights of our own network under our own learners.")
+    agents = Agents.of(settings, layout, frame_shape, own.q_network)
+    return AgentTraining(held, agents, settings.router_units)
 
 
 @functools.cache
-def _drawer(learner: AgentLearner, shape: tuple[int, int, int]) -> Any:
-    return jax.jit(
-        functools.partial(learner.first_weights, shape), compiler_options=compiler_options(**HASTY)
+def _ours(name: str) -> Own:
+    """One of each, so that runs share their compiled programs."""
+    return Own(pkgutil.resolve_name(f"ttosc_jax.learning.{ALGORITHMS[name]}")())
+
+
+@Brief
+def _first_weights(seed: Any, *, training: AgentTraining) -> tuple[Any, Any]:
+    return training.first_weights(seed)
+
+
+def _job(sizes: Sizes, env: Env, rates: Rates) -> Job:
+    return Job(sizes, env, Knapsack.of(env.network), rates, jax.random.key(0))
+
+
+def _nothing_played(job: Job) -> Played:
+    """Of all devices' environments. These views take no memory."""
+
+    def zeros(*shape: int, kind: Any = np.float32) -> Any:
+        return np.broadcast_to(np.zeros((), kind), (job.sizes.num_envs, *shape))
+
+    seen, pairs = job.env.observation_shape, job.env.frame_shape[1:]
+    first: Any = np.int32(0)
+    return Played(
+        observation=zeros(*seen),
+        scores=zeros(*pairs),
+        action=zeros(*pairs),
+        deployment=zeros(*pairs, kind=bool),
+        reward=zeros(),
+        gains=zeros(*pairs) if job.sizes.algorithm.learner.needs_gains else None,
+        next_observation=zeros(*seen),
+        frame=first,
+        number=first,
+        key=job.episode_key,
     )

@@ -13,10 +13,10 @@ import numpy as np
 import optax
 from jax import Array
 
-from ttosc_jax.config.learner import Learner
-from ttosc_jax.env.episode import Env
-from ttosc_jax.learning.replay import below, count_type, store
-from ttosc_jax.learning.state import Learning, Sizes, TrainState
+from ttosc_jax.learning.interface import Job, Played
+from ttosc_jax.learning.loop import ROUTER_STREAM
+from ttosc_jax.learning.replay import below, observation_type, own_draws, store
+from ttosc_jax.learning.state import Learning, TrainState
 from ttosc_jax.learning.ttosc import TTOSC
 from ttosc_jax.model.network import Network
 from ttosc_jax.model.system import System
@@ -55,19 +55,34 @@ class Transitions(NamedTuple):
 
 
 class DDPG(TTOSC):
-    def exploration(self, sizes: Sizes, learner: Learner, progress: float) -> tuple[float, float]:
-        epsilon, temperature = super().exploration(sizes, learner, progress)
-        return epsilon, MORE_NOISE * temperature
+    _noise = MORE_NOISE
 
-    def check(self, env: Env) -> None:
-        if env.has_options:
+    def learn(self, job: Job, state: TrainState, played: Played) -> tuple[TrainState, Array]:
+        (state, loss), env = super().learn(job, state, played), job.env
+        frame = env.layout.split(played.next_observation)[0][:, -env.demand.slots :]
+        slots = store(state.slots, played.number, frame, played.deployment, played.routing)
+        key = jax.random.fold_in(jax.random.fold_in(job.episode_key, ROUTER_STREAM), played.frame)
+        rate, units = job.rates.router_learning_rate, job.sizes.algorithm.router_units
+
+        def once(i: Array, router: Learning) -> Learning:
+            draws = own_draws(job.sizes, jax.random.fold_in(key, i), (3 + SERVICES_PER_SLOT,))
+            batch = sample(env.system, slots, played.number + 1, draws)
+            slope = gradient(units, env.network, router, job.discount, batch)
+            router = router.descend(slope, Weights(ACTOR_PACE * rate, rate))
+            target = router.target and optax.incremental_update(*router[:2], TARGET_PACE)
+            return router._replace(target=target)
+
+        router = jax.lax.fori_loop(0, job.rates.router_updates, once, state.router)
+        return state._replace(router=router, slots=slots), loss
+
+    def _check(self, job: Job) -> None:
+        if job.env.has_options:
             raise InputError(
                 "ddpg trains only in the paper's model. Train it without downloads, outages and "
                 "--rate-spread, and give those to evaluate."
             )
 
-    def first_router(self, cells: int, key: Array) -> Weights:
-        units = self.router_units
+    def _first_router(self, cells: int, units: int, key: Array) -> Weights:
         state, keys = jnp.zeros(actor.feature_count(cells)), jax.random.split(key)
         pair = _critic_inputs(state, jnp.zeros((cells, cells + 1)))
         return Weights(
@@ -75,36 +90,22 @@ class DDPG(TTOSC):
             Perceptron(units, 1).init(keys[1], pair),
         )
 
-    def empty_slots(self, env: Env, depth: int, envs: int) -> Slots:
-        slots, cells, services = env.frame_shape
-        ring = (-(-depth // slots), envs)
+    def _router_memory(self, job: Job) -> Slots:
+        slots, cells, services = job.env.frame_shape
+        ring = (-(-job.sizes.depth // slots), job.sizes.num_envs)
         return Slots(
-            np.zeros((*ring, slots, cells, services), count_type(env.demand.largest_count)),
+            np.zeros((*ring, slots, cells, services), observation_type(job.env)),
             np.zeros((*ring, cells, services), bool),
             np.zeros((*ring, slots, services, cells, cells + 1), np.float32),
         )
 
-    def router(self, weights: Weights, noise: Any = None) -> Any:
+    def _router(self, weights: Weights, noise: Any = None) -> Any:
         if noise is None:
             return jax.tree_util.Partial(actor.route, weights.actor)
-        return functools.partial(explore, self.router_units, weights.actor, noise)
-
-    def train_router(self, env: Env, rates: Any, state: Any, played: Any, draw: Any) -> TrainState:
-        slots, rate = store(state.slots, *played), rates.router_learning_rate
-
-        def once(i: Array, router: Learning) -> Learning:
-            batch = sample(env.system, slots, played[0] + 1, draw(i, 3 + SERVICES_PER_SLOT))
-            slope = gradient(self.router_units, env.network, router, rates.discount, batch)
-            router = router.descend(slope, Weights(ACTOR_PACE * rate, rate))
-            target = router.target and optax.incremental_update(*router[:2], TARGET_PACE)
-            return router._replace(target=target)
-
-        router = jax.lax.fori_loop(0, rates.router_updates, once, state.router)
-        return state._replace(router=router, slots=slots)
+        return functools.partial(explore, weights.actor, noise)
 
 
 def explore(
-    units: int,
     params: Any,
     scale: Array,
     key: Array,
@@ -116,8 +117,7 @@ def explore(
     cells = network.num_cells
     # The slots of a frame share their noise, since drawing it costs as much as the actor.
     noise = scale * jax.random.normal(key, (network.num_services, cells, cells + 1))
-    state = actor.features(network, deployment, demand)
-    return actor.routing(actor.actor_network(units, cells), params, network, state, noise)
+    return actor.route(params, network, deployment, demand, noise)
 
 
 def sample(system: System, slots: Slots, played: Array, draws: Array) -> Transitions:

@@ -33,12 +33,12 @@ CLIP = optax.clip_by_global_norm(1)
 class Pretraining(Algorithm):
     general = True
 
-    def first_weights(self, shape: tuple[int, int, int], seed: int) -> tuple[Any, Any]:
+    def first_weights(self, seed: int) -> tuple[Any, Any]:
         return jax.jit(untrained)(jax.random.key(seed)), None
 
-    def first_state(self, sizes: Sizes, env: Env, seed: int, plan: Any) -> TrainState:
+    def first_state(self, sizes: Sizes, env: Env, rates: Rates, plan: Any) -> TrainState:
         logged = isinstance(env.demand, LoggedDemand)
-        params = shipped() if logged else self.first_weights(env.frame_shape, seed)[0]
+        params = shipped() if logged else self.first_weights(rates.seed)[0]
         shapes = jax.eval_shape(_begin, env, jax.random.key(0))
         streams = jax.tree.map(lambda x: np.zeros((1, sizes.num_envs, *x.shape), x.dtype), shapes)
         return TrainState(

@@ -26,6 +26,9 @@ FREE = (
     "scale_rewards",
     "router_learning_rate",
     "router_noise",
+    "ppo_clip",
+    "gae_lambda",
+    "entropy_bonus",
 )
 RATE_AXES: Any = Rates(*[0] * len(Rates._fields))._replace(
     updates_per_frame=None, router_updates=None

@@ -4,13 +4,19 @@ A frame is stored once, in the smallest type that holds its counts: the row befo
 its observation. All environments move in lockstep, so one frame counter places every row.
 """
 
+import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import Array, lax
 
-from ttosc_jax.learning.state import AXIS
+from ttosc_jax.env.episode import Env
+from ttosc_jax.learning.interface import Job, Played
+from ttosc_jax.learning.state import AXIS, Learning, Sizes, TrainState
 
 
 class Replay(NamedTuple):
@@ -33,8 +39,57 @@ def ring_rows(depth: int, frames: int) -> int:
     return depth + -(-depth // (frames - 1)) + 1
 
 
-def count_type(largest_count: int) -> np.dtype:
-    return np.min_scalar_type(largest_count)
+def observation_type(env: Env) -> np.dtype:
+    """The smallest that holds every entry."""
+    largest = env.demand.largest_count
+    return np.dtype(np.float32) if env.clock or math.isinf(largest) else np.min_scalar_type(largest)
+
+
+def empty(job: Job, deployment: Any, feedback: int) -> Replay:
+    """With deployments of that type, and so many entries of feedback for each agent."""
+    (rows, cells, services), sizes = job.env.observation_shape, job.sizes
+    ring = (ring_rows(sizes.depth, job.env.frames), sizes.num_envs, cells)
+    return Replay(
+        np.zeros((*ring, rows, services), observation_type(job.env)),
+        np.zeros((*ring, services), deployment),
+        np.zeros((*ring, feedback), np.float32),
+    )
+
+
+def after_updates(
+    job: Job, state: TrainState, played: Played, loss: Callable[[Learning, Array], Any]
+) -> tuple[TrainState, Array]:
+    """A frame's Adam steps, once the replay holds a batch, and the last loss.
+
+    `loss(learning, key)` draws a batch, and gives its loss as a function of the weights.
+    """
+    sizes, rates = job.sizes, job.rates
+
+    def update(i: Array, carry: tuple[Learning, Array]) -> tuple[Learning, Array]:
+        key = jax.random.fold_in(job.episode_key, played.frame * rates.updates_per_frame + i)
+        value, gradient = jax.value_and_grad(loss(carry[0], key))(carry[0].params)
+        params, target, adam = carry[0].descend(gradient, rates.learning_rate)
+        if sizes.bootstraps:
+            target = optax.periodic_update(params, target, adam.count, rates.target_period)
+        return Learning(params, target, adam), value
+
+    ready = transitions(played.number + 1, job.env.frames) >= -(-sizes.batch_size // sizes.num_envs)
+    count = jnp.where(ready, rates.updates_per_frame, 0)
+    learning, value = lax.fori_loop(0, count, update, (state.learning, jnp.zeros(())))
+    return state._replace(learning=learning), value
+
+
+def own_draws(sizes: Sizes, key: Array, shape: tuple[int, ...]) -> Array:
+    """This device's part of a whole batch's uniform draws, which are on the last axis."""
+    local = sizes.batch_size // sizes.devices
+    draws = jax.random.uniform(key, (*shape, sizes.batch_size))
+    return lax.dynamic_slice_in_dim(draws, lax.axis_index(AXIS) * local, local, len(shape))
+
+
+def agents_batch(job: Job, replay: Replay, played: Array, key: Array) -> Batch:
+    sizes = job.sizes
+    draws = own_draws(sizes, key, (2, replay.demand.shape[2]))
+    return sample(replay, played, job.env.frames, sizes.depth, draws, sizes.sampled_together)
 
 
 def transitions(played: Array, frames: int) -> Array:
@@ -59,9 +114,7 @@ def sample(
     """
     rows, envs, agents = replay.demand.shape[:3]
     batch = draws.shape[-1]
-    made = transitions(played, frames)
-    number = made - 1 - below(draws[0], jnp.minimum(made, depth))
-    frame = number + number // (frames - 1) + 1
+    frame = recent_frame(played, frames, depth, draws[0])
     env = jnp.minimum(((jnp.arange(batch)[None] + draws[1]) * (envs / batch)).astype(int), envs - 1)
     agent = jnp.arange(agents)[:, None]
     now, before = (frame % rows, env, agent), ((frame - 1) % rows, env, agent)
@@ -73,6 +126,24 @@ def sample(
     deployment, feedback = (x[now[0][..., None], members, agent[..., None]] for x in chosen)
     seen, next_seen = (replay.demand[at].swapaxes(1, 2) for at in (before, now))
     return Batch(seen, deployment, feedback, next_seen)
+
+
+def recent_frame(played: Array, frames: int, depth: int, draw: Array) -> Array:
+    """The number of one of the newest `depth` frames that are transitions."""
+    made = transitions(played, frames)
+    number = made - 1 - below(draw, jnp.minimum(made, depth))
+    return number + number // (frames - 1) + 1
+
+
+def whole_groups(ring: Any, rows: Array, draws: Array, group: int) -> Any:
+    """[B, G, ...] these `rows` [B] of a group each, picked by `draws` [B] as in `sample`."""
+    envs = jax.tree.leaves(ring)[0].shape[1]
+    env = below((jnp.arange(len(draws)) + draws) / len(draws), envs)
+    if envs % group:  # a group lies on several devices
+        ring = lax.all_gather(ring, AXIS, axis=1, tiled=True)
+        env += lax.axis_index(AXIS) * envs
+    members = (env // group * group)[:, None] + jnp.arange(group)[None]
+    return jax.tree.map(lambda x: x[rows[:, None], members], ring)
 
 
 def below(draw: Array, limit: Any) -> Array:

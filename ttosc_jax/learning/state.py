@@ -1,6 +1,7 @@
 """What a training step takes and gives, and the Adam step of all its networks."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -42,6 +43,26 @@ class TrainState(NamedTuple):
     router: Any = None  # the `Learning` of a learned routing
     slots: Any = None  # and its replay
 
+    # A user's learner has only what follows.
+
+    @property
+    def weights(self) -> Any:
+        return self.learning.params
+
+    @property
+    def memory(self) -> Any:
+        return self.replay
+
+    def replace(self, *, weights: Any = None, memory: Any = None) -> "TrainState":
+        """The weights must be the same on all devices."""
+        learning = self.learning if weights is None else self.learning._replace(params=weights)
+        return self._replace(learning=learning, replay=self.replay if memory is None else memory)
+
+    def descend(self, loss: Callable[[Any], Array], step: Any) -> tuple["TrainState", Array]:
+        """One Adam step on the devices' mean of `loss(weights)`, and the value of that loss."""
+        value, gradient = jax.value_and_grad(loss)(self.weights)
+        return self._replace(learning=self.learning.descend(gradient, step)), value
+
 
 @dataclasses.dataclass(frozen=True)
 class Sizes:
@@ -73,7 +94,12 @@ class Rates(NamedTuple):
     discount: Any
     target_period: Any
     updates_per_frame: Any
-    feedback_scale: Any
+    progress: Any
+    reward_scale: Any
+    gain_scale: Any
+    ppo_clip: Any
+    gae_lambda: Any
+    entropy_bonus: Any
     router_learning_rate: Any
     router_updates: Any
     router_noise: Any

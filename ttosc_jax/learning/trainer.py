@@ -8,9 +8,9 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from ttosc_jax.config.learner import Learner
+from ttosc_jax.config.learner import LearnerSettings
 from ttosc_jax.env.episode import Env
-from ttosc_jax.learning.algorithm import named_algorithm
+from ttosc_jax.learning.algorithm import Algorithm
 from ttosc_jax.learning.state import AXIS, Metrics, Rates, Sizes, TrainState
 from ttosc_jax.policies.interface import Context
 from ttosc_jax.solvers.placement.storage import Knapsack
@@ -23,7 +23,7 @@ RING = PartitionSpec(None, AXIS)
 STATE_SPEC = TrainState(COPIED, RING, COPIED, COPIED, RING)
 
 
-def group_of(learner: Learner, num_envs: int) -> int:
+def group_of(learner: LearnerSettings, num_envs: int) -> int:
     """Without noise a group's members would all act alike, and learn nothing from each other."""
     most = min(learner.group_size, num_envs) if learner.temperature else 1
     return max(size for size in range(1, most + 1) if num_envs % size == 0)
@@ -31,11 +31,16 @@ def group_of(learner: Learner, num_envs: int) -> int:
 
 class Trainer:
     def __init__(
-        self, env: Env, context: Context, learner: Learner, name: str, num_envs: int, seed: int
+        self,
+        env: Env,
+        context: Context,
+        learner: LearnerSettings,
+        algorithm: Algorithm,
+        num_envs: int,
+        seed: int,
     ) -> None:
         self.env, self.context, self.learner, self.seed = env, context, learner, seed
-        self.algorithm = named_algorithm(name, learner, bool(env.downloads), env.demand.slots)
-        self.algorithm.check(env)
+        self.algorithm = algorithm
         self.mesh = Mesh(np.array(choose_devices(num_envs, learner.batch_size)), (AXIS,))
         group = group_of(learner, num_envs) if self.algorithm.in_groups else 1
         self.sizes = Sizes(
@@ -43,13 +48,14 @@ class Trainer:
             num_envs=num_envs,
             batch_size=learner.batch_size,
             depth=-(-learner.replay_size // num_envs),
-            bootstraps=bool(self.algorithm.future_value and learner.discount),
+            bootstraps=bool(algorithm.has_target and learner.discount),
             devices=self.mesh.size,
             double_q=learner.double_q,
             group=group,
             # With downloads, each environment also observes its own images.
             sampled_together=1 if env.downloads else math.gcd(group, learner.sampled_together),
         )
+        algorithm.check(self.sizes, env, self.rates(0))
         self.many_cells = env.network.num_cells > UNROLL_LIMIT
         self.step = episode_step(self.sizes, self.mesh, self.many_cells)
         self.constants = self.place((env, Knapsack.of(env.network)), COPIED)
@@ -57,7 +63,7 @@ class Trainer:
     def initial_state(self) -> TrainState:
         """On the host, and so the same for any devices."""
         plan = self.context.fixed_plan if self.learner.warm_start else None
-        return self.algorithm.first_state(self.sizes, self.env, self.seed, plan)
+        return self.algorithm.first_state(self.sizes, self.env, self.rates(0), plan)
 
     def to_devices(self, state: TrainState) -> TrainState:
         return TrainState(*map(self.place, state, STATE_SPEC))
@@ -95,27 +101,39 @@ class Trainer:
         """The schedules, in episodes of each environment. They do not depend on `episodes`."""
         learner = self.learner
         progress = min(episode / learner.anneal_episodes, 1)
-        epsilon, temperature = self.algorithm.exploration(self.sizes, learner, progress)
+        epsilon = learner.epsilon_start + (learner.epsilon_end - learner.epsilon_start) * progress
         decay = 1 + (learner.learning_rate_decay - 1) * progress
         return Rates(
             seed=np.int32(self.seed),
-            epsilon=np.float32(epsilon),
-            temperature=np.float32(temperature),
+            epsilon=np.float32(epsilon * self.algorithm.uses_epsilon),
+            temperature=np.float32(learner.temperature),
             learning_rate=np.float32(learner.learning_rate * decay),
             discount=np.float32(learner.discount),
             target_period=np.int32(learner.target_period),
             updates_per_frame=np.int32(learner.updates_per_frame),
-            feedback_scale=np.float32(1 / self._typical_feedback if learner.scale_rewards else 1),
+            progress=np.float32(progress),
+            reward_scale=self._scales[0],
+            gain_scale=self._scales[1],
+            ppo_clip=np.float32(learner.ppo_clip),
+            gae_lambda=np.float32(learner.gae_lambda),
+            entropy_bonus=np.float32(learner.entropy_bonus),
             router_learning_rate=np.float32(learner.router_learning_rate * decay),
             router_updates=np.int32(learner.router_updates),
             router_noise=np.float32(learner.router_noise * (1 - progress * 2 / 3)),
         )
 
     @functools.cached_property
-    def _typical_feedback(self) -> float:
-        return self.algorithm.typical_feedback(
-            self.sizes, self.env, float(self.env.system.cloud_s.mean())
-        )
+    def _scales(self) -> tuple[np.float32, np.float32]:
+        """Of rewards and of gains. A server earns its share with a handful of services."""
+        cloud_s, replicas = float(self.env.system.cloud_s.mean()), 4 * self.env.network.num_cells
+        # In groups, a reward is only what one deployment earns over another.
+        reward = self.env.demand.slots * cloud_s / (replicas if self.sizes.group > 1 else 1)
+        typical = (reward, cloud_s / replicas) if self.learner.scale_rewards else (1, 1)
+        return np.float32(1 / typical[0]), np.float32(1 / typical[1])
+
+    def try_out(self) -> None:
+        """Trace the step, so that a fault in a user's part shows before anything is written."""
+        self.step.trace(*self.constants, self.rates(0), self.to_devices(self.initial_state()))
 
     def play(self, state: TrainState, episode: int) -> tuple[TrainState, Metrics]:
         """One episode of every environment. `state` is consumed."""

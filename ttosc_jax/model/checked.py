@@ -1,10 +1,8 @@
 """A user's cost model, tried out before any solver relies on it."""
 
-import contextlib
 import copy
 import dataclasses
 import hashlib
-import inspect
 import json
 from typing import Any
 
@@ -18,6 +16,7 @@ from ttosc_jax.model.network import Network
 from ttosc_jax.model.paper import PaperModel
 from ttosc_jax.model.queue import QueueModel
 from ttosc_jax.support.errors import InputError
+from ttosc_jax.support.own import first_line, numbers_of
 
 LOADS = np.concatenate([[0], 2 ** np.arange(-10, 30, 1 / 16)])
 # Tried in place of a network's speeds where those are traced, and for telling models apart.
@@ -70,13 +69,13 @@ def checked(model: CostModel | None, network: Network) -> Checked:
     except Exception as error:
         raise InputError(
             f"{name}.busy_s must work on whole arrays in jax.numpy, with jnp.where in place of if, "
-            f"and with plain numbers. {type(error).__name__}: {str(error).partition(chr(10))[0]}"
+            f"and with plain numbers. {first_line(error)}"
         ) from error
     fixed, busy_s = np.split(wide, [len(SPEEDS)])
     _check_values(name, busy_s, narrow[len(SPEEDS) :], speeds)
     _check_slopes(name, busy_s, slopes[len(SPEEDS) :], speeds)
     marks = np.nan_to_num(busy_s[:, MARKED]).ravel().tolist()
-    description = {"name": name, "numbers": _numbers(model), "busy_s": marks}
+    description = {"name": name, "numbers": numbers_of(model), "busy_s": marks}
     parts = (str(traced).encode(), *(np.asarray(x).tobytes() for x in (fixed, *traced.consts)))
     program = hashlib.sha256(b"".join(parts)).hexdigest()
     return Checked(model, type(model), json.dumps(description), program, slower)
@@ -138,14 +137,3 @@ def _where_slower(model: CostModel, speeds: np.ndarray) -> str:
             f"{speeds[row]:.4g}, and {busy_s[row + 1, column]:.6g} at {speeds[row + 1]:.4g}"
         )
     return ""
-
-
-def _numbers(model: CostModel) -> dict[str, Any]:
-    """The attributes that JSON can hold, of the instance or of its class."""
-    found = {}
-    for name, value in inspect.getmembers_static(model):
-        with contextlib.suppress(TypeError, ValueError):
-            if not name.startswith("_"):
-                text = json.dumps(np.asarray(getattr(model, name, value)).tolist())
-                found[name] = json.loads(text, parse_int=float, parse_constant=str)
-    return found

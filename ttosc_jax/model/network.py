@@ -1,6 +1,8 @@
 """The servers, services and links: everything that stays fixed while demand shifts."""
 
+import collections
 import dataclasses
+from collections.abc import Iterable, Set
 from typing import Any, ClassVar
 
 import jax
@@ -21,6 +23,7 @@ class Network:
     Takes lists, NumPy or JAX arrays, and keeps concrete values as read-only float64 copies.
     The diagonals of `link_mbps` and `latency_ms` are ignored, and a rate of 0 means no link.
     A latency is added once to each task that takes that way, and may be one number for all.
+    A log is matched to the network by the names in `cells` and `services`.
     """
 
     service_gb: Any  # [J] V_j, the storage that a service takes
@@ -33,6 +36,8 @@ class Network:
     cloud_ghz: Any  # f_c, for each task
     latency_ms: Any = 0  # [M, M]
     cloud_latency_ms: Any = 0  # [M]
+    cells: Any = dataclasses.field(default=None, kw_only=True)  # [M] names
+    services: Any = dataclasses.field(default=None, kw_only=True)  # [J] names
     # The latencies that are not all 0. Only those are leaves, so the others cost no time.
     _lags: ClassVar[tuple[str, ...]] = ()
 
@@ -56,6 +61,8 @@ class Network:
             object.__setattr__(self, name, array := _latency(name, getattr(self, name), own))
             if is_traced(array) or array.any():
                 object.__setattr__(self, "_lags", (*self._lags, name))
+        for name, (count, _) in zip(NAMES, (cells, services), strict=True):
+            object.__setattr__(self, name, _names(name, getattr(self, name), count))
 
     @property
     def num_cells(self) -> int:
@@ -111,12 +118,35 @@ class Network:
 
 
 LATENCIES = ("latency_ms", "cloud_latency_ms")
-FIELDS = tuple(field.name for field in dataclasses.fields(Network) if field.name not in LATENCIES)
+NAMES = ("cells", "services")
+FIELDS = tuple(x.name for x in dataclasses.fields(Network) if x.name not in LATENCIES + NAMES)
 
 
 def fields_of(network: Network) -> tuple[str, ...]:
     """Without the latencies that are all 0."""
     return (*FIELDS, *network._lags)
+
+
+def unnamed(network: Network) -> Network:
+    """Names are part of a pytree's structure, so each set of them would be traced anew."""
+    return _unflatten((network._lags, None, None), _flatten(network)[0])
+
+
+def _names(field: str, given: Any, count: int) -> tuple[str, ...] | None:
+    if given is None:
+        return None
+    if isinstance(given, str | bytes | Set) or not isinstance(given, Iterable):
+        raise InputError(f"{field} must list {count} names in order, got {given!r}.")
+    names = [x.tolist() if isinstance(x, np.generic) else x for x in given]
+    if len(names) != count:
+        raise InputError(f"{field} lists {len(names)} names, but the network has {count} {field}.")
+    for place, name in enumerate(names):
+        if not isinstance(name, str | int) or not str(name).strip():
+            raise InputError(f"{field}[{place}] is {name!r}, but must be a name.")
+    for name, times in collections.Counter(map(str, names)).most_common(1):
+        if times > 1:
+            raise InputError(f"{field} lists {name!r} {times} times.")
+    return tuple(map(str, names))
 
 
 def _latency(name: str, value: Any, axes: list[tuple[int, str]]) -> Any:
@@ -145,14 +175,16 @@ def _check_values(name: str, array: np.ndarray) -> None:
         require(name, array, np.isfinite(array) & (array > 0), "finite and above 0")
 
 
-def _flatten(network: Network) -> tuple[list[Any], tuple[str, ...]]:
-    return [getattr(network, name) for name in fields_of(network)], network._lags
+def _flatten(network: Network) -> tuple[list[Any], tuple[Any, ...]]:
+    leaves = [getattr(network, name) for name in fields_of(network)]
+    return leaves, (network._lags, network.cells, network.services)
 
 
-def _unflatten(lags: tuple[str, ...], leaves: Any) -> Network:
+def _unflatten(static: tuple[Any, ...], leaves: Any) -> Network:
     # JAX rebuilds pytrees from batched arrays and placeholders, which the checks would refuse.
     network = object.__new__(Network)
-    network.__dict__.update(zip((*FIELDS, *lags), leaves, strict=True), _lags=lags)
+    vars(network).update(zip((*FIELDS, *static[0]), leaves, strict=True))
+    vars(network).update(zip(("_lags", *NAMES), static, strict=True))
     return network
 
 

@@ -13,7 +13,7 @@ from jax import Array
 from ttosc_jax.model.charges import Charges
 from ttosc_jax.model.checked import PAPER, Checked, checked
 from ttosc_jax.model.cost import MASKED_S, CostModel
-from ttosc_jax.model.network import Network, fields_of
+from ttosc_jax.model.network import Network, fields_of, unnamed
 from ttosc_jax.model.objective import mean_over_tasks, per_task
 from ttosc_jax.model.shares import EQUAL, Shares, Split
 from ttosc_jax.model.solver import Solver
@@ -44,7 +44,7 @@ class System(NamedTuple):
     @classmethod
     def of(cls, network: Network, model: CostModel | None) -> "System":
         check_type("network", network, Network)
-        return cls(network, checked(model, network))
+        return cls(unnamed(network), checked(model, network))
 
     @property
     def model(self) -> CostModel:

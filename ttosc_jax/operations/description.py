@@ -10,7 +10,7 @@ import numpy as np
 from ttosc_jax.config.whole import Config
 from ttosc_jax.inputs.network_tables import read_inventory
 from ttosc_jax.inputs.trace import Trace
-from ttosc_jax.reports.tables import one_line
+from ttosc_jax.reports.markup import one_line
 
 FORMAT = 1
 MOST_SHOWN = 10

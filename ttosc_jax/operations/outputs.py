@@ -1,17 +1,14 @@
 """A plan as files: JSON for programs, CSV for spreadsheets, HTML for people."""
 
-import csv
-import io
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+from ttosc_jax.reports.markup import csv_table
 from ttosc_jax.reports.page import write_report
 from ttosc_jax.support import files
 
 PLAN_FORMAT = 1
-# A spreadsheet runs a cell that starts with one of these.
-FORMULA = ("=", "+", "-", "@", "\t", "\r", "\uff1d", "\uff0b", "\uff0d", "\uff20")
 
 
 def write(out: Path, plan: dict[str, Any]) -> None:
@@ -62,14 +59,6 @@ def write_deployment(out: Path, plan: dict[str, Any]) -> None:
 def _write_csv(
     path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]], version: int
 ) -> None:
-    content = io.StringIO()
-    # All text is quoted, or a spreadsheet that splits at semicolons would find cells inside a name.
-    writer = csv.writer(content, quoting=csv.QUOTE_NONNUMERIC)
-    writer.writerow([*header, "format"])
-    writer.writerows([*map(_as_text, row), version] for row in rows)
+    content = csv_table([*header, "format"], ([*row, version] for row in rows))
     # With the mark, Excel reads it as UTF-8.
-    files.write_whole(path, content.getvalue().encode("utf-8-sig"))
-
-
-def _as_text(cell: Any) -> Any:
-    return f"'{cell}" if isinstance(cell, str) and cell.startswith(FORMULA) else cell
+    files.write_whole(path, content.encode("utf-8-sig"))

@@ -14,6 +14,7 @@ from ttosc_jax.config.whole import Config, operating_defaults
 from ttosc_jax.env.world import World
 from ttosc_jax.evaluation.intervals import half_width
 from ttosc_jax.evaluation.routed import Routed
+from ttosc_jax.evaluation.trial import Trial
 from ttosc_jax.model.cost import CostModel
 from ttosc_jax.operations import outputs
 from ttosc_jax.operations.changes import list_changes, read_today
@@ -27,7 +28,7 @@ from ttosc_jax.policies.users import as_policy
 from ttosc_jax.runs.evaluation import findings, judge
 from ttosc_jax.runs.memory import check_evaluation_memory
 from ttosc_jax.runs.parts import context_of, trial_of
-from ttosc_jax.runs.run import Run, RunLike, agents_of
+from ttosc_jax.runs.run import Run, RunLike, agents_of, name_of
 from ttosc_jax.runs.sources import open_source
 from ttosc_jax.support import files
 from ttosc_jax.support.budget import Budget, ended_by_ctrl_c, out_of_time, within
@@ -121,7 +122,7 @@ def make_plan(
 def _policies(policy: Any, runs: list[Run], context: Context) -> dict[str, Policy]:
     """The one that decides comes first."""
     if policy is None:
-        return {runs[0].config.algorithm: agents_of(runs[0], context)}
+        return {name_of(runs[0]): agents_of(runs[0], context)}
     if not isinstance(policy, str):
         return {"your policy": as_policy("your policy", policy, context)}
     check_choice("policy", policy, PLAYABLE)
@@ -135,7 +136,7 @@ def _plan(
     if today is not None:
         policies["today"] = Present(context)
     trial = trial_of(world, today)
-    past, frame = _latest(world, context, trial.demand)
+    past, frame, clock = _latest(world, context, trial)
     # Taking in the whole log is a long search on one core, which the back-test leaves idle in part.
     recalled = functools.cache(lambda: policy.init(1, past))
     with meanwhile(*[recalled] * bool(world.log and policy.thread_safe)):
@@ -147,7 +148,7 @@ def _plan(
 
     progress.stage("Planning the next frame")
     frames, stored = frame[None], None if trial.first_stored is None else trial.first_stored[:1]
-    state, chosen = policy.step(recalled(), frames, stored)
+    state, chosen = policy.step(recalled(), frames, stored, clock)
     trial.check_storage(name, chosen, "the next frame")
     deployment = chosen[0]
     shares = policy.shares(state, frames, chosen)
@@ -197,12 +198,22 @@ def _affordable(world: World) -> World:
     return dataclasses.replace(world, config=world.config.replace(**changes))
 
 
-def _latest(world: World, context: Context, scored: np.ndarray) -> tuple[Any, np.ndarray]:
-    """The past, and the frame that follows it: of a log, the last one without a gap."""
+def _latest(world: World, context: Context, trial: Trial) -> tuple[Any, np.ndarray, Any]:
+    """The past, the frame that follows it, and the time of day [1] as that ends, if it is known.
+
+    Of a log, the frame is the last one without a gap.
+    """
     if world.log is None:
-        last = scored[scored[:, 1:].any((1, 2, 3, 4))][-1]
-        return lambda: np.concatenate([context.past(), last[:-1]])[None], last[-1]
+        last, day = trial.demand[-1], world.config.scenario.day_frames
+
+        def past() -> np.ndarray:
+            before = trial.pasts()[-1] if trial.pasts else context.past()
+            return np.concatenate([before, last[:-1]])[None]
+
+        return past, last[-1], (trial.time_of_day[-1:, -1] + 1 / day) % 1
     slots, edges = world.env.demand.slots, world.log.trace.stretches
     end = edges[1:][np.diff(edges) >= slots][-1]
-    frame = world.log.trace.counts[end - slots : end].astype(np.float32)
-    return world.log.past([end - slots]), frame
+    frame, log = world.log.trace.counts[end - slots : end].astype(np.float32), world.config.log
+    times = world.log.time_of_day()
+    clock = None if times is None else (times[[end - 1]] + log.slot_seconds / log.day_seconds) % 1
+    return world.log.past([end - slots]), frame, clock

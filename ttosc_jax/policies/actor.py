@@ -3,6 +3,8 @@
 Routing splits by service (P4-j), so one network serves every service in turn.
 """
 
+from typing import Any
+
 import flax.linen as nn
 import jax.numpy as jnp
 from jax import Array
@@ -64,7 +66,9 @@ def routing(
     return weights / weights.sum(-1, keepdims=True)
 
 
-def route(params: dict, network: Network, deployment: Array, demand: Array) -> Array:
-    """[..., J, M, M + 1] without noise."""
+def route(
+    params: dict, network: Network, deployment: Array, demand: Array, noise: Any = 0
+) -> Array:
+    """[..., J, M, M + 1]."""
     actor = actor_network(len(params["params"]["Dense_0"]["bias"]), network.num_cells)
-    return routing(actor, params, network, features(network, deployment, demand))
+    return routing(actor, params, network, features(network, deployment, demand), noise)

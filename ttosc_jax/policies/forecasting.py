@@ -5,9 +5,11 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ttosc_jax.model.arrays import is_traced
+from ttosc_jax.policies.forecast.cycle import Cycle, empty_cycles, follow, foreseen
 from ttosc_jax.policies.forecast.memory import Memory, empty_memory, remember
 from ttosc_jax.policies.forecast.model import Forecaster
 from ttosc_jax.policies.forecast.slots import forecast_slots
@@ -20,18 +22,21 @@ from ttosc_jax.support.thresholds import FORECAST_ENTRIES, MOST_SEARCHES
 # The search that follows the history is this many times as long as that of a frame.
 FIRST_SEARCH = 8
 ROUNDS = 30
+# Later frames count as much as so many downloads take. Tuned on the validation demand of daily-v1.
+WAITS = 2.5
 
 
 class Recalled(NamedTuple):
     demand: Memory
     plan: Any  # [M, J] the best for the history, from which the first search starts
+    cycle: Cycle | None = None
 
 
 class Pretrained(Policy):
     """A short search on a few slots."""
 
     sees = "all cells' history"
-    slots, effort = 4, 2
+    slots, effort, finds_cycles = 4, 2, True
 
     def __init__(self, context: Context, weights: Any = None) -> None:
         super().__init__(context)
@@ -46,20 +51,41 @@ class Pretrained(Policy):
         demand = jax.tree.map(
             lambda x: x[None].repeat(len(history), 0), empty_memory(*history.shape[3:])
         )
-        demand = self._batched(
-            lambda first, each: functools.reduce(_remember, each.swapaxes(0, 1), first),
-            demand,
+        recalled = self._batched(
+            lambda first, each: functools.reduce(_after, each.swapaxes(0, 1), first),
+            Recalled(demand, None, empty_cycles(history)),
             history,
         )
-        frames, weights = self._slots(demand)
+        frames, weights = self._slots(recalled)
         key, rounds = jax.random.key(context.seed), FIRST_SEARCH * self.rounds
         plan = first_plans(context.system, context.storage, frames, key, rounds, 1, weights)
-        return jax.device_get(Recalled(demand, plan))
+        return jax.device_get(recalled._replace(plan=plan))
 
-    def _slots(self, demand: Memory) -> tuple[Any, Any]:
-        return self._batched(
-            lambda own: _slots(_forecast(self._weights, own), count=self.slots), demand
-        )
+    def _slots(self, memory: Recalled, fading: Any = None) -> tuple[Any, Any]:
+        """Of the next frame; with `fading`, of those after it."""
+
+        def forecast(own: Recalled) -> Any:
+            plain = _forecast(self._weights, own.demand)
+            mixed = _foreseen(own.cycle, plain, fading) if own.cycle else plain
+            return _slots(mixed, count=self.slots)
+
+        return self._batched(forecast, memory)
+
+    def _aim(self, memory: Recalled) -> tuple[Any, Any, Any]:
+        """The slots that a search weighs, their weights, and how many frames those stand for.
+
+        Where images take time and a cycle foretells later frames, those count too. So the search
+        fetches what they will need, and keeps what they will need again.
+        """
+        downloads, now = self._context.downloads, self._slots(memory)
+        if not (downloads and memory.cycle):
+            return *now, np.ones(len(now[0]), np.float32)
+        wait = WAITS * self._context.frames_a_download
+        frames, weights = self._slots(memory, np.float32(wait / (1 + wait)))
+        ahead: Any = wait * memory.cycle.period.trust
+        xp, scale = jnp if is_traced(frames) else np, (1 / (1 + ahead))[:, None, None]
+        both = (now[1] * scale, weights * (1 - scale))
+        return xp.concatenate([now[0], frames], 1), xp.concatenate(both, 1), 1 + ahead
 
     def _batched(self, function: Any, *each: Any) -> Any:
         """Episodes go in batches of one size, so that one program serves any number of them."""
@@ -74,15 +100,18 @@ class Pretrained(Policy):
         return jax.tree.map(lambda *x: np.concatenate(x)[:count], *jax.device_get(parts))
 
     def remember(self, memory: Recalled, frames: Any) -> Recalled:
-        return memory._replace(demand=self._batched(_remember, memory.demand, frames))
+        return self._batched(_after, memory, frames)
 
     def expected(self, state: Any, frames: Any) -> tuple[Any, Any]:
-        return self._slots(state.memory.demand)
+        return self._slots(state.memory)
+
+    def foresight(self, state: Any) -> tuple[Any, Any, Any] | None:
+        return state.memory.cycle and self._aim(state.memory)
 
     def decide(self, view: View) -> Any:
         context, key = self._context, view.key
-        frames, weights = self._slots(view.memory.demand)
-        worth = context.downloads and context.downloads.worth(view.images())
+        frames, weights, span = self._aim(view.memory)
+        worth = context.downloads and context.downloads.worth(view.images(), span[:, None, None])
         starts = view.deployment_or(view.memory.plan)[:, None]
         if context.present is not None:  # which may be too poor for a short search to mend
             starts = stacked(starts[:, 0], view.memory.plan)
@@ -98,7 +127,7 @@ class Pretrained(Policy):
             context.pulls(view),
         )
 
-    def deploy(self, last_frame: Any, stored: Any = None) -> Any:
+    def deploy(self, last_frame: Any, stored: Any = None, clock: Any = None) -> Any:
         """One decision after the history, as a run's agents offer it. Only `step` remembers."""
         return self.step(self.init(), last_frame, stored)[1]
 
@@ -111,6 +140,21 @@ class Planner(Pretrained):
     @property
     def rounds(self) -> int:
         return self._context.effort.planner_rounds
+
+
+def _after(memory: Recalled, frames: Any) -> Recalled:
+    cycle = memory.cycle and _follow(memory.cycle, frames)
+    return Recalled(_remember(memory.demand, frames), memory.plan, cycle)
+
+
+@Brief
+def _follow(cycles: Cycle, frames: Any) -> Cycle:
+    return jax.vmap(follow)(cycles, frames)
+
+
+@Brief
+def _foreseen(cycles: Cycle, plain: Any, fading: Any) -> Any:
+    return jax.vmap(foreseen, (0, 0, None))(cycles, plain, fading)
 
 
 @Brief

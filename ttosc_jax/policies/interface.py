@@ -16,7 +16,7 @@ from ttosc_jax.config.evaluation import Evaluation
 from ttosc_jax.config.registry import POLICIES
 from ttosc_jax.env.downloads import Downloads
 from ttosc_jax.env.episode import Router
-from ttosc_jax.model.arrays import is_traced, shaped
+from ttosc_jax.model.arrays import as_array, is_traced, require, shaped
 from ttosc_jax.model.objective import task_weights
 from ttosc_jax.model.shares import Shares
 from ttosc_jax.model.system import System
@@ -50,6 +50,13 @@ class Context:
         return self.once(
             "fixed plan", lambda: fixed_plan(self.system, self.storage, self.history, rounds)
         )
+
+    @functools.cached_property
+    def frames_a_download(self) -> float:
+        """For the median image."""
+        assert self.downloads
+        slots_a_frame = float(self.downloads.horizon) / self.dynamics.lookahead
+        return float(np.median(np.asarray(self.downloads.slots))) / slots_a_frame
 
     @property
     def pays_for_pulls(self) -> bool:
@@ -85,6 +92,7 @@ class View(NamedTuple):
     number: Any  # of the frame to decide, from 1
     stored: Any = None  # [E, M, J] with downloads, the share of each image on each server
     memory: Any = None  # which has taken in `frames`
+    clock: Any = None  # [E] the time of day, from 0 to 1, if it is known
 
     @property
     def key(self) -> jax.Array:
@@ -100,6 +108,15 @@ class View(NamedTuple):
         return self.deployment_or(True).astype(np.float32) if self.stored is None else self.stored
 
 
+def check_clock(clock: Any, batch: tuple[int, ...]) -> Any:
+    """One time of day, or one for each entry of a batch."""
+    clock = as_array("clock", clock)
+    clock = shaped("clock", clock, *batch[: len(batch) * bool(clock.ndim)])
+    if not is_traced(clock):
+        require("clock", clock, (clock >= 0) & (clock <= 1), "a share of the day, from 0 to 1")
+    return clock.astype(np.float32)
+
+
 def stacked(*starts: Any) -> Any:
     """Deployments [E, M, J] -> [E, S, M, J]."""
     return (jnp if is_traced(starts) else np).stack(starts, 1)
@@ -110,6 +127,7 @@ class Policy:
 
     sees = "nothing"  # in words, for tables
     clairvoyant = False
+    finds_cycles = False  # in its history
     effort = 0  # ranks policies by their time
     thread_safe = True  # whether it may be played beside others
     # In place of the scheduler. A `jax.tree_util.Partial`, so that new weights compile nothing.
@@ -132,6 +150,11 @@ class Policy:
     def expected(self, state: Any, frames: Any) -> tuple[Any, Any]:
         """The slots [E, S, M, J] that it expects after `frames`, and their weights [E, S, J]."""
         return frames, task_weights(frames)
+
+    def foresight(self, state: Any) -> tuple[Any, Any, Any] | None:
+        """If it follows a cycle: the slots that it planned for, their weights, and the frames [E]
+        that they stand for. The last frame is then no measure of its choice.
+        """
 
     def shares(self, state: Any, frames: Any, deployment: Any) -> Shares | None:
         """For the `deployment` [E, M, J] that `step` made of `frames`. None for equal ones."""
@@ -171,11 +194,14 @@ class Policy:
         self.init()
         return self
 
-    def step(self, state: Any, frame: Any, stored: Any = None) -> tuple[Any, Any]:
+    def step(
+        self, state: Any, frame: Any, stored: Any = None, clock: Any = None
+    ) -> tuple[Any, Any]:
         """The frame just ended [..., K, M, J] -> the next state, and the deployment [..., M, J].
 
         `stored` [..., M, J] is the share of each image that has arrived, where downloads take time.
-        Without it, all of the last deployment counts as there.
+        Without it, all of the last deployment counts as there. `clock` [...] is the share of the
+        day that has passed, for agents that observe it.
         """
         if not isinstance(state, State):
             raise InputError(f"state must come from init or step, got {type(state).__name__}.")
@@ -195,11 +221,13 @@ class Policy:
 
         if stored is not None:
             stored = batched(self.network.check_shares(stored, shape), -2)
+        if clock is not None:
+            clock = batched(clock := check_clock(clock, shape[:-2]), clock.ndim)
         last, memory = jax.tree.map(lambda x: batched(x, state.deployment.ndim - 2), state[::2])
         frames, number = batched(frame, -3), state.frames + 1
         memory = self.remember(memory, frames)
         deployment = unbatched(
-            self.decide(View(frames, last, self._context.seed, number, stored, memory))
+            self.decide(View(frames, last, self._context.seed, number, stored, memory, clock))
         )
         return State(deployment.copy(), number, jax.tree.map(unbatched, memory)), deployment
 

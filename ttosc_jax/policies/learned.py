@@ -1,6 +1,8 @@
-"""Trained agents in use: GRU, then knapsack."""
+"""Trained agents in use: scores, then the knapsack."""
 
+import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,54 +10,84 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ttosc_jax.env.downloads import Downloads, with_holdings
+from ttosc_jax.env.downloads import Downloads
 from ttosc_jax.model.arrays import is_traced
-from ttosc_jax.policies.interface import Context, Policy, View
-from ttosc_jax.policies.networks import Agents, partial_values
+from ttosc_jax.policies.agents import Agents
+from ttosc_jax.policies.interface import Context, Policy, View, check_clock
+from ttosc_jax.solvers.axes import on_cpu
 from ttosc_jax.solvers.placement.storage import Knapsack
 from ttosc_jax.solvers.routing.scheduler import schedule
 from ttosc_jax.support.errors import InputError
 
+# (agents, weights, observation [B, rows, M, J]) -> [B, M, J]
+Scores = Callable[[Agents, Any, Array], Array]
+
 
 class LearnedPolicy(Policy):
-    """The agents of a run. Each server decides from its own cell's demand alone."""
+    """The agents of a run. If they observe several frames, those are the memory."""
 
-    sees = "own cell's last frame"
     config: Any  # the run's, for users
 
     def __init__(
         self,
         context: Context,
         agents: Agents,
-        params: Any,
+        scores: Scores,
+        weights: Any,
         router: Any,
         downloads: Downloads | None,
     ) -> None:
-        """With `downloads`, a service's value is cut by its wait."""
+        """With `downloads`, a service's score is cut by its wait."""
         super().__init__(context)
-        self._agents, self._downloads = agents, downloads
-        self._params, self.router = jax.device_put((params, router))
-        self._knapsack = jax.device_put(Knapsack.of(self.network))
+        self._agents, self._scores, self._downloads = agents, scores, downloads
+        self._params, self.router = jax.device_put((weights, router))
+        self._knapsack, layout = jax.device_put(Knapsack.of(self.network)), agents.layout
+        frames = f"{layout.frames} frames" if layout.frames > 1 else "frame"
+        self.sees = f"own cell's last {frames}{' and the clock' * layout.clock}"
+
+    def recall(self, past: Callable[[], np.ndarray]) -> Any:
+        if (count := self._agents.layout.frames) == 1:
+            return None
+        slots, frames = count * self._agents.frame_shape[0], past()[:, -count:]
+        latest = frames.reshape(len(frames), np.prod(frames.shape[1:3]), *frames.shape[3:])
+        return np.pad(latest, [(0, 0), (slots, 0), (0, 0), (0, 0)])[:, -slots:].astype(np.float32)
+
+    def remember(self, memory: Any, frames: Any) -> Any:
+        if memory is None:
+            return None
+        return jnp.concatenate([memory, frames], 1)[:, -memory.shape[1] :]
 
     def decide(self, view: View) -> Any:
-        return self.deploy(view.frames, view.images() if self._agents.holdings else None)
+        counts = view.frames if view.memory is None else view.memory
+        return self.deploy(counts, self._agents.layout.holdings and view.images(), view.clock)
 
-    def deploy(self, last_frame: Any, stored: Any = None) -> Any:
+    def deploy(self, last_frame: Any, stored: Any = None, clock: Any = None) -> Any:
         """[..., K, M, J] task counts -> [..., M, J] bool, within every server's storage.
 
         Agents trained with downloads also take `stored` [..., M, J]: what each server holds, or
-        the share of each image. Without it they choose as if every image were there.
+        the share of each image. Without it they choose as if every image were there. Agents that
+        observe the `clock` need the share of the day that has passed. For those that observe
+        several frames, give the slots of all in a row.
         """
-        frames, worth = self.network.check_frame(last_frame, "last_frame").astype(np.float32), None
-        if (slots := self._agents.slots) not in (None, given := frames.shape[-3]):
-            raise InputError(f"last_frame has {given} slots, but the mlp encoder reads {slots}.")
-        if self._agents.holdings:
-            shape = frames[..., 0, :, :].shape
+        agents, layout = self._agents, self._agents.layout
+        counts = self.network.check_frame(last_frame, "last_frame").astype(np.float32)
+        shape, slots = counts[..., 0, :, :].shape, layout.frames * agents.frame_shape[0]
+        if counts.shape[-3] != slots and not agents.reads_any_length:
+            raise InputError(
+                f"last_frame has {counts.shape[-3]} slots, but the agents' network reads {slots}."
+            )
+        if layout.clock and clock is None:
+            raise InputError("These agents observe the time of day. Give clock=, from 0 to 1.")
+        clock = check_clock(clock, shape[:-2]) if layout.clock else None
+        worth = None
+        if layout.holdings:
             stored = 1.0 if stored is None else self.network.check_shares(stored, shape)
             stored = jnp.broadcast_to(stored, shape)
-            frames = with_holdings(frames, stored)
             worth = self._downloads and self._downloads.worth(stored)
-        deployment = _deployer(self._agents)(self._params, self._knapsack, frames, worth)
+        observation = layout.joined(counts, stored, clock)
+        deployment = _deployer(agents, self._scores)(
+            self._params, self._knapsack, observation, worth
+        )
         return deployment if is_traced(deployment) else np.array(deployment)
 
     def route(self, deployment: Any, demand: Any) -> Any:
@@ -68,18 +100,12 @@ class LearnedPolicy(Policy):
 
 
 @functools.cache
-def _deployer(agents: Agents) -> Any:
+def _deployer(agents: Agents, scores: Scores) -> Any:
     @jax.jit
-    def deploy(params: Any, knapsack: Knapsack, frames: Array, worth: Array | None) -> Array:
-        batch = frames.reshape(-1, *frames.shape[-3:])
-        if len(batch) == 1 and jax.default_backend() == "cpu":
-            # Reading the weights is all the work here, and one agent's stay in the cache.
-            each = jax.tree.map(lambda x: x[:, None], (params, batch.transpose(2, 1, 0, 3)))
-            values = jax.lax.map(lambda own: agents.apply(*own), each)[None, :, 0, 0]
-        else:
-            values = partial_values(agents, params, batch)
-        if worth is not None:
-            values *= worth.reshape(values.shape)
-        return agents.choose(knapsack, values).reshape(*frames.shape[:-3], *frames.shape[-2:])
+    def deploy(weights: Any, knapsack: Knapsack, observation: Array, worth: Array | None) -> Array:
+        batch = observation.reshape(-1, *observation.shape[-3:])
+        own = dataclasses.replace(agents, in_turn=len(batch) == 1 and on_cpu())
+        values = scores(own, weights, batch).reshape(observation[..., 0, :, :].shape)
+        return agents.choose(knapsack, values if worth is None else values * worth)
 
     return deploy

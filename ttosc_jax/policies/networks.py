@@ -1,47 +1,52 @@
-"""The agents' networks: GRU layers over the last frame, then a partial value for each service."""
+"""The agents' networks. Each maps what its agent observes to a partial value for each service.
+
+All take [M, rows, B, J] and give [M, B, J]. Agent m has weights of its own, and sees only [m].
+"""
+
+import dataclasses
+from typing import Any
 
 import flax.linen as nn
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ttosc_jax.config.learner import Learner
+from ttosc_jax.env.observation import Layout
 from ttosc_jax.policies.gru import GRU, uniform
-from ttosc_jax.solvers.placement.storage import Knapsack
+from ttosc_jax.support.errors import InputError
+from ttosc_jax.support.own import Own, first_line
+
+# The clock goes in as so many sines and cosines, which can tell twelve parts of a day apart.
+HARMONICS = 6
 
 
-class Agents(nn.Module):
-    """[M, K, B, J] task counts -> [M, B, J] partial values. Agent m sees row m and nothing else."""
+class QNetwork(nn.Module):
+    """GRU or dense layers over the counts, and a linear layer over all that the agent knows."""
 
     units: int
     layers: int
     log_inputs: bool
-    encoder: str = "gru"
-    selection: str = "knapsack"
-    holdings: bool = False  # a last row after the slots says which images the server has
-    slots: int | None = None  # of a frame, if the encoder reads no other length
-
-    @classmethod
-    def of(cls, learner: Learner, holdings: bool, slots: int) -> "Agents":
-        sizes = (learner.hidden_units, learner.gru_layers, learner.log_inputs)
-        length = slots if learner.encoder == "mlp" else None
-        return cls(*sizes, learner.encoder, learner.selection, holdings, length)
+    encoder: str
+    layout: Layout
 
     @nn.compact
-    def __call__(self, counts: Array) -> Array:
-        agents, services = len(counts), counts.shape[-1]
-        if self.holdings:
-            counts, held = counts[:, :-1], counts[:, -1].astype(np.float32)
+    def __call__(self, rows: Array, held: Array | None = None) -> Array:
+        """With `held` [M, G x B, J], each observation stands for G that differ only in that."""
+        (agents, _, batch, services), (counts, own, clock) = rows.shape, self.layout.split(rows, 1)
         states = _log_of_one_more(counts) if self.log_inputs else counts.astype(np.float32)
         if self.encoder == "gru":
             for layer in range(self.layers):
                 states, last = GRU(self.units, name=f"gru_{layer}")(states)
         else:
-            last = states.swapaxes(1, 2).reshape(agents, counts.shape[2], -1)
+            last = states.swapaxes(1, 2).reshape(agents, batch, -1)
             for layer in range(self.layers):
                 last = nn.relu(self._dense(f"dense_{layer}", last, self.units))
-        if self.holdings:
-            last = jnp.concatenate([last, held], -1)
+        if clock is not None:
+            last = jnp.concatenate([last, waves(clock[..., 0])], -1)
+        if own is not None:
+            held = (own if held is None else held).astype(np.float32)
+            last = jnp.concatenate([last.repeat(held.shape[1] // batch, 1), held], -1)
         return self._dense("output", last, services)
 
     @nn.nowrap
@@ -50,12 +55,47 @@ class Agents(nn.Module):
         kernel = self.param(f"{name}_kernel", uniform(features), (agents, features, width))
         return inputs @ kernel + self.param(f"{name}_bias", uniform(features), (agents, 1, width))
 
-    @nn.nowrap
-    def choose(self, knapsack: Knapsack, values: Array) -> Array:
-        """[..., M, J] the deployment for these partial values: problem P5."""
-        if self.selection == "knapsack":
-            return knapsack.best(values)
-        return knapsack.storage.fill(values / jnp.maximum(knapsack.storage.sizes, 1e-9))
+
+@dataclasses.dataclass(frozen=True)
+class OwnNetwork:
+    """A user's Flax module for one agent, [rows, J] -> [J], with weights for each agent."""
+
+    module: Own
+
+    def init(self, key: Array, rows: Array) -> Any:
+        return jax.vmap(self.module.value.init)(jax.random.split(key, len(rows)), rows[:, :, 0])
+
+    def apply(self, weights: Any, rows: Array) -> Array:
+        each = jax.vmap(self.module.value.apply, (None, 1))
+        return jax.vmap(each)(weights, rows.astype(np.float32))
+
+    def check(self, rows: int, services: int) -> None:
+        module, name = self.module.value, f"q_network {self.module.name}"
+        if not isinstance(module, nn.Module):
+            hint = f" Give an instance: {module.__name__}()." if isinstance(module, type) else ""
+            raise InputError(f"The {name} must be a flax.linen.Module.{hint}")
+        seen = jax.ShapeDtypeStruct((rows, services), np.float32)
+        try:
+            weights = jax.eval_shape(module.init, jax.random.key(0), seen)
+            values = jax.eval_shape(module.apply, weights, seen)
+        except Exception as error:
+            raise InputError(
+                f"The {name} must take one array of shape {list(seen.shape)}, and need no random "
+                f"numbers. {first_line(error)}"
+            ) from error
+        if [*weights] != ["params"]:
+            raise InputError(f"The {name} must have params and nothing else, but has {[*weights]}.")
+        if getattr(values, "shape", None) != (services,):
+            raise InputError(
+                f"The {name} must map {list(seen.shape)} to a value for each service, "
+                f"[{services}], but gives {jax.tree.map(lambda x: list(x.shape), values)}."
+            )
+
+
+def waves(time_of_day: Array) -> Array:
+    """[...] -> [..., 2 x HARMONICS]."""
+    angles = 2 * np.pi * jnp.stack([n * time_of_day for n in range(1, HARMONICS + 1)], -1)
+    return jnp.concatenate([jnp.sin(angles), jnp.cos(angles)], -1)
 
 
 def _log_of_one_more(counts: Array) -> Array:
@@ -63,11 +103,6 @@ def _log_of_one_more(counts: Array) -> Array:
     if counts.dtype == np.uint8:
         return jnp.asarray(np.log1p(np.arange(256, dtype=np.float32)))[counts.astype(np.int32)]
     return jnp.log(1 + counts.astype(np.float32))
-
-
-def partial_values(agents: Agents, params: dict, frames: Array) -> Array:
-    """[B, K, M, J] -> [B, M, J]."""
-    return jnp.swapaxes(agents.apply(params, frames.transpose(2, 1, 0, 3)), 0, 1)  # type: ignore[arg-type]
 
 
 def q_value(values: Array, deployment: Array) -> Array:

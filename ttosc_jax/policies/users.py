@@ -1,5 +1,6 @@
 """A user's own policy or function, played an episode at a time."""
 
+import contextlib
 import inspect
 import types
 from collections.abc import Mapping, Sequence
@@ -28,6 +29,12 @@ def as_policy(name: str, own: Any, context: Context) -> Policy:
     return own if isinstance(own, Policy) else _Users(name, own, context)
 
 
+def _takes(method: Any, name: str) -> bool:
+    with contextlib.suppress(ValueError):  # a built-in may have no signature
+        return name in inspect.signature(method).parameters
+    return False
+
+
 class _Users(Policy):
     thread_safe = False
 
@@ -42,17 +49,27 @@ class _Users(Policy):
                 sees="last frame", init=tuple, step=lambda state, frame: (state, deploy(frame))
             )
         self._name, self._own, self.sees = name, own, str(getattr(own, "sees", "past frames"))
-        self._asks = "stored" in inspect.signature(own.step).parameters
 
     @numerics(users=True)
     def init(self, episodes: int | None = None, past: Any = None) -> Any:
-        return [self._own.init() for _ in range(episodes or 1)]
+        count = episodes or 1
+        if not _takes(self._own.init, "history"):
+            return [self._own.init() for _ in range(count)]
+        if past is None:
+            return [self._own.init(history=self._context.past().copy()) for _ in range(count)]
+        pasts = past() if callable(past) else past
+        # Empty frames at the start only give the episodes of a batch one length.
+        return [self._own.init(history=x[x.any((1, 2, 3)).argmax() :].copy()) for x in pasts]
 
     @numerics(users=True)
-    def step(self, state: Any, frame: Any, stored: Any = None) -> tuple[Any, Any]:
+    def step(
+        self, state: Any, frame: Any, stored: Any = None, clock: Any = None
+    ) -> tuple[Any, Any]:
         states, deployments, label = [], [], f"The deployment of {self._name!r}"
+        known = {"stored": stored, "clock": clock}
+        asked = {n: x for n, x in known.items() if x is not None and _takes(self._own.step, n)}
         for episode, own in enumerate(state):
-            more = {"stored": stored[episode].copy()} if self._asks and stored is not None else {}
+            more = {name: x[episode].copy() for name, x in asked.items()}
             answer = self._own.step(own, frame[episode].copy(), **more)
             if not isinstance(answer, tuple | list) or len(answer) != 2:
                 raise InputError(f"step of {self._name!r} must return its state and a deployment.")

@@ -3,28 +3,49 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-HEADER = ("Policy", "Sees", "Delay (s)", "Minus Popularity (s)", "Above bound", "ms a decision")
+from ttosc_jax.reports.markup import csv_table, latex_table, markdown_table
+from ttosc_jax.support.errors import check_choice
+
+FORMS = ("markdown", "csv", "latex")
+NUMBERS = ("delay_s", "ci95_s", "minus_s", "minus_ci95_s", "above_bound", "decision_s")
 
 
-def results_table(results: dict[str, Any]) -> str:
-    """Every policy of `results`, best first, with the lower bound and what the intervals mean."""
+def results_table(
+    results: dict[str, Any], *, against: str = "popularity", form: str = "markdown"
+) -> str:
+    """Every policy of `results`, best first, with its paired difference from the policy `against`.
+
+    `form` is "markdown", which also says what the intervals mean, "csv" or "latex".
+    """
+    check_choice("form", form, FORMS)
+    check_choice("policy to compare against", against, results["policies"])
+    policies = {n: x | _difference(x, results, against) for n, x in results["policies"].items()}
+    if form == "csv":
+        numbers = [(name, x["sees"], *map(x.get, NUMBERS), against) for name, x in policies.items()]
+        if results["lower_bound_s"] is not None and not is_weighted(results):
+            numbers.insert(0, ("lower bound", "", results["lower_bound_s"], *[None] * 6))
+        return csv_table(("policy", "sees", *NUMBERS, "against"), numbers)
+    minus = f"Minus {'Popularity' if against == 'popularity' else against} (s)"
+    header = ("Policy", "Sees", "Delay (s)", minus, "Above bound", "ms a decision")
     rows = [
         (
             name,
             row["sees"],
             _interval(row["delay_s"], row["ci95_s"]),
-            _interval(row["minus_popularity_s"], row["minus_popularity_ci95_s"], sign="+"),
+            _interval(row["minus_s"], row["minus_ci95_s"], sign="+"),
             "" if row["above_bound"] is None else f"{100 * row['above_bound']:.1f} %",
             "" if row["decision_s"] is None else f"{1000 * row['decision_s']:.3f}",
         )
-        for name, row in results["policies"].items()
+        for name, row in policies.items()
     ]
     bound_s = None if results["lower_bound_s"] is None else f"{results['lower_bound_s']:.3f}"
     if bound_s:
         shown = "" if is_weighted(results) else bound_s
         rows.insert(0, ("lower bound", "THE COMING FRAME", shown, "", "", ""))
+    if form == "latex":
+        return latex_table(header, rows)
     lines = [
-        markdown_table(HEADER, rows),
+        markdown_table(header, rows),
         "",
         f"{results['frames']} {split_name(results)} frames in {results['episodes']} episode(s). "
         "Intervals are 95 %, and differences are paired.",
@@ -51,6 +72,16 @@ def results_table(results: dict[str, Any]) -> str:
         lines.append(f"The order{least}." if bound_s else "The order is the objective's.")
     others = (markdown_table(*table) for table in cost_tables(results).values())
     return "\n".join([*lines, *_option_tables(results["policies"]), *(f"\n{x}" for x in others)])
+
+
+def _difference(row: dict[str, Any], results: dict[str, Any], against: str) -> dict[str, Any]:
+    """Episode by episode, since all policies met the same demand."""
+    import numpy as np  # a command checks its flags before it loads these
+
+    from ttosc_jax.evaluation.intervals import half_width
+
+    each = np.subtract(row["episode_delay_s"], results["policies"][against]["episode_delay_s"])
+    return {"minus_s": float(each.mean()), "minus_ci95_s": half_width(each)}
 
 
 def uncertified(certificate: dict[str, Any] | None) -> str | None:
@@ -137,18 +168,6 @@ def _option_tables(policies: dict[str, Any]) -> Iterator[str]:
         yield "\n" + markdown_table(
             ("Policy", "Whole tasks", "Mean (s)", "95 % (s)", "99 % (s)", late), lines
         )
-
-
-def markdown_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
-    cells = [[one_line(cell).replace("|", r"\|") for cell in row] for row in (header, *rows)]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    cells.insert(1, ["-" * width for width in widths])
-    return "\n".join(f"| {' | '.join(map(str.ljust, row, widths))} |" for row in cells)
-
-
-def one_line(text: str) -> str:
-    """Without the control characters by which a name could steer a terminal."""
-    return "".join(c if c.isprintable() else " " for c in text)
 
 
 def _interval(mean: float, half_width: float | None, sign: str = "") -> str:

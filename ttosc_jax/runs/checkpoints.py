@@ -46,8 +46,8 @@ def fill(template: Any, arrays: Arrays, run: Path, prefix: str = "") -> Any:
         if name not in arrays or arrays[name].shape != leaf.shape:
             found = list(arrays[name].shape) if name in arrays else "nothing"
             raise InputError(
-                f"The checkpoint in {run} does not match its config.toml: {name} should have "
-                f"shape {list(leaf.shape)}, but it holds {found}. Was the config edited?"
+                f"The checkpoint in {run} does not match its config.toml or your code: {name} "
+                f"should have shape {list(leaf.shape)}, but it holds {found}."
             )
     return jax.tree.unflatten(jax.tree.structure(template), [arrays[name] for name in wanted])
 

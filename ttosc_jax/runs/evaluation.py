@@ -17,8 +17,9 @@ from ttosc_jax.policies.users import as_policy, check_names
 from ttosc_jax.runs.folder import network_document
 from ttosc_jax.runs.memory import check_evaluation_memory
 from ttosc_jax.runs.parts import context_of, trial_of
-from ttosc_jax.runs.run import RunLike, agents_of
+from ttosc_jax.runs.run import RunLike, agents_of, labels_of
 from ttosc_jax.runs.sources import open_source
+from ttosc_jax.support.own import OwnParts
 from ttosc_jax.support.progress import Progress, progress_on
 from ttosc_jax.support.runtime import numerics
 
@@ -30,6 +31,9 @@ def evaluate_policies(
     *,
     network: Network | None = None,
     model: CostModel | None = None,
+    q_network: Any = None,
+    demand: Any = None,
+    learner: Any = None,
     quiet: bool = False,
     **settings: Any,
 ) -> dict[str, Any]:
@@ -37,16 +41,17 @@ def evaluate_policies(
 
     `source` is a config, a run, or several runs on one network, of which the first gives the
     demand. Each of `policies` has `init()` and `step(state, frame)`, or is a function from the last
-    frame [K, M, J] to a deployment [M, J]. `settings` change the config by name.
+    frame [K, M, J] to a deployment [M, J]. `settings` change the config by name. `demand` is
+    your own function, and a run asks again for its `q_network` and its `learner`.
     """
-    world, runs = open_source(source, network, model, settings)
+    world, runs = open_source(
+        source, network, model, settings, OwnParts.of(q_network, demand, learner)
+    )
     check_evaluation_memory(
         world, [*world.config.evaluation.baselines, *(r.config.algorithm for r in runs)]
     )
     context, evaluation, chosen = context_of(world), world.config.evaluation, dict[str, Policy]()
-    for run in runs:
-        alone = sum(other.config.algorithm == run.config.algorithm for other in runs) == 1
-        label = run.config.algorithm if alone else f"{run.config.algorithm} ({run.path})"
+    for label, run in zip(labels_of(runs), runs, strict=True):
         chosen[label] = agents_of(run, context)
     taken = [*chosen, *BASELINES, *evaluation.baselines, *["hysteresis"] * bool(context.downloads)]
     chosen |= {n: as_policy(n, own, context) for n, own in check_names(policies, taken).items()}

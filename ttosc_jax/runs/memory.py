@@ -10,9 +10,11 @@ import jax
 import psutil
 
 from ttosc_jax.config.whole import Config
+from ttosc_jax.env.episode import Env
+from ttosc_jax.env.own_demand import OwnDemand
 from ttosc_jax.env.world import World
 from ttosc_jax.learning.loop import at_once
-from ttosc_jax.learning.replay import count_type, ring_rows
+from ttosc_jax.learning.replay import observation_type, ring_rows
 from ttosc_jax.learning.trainer import choose_devices
 from ttosc_jax.support.errors import InputError
 from ttosc_jax.support.thresholds import FEW_CELLS
@@ -29,7 +31,7 @@ CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.l
 
 
 def estimate_bytes(
-    config: Config, largest_count: int, policies: Sequence[Any] | None = None
+    config: Config, env: Env, policies: Sequence[Any] | None = None
 ) -> dict[str, float]:
     """The main needs of a run, under the setting that lowers each."""
     scenario, learner, envs = config.scenario, config.learner, config.num_envs
@@ -37,9 +39,15 @@ def estimate_bytes(
     units, layers = learner.hidden_units, learner.gru_layers
     frame = slots * cells * services
     rows = ring_rows(math.ceil(learner.replay_size / envs), scenario.frames_per_episode)
+    # These keep a whole episode of every environment, and no replay.
+    on_policy = config.algorithm in ("ippo", "mappo")
+    rows, least = (scenario.frames_per_episode,) * 2 if on_policy else (rows, 3)
+    seen, read = math.prod(env.observation_shape), slots * learner.observed_frames
     # A checkpoint holds a copy of the state on the host, and another while it is written.
-    row = 3 * (frame * count_type(largest_count).itemsize + 5 * cells * services)
-    acting = 4 * (4 * frame + cells * units * (8 + slots * (layers > 1)))
+    row = 3 * (seen * observation_type(env).itemsize + 5 * cells * services)
+    acting = 4 * (4 * seen + cells * units * (8 + read * (layers > 1)))
+    # A user's function draws whole episodes.
+    acting += 12 * frame * scenario.frames_per_episode * isinstance(env.demand, OwnDemand)
     stepped = at_once(envs, frame * cells)
     users = 0 if config.log.is_given else scenario.users[1]
     weights = 4 * cells * units * (4 * services + 3 * units * (2 * layers - 1))
@@ -59,9 +67,9 @@ def estimate_bytes(
         cells > FEW_CELLS and bool(whole)
     )
     return {
-        "--num-envs": envs * (acting + min(rows, 3) * row + 2 * routed),
-        "--replay-size": envs * max(rows - 3, 0) * row + learner.replay_size * routed / slots,
-        "--batch-size": 4 * learner.batch_size * (3 * frame + 16 * slots * cells * units * layers),
+        "--num-envs": envs * (acting + min(rows, least) * row + 2 * routed),
+        "--replay-size": envs * max(rows - least, 0) * row + learner.replay_size * routed / slots,
+        "--batch-size": 4 * learner.batch_size * (3 * seen + 16 * read * cells * units * layers),
         "--hidden-units": 14 * weights,
         size_flags: by_size,
         "--users": 24 * max(stepped, config.evaluation.eval_episodes) * slots * cells * users,
@@ -69,22 +77,20 @@ def estimate_bytes(
 
 
 def check_memory(world: World) -> None:
-    needs = estimate_bytes(world.config, world.env.demand.largest_count)
+    needs = estimate_bytes(world.config, world.env)
     devices = choose_devices(world.config.num_envs, world.config.learner.batch_size)
     _check({flag: need / jax.process_count() for flag, need in needs.items()}, devices)
 
 
 def runs_that_fit(world: World) -> int:
     """How many copies of a run can train at once, with half of the memory to spare."""
-    needs = estimate_bytes(world.config, world.env.demand.largest_count)
+    needs = estimate_bytes(world.config, world.env)
     room = _available_bytes(jax.local_devices()) - BASE_BYTES
     return max(1, int(room / (2 * sum(needs.values()))))
 
 
 def check_evaluation_memory(world: World, policies: Sequence[Any]) -> None:
-    needs = estimate_bytes(
-        world.config.replace(num_envs=1), world.env.demand.largest_count, policies
-    )
+    needs = estimate_bytes(world.config.replace(num_envs=1), world.env, policies)
     own = {flag: need for flag, need in needs.items() if flag.startswith((SIZE_FLAGS, "--users"))}
     _check(own, jax.local_devices()[:1])
 

@@ -8,17 +8,21 @@ import jax
 import numpy as np
 
 from ttosc_jax.config.dynamics import Dynamics
+from ttosc_jax.config.registry import ALGORITHMS, POLICIES
+from ttosc_jax.config.schedules import on_long_schedule
 from ttosc_jax.config.whole import Config
 from ttosc_jax.env.downloads import Downloads
-from ttosc_jax.env.splits import Episodes, evenly
-from ttosc_jax.env.world import World
+from ttosc_jax.env.splits import evenly
+from ttosc_jax.env.world import World, layout_of
 from ttosc_jax.evaluation.trial import Trial
-from ttosc_jax.learning.algorithm import Algorithm, named_algorithm
+from ttosc_jax.learning.agents import algorithm_named
+from ttosc_jax.learning.algorithm import Algorithm
 from ttosc_jax.learning.trainer import Trainer
 from ttosc_jax.model.solver import AUTO, Solver
 from ttosc_jax.model.system import System
 from ttosc_jax.policies.interface import Context
 from ttosc_jax.support.errors import InputError
+from ttosc_jax.support.own import NO_PARTS, OwnParts
 
 # A learning curve is checked on this many frames of each validation episode.
 CHECKED_FRAMES = 4
@@ -59,9 +63,21 @@ def context_of(world: World, present: Any = None) -> Context:
     return context_for(world.config, world.env.system, world.history, past, present)
 
 
-def algorithm_of(config: Config) -> Algorithm:
-    holdings, slots = bool(config.dynamics.pull_mbps), config.scenario.slots_per_frame
-    return named_algorithm(config.algorithm, config.learner, holdings, slots)
+def algorithm_of(config: Config, own: OwnParts = NO_PARTS) -> Algorithm:
+    scenario = config.scenario
+    shape = (scenario.slots_per_frame, scenario.num_cells, scenario.num_services)
+    return algorithm_named(config.algorithm, config.learner, layout_of(config), shape, own)
+
+
+def config_for(config: Config, own: OwnParts) -> Config:
+    """A user's learner takes the long schedule, since the short one is tuned for TTOSC."""
+    if not own.learner:
+        return config
+    if config.algorithm != Config.algorithm:
+        raise InputError(f"Give either a learner or algorithm={config.algorithm!r}, not both.")
+    if own.learner.name in (*POLICIES, *ALGORITHMS, "bound"):
+        raise InputError(f"The name {own.learner.name!r} is taken. Rename the learner's class.")
+    return on_long_schedule(config)
 
 
 def training_world(world: World) -> World:
@@ -79,7 +95,7 @@ def trainer_of(world: World, context: Context | None = None) -> Trainer:
         training_world(world).env,
         context,
         config.learner,
-        config.algorithm,
+        algorithm_of(config, world.own),
         config.num_envs,
         config.seed,
     )
@@ -87,7 +103,7 @@ def trainer_of(world: World, context: Context | None = None) -> Trainer:
 
 def trial_of(world: World, present: Any = None) -> Trial:
     dynamics, seed = world.config.dynamics, world.config.scenario.scenario_seed
-    return Trial(world.env, world.episodes(), world.cells, dynamics, seed, present, world.log)
+    return Trial(world.env, world.episodes(), world.cells, dynamics, seed, present, world.pasts)
 
 
 def validation_of(world: World) -> Trial | None:
@@ -96,9 +112,7 @@ def validation_of(world: World) -> Trial | None:
         return None
     world = world.changed(split="validation")
     whole = world.episodes()
-    short = Episodes(*jax.tree.map(lambda x: x[:, : 1 + CHECKED_FRAMES], whole[:2]))._replace(
-        starts=whole.starts
-    )
+    short = jax.tree.map(lambda x: x[:, : 1 + CHECKED_FRAMES] if x.ndim > 1 else x, whole)
     if not short.demand[:, 1:].any():
         return None
-    return Trial(world.env, short, world.cells, Dynamics(), 0, None, world.log)
+    return Trial(world.env, short, world.cells, Dynamics(), 0, None, world.pasts)

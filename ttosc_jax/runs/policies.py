@@ -16,6 +16,7 @@ from ttosc_jax.runs.parts import algorithm_of, array_context
 from ttosc_jax.runs.run import RunLike, agents_of, as_run, model_of
 from ttosc_jax.support.errors import InputError, check_choice, check_type, suggest
 from ttosc_jax.support.files import as_path
+from ttosc_jax.support.own import OwnParts
 
 SETTINGS = (
     "planner_rounds",
@@ -37,12 +38,15 @@ def make_policy(
     history: Any = None,
     *,
     model: CostModel | None = None,
+    q_network: Any = None,
+    learner: Any = None,
     **settings: Any,
 ) -> Policy:
     """A policy with `init()` and a pure `step(state, frame)`, which gives the next deployment.
 
     `name` is that of a policy, or a run folder. `history` [F, K, M, J] is past demand, the newest
-    frame last. `settings` change those of the config that policies read.
+    frame last. `settings` change those of the config that policies read. A run asks again for
+    its `q_network` and its `learner`.
     """
     check_type("network", network, Network)
     for setting in settings:
@@ -53,13 +57,15 @@ def make_policy(
         settings["slots_per_frame"] = history.shape[1]
 
     if isinstance(name, str) and name in POLICIES:
+        if q_network is not None or learner is not None:
+            raise InputError(f"q_network and learner are for a run folder, not for {name!r}.")
         config = Config().replace(**settings)
         context = array_context(config, costed(config, network, model)[0], history)
         return named_policy(name, context).ready()
     if isinstance(name, str) and not os.path.lexists(as_path(name)):
         hint = "Train it first." if name in ALGORITHMS else suggest(name, POLICIES)
         raise InputError(f"{name!r} is no ready policy and no run folder. {hint}")
-    run = as_run(name, model)
+    run = as_run(name, model, OwnParts.of(q_network, learner=learner))
     alike = (len(run.cells), len(run.services)) == (network.num_cells, network.num_services)
     if not alike and not algorithm_of(run.config).general:
         raise InputError(

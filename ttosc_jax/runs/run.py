@@ -1,5 +1,7 @@
 """A run folder, opened for reading."""
 
+import copy
+import dataclasses
 import warnings
 from typing import Any
 
@@ -10,25 +12,42 @@ from ttosc_jax.env.world import costed
 from ttosc_jax.evaluation import comparison
 from ttosc_jax.model.checked import checked
 from ttosc_jax.model.cost import CostModel
+from ttosc_jax.model.network import NAMES
 from ttosc_jax.policies.forecast import weights
 from ttosc_jax.policies.interface import Context, Policy
-from ttosc_jax.runs import checkpoints, folder, metrics
+from ttosc_jax.runs import checkpoints, folder, metrics, own_parts
 from ttosc_jax.runs.parts import algorithm_of, array_context
 from ttosc_jax.support import files
 from ttosc_jax.support.errors import InputError
+from ttosc_jax.support.own import NO_PARTS, OwnParts
 
 
 class Run:
     """`path`, `config`, `network`, the names of `cells` and `services`, and what it produced.
 
-    A run that trained under a user's `model` needs it again for all but reading these.
+    A run that trained with a user's `model`, `q_network`, `demand` or `learner` needs that again
+    for all but reading these.
     """
 
-    def __init__(self, path: files.PathLike, *, model: CostModel | None = None) -> None:
+    def __init__(
+        self,
+        path: files.PathLike,
+        *,
+        model: CostModel | None = None,
+        q_network: Any = None,
+        demand: Any = None,
+        learner: Any = None,
+    ) -> None:
         self.path, self._model = files.as_path(path), model
+        self._own = OwnParts.of(q_network, demand, learner)
         self.config = folder.read_config(self.path)
-        self.network, self._inventory = folder.read_network(self.path)
+        self._network, self._inventory = folder.read_network(self.path)
         self.cells, self.services = self._inventory.cells, self._inventory.services
+        # Where nothing named them, they are only numbered.
+        names = {kind: getattr(self, kind) for kind in NAMES}
+        named = {kind: x for kind, x in names.items() if x != tuple(map(str, range(len(x))))}
+        with files.reading(self.path / "network.json"):
+            self.network = dataclasses.replace(self._network, **named)
 
     def __repr__(self) -> str:
         return f"Run({str(self.path)!r})"
@@ -47,22 +66,49 @@ class Run:
 
     def policy(self) -> Any:
         """The agents of the newest whole checkpoint; for `pretrained`, the weights it kept."""
-        system = costed(self.config, self.network, model_of(self), self._inventory)[0]
+        system = costed(self.config, self._network, model_of(self), self._inventory)[0]
         return agents_of(self, array_context(self.config, system)).ready()
 
 
 RunLike = Run | files.PathLike
 
 
-def load_policy(run_dir: files.PathLike, *, model: CostModel | None = None) -> Any:
-    """A run's agents: `.deploy(last_frame [K, M, J])` gives the next deployment [M, J]."""
-    return Run(run_dir, model=model).policy()
+def load_policy(
+    run_dir: files.PathLike,
+    *,
+    model: CostModel | None = None,
+    q_network: Any = None,
+    demand: Any = None,
+    learner: Any = None,
+) -> Any:
+    """A run's agents: `.deploy(last_frame [K, M, J])` gives the next deployment [M, J].
+
+    It needs the `model`, `q_network` and `learner` that the run had, but not its `demand`.
+    """
+    return Run(run_dir, model=model, q_network=q_network, demand=demand, learner=learner).policy()
 
 
-def as_run(source: Any, model: CostModel | None) -> Run:
-    if isinstance(source, Run):
-        return source if model is None else Run(source.path, model=model)
-    return Run(source, model=model)
+def as_run(source: Any, model: CostModel | None, own: OwnParts = NO_PARTS) -> Run:
+    """What is given here replaces what a `Run` was opened with."""
+    if not isinstance(source, Run):
+        source = Run(source)
+    run = copy.copy(source)
+    run._model, run._own = model or source._model, own.or_else(source._own)
+    return run
+
+
+def name_of(run: Run) -> str:
+    """That of its learner."""
+    return own_parts.read(run.path).get("learner", {}).get("name", run.config.algorithm)
+
+
+def labels_of(runs: list[Run]) -> list[str]:
+    """Their names in a table. A name that several have gains the folder."""
+    names = [*map(name_of, runs)]
+    return [
+        x if names.count(x) == 1 else f"{x} ({run.path})"
+        for x, run in zip(names, runs, strict=True)
+    ]
 
 
 def model_of(run: Run, *, to_train: bool = False) -> CostModel | None:
@@ -78,7 +124,8 @@ def agents_of(run: Run, context: Context) -> Any:
 
 
 def _stored_policy(run: Run, context: Context) -> Policy:
-    algorithm = algorithm_of(run.config)
+    own_parts.check(run.path, run._own, "q_network", "learner")
+    algorithm = algorithm_of(run.config, run._own)
     if algorithm.general and (run.path / weights.NAME).exists():
         return algorithm.policy(context, weights.read_weights(run.path / weights.NAME), None)
     if algorithm.general and run.config.log.is_given:
@@ -88,8 +135,7 @@ def _stored_policy(run: Run, context: Context) -> Policy:
     arrays = checkpoints.load(run.path, lambda text: warnings.warn(text, stacklevel=5), envs=())
     if arrays is None:
         raise InputError(f"{run.path} has no usable checkpoint. Train on with --resume {run.path}.")
-    shape = (run.config.scenario.slots_per_frame, len(run.cells), len(run.services))
-    shapes = jax.eval_shape(lambda: algorithm.first_weights(shape, 0))
+    shapes = jax.eval_shape(lambda: algorithm.first_weights(0))
     parts = zip(shapes, ("learning.params.", "router.params."), strict=True)
     filled = (checkpoints.fill(own, arrays, run.path, prefix) for own, prefix in parts)
     return algorithm.policy(context, *filled)

@@ -13,9 +13,10 @@ from ttosc_jax.env.world import World, build_world
 from ttosc_jax.inputs.trace import Trace
 from ttosc_jax.model.cost import CostModel
 from ttosc_jax.model.network import FIELDS, LATENCIES, Network
-from ttosc_jax.runs import folder
+from ttosc_jax.runs import folder, own_parts
 from ttosc_jax.runs.run import Run, as_run, model_of
 from ttosc_jax.support.errors import InputError
+from ttosc_jax.support.own import NO_PARTS, OwnParts
 
 DEMAND = (
     "users",
@@ -26,8 +27,9 @@ DEMAND = (
     "mobility",
     "commuters",
     "day_frames",
+    "day_phases",
 )
-BINNING = {*settings_of("log"), "decimal"} - {"train_share", "validation_share"}
+BINNING = {*settings_of("log"), "decimal"} - {"train_share", "validation_share", "day_seconds"}
 # What may differ from the run's own config: its agents stay with the network they learned.
 CHANGEABLE = (
     *DEMAND,
@@ -39,19 +41,35 @@ CHANGEABLE = (
 
 
 def open_source(
-    source: Any, network: Network | None, model: CostModel | None, settings: dict[str, Any]
+    source: Any,
+    network: Network | None,
+    model: CostModel | None,
+    settings: dict[str, Any],
+    own: OwnParts = NO_PARTS,
 ) -> tuple[World, list[Run]]:
     """`source` is a config, a run, or several runs, of which the first gives the demand."""
     if source is None or isinstance(source, Config):
-        runs, world = [], build_world(config_or_default(source).replace(**settings), network, model)
+        if own.q_network or own.learner:
+            raise InputError("q_network and learner are for a run. Train one with run_training.")
+        config = config_or_default(source).replace(**settings)
+        runs, world = [], build_world(config, network, model, own=own)
     elif network is not None:
         raise InputError("A run is evaluated on its own network. Pass network with a Config.")
     else:
         items = source if isinstance(source, list | tuple) and source else [source]
-        runs = [as_run(item, model) for item in items]
+        runs = [as_run(item, model, own) for item in items]
+        if len(runs) > 1:
+            runs = [_with_needed_parts(run) for run in runs]
         # Leaving out the comparison saved time in training. Here it is what is asked for.
         world = _world_of(runs, {"compare": True} | settings)
     return world, runs
+
+
+def _with_needed_parts(run: Run) -> Run:
+    """Of several runs, those that trained with the package's agents keep them."""
+    unused = {"q_network", "learner"} - own_parts.read(run.path).keys()
+    run._own = run._own._replace(**dict.fromkeys(unused))
+    return run
 
 
 def changed_config(
@@ -96,10 +114,18 @@ def _world_of(runs: list[Run], settings: dict[str, Any]) -> World:
         trace = inventory.read_log(config.log, config.scenario, config.files, "the run's")
     else:
         trace = folder.read_log(first.path, config)
+    if trace:  # which takes the place of synthetic demand
+        config = config.replace(day_phases=1)
     if "outages" in settings:
         inventory = dataclasses.replace(inventory, outages=None)
     seen = max(_seen(run, trace, config.log, named) for run in runs) if trace else 0
-    world = build_world(config, first.network, model_of(first), trace, inventory, seen)
+    # Any function may stand in for the run's, as other synthetic demand may.
+    if not (trace or first._own.demand):
+        own_parts.check(first.path, first._own, "demand")
+    own = OwnParts(demand=None if trace and named else first._own.demand)
+    for name in set(changed) & set(DEMAND) - {"day_frames"} if own.demand else ():
+        raise InputError(f"{name} shapes synthetic demand, but this demand is your own.")
+    world = build_world(config, first._network, model_of(first), trace, inventory, seen, own)
     if world.log and world.log.scored[0] < seen < world.log.scored[1]:
         warnings.warn(
             f"The agents trained on {seen - world.log.scored[0]:,} slot(s) of the "

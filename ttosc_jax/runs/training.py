@@ -10,6 +10,7 @@ import sys
 import time
 import warnings
 import zlib
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -26,17 +27,19 @@ from ttosc_jax.model.network import Network
 from ttosc_jax.policies.heuristics import Cloud
 from ttosc_jax.policies.interface import Context
 from ttosc_jax.reports.page import write_report
-from ttosc_jax.runs import checkpoints, folder, metrics
+from ttosc_jax.runs import checkpoints, folder, metrics, own_parts
+from ttosc_jax.runs.callbacks import Callback, checked_callbacks
 from ttosc_jax.runs.evaluation import findings, judge
 from ttosc_jax.runs.hosts import by_writer, gathered, is_writer, stop_requests, together
 from ttosc_jax.runs.memory import check_memory
-from ttosc_jax.runs.parts import trainer_of, training_world, trial_of, validation_of
-from ttosc_jax.runs.run import Run, model_of
+from ttosc_jax.runs.parts import config_for, trainer_of, training_world, trial_of, validation_of
+from ttosc_jax.runs.run import Run, as_run, model_of
 from ttosc_jax.runs.sources import changed_config
 from ttosc_jax.runs.tuning import keep_weights
 from ttosc_jax.solvers.placement.planner import compile_search
 from ttosc_jax.support import files
 from ttosc_jax.support.errors import InputError
+from ttosc_jax.support.own import OwnParts
 from ttosc_jax.support.progress import Progress, progress_on
 from ttosc_jax.support.runtime import numerics
 from ttosc_jax.support.threads import in_threads, meanwhile
@@ -58,46 +61,71 @@ def run_training(
     *,
     network: Network | None = None,
     model: CostModel | None = None,
+    q_network: Any = None,
+    demand: Any = None,
+    learner: Any = None,
+    callbacks: Iterable[Callback] = (),
     quiet: bool = False,
 ) -> Run:
     """Train, evaluate and plot into the new folder `out`, by default one under `runs/`.
 
     A `network` of your own replaces the one that the config would draw, and a `model` the paper's.
+    `q_network` is a Flax module for one agent, from its cell's last frame [K, J] to scores [J].
+    `demand(key, frames)` gives an episode's tasks [F, K, M, J], under `jit` and `vmap`. `learner`
+    is a `Learner`. Each of `callbacks` is called with `(episode, metrics)` after every episode.
     """
     with together():
-        config = for_devices(config_or_default(config), jax.device_count())
-        world = build_world(config, network, model)
-        check_memory(world)
-        trainer = trainer_of(world)
+        own, callbacks = OwnParts.of(q_network, demand, learner), checked_callbacks(callbacks)
+        config = for_devices(config_for(config_or_default(config), own), jax.device_count())
+        world = build_world(config, network, model, own=own)
+        trainer = _trainer(world)
         if out is None and jax.process_count() > 1:
             raise InputError(
                 "Several processes need the same --out, on a file system that all see."
             )
-        path = files.free_path(out, world.config.algorithm)
+        path = files.free_path(out, world.learner_name)
     _check_alike(world)
     by_writer(lambda: folder.create(path, world))
-    return _work(path, world, trainer, quiet)
+    return _work(path, world, trainer, callbacks, quiet)
 
 
 @numerics()
 def resume_training(
-    run_dir: files.PathLike, *, model: CostModel | None = None, quiet: bool = False, **settings: Any
+    run_dir: files.PathLike,
+    *,
+    model: CostModel | None = None,
+    q_network: Any = None,
+    demand: Any = None,
+    learner: Any = None,
+    callbacks: Iterable[Callback] = (),
+    quiet: bool = False,
+    **settings: Any,
 ) -> Run:
     """Go on from the newest whole checkpoint, with the results of an unbroken run.
 
-    `settings` may change `episodes`, `checkpoint_every` and those of the evaluation.
+    `settings` may change `episodes`, `checkpoint_every` and those of the evaluation. A run stores no
+    code, so it asks again for each part of your own.
     """
     with together():
-        run = Run(run_dir, model=model)
+        run = Run(run_dir, model=model, q_network=q_network, demand=demand, learner=learner)
+        callbacks = checked_callbacks(callbacks)
+        own_parts.check(run.path, run._own, *OwnParts._fields)
         config = changed_config(run, settings, RESUMABLE, "On resuming")[0]
         trace = folder.read_log(run.path, config)
-        world = build_world(
-            config, run.network, model_of(run, to_train=True), trace, run._inventory
-        )
-        check_memory(world)
-        trainer = trainer_of(world)
+        model = model_of(run, to_train=True)
+        world = build_world(config, run._network, model, trace, run._inventory, own=run._own)
+        own_parts.check_same_demand(run.path, world.env.demand)
+        trainer = _trainer(world)
     _check_alike(world)
-    return _work(run.path, world, trainer, quiet)
+    return _work(run.path, world, trainer, callbacks, quiet)
+
+
+def _trainer(world: World) -> Trainer:
+    check_memory(world)
+    trainer = trainer_of(world)
+    if world.own.learner:
+        trainer.try_out()
+    return trainer
 
 
 def _check_alike(world: World) -> None:
@@ -110,28 +138,32 @@ def _check_alike(world: World) -> None:
             raise InputError(f"The processes differ in {name}. Start the same command on each.")
 
 
-def _work(path: Path, world: World, trainer: Trainer, quiet: bool) -> Run:
+def _work(
+    path: Path, world: World, trainer: Trainer, callbacks: list[Callback], quiet: bool
+) -> Run:
     resume = f"python -m ttosc_jax.train --resume {shlex.quote(str(path))}"
+    if parts := "".join(f", {name}=..." for name, own in world.own._asdict().items() if own):
+        resume = f"ttosc_jax.resume_training({str(path)!r}{parts})"
     stream = sys.stdout if is_writer() and not quiet else None
     try:
         with contextlib.ExitStack() as stack, progress_on(stream) as progress:
             by_writer(lambda: stack.enter_context(folder.locked(path)))
             progress.note(_describe(path, world, trainer))
-            state = _train(path, world, trainer, progress)
+            state = _train(path, world, trainer, callbacks, progress)
             by_writer(lambda: _evaluate(path, world, trainer, state, progress))
     except KeyboardInterrupt as stop:
         raise KeyboardInterrupt(f"{str(stop) or 'Stopped.'} Continue with: {resume}") from None
     except OSError as error:
         error.add_note(f"Earlier checkpoints are whole. Once that is mended, run: {resume}")
         raise
-    return Run(path, model=world.own_model)
+    return as_run(path, world.own_model, world.own)
 
 
 def _describe(path: Path, world: World, trainer: Trainer) -> str:
     config, used, kind = world.config, trainer.mesh.size, jax.devices()[0].device_kind
     lines = world.summary().splitlines()
     lines.append(
-        f"{path}: {config.algorithm} on {len(world.cells)} cells x {len(world.services)} services, "
+        f"{path}: {world.learner_name} on {len(world.cells)} cells x {len(world.services)} services, "
         f"{config.num_envs} environment(s) x {config.episodes} episode(s) of {world.env.frames} "
         f"frames, routed by {config.solver.routing}, on {used} {kind} device(s)."
     )
@@ -165,7 +197,9 @@ def _restore(path: Path, config: Config, trainer: Trainer) -> tuple[TrainState, 
     return trainer.to_devices(state), history
 
 
-def _train(path: Path, world: World, trainer: Trainer, progress: Progress) -> TrainState:
+def _train(
+    path: Path, world: World, trainer: Trainer, callbacks: list[Callback], progress: Progress
+) -> TrainState:
     config, validation = world.config, functools.cache(lambda: validation_of(training_world(world)))
     state, history = _restore(path, config, trainer)
     first, frames = len(history["episode"]), config.num_envs * world.env.frames
@@ -194,7 +228,7 @@ def _train(path: Path, world: World, trainer: Trainer, progress: Progress) -> Tr
             }
             with together():
                 if is_writer() and done % CHECK_EVERY == 0 and (trial := validation()):
-                    played = trial.play(config.algorithm, trainer.policy(state))
+                    played = trial.play(world.learner_name, trainer.policy(state))
                     row["validation_delay_s"] = played.delay_s.mean()
                 for name, column in history.items():
                     column.append(float(row[name]))
@@ -203,6 +237,11 @@ def _train(path: Path, world: World, trainer: Trainer, progress: Progress) -> Tr
                 typical = statistics.median(durations[1:][-9:] or [0])
                 progress.episode(done, config.episodes, row, frames, typical)
 
+            try:
+                by_writer(functools.partial(_call_back, callbacks, history))
+            except BaseException:
+                _save(path, trainer, state, history)
+                raise
             stop = stop_requested()
             if stop or done % config.checkpoint_every == 0 or done == config.episodes:
                 _save(path, trainer, state, history)
@@ -211,6 +250,12 @@ def _train(path: Path, world: World, trainer: Trainer, progress: Progress) -> Tr
     if capped := sum(history["capped_slots"]):
         progress.note(f"{capped:,.0f} slot(s) reached the iteration cap. Raise --max-iterations.")
     return state
+
+
+def _call_back(callbacks: list[Callback], history: metrics.History) -> None:
+    with numerics(users=True):
+        for callback in callbacks:
+            callback(len(history["episode"]), {name: x[-1] for name, x in history.items()})
 
 
 def _preparations(config: Config, context: Context, validation: Any) -> list[Any]:
@@ -246,7 +291,7 @@ def _evaluate(
     (params, router), facts = trainer.weights(state), dict[str, Any]()
     if trainer.algorithm.general:
         params, facts = keep_weights(path, world, params, progress)
-    name, policy = world.config.algorithm, trainer.algorithm.policy(trainer.context, params, router)
+    name, policy = world.learner_name, trainer.algorithm.policy(trainer.context, params, router)
     comparison = judge(
         world, trainer.context, trial_of(world), {name: policy}, progress, explain=name
     )

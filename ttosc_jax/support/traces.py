@@ -7,6 +7,7 @@ That is most of a small job. A command therefore keeps each trace too, as `jax.e
 import contextlib
 import functools
 import hashlib
+import inspect
 import json
 import os
 import sys
@@ -42,7 +43,10 @@ def through_store(function: Any, arguments: Any, static: dict[str, Any]) -> Any:
         return function(*arguments, **static)
     leaves, form = jax.tree.flatten(arguments)
     settings = {name: x for name, x in jax.config.values.items() if "cache" not in name}
-    named = [(n, (x.__module__, x.__qualname__) if callable(x) else x) for n, x in static.items()]
+    named = [
+        (n, (x.__module__, x.__qualname__) if inspect.isroutine(x) else x)
+        for n, x in static.items()
+    ]
     facts = (function.__module__, function.__qualname__, named, form, [*map(jax.typeof, leaves)])
     text = repr((_first_code, jax.default_backend(), settings, facts))
     if " at 0x" in text:  # an argument holds an object that has no lasting name

@@ -6,11 +6,12 @@ import math
 import numpy as np
 
 from ttosc_jax.config.whole import Config
+from ttosc_jax.env.splits import PAST_FRAMES
 from ttosc_jax.inputs.inventory import Inventory
 from ttosc_jax.inputs.trace import Trace, read_trace
 from ttosc_jax.support.errors import InputError
 
-HISTORY_ENTRIES = 2**20
+HISTORY_ENTRIES = 2**22
 # The share of the last frame that counts as its latest slots.
 RECENT = 0.4
 # A site that should have had so many requests is not silent by chance. Its demand fades instead.
@@ -46,13 +47,27 @@ def bridged(frame: np.ndarray, last: np.ndarray) -> tuple[np.ndarray, np.ndarray
     return filled, np.flatnonzero(silent)
 
 
-def frames_of(trace: Trace, slots: int) -> np.ndarray:
-    """[F, K, M, J] the latest whole frames."""
-    count = min(
-        len(trace.counts) // slots, max(1, HISTORY_ENTRIES // (slots * trace.counts[0].size))
-    )
-    latest = trace.counts[len(trace.counts) - count * slots :]
-    return latest.reshape(count, slots, *latest.shape[1:]).astype(np.float32)
+def frames_of(trace: Trace, slots: int, slot_seconds: float) -> tuple[np.ndarray, int]:
+    """[F, K, M, J] the latest whole frames, and the slot of the Unix epoch at which they end."""
+    most = _most_frames(slots * trace.counts[0].size)
+    count = min(len(trace.counts) // slots, most)
+    frames = trace.frames_before([len(trace.counts)], count, most, slots, slot_seconds)[0]
+    return frames, round(trace.times_s(slot_seconds)[-1] / slot_seconds) + 1
+
+
+def leading_up(history: np.ndarray, frame: np.ndarray, elapsed: int) -> np.ndarray:
+    """The `history` up to the start of a `frame` that ends so many frames after it.
+
+    Empty frames stand for those that were missed. Without any history, the frame is its own.
+    """
+    most = _most_frames(frame.size)
+    missed = np.zeros((int(np.clip(elapsed - 1, 0, most // 2)), *frame.shape), np.float32)
+    history = history[: max(len(history) + elapsed - 1, 0)]
+    return np.concatenate([history, missed])[-most:] if history.any() else frame[None]
+
+
+def _most_frames(entries: int) -> int:
+    return int(np.clip(HISTORY_ENTRIES // entries, 1, PAST_FRAMES))
 
 
 def named(inventory: Inventory, cells: tuple[str, ...], services: tuple[str, ...]) -> Inventory:

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from ttosc_jax.evaluation.routed import Routed
+from ttosc_jax.model.objective import task_weights
 from ttosc_jax.model.shares import Shares
 from ttosc_jax.operations import outputs
 from ttosc_jax.operations.control import demand, memory, replicas
@@ -18,6 +19,7 @@ from ttosc_jax.operations.export import haproxy, kubernetes
 from ttosc_jax.operations.export.folder import rendered, write_changed
 from ttosc_jax.operations.export.routes import Routes, Target
 from ttosc_jax.operations.routes import certificate, named_deployment, named_shares, next_routes
+from ttosc_jax.policies.forecast.periods import find_period
 from ttosc_jax.policies.interface import named_policy
 from ttosc_jax.reports.tables import uncertified
 from ttosc_jax.runs.folder import locked
@@ -57,6 +59,8 @@ class Controller:
         self.memory, self._world, self._options = start.memory, start.world, options
         self._target, self._out, self._say = target, out, say
         self._policy: Any = None
+        self._period: int | None = None  # of the demand, in frames
+        self._history_end = start.history_end
         self._troubles: dict[str, str] = {}
 
     def tick(self, slot: int) -> None:
@@ -87,39 +91,55 @@ class Controller:
         if self._publish(now.serving & ~before.replicas.serving):
             self.memory = self.memory._replace(replicas=now.published(time.time()))
 
-    def _decide(self, frame: np.ndarray, slot: int) -> None:
-        now, network, options = self.memory, self._world.network, self._options
-        if not len(now.history):
-            now = now._replace(history=frame[None])
+    def _state_after(self, history: np.ndarray) -> Any:
+        """The policy's. That is made anew when it would find another cycle in the history."""
+        now, options, world = self.memory, self._options, self._world
         if self._policy is None:
             self._say("Compiling the policy ...")
-            present = now.replicas.wanted if now.replicas.wanted.any() else None
-            context = array_context(
-                self._world.config, self._world.env.system, now.history, present
-            )
-            run = options.run
-            self._policy = agents_of(run, context) if run else named_policy(options.policy, context)
+        if self._policy is None or self._policy.finds_cycles:
+            period = (found := find_period(history)) and found.frames
+            if self._policy is None or period != self._period:
+                present = now.replicas.wanted if now.replicas.wanted.any() else None
+                context = array_context(world.config, world.env.system, history, present)
+                run, name = options.run, options.policy
+                self._policy = agents_of(run, context) if run else named_policy(name, context)
+                if self._policy.finds_cycles and period != self._period:
+                    self._say(
+                        f"Demand repeats every {period} frames, so the plan looks ahead."
+                        if period
+                        else "Demand no longer repeats."
+                    )
+                self._period = period
         leaves, form = jax.tree.flatten(self._policy.init())
-        if now.policy == options.policy and [x.shape for x in now.state] == [
-            x.shape for x in leaves
-        ]:
-            leaves = now.state
-        elif now.state:
+        if now.policy != options.policy and now.state:
             self._say(f"The memory is of another policy, so {options.policy} starts anew.")
-        state = jax.tree.unflatten(form, leaves)._replace(deployment=now.replicas.wanted)
-        state, chosen = self._policy.step(state, frame)
-        most = options.max_changes if now.replicas.wanted.any() else chosen.size
-        # A replica is listed in one slot, and found healthy in the next.
+        elif [x.shape for x in now.state] == [x.shape for x in leaves]:
+            leaves = now.state
+        return jax.tree.unflatten(form, leaves)._replace(deployment=now.replicas.wanted)
+
+    def _decide(self, frame: np.ndarray, slot: int) -> None:
+        now, network, options = self.memory, self._world.network, self._options
         config, before = self._world.config, now.replicas.wanted
+        end = now.frame_end or self._history_end or slot - len(frame)
+        history = demand.leading_up(now.history, frame, round((slot - end) / len(frame)))
+        clock = slot * config.log.slot_seconds / config.log.day_seconds % 1
+        state = self._state_after(history)
+        state, chosen = self._policy.step(state, frame, None, clock)
+        foreseen = self._policy.foresight(jax.tree.map(lambda x: x[None], state))
+        slots, weights, span = [x[0] for x in foreseen or ()] or (frame, task_weights(frame), 1)
+        most = options.max_changes if before.any() else chosen.size
+        # A replica is listed in one slot, and found healthy in the next.
         upset = options.drain_seconds / config.log.slot_seconds + 2
-        upset /= len(frame) * config.dynamics.lookahead
-        pays = replicas.pays(self._world.env, before, chosen, frame, upset)
-        wanted = replicas.limited(network, before, chosen, frame, most * pays)
+        upset /= len(frame) * config.dynamics.lookahead * span
+        pays = replicas.pays(self._world.env, before, chosen, slots, weights, upset)
+        tasks = slots * weights[:, None] if foreseen else frame
+        wanted = replicas.limited(network, before, chosen, tasks, most * pays)
         one = jax.tree.map(lambda x: x[None], (state, frame, wanted))
         shares = self._policy.shares(*one) or Shares.equal(wanted[None])
         self.memory = now._replace(
             policy=options.policy,
             frame_end=slot,
+            history=np.concatenate([history, frame[None]]),
             frames=now.frames + 1,
             replicas=now.replicas._replace(wanted=wanted),
             # A replica that drains keeps its share, or an orchestrator would restart it.

@@ -21,7 +21,7 @@ class Memory(NamedTuple):
     frame_end: int  # the slot of the Unix epoch up to which the policy has seen demand, or 0
     frames: int  # that it has decided
     replicas: Replicas
-    history: np.ndarray  # [F, K, M, J] from which the policy was made
+    history: np.ndarray  # [F, K, M, J] the latest frames, from which a policy is made
     demand: np.ndarray  # [K, M, J] the last that was good
     shares: np.ndarray  # [2, M, J] of the CPUs and the links
     state: list[np.ndarray]  # the leaves of the policy's

@@ -10,7 +10,6 @@ import numpy as np
 from ttosc_jax.env.episode import Env
 from ttosc_jax.inputs.endpoints import Address
 from ttosc_jax.model.network import Network
-from ttosc_jax.model.objective import task_weights
 from ttosc_jax.model.shares import Shares
 from ttosc_jax.solvers.routing.batches import route_slots
 
@@ -70,13 +69,16 @@ def limited(
     return found
 
 
-def pays(env: Env, present: Any, chosen: Any, frame: np.ndarray, upset: float) -> bool:
+def pays(
+    env: Env, present: Any, chosen: Any, frame: np.ndarray, weights: Any, upset: float
+) -> bool:
     """Whether a change gains more than it loses while only the replicas in common serve.
 
+    `weights` [K, J] are what a task-second of the `frame` counts.
     `upset` is that time, over the time for which the new deployment is expected to last.
     """
     held = np.stack([present, chosen, present & chosen]).repeat(len(frame), 0)
-    slots, weights = np.concatenate([frame] * 3), task_weights(frame)
+    slots = np.concatenate([frame] * 3)
     cost = route_slots(env.system, held, slots, Shares.equal(held)).cost
     each_s = (cost.reshape(3, *weights.shape) * weights).sum((1, 2))
     if (holding_s := env.system.holding_s(weights)) is not None:

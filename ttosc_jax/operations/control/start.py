@@ -37,6 +37,7 @@ class Options:
 class Start(NamedTuple):
     world: World  # without the source of demand
     memory: memory.Memory
+    history_end: int = 0  # of a history that was just read, as a slot of the Unix epoch
 
 
 def started(options: Options, target: Target, out: Path, say: Callable[[str], None]) -> Start:
@@ -49,19 +50,20 @@ def started(options: Options, target: Target, out: Path, say: Callable[[str], No
         files.check_free(out)
     sections, slots = (config.log, config.scenario, config.files), config.scenario.slots_per_frame
     inventory = run._inventory if run else read_inventory(*sections)
+    end = 0
     if kept:
         inventory = demand.named(inventory, kept.cells, kept.services)
     else:
         try:
             say((trace := inventory.read_log(*sections)).summary())
             inventory = demand.named(inventory, trace.cells, trace.services)
-            history = demand.frames_of(trace, slots)
+            history, end = demand.frames_of(trace, slots, config.log.slot_seconds)
         except InputError as error:
             if not (inventory.cells and inventory.services):
                 raise
             say(f"Starting without a history: {error}")
-    offline = config.replace(trace=None, prometheus=None, query=None, outages=None)
-    known, model = (run.network, model_of(run)) if run else (None, None)
+    offline = config.replace(trace=None, prometheus=None, query=None, outages=None, day_phases=1)
+    known, model = (run._network, model_of(run)) if run else (None, None)
     world = build_world(offline, known, model, None, inventory)
     say(world.summary())
 
@@ -86,4 +88,5 @@ def started(options: Options, target: Target, out: Path, say: Callable[[str], No
     return Start(
         world,
         memory.Memory(*names, options.policy, 0, 0, Replicas.of(present), *arrays, []),
+        end,
     )

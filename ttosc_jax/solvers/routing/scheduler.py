@@ -17,6 +17,7 @@ from ttosc_jax.model.objective import per_task
 from ttosc_jax.model.shares import Shares
 from ttosc_jax.model.solver import Solver
 from ttosc_jax.model.system import System
+from ttosc_jax.solvers.routing import gradients
 from ttosc_jax.solvers.routing.batches import route_slots
 from ttosc_jax.solvers.routing.flows import Flows
 from ttosc_jax.solvers.routing.mapped import solve_traced
@@ -56,6 +57,9 @@ def schedule(
 
     With `method="projected_gradient"`, jaxopt solves each problem that has two or more replicas.
     "auto" is faster: it tries closed forms first, and jaxopt gets what those do not certify.
+
+    `delay` has first derivatives, as by `jax.grad`, in the demand, the shares and the network's
+    rates, sizes of tasks and latencies. The other fields count as constants.
     """
     check_choice("method", method, get_args(Method))
     system = System.of(network, model)._replace(solver=Solver(method, tolerance, max_iterations))
@@ -77,7 +81,8 @@ def schedule(
         shares = _checked_shares(deployment, given["cpu_share"])
         deployment = shares.cpu > 0
     if is_traced(system, deployment, demand, shares) or 0 in shape:
-        return route(system, deployment, demand, shares)
+        slots = (deployment, jnp.asarray(demand, float), shares)
+        return _differentiable(system, *jax.tree.map(lambda x: jnp.broadcast_to(x, shape), slots))
 
     deployment, demand, shares = jax.tree.map(
         lambda x: np.broadcast_to(x, shape).reshape(-1, *shape[-2:]),
@@ -96,6 +101,26 @@ def schedule(
             stacklevel=2,
         )
     return _on_device(_unflattened(result, shape[:-2]))
+
+
+@jax.custom_jvp
+def _differentiable(system: System, deployment: Array, demand: Array, shares: Any) -> Schedule:
+    return route(system, deployment, demand, shares)
+
+
+@_differentiable.defjvp
+def _with_derivative(given: Any, changes: Any) -> tuple[Schedule, Schedule]:
+    system, deployment, demand, shares = given
+    result = route(gradients.tightened(system), deployment, demand, shares)
+    enough = result.gap <= system.solver.tolerance * (result.delay - result.gap)
+
+    def delay(network: Network, demand: Array, shares: Any) -> Array:
+        own = system._replace(network=network)
+        return gradients.delay_at(own, deployment, demand, shares, result.routing)
+
+    change = jax.jvp(delay, (system.network, demand, shares), (changes[0].network, *changes[2:]))[1]
+    none = jax.tree.map(jax.custom_derivatives.zero_from_primal, result)
+    return result._replace(converged=result.converged | enough), none._replace(delay=change)
 
 
 def _on_device(result: Schedule) -> Schedule:

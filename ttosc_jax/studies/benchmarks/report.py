@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ttosc_jax.reports.tables import markdown_table
+from ttosc_jax.reports.markup import markdown_table
 
 MISSING_PEERS = "Peers that are not installed are left out. They come with the bench extra."
 

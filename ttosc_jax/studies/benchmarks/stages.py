@@ -11,8 +11,10 @@ import numpy as np
 from ttosc_jax.config.whole import Config
 from ttosc_jax.env.world import build_world
 from ttosc_jax.learning import loop
+from ttosc_jax.learning.interface import Job
 from ttosc_jax.learning.state import Learning, TrainState
 from ttosc_jax.learning.trainer import COPIED, SPLIT, STATE_SPEC
+from ttosc_jax.learning.ttosc import batch_loss
 from ttosc_jax.runs.parts import trainer_of
 from ttosc_jax.solvers.routing.scheduler import route
 from ttosc_jax.studies.benchmarks.timing import interleave
@@ -51,19 +53,21 @@ def measure(config: Config, repeats: int) -> dict[str, Any]:
     episodes = stage(jax.vmap(env.reset), SPLIT, keys)()[0]
     demand = stage(functools.partial(loop.drawn_frames, sizes, env), SPLIT, episodes)
     frames = demand()[1]
+    job = Job(sizes, env, knapsack, rates, keys[0])
     forward = stage(
-        lambda params, x: loop.acting_values(sizes, env, params, x),
+        functools.partial(loop.acting_scores, job),
         *((COPIED, SPLIT), learning.params, frames),
     )
-    act = functools.partial(loop.act, sizes)
-    choose = stage(act, (COPIED, COPIED, SPLIT, SPLIT), knapsack, rates, forward(), keys)
+    explore = functools.partial(sizes.algorithm.learner.explore, job)
+    choose = stage(lambda *x: job.choose(explore(*x)), SPLIT, forward(), keys)
     each = jax.vmap(functools.partial(route, whole=False), (None, 0, 0))
     routing = stage(each, (COPIED, SPLIT, SPLIT), env.system, choose(), frames)
 
     def learn(state: TrainState) -> Any:
         def once(learning: Learning, key: jax.Array) -> Any:
-            batch = loop.draw_batch(sizes, env.frames, state.replay, jnp.int32(env.frames), key)
-            return loop.update(sizes, knapsack, rates, learning, batch)
+            loss = batch_loss(job, state.memory, jnp.int32(env.frames), learning, key)
+            value, gradient = jax.value_and_grad(loss)(learning.params)
+            return learning.descend(gradient, rates.learning_rate), value
 
         return jax.lax.scan(once, state.learning, jax.random.split(keys[0], UPDATES_A_CALL))[0]
 

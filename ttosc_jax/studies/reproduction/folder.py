@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from ttosc_jax.config.whole import SECTION_OF, Config
-from ttosc_jax.reports.tables import markdown_table
+from ttosc_jax.reports.markup import markdown_table
 from ttosc_jax.studies.benchmarks import latency, machine
 from ttosc_jax.studies.reproduction import figures
 from ttosc_jax.studies.reproduction.budgets import FIGURES, PAPER_LEARNER, Budget

@@ -90,7 +90,8 @@ def _elsewhere(
     """A job for each point, the long ones first. It holds all its data, so no disk is shared."""
     points, jobs = sorted(points, key=lambda point: not point.learned), []
     for world, *rest in points:
-        parts = (world.config, world.network, world.own_model, world.trace, world.inventory)
+        parts: Any = (world.config, world.network, world.own_model, world.trace, world.inventory)
+        parts += (0, world.own)
         jobs.append((ttosc_jax.__version__, parts, rest))
     if points:
         progress.stage(f"Waiting for {len(points)} point(s)")

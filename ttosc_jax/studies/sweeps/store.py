@@ -17,6 +17,7 @@ from ttosc_jax.policies.forecast.weights import shipped
 from ttosc_jax.runs.parts import algorithm_of
 from ttosc_jax.support import files
 from ttosc_jax.support.errors import InputError, check_format
+from ttosc_jax.support.own import NO_PARTS
 
 FORMAT = 1
 # No result depends on these.
@@ -30,8 +31,13 @@ LATER |= {"latency_ms": (0, 0), "cloud_latency_ms": (0,), "latency_ms_per_km": N
 LATER |= {"mobility": 0, "commuters": 0.7, "day_frames": 20}
 LATER |= {"time_unit": None, "cell_from_file": False, "topology": None, "multi_hop": False}
 LATER |= {"prometheus": None, "query": None, "since": "1d", "query_gives": None}
+LATER |= {"day_phases": 1, "day_seconds": 86_400, "clock": False, "observed_frames": 1}
+LATER |= {"ppo_clip": 0.8, "gae_lambda": 0.3, "entropy_bonus": 0.005}
 # The names under which points are stored. The search on the last frame was once the planner.
 STORED_AS = {"last_frame": "planner", "planner": "planner on a forecast"}
+
+# Marks a point with a user's own parts. Their code is in no digest, so it is never stored.
+OWN = "own parts"
 
 Record = dict[str, Any]
 
@@ -41,7 +47,7 @@ def identity(world: World, policy: str, *, learned: bool) -> Record:
     config = world.config
     config = (
         config
-        if algorithm_of(config).in_groups
+        if algorithm_of(config, world.own if learned else NO_PARTS).in_groups
         else config.replace(group_size=1, sampled_together=1)
     )
     settings = {
@@ -60,6 +66,9 @@ def identity(world: World, policy: str, *, learned: bool) -> Record:
         arrays.append(world.inventory.coordinates)
     if world.env.checked != PAPER:
         settings["model"] = [world.env.checked.description, world.env.checked.program]
+    parts = world.own if learned else [world.own.demand]
+    if names := [own.name for own in parts if own]:
+        settings[OWN] = names
     arrays += jax.tree.leaves(shipped()) if policy in ("planner", "pretrained") else []
     data = hashlib.sha256()
     for array in arrays:
@@ -91,7 +100,7 @@ class Store:
 
     def put(self, point: Record, result: Record) -> None:
         self._known[digest(point)] = result
-        if self._folder:
+        if self._folder and OWN not in point:
             document = {"format": FORMAT, "point": point, "result": result}
             document["sha256"] = digest(result)
             files.write_json(self._folder / f"{digest(point)}.json", document)

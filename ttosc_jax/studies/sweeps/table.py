@@ -12,19 +12,21 @@ import numpy as np
 import pandas as pd
 
 from ttosc_jax.config.registry import ALGORITHMS, POLICIES
-from ttosc_jax.config.schedules import LONG, SHORT, defaults_in, schedule_for
+from ttosc_jax.config.schedules import SHORT, on_long_schedule, schedule_for
 from ttosc_jax.config.whole import Config, config_or_default
 from ttosc_jax.env.world import build_world
 from ttosc_jax.evaluation.intervals import half_width
 from ttosc_jax.model.cost import CostModel
 from ttosc_jax.model.network import Network
 from ttosc_jax.policies.users import check_names
+from ttosc_jax.runs.parts import config_for
 from ttosc_jax.studies.sweeps.executors import executor_for
 from ttosc_jax.studies.sweeps.points import BOUND, Point, compute
 from ttosc_jax.studies.sweeps.store import Record, Store
 from ttosc_jax.studies.sweeps.summary import COSTS, CURVES, SCORES
 from ttosc_jax.support.errors import InputError, check_choice, check_count
 from ttosc_jax.support.files import PathLike, as_path
+from ttosc_jax.support.own import NO_PARTS, OwnParts
 from ttosc_jax.support.progress import Progress, progress_on
 from ttosc_jax.support.runtime import numerics
 
@@ -42,6 +44,9 @@ def sweep(
     out: PathLike | None = None,
     network: Network | None = None,
     model: CostModel | None = None,
+    q_network: Any = None,
+    demand: Any = None,
+    learner: Any = None,
     policies: Mapping[str, Any] | None = None,
     executor: Any = None,
     scheduler: str | None = None,
@@ -53,11 +58,13 @@ def sweep(
     combinations. `seeds` are training seeds, or how many to take from `config.seed` on; with none,
     only the `baselines` run. `"bound"` among those is the lower bound. With `curves`, the rows are
     the episodes of training. Finished points are kept in the folder `out` and never computed twice.
-    `policies` are your own, as in `evaluate_policies`. The other points are computed by a
+    `q_network`, `demand` and `learner` are your own, as in `run_training`, and `policies` as in
+    `evaluate_policies`. What depends on those is not kept. Points are computed by a
     `concurrent.futures` `executor`, or on the Dask cluster whose `scheduler` has that address.
     """
     rivals = {} if curves else _rivals(baselines, policies)
-    labelled = plan(config_or_default(config), grid, seeds, rivals, network, model, checked=curves)
+    config, own = config_or_default(config), OwnParts.of(q_network, demand, learner)
+    labelled = plan(config, grid, seeds, rivals, network, model, own, checked=curves)
     with (
         progress_on(None if quiet else sys.stderr) as progress,
         executor_for(executor, scheduler, progress) as pool,
@@ -73,6 +80,7 @@ def plan(
     baselines: Mapping[str, Any],
     network: Network | None = None,
     model: CostModel | None = None,
+    own: OwnParts = NO_PARTS,
     *,
     checked: bool = False,
 ) -> list[tuple[Record, Point]]:
@@ -90,17 +98,20 @@ def plan(
             "There is nothing to compute: the grid, or both seeds and baselines, are empty."
         )
     labelled: dict[str, tuple[Record, Point]] = {}
-    for changed in _on_one_schedule([config.replace(**variant) for variant in variants]):
-        if seeds and changed.algorithm in baselines:
+    for changed in _on_one_schedule(
+        [config_for(config.replace(**variant), own) for variant in variants]
+    ):
+        name = own.learner.name if own.learner else changed.algorithm
+        if seeds and name in baselines:
             raise InputError(
-                f"{changed.algorithm} is both trained and a baseline, and their rows would share a "
+                f"{name} is both trained and a baseline, and their rows would share a "
                 "name. Sweep the baseline on its own, with seeds=0."
             )
-        world, settings = build_world(changed, network, model), changed.settings()
+        world, settings = build_world(changed, network, model, own=own), changed.settings()
         columns = {name: _cell(settings[name]) for name in swept}
         runs = (dataclasses.replace(world, config=world.config.replace(seed=s)) for s in seeds)
-        points = [Point(each, changed.algorithm, True, checked) for each in runs]
-        for point in points + [Point(world, name, own=own) for name, own in baselines.items()]:
+        points = [Point(each, world.learner_name, True, checked) for each in runs]
+        for point in points + [Point(world, name, own=x) for name, x in baselines.items()]:
             seed = point.world.config.seed if point.learned else None
             label = columns | {"policy": point.policy, "seed": seed}
             labelled[repr(label)] = label, point
@@ -111,10 +122,7 @@ def _on_one_schedule(configs: list[Config]) -> list[Config]:
     """Points must differ only in what is swept. If any needs the long schedule, all take it."""
     if all(schedule_for(config) is SHORT for config in configs):
         return configs
-    return [
-        config.replace(**defaults_in(config, LONG), **defaults_in(config.learner, LONG))
-        for config in configs
-    ]
+    return [on_long_schedule(config) for config in configs]
 
 
 def run(

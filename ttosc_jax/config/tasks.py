@@ -1,0 +1,37 @@
+"""Named tasks. A name's network and demand never change: another problem gets another name."""
+
+from typing import Any
+
+from ttosc_jax.config.whole import Config
+from ttosc_jax.support.errors import check_choice
+
+TASKS: dict[str, dict[str, Any]] = {
+    "paper-v1": {},
+    # Four phases a day, each with its own tastes in each cell, and images that take time.
+    "daily-v1": {
+        "day_frames": 12,
+        "day_phases": 4,
+        "shared": 0,
+        "persistence": 1,
+        "slot_seconds": 6,
+        "pull_mbps": 100,
+        "clock": True,
+        "discount": 0.7,
+    },
+    # A server is down a sixth of the time, for a frame on average.
+    "outages-v1": {"failure_probability": 0.02, "recovery_probability": 0.1},
+    # Users commute, and keep the tastes of their home. Links are slow, so the place matters.
+    "movement-v1": {"mobility": 0.3, "shared": 0, "link_mbps": (20, 60), "clock": True},
+    # Fifty servers have to divide a hundred services.
+    "large-v1": {"num_cells": 50, "num_services": 100, "slots_per_frame": 2},
+}
+# The default scoreboard. On the large task, a learner trains for far longer than on all the others.
+SCORED_TASKS = ("paper-v1", "daily-v1", "outages-v1", "movement-v1")
+ON_THE_BOARD: tuple[str, ...] = ("popularity", "static", "last_frame", "pretrained", "planner")
+ON_THE_BOARD += ("ttosc", "marginal", "ippo", "mappo", "vdn", "qmix")
+
+
+def task_config(name: str) -> Config:
+    """The config of a named task, such as "paper-v1", which is the default, or "daily-v1"."""
+    check_choice("task", name, TASKS)
+    return Config().replace(**TASKS[name])

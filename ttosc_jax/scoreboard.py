@@ -1,0 +1,4 @@
+from ttosc_jax.cli.scoreboard import main
+
+if __name__ == "__main__":
+    raise SystemExit(main())

@@ -1,0 +1,141 @@
+"""Policies by task, with the lower bound and one score over all tasks."""
+
+import sys
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ttosc_jax.config.registry import ALGORITHMS, POLICIES
+from ttosc_jax.config.tasks import ON_THE_BOARD, SCORED_TASKS, task_config
+from ttosc_jax.evaluation.bootstrap import resampled_scores, with_interval
+from ttosc_jax.evaluation.intervals import half_width
+from ttosc_jax.policies.users import check_names
+from ttosc_jax.reports.markup import csv_table, latex_table, markdown_table
+from ttosc_jax.studies.sweeps.executors import executor_for
+from ttosc_jax.studies.sweeps.points import BOUND, Point
+from ttosc_jax.studies.sweeps.store import Record, Store
+from ttosc_jax.studies.sweeps.summary import delays
+from ttosc_jax.studies.sweeps.table import plan, run
+from ttosc_jax.support import files
+from ttosc_jax.support.errors import InputError, check_choice, check_count
+from ttosc_jax.support.own import NO_PARTS, OwnParts
+from ttosc_jax.support.progress import progress_on
+from ttosc_jax.support.runtime import numerics
+
+FORMAT = 1
+ALL = "all"
+SCORE = ("score", "score_low", "score_high")
+MINUS = ("minus", "minus_low", "minus_high")
+
+
+@numerics()
+def score_policies(
+    tasks: Sequence[str] = SCORED_TASKS,
+    names: Sequence[str] = ON_THE_BOARD,
+    *,
+    seeds: int = 5,
+    against: str = "planner",
+    policies: Mapping[str, Any] | None = None,
+    learner: Any = None,
+    q_network: Any = None,
+    out: files.PathLike | None = None,
+    executor: Any = None,
+    scheduler: str | None = None,
+    quiet: bool = False,
+    **settings: Any,
+) -> pd.DataFrame:
+    """A row for each policy on each named task, and one for the task "all".
+
+    `names` are the package's policies and learners, of which the learners train with so many
+    `seeds`. Your own `policies` and `learner` join them, and all learners take a `q_network`.
+    `score` is the interquartile mean of delay over the lower bound, and `minus` the paired
+    difference from the score of `against`. Each has a 95 % bootstrap interval. `settings` change
+    every task's config. `out` keeps finished points, and gets the tables.
+    """
+    check_count("seeds", seeds, most=1000)
+    own = OwnParts.of(q_network, learner=learner)
+    tasks, names = _listed("tasks", tasks), _listed("names", names, may_be_empty=True)
+    for name in {"algorithm", "baselines"} & set(settings):
+        raise InputError(f"The scoreboard has its own list of policies, so {name} does not apply.")
+    for name in names:
+        check_choice("policy", name, (*POLICIES, *ALGORITHMS))
+    yours = [own.learner.name] if own.learner else []
+    users = check_names(policies, (*POLICIES, *ALGORITHMS, BOUND, *yours))
+    check_choice("policy to compare against", against, (*POLICIES, *ALGORITHMS, *users, *yours))
+    names = [*dict.fromkeys([*names, *[against] * (against not in (*users, *yours))])]
+    points = [
+        (label | {"task": task}, point)
+        for task in tasks
+        for label, point in _points(task_config(task).replace(**settings), names, users, own, seeds)
+    ]
+    folder = None if out is None else files.as_path(out)
+    with (
+        progress_on(None if quiet else sys.stderr) as progress,
+        executor_for(executor, scheduler, progress) as pool,
+    ):
+        board = _scored(run(points, Store(folder), progress, executor=pool), tasks, against)
+    if folder:
+        _write(folder, board)
+    return board
+
+
+def _listed(what: str, given: Any, may_be_empty: bool = False) -> list[str]:
+    if isinstance(given, str) or not isinstance(given, Iterable) or not (given or may_be_empty):
+        raise InputError(f"{what} must be a list of names, got {given!r}.")
+    return [*dict.fromkeys(given)]
+
+
+def _points(
+    config: Any, names: list[str], users: dict[str, Any], own: OwnParts, seeds: int
+) -> list[tuple[Record, Point]]:
+    """`pretrained` is the shipped one."""
+    ready = dict.fromkeys([BOUND, *(name for name in names if name in POLICIES)]) | users
+    points = plan(config, None, 0, ready, own=NO_PARTS)
+    for name in names:
+        if name not in POLICIES:
+            points += plan(
+                config.replace(algorithm=name), None, seeds, {}, own=own._replace(learner=None)
+            )
+    return points + (plan(config, None, seeds, {}, own=own) if own.learner else [])
+
+
+def _scored(table: pd.DataFrame, tasks: list[str], against: str) -> pd.DataFrame:
+    runs = {key: delays(rows) for key, rows in table.groupby(["policy", "task"], sort=False)}
+    names, rows = [*dict.fromkeys(table["policy"])], []
+    for task, own in {**{task: [task] for task in tasks}, ALL: tasks}.items():
+        bounds_s = [runs[BOUND, x][0] for x in own]
+        scores = resampled_scores({n: [runs[n, x] for x in own] for n in names}, bounds_s)
+        for name in sorted(names, key=lambda name: np.nan_to_num(scores[name][0], nan=np.inf)):
+            each = runs.get((name, task))
+            row = {"task": task, "policy": name, "seeds": len(runs[name, own[0]])}
+            row |= {} if each is None else {"delay_s": each.mean(), "ci95_s": half_width(each)}
+            row |= zip(SCORE, with_interval(scores[name]), strict=True)
+            row |= zip(MINUS, with_interval(scores[name] - scores[against]), strict=True)
+            rows.append(row | {"against": against})
+    return pd.DataFrame(rows).astype({"ci95_s": float})
+
+
+def shown(board: pd.DataFrame) -> tuple[list[str], list[list[str]]]:
+    """The header and rows for people: each task's mean delay, then the score over all tasks."""
+    tasks, against = [*dict.fromkeys(board["task"])][:-1], board["against"].iloc[0]
+    delay_s = board.set_index(["policy", "task"])["delay_s"]
+    rows = []
+    for _, row in board[board["task"] == ALL].iterrows():
+        name, scored = row["policy"], row["policy"] != BOUND
+        score = "{:.3f} ({:.3f} to {:.3f})".format(*row[[*SCORE]])
+        minus = "{:+.3f} ({:+.3f} to {:+.3f})".format(*row[[*MINUS]])
+        means = [f"{delay_s[name, task]:.3f}" for task in tasks]
+        label = name if scored else "lower bound"
+        rows.append([label, *means, score * scored, minus * (scored and name != against)])
+    return ["Policy", *(f"{task} (s)" for task in tasks), "Score", f"Minus {against}"], rows
+
+
+def _write(folder: Path, board: pd.DataFrame) -> None:
+    numbers = board.astype(object).where(board.notna(), None).assign(format=FORMAT)
+    content = csv_table([*numbers], numbers.to_numpy().tolist())
+    files.write_whole(folder / "scoreboard.csv", content.encode("utf-8-sig"))
+    files.write_whole(folder / "scoreboard.md", markdown_table(*shown(board)) + "\n")
+    files.write_whole(folder / "scoreboard.tex", latex_table(*shown(board)) + "\n")
