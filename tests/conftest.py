@@ -15,6 +15,7 @@ from released import release  # noqa: F401
 from ttosc_jax import load_config
 from ttosc_jax.env.world import build_world
 from ttosc_jax.runs.parts import trainer_of
+from ttosc_jax.support.own import NO_PARTS
 
 ROOT = Path(__file__).parents[1]
 TINY = ROOT / "tests" / "data" / "tiny.toml"
@@ -39,9 +40,9 @@ hypothesis.settings.load_profile("seeded")
 
 
 # The files that take longest start first, so that neither worker is left alone with one at the end.
-LONGEST = """sweeps stored notebooks devices planning charges evaluation cost_models large runs
-    control certificates programs benchmarks surroundings queues dynamics plan forecasting
-    gpu_program"""
+LONGEST = """sweeps baselines stored own_parts notebooks devices planning charges evaluation
+    cost_models large runs control certificates programs benchmarks surroundings queues dynamics
+    plan forecasting clock cycles gpu_program"""
 
 
 def pytest_collection_modifyitems(items):
@@ -113,8 +114,8 @@ def finish(process, status=0):
     return output
 
 
-def trained(config, network=None):
-    trainer = trainer_of(build_world(config, network))
+def trained(config, network=None, own=NO_PARTS):
+    trainer = trainer_of(build_world(config, network, own=own))
     state = trainer.to_devices(trainer.initial_state())
     for episode in range(config.episodes):
         state = trainer.play(state, episode)[0]

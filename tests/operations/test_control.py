@@ -1,4 +1,5 @@
 import contextlib
+import dataclasses
 import json
 
 import numpy as np
@@ -177,3 +178,27 @@ def test_no_request_fails_live_and_no_process_is_left(monkeypatch):
     for drill in run["drills"].values():
         assert drill["failed"] <= drill.get("in_flight", 0) < drill["requests"]
     assert "least connections" in report.live(found)
+
+
+def test_a_controller_finds_a_cycle_as_it_runs_and_then_deploys_ahead(tiny, tmp_path, monkeypatch):
+    bench = Bench(tiny, tmp_path, "kubernetes", "pretrained")
+    # Three frames of t, then three of u.
+    rows = (f"{60 * (SLOT + n)},{x},{'tu'[n // 9 % 2]},9\n" for n in range(-36, 90) for x in SITES)
+    whole = ["time,site,service,count\n", *rows]
+    (tmp_path / "trace").write_text("".join(whole[:1] + whole[19:73]))
+    (tmp_path / "links").write_text("from,to,mbps\na,b,0.001\n")
+    config = bench.options.config.replace(links=tmp_path / "links")
+    bench.options = dataclasses.replace(bench.options, config=config, max_changes=4)
+    monkeypatch.setattr(loop.Controller, "_healthy", lambda self: self.memory.replicas.running)
+    controller, wanted = bench.controller(), ""
+    (tmp_path / "trace").write_text("".join(whole))
+    for slot in range(3, 90, 3):
+        if slot == 54:  # it goes on after a restart
+            controller = bench.controller()
+        controller.tick(SLOT + slot)
+        wanted += SERVICES[controller.memory.replicas.wanted[0].argmax()]
+    due = "".join("tu"[slot // 9 % 2] for slot in range(3, 90, 3))
+    assert wanted[2] != due[2]  # a turn and a half are too few
+    assert wanted[-18:] == due[-18:]
+    assert "Demand repeats every 6 frames, so the plan looks ahead." in bench.said
+    assert not any("starts anew" in line for line in bench.said)

@@ -62,8 +62,7 @@ def follow(cycle: Cycle, frame: Array) -> Cycle:
         frame.sum((0, 2)),
     )
     came, known = per_task(new.shares, new.slots), usual.slots > 0
-    roots = jnp.sqrt(per_task(usual.shares, usual.slots[:, None, None]))
-    errors = ((roots - jnp.sqrt(came)[None]) ** 2).sum((1, 2)) / cycle.period.noise
+    errors = ((_roots(cycle) - jnp.sqrt(came)[None]) ** 2).sum((1, 2)) / cycle.period.noise
     # Until a turn is complete, a frame fits the wrong places better than its own empty one.
     compared = (new.slots > 0) & known[cycle.misfit.argmin()]
     misfit = _bounded(cycle, cycle.misfit + compared * jnp.where(known, errors, errors.max()))
@@ -90,7 +89,14 @@ def foreseen(cycle: Cycle, plain: Forecast, fading: Any = None) -> Forecast:
         later = jax.vmap(lambda step: _later(cycle, odds, step + 1))(steps)
         odds = (later * (fading**steps * (steps < cycle.period.frames))[:, None]).sum(0)
     odds *= _used(cycle) / (odds * _used(cycle)).sum()
-    weights = cycle.period.trust * per_task(odds, usual.slots)
+    # Moving averages cannot follow where the cycle turns sharply, so there it counts for more.
+    roots, (_, trust, noise) = _roots(cycle), cycle.period
+    last = (cycle.misfit.argmin() - 1) % cycle.period.frames
+    turn = (((roots - roots[last][None]) ** 2).sum((1, 2)) - noise).clip(0) * (
+        usual.slots[last] > 0
+    )
+    trust += (trust > 0) * (1 - trust) * turn / (turn + noise)
+    weights = trust * per_task(odds, usual.slots)
     rest = 1 - (weights * usual.slots).sum()
 
     # Each service's load grows with the cells that ask for it.
@@ -112,6 +118,10 @@ def foreseen(cycle: Cycle, plain: Forecast, fading: Any = None) -> Forecast:
         for x, y in zip(moments, plain_moments, strict=True)
     )
     return Forecast(shares / shares.sum(), first, jnp.maximum(second - first**2, LEAST_VARIANCE))
+
+
+def _roots(cycle: Cycle) -> Array:
+    return jnp.sqrt(per_task(cycle.usual.shares, cycle.usual.slots[:, None, None]))
 
 
 def _used(cycle: Cycle) -> Array:

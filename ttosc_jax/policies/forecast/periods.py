@@ -10,9 +10,10 @@ import numpy as np
 
 # The cycle is tried on the frames after its first turn, and needs at least so many of them.
 FEWEST_TRIED = 8
-# It has to remove this share of the error that the moving averages leave, and the mean of that
-# gain has to lie so many standard errors above 0.
+# It has to remove this share of the error that the moving averages leave, and that gain has to be
+# so many standard errors.
 LEAST_GAIN, SURE = 0.1, 4
+LEAST_TRUST = 0.05
 # A multiple of the period fits about as well. The shortest that is this near the best is taken.
 NEARLY = 0.8
 RIVAL_DECAYS = (0, 0.5, 0.8, 1)
@@ -57,23 +58,29 @@ def _lagged_products(series: np.ndarray) -> np.ndarray:
 
 
 def _tried(roots: np.ndarray, busy: np.ndarray, lag: int) -> Period | None:
-    """Forecast each frame from those before it, by the best mix of averages, with and without."""
-    seasonal, seen = _earlier_means(roots, busy, 1, lag)
-    if (tried := busy & seen).sum() < FEWEST_TRIED:
+    """Forecast each frame by the best mix of moving averages: alone, and with the earlier turns."""
+    usual, seen = _earlier_means(roots, busy, 1, lag)
+    tried = busy & seen
+    if tried.sum() < FEWEST_TRIED:
         return None
-    means = [*(_earlier_means(roots, busy, decay, 1)[0] for decay in RIVAL_DECAYS), seasonal]
-    guesses, came = np.stack([x[tried] for x in means], -1), roots[tried]
+    # Where demand also drifts, a cycle tells more of the next change than of the next level.
+    change = (usual - np.roll(usual, 1, 0)) * np.roll(tried, 1)[:, None]
+    rivals = [_earlier_means(roots, busy, decay, 1)[0] for decay in RIVAL_DECAYS]
 
-    def fitted(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        weights = np.linalg.lstsq(columns.reshape(-1, columns.shape[-1]), came.ravel())[0]
-        return weights, ((columns @ weights - came) ** 2).sum(1)
+    def fitted(*guesses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        columns = np.stack([x[tried] for x in guesses], -1).astype(float)
+        weights = np.linalg.lstsq(columns.reshape(-1, len(guesses)), roots[tried].ravel())[0]
+        return weights, ((columns @ weights - roots[tried]) ** 2).sum(1)
 
-    without, (weights, errors) = fitted(guesses[..., :-1])[1], fitted(guesses)
-    gains = without - errors
-    least = max(LEAST_GAIN * without.mean(), SURE * gains.std() / np.sqrt(len(gains)), 1e-6)
-    if gains.mean() <= least or weights[-1] <= 0:
+    without, errors = fitted(*rivals)[1], fitted(*rivals, usual, change)[1]
+    # Two bursts may lie a lag apart by chance, so the best frame is left out. A sharp cycle gains
+    # in few frames, so the noise of the gain is judged by the frames that lose.
+    gains = np.sort(without - errors)[:-1]
+    chance = np.sqrt(2 * (gains.clip(max=0) ** 2).sum())
+    if gains.sum() <= max(LEAST_GAIN * without.sum(), SURE * chance, 1e-6):
         return None
-    return Period(lag, min(float(weights[-1]), 1), float(errors.mean()))
+    trust = np.clip(fitted(*rivals, usual)[0][-1], LEAST_TRUST, 1)
+    return Period(lag, float(trust), float(np.mean((usual - roots)[tried] ** 2) * roots.shape[1]))
 
 
 def _earlier_means(
