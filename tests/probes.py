@@ -8,9 +8,9 @@ from ttosc_jax import Network
 
 DAY, LIGHT, HEAVY = 6, 0, 1
 SEEN, SHARED = np.array([2, 3, 4]), np.array([5, 6])
-# An image takes exactly one frame.
+# An image takes two of a frame's three slots.
 SETTINGS = {"day_frames": DAY, "frames_per_episode": 2 * DAY + 1, "clock": True}
-SETTINGS |= {"slot_seconds": 1, "pull_mbps": 8000 / 3}
+SETTINGS |= {"slot_seconds": 1, "pull_mbps": 4000}
 
 
 def demand(key, frames):
@@ -29,6 +29,6 @@ def network(task_mbit, link_mbps):
 
 
 # Server 0 has to give up LIGHT a frame early, to fetch HEAVY. Server 1 has to look at its cell.
-APART = network([20, 80, 20, 20, 20, 0, 0], 0)
+APART = network([12, 80, 20, 20, 20, 0, 0], 0)
 # Only SHARED gain, and each server has to take one of them.
 LINKED = network([0, 0, 0, 0, 0, 20, 20], 1e4)

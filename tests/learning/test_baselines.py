@@ -14,8 +14,9 @@ from ttosc_jax.support.own import OwnParts
 
 # One object, so that both probes share a compiled step.
 OWN = OwnParts.of(demand=probes.demand)
-PROBE = probes.SETTINGS | {"num_envs": 16, "episodes": 120, "anneal_episodes": 110}
-PROBE |= {"learning_rate": 0.02, "discount": 0.8, "replay_size": 800, "eval_episodes": 24}
+PROBE = probes.SETTINGS | {"num_envs": 32, "episodes": 150, "anneal_episodes": 140}
+PROBE |= {"learning_rate": 0.02, "discount": 0.8, "replay_size": 1600, "eval_episodes": 24}
+PROBE |= {"entropy_bonus": 0.05}
 
 
 @pytest.mark.parametrize("algorithm", ["ippo", "mappo", "vdn", "qmix"])
@@ -29,7 +30,7 @@ def test_it_fetches_ahead_looks_at_its_cell_and_divides_the_work(algorithm, tiny
         return trial.play(algorithm, learner.policy(state)).deployments, trial.demand
 
     held, demand = played(probes.APART)
-    # From frame 1 on. HEAVY is asked for in frames 5 and 11, and takes a frame to arrive.
+    # From frame 1 on. HEAVY is asked for in frames 5 and 11, and takes time to arrive.
     assert held[:, [3, 4, 9, 10], 0, probes.HEAVY].all()
     assert held[:, [0, 1, 2, 6, 7, 8], 0, probes.LIGHT].all()
     asked = demand[:, 1:, 0, 1][..., probes.SEEN] > 0

@@ -52,7 +52,8 @@ class AgentTraining(Algorithm):
     def first_state(self, sizes: Sizes, env: Env, rates: Rates, plan: Any) -> TrainState:
         weights, router = jax.tree.map(np.array, _first_weights(rates.seed, training=self))
         if plan is not None:
-            weights["params"]["output_kernel"][:] = 0
+            for name in weights["params"].keys() & {"output_kernel", "held_kernel", "held_bias"}:
+                weights["params"][name][:] = 0
             weights["params"]["output_bias"][:, 0] = WARM_SCORE * (2 * plan - 1)
         job = _job(sizes, env, rates)
         memory = jax.tree.map(np.asarray, self.learner.memory(job, _nothing_played(job)))

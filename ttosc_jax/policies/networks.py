@@ -44,10 +44,13 @@ class QNetwork(nn.Module):
                 last = nn.relu(self._dense(f"dense_{layer}", last, self.units))
         if clock is not None:
             last = jnp.concatenate([last, waves(clock[..., 0])], -1)
-        if own is not None:
-            held = (own if held is None else held).astype(np.float32)
-            last = jnp.concatenate([last.repeat(held.shape[1] // batch, 1), held], -1)
-        return self._dense("output", last, services)
+        if own is None:
+            return self._dense("output", last, services)
+        held = (own if held is None else held).astype(np.float32)
+        last = last.repeat(held.shape[1] // batch, 1)
+        values = self._dense("output", jnp.concatenate([last, held], -1), services)
+        # What an image in place is worth depends on the time of day.
+        return values if clock is None else values + held * self._dense("held", last, services)
 
     @nn.nowrap
     def _dense(self, name: str, inputs: Array, width: int) -> Array:
