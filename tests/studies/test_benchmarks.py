@@ -10,6 +10,7 @@ from ttosc_jax.env.world import build_world
 from ttosc_jax.policies.forecast.memory import empty_memory, remember
 from ttosc_jax.policies.forecast.model import Forecaster
 from ttosc_jax.studies.benchmarks import (
+    learners,
     mip,
     placement,
     plots,
@@ -27,6 +28,13 @@ def test_the_scheduler_and_daqp_agree(tiny):
     low, high = part["delay_over_daqp"]
     assert -1e-4 < low <= high < 1e-3
     assert "CVXPY" in report.scheduler(part)
+
+
+def test_each_learners_speed_is_reported_beside_ttoscs(tiny, monkeypatch):
+    monkeypatch.setattr(learners, "NAMES", ("ttosc", "marginal"))
+    rows = report.learners(learners.measure(tiny, repeats=1)).splitlines()[2:]
+    assert [row.split()[1] for row in rows] == ["ttosc", "marginal"]
+    assert rows[0].split()[5] == "1.00"
 
 
 def test_cvxpy_solves_the_same_problems(tiny):

@@ -15,7 +15,7 @@ from ttosc_jax.support.errors import InputError, check_choice, check_count, chec
 FORMAT = 1
 QUICK = ("scheduler", "latency", "stages")
 LONG = ("startup", "job", "small", "scaling", "learning", "policies", "live")
-PARTS = (*QUICK, "sizes", "costs", "placement", "gpu", *LONG)
+PARTS = (*QUICK, "sizes", "costs", "learners", "placement", "gpu", *LONG)
 DRAWN = ("scaling", "placement")
 
 

@@ -1,8 +1,7 @@
 """A config made concrete: the environment to train in, and the demand to be judged on."""
 
 import dataclasses
-import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -153,7 +152,7 @@ def build_world(
     if trace is None and config.log.is_given:
         trace = inventory.read_log(config.log, config.scenario, config.files)
         if network is not None:
-            _warn_of_mismatch(network, trace, config.log.label)
+            inventory.warn_of_mismatch(trace, config.log.label)
     named = trace or inventory
     cells = len(named.cells) or config.scenario.num_cells
     services = len(named.services) or config.scenario.num_services
@@ -232,25 +231,6 @@ def _clock(scenario: Scenario, log: SplitLog | None) -> Clock:
     if log and times is None:
         raise InputError("This run does not hold its log's times, which --clock needs.")
     return Clock(np.int32(scenario.day_frames), times)
-
-
-def _warn_of_mismatch(network: Network, trace: Trace, log: str) -> None:
-    for kind, others in (("cells", (0, 2)), ("services", (0, 1))):
-        names = getattr(trace, kind)
-        idle = [x for x, tasks in zip(names, trace.counts.sum(others), strict=True) if not tasks]
-        if getattr(network, kind) is None and len(names) > 1:
-            warnings.warn(
-                f"The network has no names for its {kind}, so they get those of {log} with the "
-                f"busiest first: {_some(names)}. To match by name, give it {kind}=[...].",
-                stacklevel=1,
-            )
-        elif idle:
-            warnings.warn(f"{log} has no request for these {kind}: {_some(idle)}.", stacklevel=1)
-
-
-def _some(names: Sequence[str], most: int = 50) -> str:
-    more = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(map(repr, names[:most])) + more
 
 
 def costed(

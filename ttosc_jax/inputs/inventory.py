@@ -1,6 +1,8 @@
 """What the user's tables say about the network, and what they leave to the config."""
 
 import dataclasses
+import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -31,3 +33,23 @@ class Inventory:
     ) -> Trace:
         known = (self.cells, self.services, self.coordinates)
         return read_trace(log, scenario, files.decimal_mark, *known, whose)
+
+    def warn_of_mismatch(self, trace: Trace, log: str) -> None:
+        """For a user's `Network`, which a log can only fill by name or by traffic."""
+        for kind, others in (("cells", (0, 2)), ("services", (0, 1))):
+            names, tasks = getattr(trace, kind), trace.counts.sum(others)
+            if not getattr(self, kind) and len(names) > 1:
+                warnings.warn(
+                    f"The network has no names for its {kind}, so they get those of {log} with the "
+                    f"busiest first: {_some(names)}. To match by name, give it {kind}=[...].",
+                    stacklevel=1,
+                )
+            elif idle := [name for name, count in zip(names, tasks, strict=True) if not count]:
+                warnings.warn(
+                    f"{log} has no request for these {kind}: {_some(idle)}.", stacklevel=1
+                )
+
+
+def _some(names: Sequence[str], most: int = 50) -> str:
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(map(repr, names[:most])) + more

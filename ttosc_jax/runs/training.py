@@ -1,21 +1,14 @@
-"""The host's side of training: episodes, checkpoints, and the evaluation at the end."""
+"""The host's side of training: starting or resuming a run, and the evaluation at its end."""
 
 import contextlib
-import functools
-import importlib
-import math
 import shlex
-import statistics
 import sys
-import time
-import warnings
 import zlib
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import jax
-import numpy as np
 
 from ttosc_jax.config.schedules import for_devices
 from ttosc_jax.config.whole import Config, config_or_default, settings_of
@@ -24,25 +17,23 @@ from ttosc_jax.learning.state import TrainState
 from ttosc_jax.learning.trainer import Trainer
 from ttosc_jax.model.cost import CostModel
 from ttosc_jax.model.network import Network
-from ttosc_jax.policies.heuristics import Cloud
-from ttosc_jax.policies.interface import Context
 from ttosc_jax.reports.page import write_report
-from ttosc_jax.runs import checkpoints, folder, metrics, own_parts
+from ttosc_jax.runs import folder, metrics, own_parts
 from ttosc_jax.runs.callbacks import Callback, checked_callbacks
+from ttosc_jax.runs.episodes import play_episodes
 from ttosc_jax.runs.evaluation import findings, judge
-from ttosc_jax.runs.hosts import by_writer, gathered, is_writer, stop_requests, together
+from ttosc_jax.runs.hosts import by_writer, gathered, is_writer, together
 from ttosc_jax.runs.memory import check_memory
-from ttosc_jax.runs.parts import config_for, trainer_of, training_world, trial_of, validation_of
+from ttosc_jax.runs.parts import config_for, trainer_of, trial_of
 from ttosc_jax.runs.run import Run, as_run, model_of
 from ttosc_jax.runs.sources import changed_config
 from ttosc_jax.runs.tuning import keep_weights
-from ttosc_jax.solvers.placement.planner import compile_search
 from ttosc_jax.support import files
 from ttosc_jax.support.errors import InputError
 from ttosc_jax.support.own import OwnParts
 from ttosc_jax.support.progress import Progress, progress_on
 from ttosc_jax.support.runtime import numerics
-from ttosc_jax.support.threads import in_threads, meanwhile
+from ttosc_jax.support.threads import in_threads
 
 # The settings that leave a run's past as it is.
 RESUMABLE = (
@@ -50,8 +41,6 @@ RESUMABLE = (
     *(name for name in settings_of("evaluation") if name != "split"),
 )
 PATHS = ("trace", "sites", "services", "links", "outages", "topology")
-# Episodes between two checks on validation demand.
-CHECK_EVERY = 5
 
 
 @numerics()
@@ -103,8 +92,8 @@ def resume_training(
 ) -> Run:
     """Go on from the newest whole checkpoint, with the results of an unbroken run.
 
-    `settings` may change `episodes`, `checkpoint_every` and those of the evaluation. A run stores no
-    code, so it asks again for each part of your own.
+    `settings` may change `episodes`, `checkpoint_every` and those of the evaluation. A run stores
+    no code, so it asks again for each part of your own.
     """
     with together():
         run = Run(run_dir, model=model, q_network=q_network, demand=demand, learner=learner)
@@ -149,7 +138,7 @@ def _work(
         with contextlib.ExitStack() as stack, progress_on(stream) as progress:
             by_writer(lambda: stack.enter_context(folder.locked(path)))
             progress.note(_describe(path, world, trainer))
-            state = _train(path, world, trainer, callbacks, progress)
+            state = play_episodes(path, world, trainer, callbacks, progress)
             by_writer(lambda: _evaluate(path, world, trainer, state, progress))
     except KeyboardInterrupt as stop:
         raise KeyboardInterrupt(f"{str(stop) or 'Stopped.'} Continue with: {resume}") from None
@@ -161,9 +150,9 @@ def _work(
 
 def _describe(path: Path, world: World, trainer: Trainer) -> str:
     config, used, kind = world.config, trainer.mesh.size, jax.devices()[0].device_kind
-    lines = world.summary().splitlines()
+    lines, (_, cells, services) = world.summary().splitlines(), world.env.frame_shape
     lines.append(
-        f"{path}: {world.learner_name} on {len(world.cells)} cells x {len(world.services)} services, "
+        f"{path}: {world.learner_name} on {cells} cells x {services} services, "
         f"{config.num_envs} environment(s) x {config.episodes} episode(s) of {world.env.frames} "
         f"frames, routed by {config.solver.routing}, on {used} {kind} device(s)."
     )
@@ -179,110 +168,6 @@ def _describe(path: Path, world: World, trainer: Trainer) -> str:
             f"--num-envs ({config.num_envs}) and need a --temperature above 0."
         )
     return "\n".join(lines)
-
-
-def _restore(path: Path, config: Config, trainer: Trainer) -> tuple[TrainState, metrics.History]:
-    with together():
-        state, own = trainer.initial_state(), [*trainer.own_envs.values()]
-        arrays = checkpoints.load(path, warnings.warn, set_aside=is_writer(), envs=own)
-        state = checkpoints.fill(state, arrays, path) if arrays else state
-        unknown = np.full(state.episode, np.nan)
-        history = {n: (arrays or {}).get(f"metrics.{n}", unknown).tolist() for n in metrics.COLUMNS}
-        if state.episode > config.episodes:
-            raise InputError(
-                f"{path} has {state.episode} episodes, more than --episodes {config.episodes}."
-            )
-    by_writer(lambda: folder.update_config(path, config))
-    by_writer(lambda: metrics.write(path, history))
-    return trainer.to_devices(state), history
-
-
-def _train(
-    path: Path, world: World, trainer: Trainer, callbacks: list[Callback], progress: Progress
-) -> TrainState:
-    config, validation = world.config, functools.cache(lambda: validation_of(training_world(world)))
-    state, history = _restore(path, config, trainer)
-    first, frames = len(history["episode"]), config.num_envs * world.env.frames
-    if first:
-        progress.note(f"Resuming after episode {first}.")
-    if first < config.episodes:
-        progress.stage("Compiling the training step")
-    durations: list[float] = []
-    # Tracing and much of compiling take only one core.
-    preparations = _preparations(config, trainer.context, validation) if is_writer() else []
-    with stop_requests() as stop_requested:
-        for done in range(first + 1, config.episodes + 1):
-            start = time.perf_counter()
-            with meanwhile(*preparations if done == first + 1 else ()):
-                state, seen = trainer.play(state, done - 1)
-            durations.append(time.perf_counter() - start)
-            if not math.isfinite(seen.loss):
-                raise InputError(f"Training diverged in episode {done}. Lower --learning-rate.")
-            row = seen._asdict() | {
-                "episode": done,
-                "frames": done * frames,
-                "updates": trainer.updates(state),
-                "seconds": sum(history["seconds"][-1:]) + durations[-1],
-                "epsilon": trainer.rates(done - 1).epsilon,
-                "validation_delay_s": math.nan,
-            }
-            with together():
-                if is_writer() and done % CHECK_EVERY == 0 and (trial := validation()):
-                    played = trial.play(world.learner_name, trainer.policy(state))
-                    row["validation_delay_s"] = played.delay_s.mean()
-                for name, column in history.items():
-                    column.append(float(row[name]))
-                if is_writer():
-                    metrics.append(path, history)
-                typical = statistics.median(durations[1:][-9:] or [0])
-                progress.episode(done, config.episodes, row, frames, typical)
-
-            try:
-                by_writer(functools.partial(_call_back, callbacks, history))
-            except BaseException:
-                _save(path, trainer, state, history)
-                raise
-            stop = stop_requested()
-            if stop or done % config.checkpoint_every == 0 or done == config.episodes:
-                _save(path, trainer, state, history)
-                if stop or stop_requested():
-                    raise KeyboardInterrupt(f"Saved after episode {done}.")
-    if capped := sum(history["capped_slots"]):
-        progress.note(f"{capped:,.0f} slot(s) reached the iteration cap. Raise --max-iterations.")
-    return state
-
-
-def _call_back(callbacks: list[Callback], history: metrics.History) -> None:
-    with numerics(users=True):
-        for callback in callbacks:
-            callback(len(history["episode"]), {name: x[-1] for name, x in history.items()})
-
-
-def _preparations(config: Config, context: Context, validation: Any) -> list[Any]:
-    """What the checks, the checkpoints and the results would otherwise begin with."""
-
-    def score_once() -> None:
-        if config.episodes >= CHECK_EVERY and (trial := validation()):
-            trial.play("cloud", Cloud(context))
-
-    search = functools.partial(compile_search, context.system, context.storage)
-    plots = functools.partial(importlib.import_module, "ttosc_jax.reports.plots")
-    return [*[search] * config.evaluation.compare, score_once, checkpoints.load_library, plots]
-
-
-def _save(path: Path, trainer: Trainer, state: TrainState, history: metrics.History) -> None:
-    state, parts = trainer.to_host(state)
-    arrays = checkpoints.named(state)
-    arrays |= {f"metrics.{name}": np.array(column) for name, column in history.items()}
-    staged = None
-    if parts:
-        staged = path / gathered(files.unfinished_name(path).name)[0]
-        by_writer(staged.mkdir)
-        with together():
-            for envs, part in parts.items():
-                checkpoints.save_part(staged, envs, checkpoints.named(part))
-    every = (staged, trainer.all_envs) if staged else None
-    by_writer(lambda: checkpoints.save(path, int(state.episode), arrays, every))
 
 
 def _evaluate(

@@ -29,6 +29,12 @@ def costs(part: dict[str, Any]) -> str:
     return f"{_contest(part['times'])}\n\n{markdown_table(('Delay (s)', *names), rows)}"
 
 
+def learners(part: dict[str, Any]) -> str:
+    speeds = {name: row["frames_per_s"] for name, row in part.items()}
+    rows = [(name, f"{x:,.0f}", f"{x / speeds['ttosc']:.2f}") for name, x in speeds.items()]
+    return markdown_table(("Learner", "Frames a second", "Over ttosc's"), rows)
+
+
 def live(part: dict[str, Any]) -> str:
     runs = part["runs"]
 
