@@ -66,3 +66,13 @@ def test_results_carry_the_names(tiny, network):
 def test_bad_names_are_refused(network, cells, message):
     with pytest.raises(ValueError, match=message):
         dataclasses.replace(network, cells=cells)
+
+
+def test_a_runs_agents_refuse_a_network_in_another_order(tiny, tmp_path):
+    network = dataclasses.replace(tt.make_env(tiny).network, cells=NAMES["cells"])
+    config = tiny.replace(episodes=1, compare=False)
+    run = tt.run_training(config, tmp_path, network=network, quiet=True)
+    assert run.cells == network.cells
+    tt.make_policy(run, network)
+    with pytest.raises(ValueError, match=r"know the cells \['quiet', 'busy'\] in this order"):
+        tt.make_policy(run, dataclasses.replace(network, cells=network.cells[::-1]))

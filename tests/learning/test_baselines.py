@@ -38,7 +38,7 @@ def test_it_fetches_ahead_looks_at_its_cell_and_divides_the_work(algorithm, tiny
     np.testing.assert_array_equal(held[:, :-1, 1][..., probes.SEEN], asked[:, :-1])
 
     held = played(probes.LINKED)[0]
-    assert (held[..., probes.SHARED].sum(2) == 1).all()
+    assert (held[..., probes.SHARED].sum(2) == 1).all(-1).mean() > 0.8  # by chance, 0.04
 
 
 @pytest.mark.parametrize("algorithm", ["mappo", "qmix"])

@@ -1,3 +1,5 @@
+import dataclasses
+
 import jax
 import numpy as np
 import probes
@@ -8,6 +10,7 @@ import ttosc_jax as tt
 from ttosc_jax.env.world import build_world
 from ttosc_jax.inputs.trace import Trace
 from ttosc_jax.policies.forecast.periods import find_period
+from ttosc_jax.support.own import OwnParts
 
 DAILY = {"day_frames": 6, "day_phases": 3, "shared": 0, "persistence": 1}
 
@@ -53,8 +56,23 @@ def test_the_default_demand_has_no_cycle():
 def test_a_gap_in_a_log_keeps_its_length():
     counts = np.arange(1, 13).reshape(12, 1, 1)
     trace = Trace(counts, np.array([0, 6, 12]), ("a",), ("x",), {}, (0.0, 60.0 * 12))
-    for room, firsts in ((9, [1, 4, 0, 0, 7, 10]), (5, [1, 4, 0, 7, 10]), (4, [1, 4, 7, 10])):
+    for room, firsts in ((9, [1, 4, 0, 0, 7, 10]), (5, [4, 0, 0, 7, 10]), (4, [7, 10])):
         assert trace.frames_before([12], 4, room, 3, 60)[0, :, 0, 0, 0].tolist() == firsts
+    # After a long silence, what came before is still better than nothing.
+    trace = dataclasses.replace(trace, starts_s=(0.0, 6e6))
+    assert trace.frames_before([12], 4, 16, 3, 60)[0, :, 0, 0, 0].tolist() == [1, 4, 7, 10]
+
+
+def test_a_users_demand_gives_a_history_of_whole_episodes(tiny):
+    config = tiny.replace(frames_per_episode=21, baselines=["last_frame", "clairvoyant"])
+
+    def phases(key, frames):
+        rates = 0.2 + 9 * jax.nn.one_hot(np.arange(frames) // 5 % 4, 7)
+        return jax.random.poisson(key, rates[:, None, None], (frames, 3, 2, 7))
+
+    assert build_world(config, own=OwnParts.of(demand=phases)).history(200).mean((0, 1))[3] > 1.5
+    found = delays(tt.evaluate_policies(config, demand=phases, quiet=True))
+    assert found["planner"] < 1.05 * found["clairvoyant"] < found["last_frame"]
 
 
 @pytest.fixture(scope="module")

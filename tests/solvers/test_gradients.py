@@ -85,3 +85,5 @@ def test_one_rate_of_a_concrete_network_has_a_gradient_over_a_whole_frame():
     value, gradient = jax.value_and_grad(delay)(jnp.asarray(network.cpu_ghz))
     assert value == pytest.approx(least(network.cpu_ghz), rel=1e-4)
     assert_close(gradient, differences(least, network.cpu_ghz, network.cpu_ghz > 0), "cpu_ghz")
+    with pytest.raises(ValueError, match="first derivatives only"):
+        jax.hessian(delay)(jnp.asarray(network.cpu_ghz))

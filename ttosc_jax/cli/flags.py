@@ -25,7 +25,7 @@ from ttosc_jax.support.errors import InputError, suggest
 PLACEHOLDERS = {int: "N", float: "X", str: "TEXT"}
 # The settings that `--help` shows, where a command has them.
 COMMON = """algorithm num_envs episodes seed num_cells num_services slots_per_frame storage_gb
-    cpu_ghz trace prometheus slot_seconds sites services links topology delay_model baselines
+    cpu_ghz trace prometheus slot_seconds sites services topology delay_model baselines
     split routing"""
 EXAMPLE = Path(__file__).parents[1] / "example"
 EXAMPLE_FILES = {"sites": "sites.csv", "services": "services.csv", "trace": "requests.csv.gz"}

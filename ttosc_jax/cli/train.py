@@ -16,7 +16,8 @@ def main(arguments: Sequence[str] | None) -> None:
     parser.add_inputs()
     parser.add_argument("--out", metavar="DIR", help="A new folder. [runs/ALGORITHM-TIME]")
     parser.add_argument("--resume", metavar="DIR", help="Continue this run, or extend it.")
-    parser.add_argument("--tensorboard", metavar="DIR", help="Also write the metrics there.")
+    about = "Also write the metrics there, for TensorBoard."
+    parser.rare.append(parser.add_argument("--tensorboard", metavar="DIR", help=about))
     parser.add_settings()
     add_hosts(parser)
     parsed = parser.parse(arguments)

@@ -13,6 +13,8 @@ from ttosc_jax.config.inputs import Log
 from ttosc_jax.env.daily import DailyDemand
 from ttosc_jax.env.demand import Demand, LoggedDemand
 from ttosc_jax.env.episode import Conditions, Env
+from ttosc_jax.env.movement import MovingDemand
+from ttosc_jax.env.own_demand import OwnDemand
 from ttosc_jax.inputs.trace import Trace
 from ttosc_jax.support.errors import InputError
 from ttosc_jax.support.programs import Program
@@ -177,7 +179,11 @@ def drawn_past(env: Env, seed: int) -> np.ndarray:
     if isinstance(env.demand, DailyDemand):  # one run of whole days, since a cycle has to go on
         frames = min(most, PAST_FRAMES, episodes * env.demand.day_frames)
         return drawn(env, seed, "history", 1, frames)[0]
-    frames = min(frames, max(1, most // episodes))
+    if _has_a_course(env):  # a part of each would repeat with a length that it does not have
+        frames = min(env.frames, most)
+        episodes = min(episodes, max(1, min(most, PAST_FRAMES) // frames))
+    else:
+        frames = min(frames, max(1, most // episodes))
     return drawn(env, seed, "history", min(episodes, most), frames).reshape(-1, *env.frame_shape)
 
 
@@ -192,10 +198,20 @@ def pasts_of_day(env: Env, seed: int, past: np.ndarray, time_of_day: np.ndarray)
 
 
 def drawn_slots(env: Env, seed: int, count: int) -> np.ndarray:
-    """[count, M, J] each from an episode of its own, or on a large network several from each."""
+    """At most [count, M, J], from as many episodes as the network's size allows."""
+    if _has_a_course(env):
+        episodes = int(np.clip(PAST_ENTRIES // (env.frames * np.prod(env.frame_shape)), 1, 64))
+        slots = drawn(env, seed, "history", episodes, env.frames, slice(1 + count // episodes))
+        slots = slots.reshape(-1, *env.frame_shape[1:])
+        return slots[np.random.RandomState(0).permutation(len(slots))[:count]]
     each = min(env.demand.slots, -(-count * int(np.prod(env.frame_shape)) // PAST_ENTRIES))
     slots = drawn(env, seed, "history", -(-count // each), 1, slice(each))
     return slots.reshape(-1, *env.frame_shape[1:])[:count]
+
+
+def _has_a_course(env: Env) -> bool:
+    """Whether an episode's first frames may be unlike its later ones."""
+    return isinstance(env.demand, OwnDemand | MovingDemand)
 
 
 def evenly(items: np.ndarray, count: int) -> np.ndarray:

@@ -50,7 +50,8 @@ class Trace:
         """[E, F, K, M, J] so many `frames` of so many `slots`, before each of the slots `ends`.
 
         Empty frames stand for the time before the log, and for its gaps, so that a cycle keeps its
-        length. Gaps that would make F larger than `room` stay closed.
+        length. F is at most `room`, so the oldest frames may drop out. If few would be left, the
+        gaps stay closed.
         """
         index = np.asarray(ends)[:, None] + np.arange(-frames * slots, 0)
         counts = self.counts[index.clip(0)].astype(np.float32) * (index >= 0)[..., None, None]
@@ -60,9 +61,13 @@ class Trace:
         # By how many frames each slot is later than it would be without gaps.
         lag = (self.times_s(slot_seconds) / slot_seconds - np.arange(len(self.counts))) / slots
         gaps = lag.take(ends, mode="clip")[:, None] - lag[index[:, slots // 2 :: slots].clip(0)]
-        gaps = gaps.round().clip(0, room - frames).astype(int)
-        spread = np.zeros((len(ends), frames + gaps.max(), *counts.shape[2:]), np.float32)
-        spread[np.arange(len(ends))[:, None], np.arange(-frames, 0) - gaps] = counts
+        places = np.arange(-frames, 0) - gaps.round().astype(int)
+        too_few = 4 * (places >= -room).sum(1) < min(4 * frames, room)
+        places[too_few] = np.arange(-frames, 0)
+        episode, frame = np.nonzero(places >= -room)
+        length = -places[episode, frame].min()
+        spread = np.zeros((len(ends), length, *counts.shape[2:]), np.float32)
+        spread[episode, places[episode, frame]] = counts[episode, frame]
         return spread
 
     def summary(self) -> str:

@@ -33,6 +33,7 @@ from ttosc_jax.runs.sources import open_source
 from ttosc_jax.support import files
 from ttosc_jax.support.budget import Budget, ended_by_ctrl_c, out_of_time, within
 from ttosc_jax.support.errors import InputError, check_choice, check_number
+from ttosc_jax.support.own import OwnParts
 from ttosc_jax.support.progress import Progress, progress_on
 from ttosc_jax.support.runtime import numerics
 from ttosc_jax.support.threads import meanwhile
@@ -55,6 +56,9 @@ def make_plan(
     today: Any = None,
     policy: Any = None,
     model: CostModel | None = None,
+    q_network: Any = None,
+    demand: Any = None,
+    learner: Any = None,
     time_limit: float | None = None,
     trade_off: str | bool | None = None,
     quiet: bool = False,
@@ -67,6 +71,7 @@ def make_plan(
     After `time_limit` seconds, or at Ctrl-C, the searches end, and the best plan so far is tested
     and returned. `trade_off`, "cost" or "energy", adds a plan for each of a few weights on that.
     `settings` change the config by name. A plan routes by "auto", unless either names a `routing`.
+    `q_network`, `demand` and `learner` are as in `evaluate_policies`.
     """
     if time_limit is not None:
         check_number("time_limit", time_limit)
@@ -76,7 +81,8 @@ def make_plan(
         raise InputError("source must be a Config or one run, got a list.")
     with progress_on(None if quiet else sys.stderr) as progress, contextlib.ExitStack() as stack:
         progress.stage("Reading")
-        world, runs = open_source(source, None, model, operating_defaults(source) | settings)
+        own = OwnParts.of(q_network, demand, learner)
+        world, runs = open_source(source, None, model, operating_defaults(source) | settings, own)
         _check_size(world)
         check_evaluation_memory(world, [policy, *(run.config.algorithm for run in runs)])
         frames = world.config.evaluation.eval_frames or FEWEST_FRAMES

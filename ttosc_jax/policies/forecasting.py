@@ -82,7 +82,7 @@ class Pretrained(Policy):
             return *now, np.ones(len(now[0]), np.float32)
         wait = WAITS * self._context.frames_a_download
         frames, weights = self._slots(memory, np.float32(wait / (1 + wait)))
-        ahead: Any = (wait * (memory.cycle.period.trust > 0)).astype(np.float32)
+        ahead: Any = np.float32(wait) * (memory.cycle.period.trust > 0)
         xp, scale = jnp if is_traced(frames) else np, (1 / (1 + ahead))[:, None, None]
         both = (now[1] * scale, weights * (1 - scale))
         return xp.concatenate([now[0], frames], 1), xp.concatenate(both, 1), 1 + ahead

@@ -44,7 +44,7 @@ def check(path: Path, given: OwnParts, *parts: str) -> None:
         names = " and ".join(f"the {part} {stored[part]['name']}" for part in missing)
         raise InputError(
             f"{path} trained with {names}. A run stores no code: in Python, pass "
-            f"{', '.join(f'{part}=' for part in missing)} again, here or to ttosc_jax.Run."
+            f"{', '.join(f'{part}=' for part in missing)} again."
         )
     for part in parts:
         if not (own := getattr(given, part)):

@@ -10,7 +10,7 @@ from ttosc_jax.config.whole import Config, settings_of
 from ttosc_jax.env.world import costed
 from ttosc_jax.model.arrays import shaped
 from ttosc_jax.model.cost import CostModel
-from ttosc_jax.model.network import Network
+from ttosc_jax.model.network import NAMES, Network
 from ttosc_jax.policies.interface import Policy, named_policy
 from ttosc_jax.runs.parts import algorithm_of, array_context
 from ttosc_jax.runs.run import RunLike, agents_of, as_run, model_of
@@ -39,6 +39,7 @@ def make_policy(
     *,
     model: CostModel | None = None,
     q_network: Any = None,
+    demand: Any = None,
     learner: Any = None,
     **settings: Any,
 ) -> Policy:
@@ -57,21 +58,29 @@ def make_policy(
         settings["slots_per_frame"] = history.shape[1]
 
     if isinstance(name, str) and name in POLICIES:
-        if q_network is not None or learner is not None:
-            raise InputError(f"q_network and learner are for a run folder, not for {name!r}.")
+        if any(OwnParts.of(q_network, demand, learner)):
+            raise InputError(f"q_network, demand and learner are for a run, not for {name!r}.")
         config = Config().replace(**settings)
         context = array_context(config, costed(config, network, model)[0], history)
         return named_policy(name, context).ready()
     if isinstance(name, str) and not os.path.lexists(as_path(name)):
         hint = "Train it first." if name in ALGORITHMS else suggest(name, POLICIES)
         raise InputError(f"{name!r} is no ready policy and no run folder. {hint}")
-    run = as_run(name, model, OwnParts.of(q_network, learner=learner))
+    run = as_run(name, model, OwnParts.of(q_network, demand, learner))
     alike = (len(run.cells), len(run.services)) == (network.num_cells, network.num_services)
     if not alike and not algorithm_of(run.config).general:
         raise InputError(
             f"The agents of {run.path} know {len(run.cells)} cells and {len(run.services)} "
             f"services, but the network has {network.num_cells} and {network.num_services}."
         )
+    for kind in NAMES if not algorithm_of(run.config).general else ():
+        theirs, ours = getattr(run, kind), getattr(network, kind)
+        # Where nothing named a run's, they are only numbered.
+        if ours and theirs not in (ours, tuple(map(str, range(len(ours))))):
+            raise InputError(
+                f"The agents of {run.path} know the {kind} {list(theirs)} in this order, but the "
+                f"network has {list(ours)}."
+            )
     config = run.config.replace(**settings)
     system = costed(config, network, model_of(run), run._inventory if alike else None)[0]
     return agents_of(run, array_context(config, system, history)).ready()

@@ -1,7 +1,6 @@
 """A run folder, opened for reading."""
 
 import copy
-import dataclasses
 import warnings
 from typing import Any
 
@@ -12,7 +11,6 @@ from ttosc_jax.env.world import costed
 from ttosc_jax.evaluation import comparison
 from ttosc_jax.model.checked import checked
 from ttosc_jax.model.cost import CostModel
-from ttosc_jax.model.network import NAMES
 from ttosc_jax.policies.forecast import weights
 from ttosc_jax.policies.interface import Context, Policy
 from ttosc_jax.runs import checkpoints, folder, metrics, own_parts
@@ -41,13 +39,8 @@ class Run:
         self.path, self._model = files.as_path(path), model
         self._own = OwnParts.of(q_network, demand, learner)
         self.config = folder.read_config(self.path)
-        self._network, self._inventory = folder.read_network(self.path)
+        self.network, self._inventory = folder.read_network(self.path)
         self.cells, self.services = self._inventory.cells, self._inventory.services
-        # Where nothing named them, they are only numbered.
-        names = {kind: getattr(self, kind) for kind in NAMES}
-        named = {kind: x for kind, x in names.items() if x != tuple(map(str, range(len(x))))}
-        with files.reading(self.path / "network.json"):
-            self.network = dataclasses.replace(self._network, **named)
 
     def __repr__(self) -> str:
         return f"Run({str(self.path)!r})"
@@ -66,7 +59,7 @@ class Run:
 
     def policy(self) -> Any:
         """The agents of the newest whole checkpoint; for `pretrained`, the weights it kept."""
-        system = costed(self.config, self._network, model_of(self), self._inventory)[0]
+        system = costed(self.config, self.network, model_of(self), self._inventory)[0]
         return agents_of(self, array_context(self.config, system)).ready()
 
 

@@ -125,7 +125,7 @@ def _world_of(runs: list[Run], settings: dict[str, Any]) -> World:
     own = OwnParts(demand=None if trace and named else first._own.demand)
     for name in set(changed) & set(DEMAND) - {"day_frames"} if own.demand else ():
         raise InputError(f"{name} shapes synthetic demand, but this demand is your own.")
-    world = build_world(config, first._network, model_of(first), trace, inventory, seen, own)
+    world = build_world(config, first.network, model_of(first), trace, inventory, seen, own)
     if world.log and world.log.scored[0] < seen < world.log.scored[1]:
         warnings.warn(
             f"The agents trained on {seen - world.log.scored[0]:,} slot(s) of the "

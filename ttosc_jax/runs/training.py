@@ -96,13 +96,13 @@ def resume_training(
     no code, so it asks again for each part of your own.
     """
     with together():
-        run = Run(run_dir, model=model, q_network=q_network, demand=demand, learner=learner)
+        run = as_run(run_dir, model, OwnParts.of(q_network, demand, learner))
         callbacks = checked_callbacks(callbacks)
         own_parts.check(run.path, run._own, *OwnParts._fields)
         config = changed_config(run, settings, RESUMABLE, "On resuming")[0]
         trace = folder.read_log(run.path, config)
         model = model_of(run, to_train=True)
-        world = build_world(config, run._network, model, trace, run._inventory, own=run._own)
+        world = build_world(config, run.network, model, trace, run._inventory, own=run._own)
         own_parts.check_same_demand(run.path, world.env.demand)
         trainer = _trainer(world)
     _check_alike(world)

@@ -58,12 +58,14 @@ def started(options: Options, target: Target, out: Path, say: Callable[[str], No
             say((trace := inventory.read_log(*sections)).summary())
             inventory = demand.named(inventory, trace.cells, trace.services)
             history, end = demand.frames_of(trace, slots, config.log.slot_seconds)
+            if len(history) * slots < len(trace.counts) - slots:
+                say(f"Only the latest {len(history):,} frames are kept. A cycle has to fit twice.")
         except InputError as error:
             if not (inventory.cells and inventory.services):
                 raise
             say(f"Starting without a history: {error}")
     offline = config.replace(trace=None, prometheus=None, query=None, outages=None, day_phases=1)
-    known, model = (run._network, model_of(run)) if run else (None, None)
+    known, model = (run.network, model_of(run)) if run else (None, None)
     world = build_world(offline, known, model, None, inventory)
     say(world.summary())
 

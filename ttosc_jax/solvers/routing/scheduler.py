@@ -108,10 +108,20 @@ def _differentiable(system: System, deployment: Array, demand: Array, shares: An
     return route(system, deployment, demand, shares)
 
 
+@jax.custom_jvp
+def _constant(system: System, deployment: Array, demand: Array, shares: Any) -> Schedule:
+    return route(system, deployment, demand, shares)
+
+
+@_constant.defjvp
+def _refuse(given: Any, changes: Any) -> Any:
+    raise InputError("The delay has first derivatives only. Higher ones would need the routing's.")
+
+
 @_differentiable.defjvp
 def _with_derivative(given: Any, changes: Any) -> tuple[Schedule, Schedule]:
     system, deployment, demand, shares = given
-    result = route(gradients.tightened(system), deployment, demand, shares)
+    result = _constant(gradients.tightened(system), deployment, demand, shares)
     enough = result.gap <= system.solver.tolerance * (result.delay - result.gap)
 
     def delay(network: Network, demand: Array, shares: Any) -> Array:

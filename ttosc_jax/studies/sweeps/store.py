@@ -13,6 +13,7 @@ from ttosc_jax.config.whole import SECTION_OF, Config, settings_of
 from ttosc_jax.env.world import World
 from ttosc_jax.model.checked import PAPER
 from ttosc_jax.model.network import fields_of
+from ttosc_jax.policies.forecast.periods import find_period
 from ttosc_jax.policies.forecast.weights import shipped
 from ttosc_jax.runs.parts import algorithm_of
 from ttosc_jax.support import files
@@ -36,6 +37,16 @@ LATER |= {"ppo_clip": 0.8, "gae_lambda": 0.3, "entropy_bonus": 0.005}
 # The names under which points are stored. The search on the last frame was once the planner.
 STORED_AS = {"last_frame": "planner", "planner": "planner on a forecast"}
 
+FROM_HISTORY = (
+    "static",
+    "last_frame",
+    "clairvoyant",
+    "gibbs",
+    "planner",
+    "pretrained",
+    "lru",
+    "lfu",
+)
 # Marks a point with a user's own parts. Their code is in no digest, so it is never stored.
 OWN = "own parts"
 
@@ -66,6 +77,11 @@ def identity(world: World, policy: str, *, learned: bool) -> Record:
         arrays.append(world.inventory.coordinates)
     if world.env.checked != PAPER:
         settings["model"] = [world.env.checked.description, world.env.checked.program]
+    # Points from before policies looked for cycles, or saw all of a mover's day, are others.
+    if policy in ("planner", "pretrained") and world.log and (found := find_period(world.past())):
+        settings["cycle"] = found.frames
+    if config.scenario.mobility and policy in FROM_HISTORY:
+        settings["history"] = "whole episodes"
     parts = world.own if learned else [world.own.demand]
     if names := [own.name for own in parts if own]:
         settings[OWN] = names
