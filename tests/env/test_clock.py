@@ -38,7 +38,9 @@ def test_the_papers_task_is_the_default():
 
 
 def test_each_phase_has_its_own_order_on_every_day_and_episodes_start_at_any_time():
-    world = build_world(tt.task_config("daily-v1").replace(users=(100, 100), eval_episodes=64, eval_frames=256))
+    world = build_world(
+        tt.task_config("daily-v1").replace(users=(100, 100), eval_episodes=64, eval_frames=256)
+    )
     episodes = world.episodes()
     frame, top = np.round(12 * episodes.time_of_day).astype(int), episodes.demand.sum(2).argmax(-1)
     assert set(frame[:, 0]) == set(range(12))

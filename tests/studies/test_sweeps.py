@@ -11,6 +11,14 @@ from scipy import stats
 from ttosc_jax import budget_config, evaluate_policies, plot_sweep, summarise_sweep, sweep
 from ttosc_jax.evaluation.intervals import half_width
 from ttosc_jax.studies.reproduction.claims import claims_of
+from ttosc_jax.studies.reproduction.verdicts import (
+    FAILS,
+    HOLDS,
+    NO_DIFFERENCE,
+    UNDECIDED,
+    shown,
+    trend,
+)
 from ttosc_jax.studies.sweeps import points
 
 
@@ -23,6 +31,18 @@ def test_runs_under_vmap_equal_runs_on_their_own(tiny):
         assert last["training_delay_s"][rate] == pytest.approx(alone.delay_s, rel=2e-3)
     assert last["training_delay_s"].nunique() == 2
     assert len(plot_sweep(table, "episode").axes[0].lines) == 2
+
+
+def test_runs_on_several_networks_share_a_program_and_equal_runs_on_their_own(tiny, monkeypatch):
+    grid = [{"scenario_seed": 1}, {"storage_gb": 0.4, "zipf_exponent": 0.5}, {"cpu_ghz": 20}]
+    batches, train = [], points._train
+    monkeypatch.setattr(points, "_train", lambda batch: batches.append(batch) or train(batch))
+    monkeypatch.setattr(points, "MOST_TOGETHER", 2)
+    table = sweep(tiny, grid, seeds=1, curves=True, quiet=True)
+    assert [(len(batch.points), *batch[1:]) for batch in batches] == [(2, 2, 9), (1, 2, 9)]
+    for own, delay_s in zip(grid, table[table["episode"] == 6]["training_delay_s"], strict=True):
+        trainer, state = trained(tiny.replace(**own, episodes=5))
+        assert delay_s == pytest.approx(trainer.play(state, 5)[1].delay_s, rel=2e-3)
 
 
 def test_points_are_kept_but_never_stale_or_damaged(tiny, tmp_path, monkeypatch):
@@ -71,7 +91,7 @@ def test_intervals_are_students_and_cover_two_sources_of_error():
     assert 0.93 < np.mean([abs(table.mean()) < half_width(table) for table in tables]) < 0.98
 
 
-def hardware_table(delay_s, noise, bound_s=lambda gb, ghz: 1 / min(gb, 3) + 5 / ghz):
+def hardware_table(delay_s, noise, bound_s=lambda gb, ghz: 3 / min(gb, 3) + 50 / ghz):
     """The networks differ far more than the settings, so only paired differences can tell."""
     # The errors cancel over seeds and over networks, so that chance gives no verdict.
     errors = np.random.default_rng(0).normal(0, noise, (6, 51, 4, 3))
@@ -84,6 +104,7 @@ def hardware_table(delay_s, noise, bound_s=lambda gb, ghz: 1 / min(gb, 3) + 5 / 
         for policy, seed, mean in [
             *(("ttosc", *run) for run in enumerate(delay_s(gb, ghz) + errors[gb, ghz, network])),
             ("bound", None, bound_s(gb, ghz)),
+            ("planner", None, 1.05 * bound_s(gb, ghz)),
         ]
     ]
     table = pd.DataFrame(
@@ -95,11 +116,12 @@ def hardware_table(delay_s, noise, bound_s=lambda gb, ghz: 1 / min(gb, 3) + 5 / 
 @pytest.mark.parametrize(
     ("delay_s", "noise", "verdicts"),
     [
-        (lambda gb, ghz: 3 / min(gb, 3) + 50 / ghz, 1e-3, ["holds", "holds", "holds"]),
-        (lambda gb, ghz: 3 / gb + ghz / 50, 1e-3, ["fails", "holds", "fails"]),
-        (lambda gb, ghz: 3 - gb / 2 + 2 * (gb == 2) - ghz / 50, 1e-3, ["holds", "fails", "fails"]),
-        (lambda gb, ghz: 3 + abs(gb - 3) - ghz / 50, 1e-3, ["holds", "holds", "fails"]),
-        (lambda gb, ghz: 20, 3, ["cannot be told"] * 3),
+        (lambda gb, ghz: 3 / min(gb, 3) + 50 / ghz, 1e-3, [HOLDS, HOLDS, HOLDS]),
+        (lambda gb, ghz: 9 / gb + ghz / 50, 1e-3, [FAILS, HOLDS, FAILS]),
+        (lambda gb, ghz: 3 - gb / 2 + 2 * (gb == 2) - ghz / 50, 1e-3, [HOLDS, FAILS, FAILS]),
+        (lambda gb, ghz: 3 + abs(gb - 3) - ghz / 50, 1e-3, [HOLDS, HOLDS, HOLDS]),
+        (lambda gb, ghz: 3 - gb / 1000 - ghz / 1e4, 1e-3, [NO_DIFFERENCE, NO_DIFFERENCE, HOLDS]),
+        (lambda gb, ghz: 20, 3, [UNDECIDED] * 3),
     ],
 )
 def test_verdicts_follow_the_measurements(delay_s, noise, verdicts):
@@ -107,9 +129,15 @@ def test_verdicts_follow_the_measurements(delay_s, noise, verdicts):
     for networks in (table, table[table["network"] == 0]):
         claims = claims_of("6b", networks)
         assert [claim.verdict for claim in claims] == verdicts
-        assert all(claim.bound.startswith("holds") for claim in claims)
+        assert all(x.startswith(HOLDS) for claim in claims for x in (claim.bound, claim.planner))
     summary = summarise_sweep(table[table["policy"] == "ttosc"])
     assert summary[["networks", "seeds"]].to_numpy().tolist() == [[4, 3]] * 10
+
+
+def test_an_effect_is_the_paired_change_in_per_cent_with_students_interval():
+    before, after = np.array([1.0, 2, 4, 8]), np.array([1.1, 2.1, 4.6, 8.8])
+    low, high = stats.ttest_1samp(100 * (after / before - 1), 0).confidence_interval()
+    assert shown(trend([before, after], 1, before)) == ("+10.0 %", f"{low:+.1f} to {high:+.1f}")
 
 
 def test_a_claim_that_the_bound_fails_too_says_so():
@@ -117,7 +145,7 @@ def test_a_claim_that_the_bound_fails_too_says_so():
         return 3 + gb - ghz / 50
 
     claims = claims_of("6b", hardware_table(rising, 1e-3, rising))
-    assert [claim.bound.split(".")[0] for claim in claims] == ["holds", "fails", "fails"]
+    assert [claim.bound.split(":")[0] for claim in claims] == [HOLDS, FAILS, HOLDS]
 
 
 def test_the_smoke_command_of_the_docs_draws_every_figure(tmp_path):
@@ -128,10 +156,10 @@ def test_the_smoke_command_of_the_docs_draws_every_figure(tmp_path):
         assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
         assert (tmp_path / f"{name}.pdf").read_bytes().startswith(b"%PDF")
         assert set(pd.read_csv(tmp_path / f"{name}.csv")["budget"]) == {"smoke"}
-    assert not re.search(r"\| (holds|fails)", (tmp_path / "claims.md").read_text())
+    assert not re.search(r"\| (holds|does not|no diff)", (tmp_path / "claims.md").read_text())
     delay_s = pd.read_csv(tmp_path / "5a.csv").set_index(["policy", "num_cells"])["delay_s"]
     delay_s = delay_s.sort_index()
-    assert len(delay_s) == 14
+    assert len(delay_s) == 12
     assert (delay_s.drop("bound").groupby("num_cells").min() > delay_s["bound"]).all()
     config = budget_config("smoke").replace(num_cells=3)
     each = sweep(config, {"scenario_seed": [0, 1]}, seeds=0)["delay_s"]

@@ -4,9 +4,8 @@ import dataclasses
 import sys
 from collections.abc import Sequence
 
-import ttosc_jax
 from ttosc_jax.cli.exits import command
-from ttosc_jax.cli.flags import Parser, given_settings, start_jax
+from ttosc_jax.cli.flags import Parser, config_from, given_settings, start_jax
 from ttosc_jax.studies.reproduction.budgets import BUDGETS, FIGURES, find_budget
 from ttosc_jax.support import files
 from ttosc_jax.support.errors import InputError, check_choice, check_count
@@ -24,6 +23,8 @@ def main(arguments: Sequence[str] | None) -> None:
     add("--networks", type=int, metavar="N", help="Networks to average over. [by the budget]")
     add("--seeds", type=int, metavar="N", help="Training seeds on each network. [by the budget]")
     add("--scheduler", metavar="ADDRESS", help="Compute the points on this Dask cluster.")
+    add("--config", metavar="FILE", help="A TOML file with the scenario. [the default one]")
+    parser.add_task()
     parser.add_settings(("", "scenario", "learner", "solver", "evaluation"))
     parsed = parser.parse(arguments)
     budget, settings = find_budget(parsed.budget), given_settings(parsed)
@@ -33,7 +34,10 @@ def main(arguments: Sequence[str] | None) -> None:
             budget = dataclasses.replace(budget, **{name: count})
     for name in {"algorithm", "baselines"} & set(settings):
         raise InputError(f"Each figure has its own policies, so --{name} does not apply.")
-    ttosc_jax.Config().replace(**{**budget.settings, **settings})
+    scenario = config_from(parsed)
+    scenario.replace(**{**budget.settings, **settings})
+    if scenario.log.is_given or scenario.files.name_a_network:
+        raise InputError("The figures vary a drawn scenario, so the config may name no files.")
     names = _figures(parsed.figures)
     out = files.as_path(parsed.out or f"runs/reproduce-{budget.name}")
     if not (out / "points").is_dir():
@@ -51,7 +55,7 @@ def main(arguments: Sequence[str] | None) -> None:
             progress_on(sys.stdout) as progress,
             executor_for(None, parsed.scheduler, progress) as executor,
         ):
-            reproduce(budget, names, settings, out, progress, executor)
+            reproduce(budget, names, settings, out, progress, executor, scenario)
     except KeyboardInterrupt:
         raise KeyboardInterrupt(
             f"Stopped. {out} keeps the finished points: run it again."

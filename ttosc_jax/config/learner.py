@@ -71,3 +71,5 @@ class LearnerSettings(Section):
     """From 0, where an advantage trusts the critic, to 1, where it trusts rewards (ippo, mappo)."""
     entropy_bonus: float = setting(0.005, most=1e6)
     """The first weight of the entropy in the loss; it falls to 0 (ippo, mappo)."""
+    set_aside: float | None = setting(None, most=1)
+    """The share of an exploring agent's scores that noise alone decides. [0; for ddpg 0.05]"""

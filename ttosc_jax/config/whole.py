@@ -89,6 +89,13 @@ def config_or_default(config: Config | None) -> Config:
     return config or Config()
 
 
+def learner_settings(config: Config) -> LearnerSettings:
+    """With the algorithm's own value where the config leaves one open."""
+    if config.learner.set_aside is not None:
+        return config.learner
+    return dataclasses.replace(config.learner, set_aside=0.05 * (config.algorithm == "ddpg"))
+
+
 def operating_defaults(source: Any) -> dict[str, Any]:
     """`plan` and `control` route by "auto", unless `source` is a config that names a method."""
     chosen = isinstance(source, Config) and not isinstance(source.solver.routing, Unset)

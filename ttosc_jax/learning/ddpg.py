@@ -30,8 +30,6 @@ SERVICES_PER_SLOT = 4
 ACTOR_PACE = 0.25
 # The share by which the target networks move toward the online ones in an update.
 TARGET_PACE = 0.01
-# Under an untrained router a good service can look harmful. Less noise may never try it again.
-MORE_NOISE = 2.5
 
 
 class Weights(NamedTuple):
@@ -55,7 +53,8 @@ class Transitions(NamedTuple):
 
 
 class DDPG(TTOSC):
-    _noise = MORE_NOISE
+    # Under an untrained router a good service can look very harmful, and has to be tried again.
+    _noise = 2.5
 
     def learn(self, job: Job, state: TrainState, played: Played) -> tuple[TrainState, Array]:
         (state, loss), env = super().learn(job, state, played), job.env

@@ -1,5 +1,6 @@
-"""Several runs on one world as one program: the training step under `vmap`."""
+"""Several runs as one program: the training step under `vmap`."""
 
+import dataclasses
 import functools
 from collections.abc import Sequence
 from typing import Any
@@ -8,9 +9,11 @@ import jax
 import numpy as np
 from jax.sharding import PartitionSpec
 
+from ttosc_jax.env.episode import Env
 from ttosc_jax.learning.state import Metrics, Rates, TrainState
-from ttosc_jax.learning.trainer import STATE_SPEC, Trainer, step_options
+from ttosc_jax.learning.trainer import COPIED, STATE_SPEC, Trainer, step_options
 from ttosc_jax.policies.interface import Policy
+from ttosc_jax.solvers.placement.storage import Knapsack
 
 # Settings in which the runs may differ. Counts of steps may not: they would mask every loop.
 FREE = (
@@ -26,9 +29,16 @@ FREE = (
     "scale_rewards",
     "router_learning_rate",
     "router_noise",
+    "set_aside",
     "ppo_clip",
     "gae_lambda",
     "entropy_bonus",
+)
+# And these too, where runs may each have their own network and demand.
+OF_THE_WORLD = (
+    *("scenario_seed", "service_gb", "task_mbit", "task_gcycles", "storage_gb", "cpu_ghz"),
+    *("cloud_mbps", "link_mbps", "cloud_ghz"),
+    *("zipf_exponent", "shared", "persistence", "drift_correlation"),
 )
 RATE_AXES: Any = Rates(*[0] * len(Rates._fields))._replace(
     updates_per_frame=None, router_updates=None
@@ -37,11 +47,19 @@ STATE_AXES: Any = TrainState(0, 0, None, 0, 0)
 
 
 class Lockstep:
-    """The trainers must have equal `sizes`, and configs that differ only in `FREE`."""
+    """The trainers must have equal `sizes`, and configs that differ only in `FREE`.
 
-    def __init__(self, trainers: Sequence[Trainer]) -> None:
+    Given the `width` of a knapsack's table that has room for all, they may also differ in
+    `OF_THE_WORLD`. All batches with that width then share a program, whatever their storage.
+    """
+
+    def __init__(self, trainers: Sequence[Trainer], width: int | None = None) -> None:
         self.trainers, first = trainers, trainers[0]
-        self._step = _mapped(first.step, first.many_cells)
+        self._step = _mapped(first.step, first.many_cells, width is not None)
+        self._env, self._own = first.constants[0], first.constants[1]
+        if width is not None:
+            each = [(x.env.network, x.env.demand, x.constants[1].widened(width)) for x in trainers]
+            self._own = first.place(jax.tree.map(lambda *x: np.stack(x), *each), COPIED)
         state = _stack(STATE_AXES, [trainer.initial_state() for trainer in trainers])
         specs = (
             spec if axis is None else PartitionSpec(None, *spec)  # type: ignore[misc]
@@ -52,7 +70,7 @@ class Lockstep:
     def play(self, episode: int) -> Metrics:
         """One episode of every run; each metric has an entry for each."""
         rates = _stack(RATE_AXES, [trainer.rates(episode) for trainer in self.trainers])
-        self._state, metrics = self._step(*self.trainers[0].constants, rates, self._state)
+        self._state, metrics = self._step(self._env, self._own, rates, self._state)
         return jax.device_get(metrics)
 
     def policies(self) -> list[Policy]:
@@ -60,8 +78,13 @@ class Lockstep:
 
 
 @functools.cache
-def _mapped(step: Any, many_cells: bool) -> Any:
-    mapped = jax.vmap(step.__wrapped__, (None, None, RATE_AXES, STATE_AXES), (STATE_AXES, 0))
+def _mapped(step: Any, many_cells: bool, own_worlds: bool) -> Any:
+    def in_own_world(env: Env, own: tuple[Any, Any, Knapsack], *rest: Any) -> Any:
+        env = dataclasses.replace(env, network=own[0], demand=own[1])
+        return step.__wrapped__(env, own[2], *rest)
+
+    one, axis = (in_own_world, 0) if own_worlds else (step.__wrapped__, None)
+    mapped = jax.vmap(one, (None, axis, RATE_AXES, STATE_AXES), (STATE_AXES, 0))
     return jax.jit(mapped, donate_argnums=3, compiler_options=step_options(many_cells))
 
 

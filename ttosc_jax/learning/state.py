@@ -97,6 +97,7 @@ class Rates(NamedTuple):
     progress: Any
     reward_scale: Any
     gain_scale: Any
+    set_aside: Any
     ppo_clip: Any
     gae_lambda: Any
     entropy_bonus: Any

@@ -114,6 +114,7 @@ class Trainer:
             progress=np.float32(progress),
             reward_scale=self._scales[0],
             gain_scale=self._scales[1],
+            set_aside=np.float32(learner.set_aside),
             ppo_clip=np.float32(learner.ppo_clip),
             gae_lambda=np.float32(learner.gae_lambda),
             entropy_bonus=np.float32(learner.entropy_bonus),

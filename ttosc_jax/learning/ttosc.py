@@ -29,7 +29,10 @@ class TTOSC(Learner):
         explores = draws[..., :1] < job.rates.epsilon
         if job.sizes.group > 1:
             # Random deployments all fill the storage, so they never show that less can be more.
-            return scores + explores * (self._noise * job.temperature * logistic(draws[..., 1:]))
+            noise = self._noise * job.temperature * logistic(draws[..., 1:])
+            # A score beyond the noise's reach gets no data, and so would stay wrong for ever.
+            aside = explores & (2 * abs(draws[..., 1:] - 0.5) > 1 - job.rates.set_aside)
+            return jnp.where(aside, 0, scores) + explores * noise
         random = job.knapsack.storage.fill(explores * (1 + draws[..., 1:]))
         return jnp.where(explores, 2.0 * random - 1, scores)
 

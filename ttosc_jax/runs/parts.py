@@ -10,7 +10,7 @@ import numpy as np
 from ttosc_jax.config.dynamics import Dynamics
 from ttosc_jax.config.registry import ALGORITHMS, POLICIES
 from ttosc_jax.config.schedules import on_long_schedule
-from ttosc_jax.config.whole import Config
+from ttosc_jax.config.whole import Config, learner_settings
 from ttosc_jax.env.downloads import Downloads
 from ttosc_jax.env.splits import evenly
 from ttosc_jax.env.world import World, layout_of
@@ -94,7 +94,7 @@ def trainer_of(world: World, context: Context | None = None) -> Trainer:
     return Trainer(
         training_world(world).env,
         context,
-        config.learner,
+        learner_settings(config),
         algorithm_of(config, world.own),
         config.num_envs,
         config.seed,

@@ -86,6 +86,11 @@ class Knapsack(NamedTuple):
         inner, outer = grids(network, KNAPSACK_UNITS)
         return cls(Storage.of(network), inner, None if outer is inner else outer)
 
+    def widened(self, width: int) -> "Knapsack":
+        """The same problem on a table of that width, which has to be at least its own."""
+        inner, outer = (x and dataclasses.replace(x, width=width) for x in (self.inner, self.outer))
+        return Knapsack(self.storage, inner, outer)  # type: ignore[arg-type]
+
     def best(self, values: Array) -> Array:
         """[..., M, J] problem P5. If the outer grid's best set fits, no set is better."""
         safe = best_subsets(values, *vars(self.inner).values())

@@ -34,6 +34,7 @@ class Budget:
     seeds: int  # on each network
     settings: Mapping[str, Any]
     curve_settings: Mapping[str, Any] = dataclasses.field(default_factory=dict)  # for figure 4
+    ddpg_settings: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     num_cells: tuple[int, ...] = (3, 5, 7, 9)
     num_services: tuple[int, ...] = (10, 15, 20, 30)
     zipf_exponent: tuple[float, ...] = (0.6, 0.9, 1.2, 1.5)
@@ -85,17 +86,29 @@ BUDGETS = {
             "bound_steps": 40,
         },
     ),
+    # Both learners' step size and noise are the best of eight each, on the validation demand of the
+    # networks 0 and 1 of storage-v1.
     "standard": Budget(
         "standard",
-        networks=4,
+        networks=8,
         seeds=1,
         settings={
             "num_envs": 32,
-            "hidden_units": 32,
-            "learning_rate": 0.012,
+            "episodes": 40,
+            "anneal_episodes": 36,
+            "hidden_units": 16,
+            "batch_size": 16,
+            "sampled_together": 8,
+            "replay_size": 1000,
+            "learning_rate": 0.008,
+            "temperature": 0.075,
+            "set_aside": 0.05,
             "eval_episodes": 16,
-            "bound_steps": 60,
+            "eval_frames": 80,
+            "planner_rounds": 30,
+            "bound_steps": 40,
         },
+        ddpg_settings={"temperature": 0.03},
     ),
     # The learners are compared on one schedule, and DDPG needs the long one.
     "full": Budget("full", networks=8, seeds=2, settings=LONG, curve_settings=PAPER_LEARNER),

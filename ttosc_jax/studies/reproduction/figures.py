@@ -1,5 +1,6 @@
 """What each figure sweeps, and how it is drawn."""
 
+import dataclasses
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,7 +14,7 @@ from ttosc_jax.studies.sweeps.points import BOUND, Point
 from ttosc_jax.studies.sweeps.store import Record
 from ttosc_jax.studies.sweeps.table import plan
 
-RIVALS = (("ttosc", "ddpg", "marginal"), ("popularity", "greedy", "pretrained"))
+RIVALS = (("ttosc", "ddpg"), ("popularity", "greedy"))
 # A reward is measured from the cloud's delay, and so is the most that the bound allows.
 CURVES = (("ttosc",), ("cloud",), True)
 
@@ -22,7 +23,7 @@ class Sweep(NamedTuple):
     title: str
     swept: tuple[str, ...]  # the first is the horizontal axis, unless that is the episodes
     algorithms: tuple[str, ...] = ("ttosc",)
-    baselines: tuple[str, ...] = ()  # besides the bound
+    baselines: tuple[str, ...] = ()  # besides the planner and the bound
     curves: bool = False
 
 
@@ -40,12 +41,15 @@ def points_of(sweep: Sweep, budget: Budget, config: Config) -> list[tuple[Record
     grid = {name: getattr(budget, name) for name in sweep.swept} | {"algorithm": sweep.algorithms}
     first = config.scenario.scenario_seed
     grid["scenario_seed"] = range(first, first + budget.networks)
-    rivals = dict.fromkeys((*sweep.baselines, BOUND))
-    # Every ttosc run is checked along its curve, so that all figures can share it.
-    return [
-        (label, point._replace(checked=point.policy == "ttosc"))
-        for label, point in plan(config, grid, budget.seeds, rivals)
-    ]
+    rivals = dict.fromkeys((*sweep.baselines, "planner", BOUND))
+
+    def tuned(point: Point) -> Point:
+        own = point.world.config.replace(**budget.ddpg_settings if point.policy == "ddpg" else {})
+        # Every ttosc run is checked along its curve, so that all figures can share it.
+        world = dataclasses.replace(point.world, config=own)
+        return point._replace(world=world, checked=point.policy == "ttosc")
+
+    return [(label, tuned(point)) for label, point in plan(config, grid, budget.seeds, rivals)]
 
 
 def as_drawn(table: pd.DataFrame) -> pd.DataFrame:

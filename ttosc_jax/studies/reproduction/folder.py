@@ -1,5 +1,6 @@
 """Compute the chosen figures, and write each with its numbers and claims."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from pathlib import Path
@@ -12,7 +13,7 @@ from ttosc_jax.reports.markup import markdown_table
 from ttosc_jax.studies.benchmarks import latency, machine
 from ttosc_jax.studies.reproduction import figures
 from ttosc_jax.studies.reproduction.budgets import FIGURES, PAPER_LEARNER, Budget
-from ttosc_jax.studies.reproduction.claims import claims_of
+from ttosc_jax.studies.reproduction.claims import HEADER, claims_of
 from ttosc_jax.studies.sweeps.points import compute
 from ttosc_jax.studies.sweeps.store import Store
 from ttosc_jax.studies.sweeps.summary import summarise_sweep
@@ -35,9 +36,12 @@ def reproduce(
     out: Path,
     progress: Progress,
     executor: Executor | None = None,
+    scenario: Config | None = None,
 ) -> None:
-    """`settings` override the budget's, but for the quantity that a figure sweeps."""
-    configs = {name: _config(budget, name, settings) for name in names}
+    """`settings` override the budget's, and those the `scenario`, but for what a figure sweeps."""
+    configs = {name: _config(scenario or Config(), budget, name, settings) for name in names}
+    kept = {name: x for name, x in budget.ddpg_settings.items() if name not in settings}
+    budget = dataclasses.replace(budget, ddpg_settings=kept)
     # Every point is checked before the first is computed.
     points = {
         name: figures.points_of(figures.SWEEPS[name], budget, configs[name])
@@ -45,8 +49,8 @@ def reproduce(
         if name in figures.SWEEPS
     }
     store, smoke = Store(out), budget.name == "smoke"
-    if executor:  # all figures at once, so that no worker is idle
-        compute([point for own in points.values() for _, point in own], store, progress, executor)
+    # All figures at once, so that they share their programs and no worker is idle.
+    compute([point for own in points.values() for _, point in own], store, progress, executor)
     for name, config in configs.items():
         progress.note(f"Figure {name}")
         picture, curves = out / f"{name}.png", None
@@ -67,19 +71,19 @@ def reproduce(
         numbers = numbers.assign(budget=budget.name, format=FORMAT)
         files.write_whole(out / f"{name}.csv", numbers.to_csv(index=False, float_format="%.6g"))
         rows = claims_of(name, table, curves)
-        rows = [row._replace(verdict="no result", bound="") for row in rows] if smoke else rows
-        claims = markdown_table(("The paper's claim", "Measured", "Verdict", "The bound"), rows)
+        hidden = {"verdict": "no result", "planner": "", "bound": ""} if smoke else {}
+        claims = markdown_table(HEADER, [row._replace(**hidden) for row in rows])
         files.write_whole(
             out / f"{name}.md", f"## {name}\n\n![{name}]({name}.png)\n\n{note}\n\n{claims}\n"
         )
         _join_claims(out)
 
 
-def _config(budget: Budget, figure: str, settings: Mapping[str, Any]) -> Config:
+def _config(scenario: Config, budget: Budget, figure: str, settings: Mapping[str, Any]) -> Config:
     if figure == "times":  # the paper's sizes, whatever the budget
-        return Config().replace(**settings)
+        return scenario.replace(**settings)
     own = budget.curve_settings if figures.SWEEPS[figure].curves else {}
-    return Config().replace(**{**budget.settings, **own, **settings})
+    return scenario.replace(**{**budget.settings, **own, **settings})
 
 
 def _note(budget: Budget, config: Config) -> str:

@@ -1,10 +1,11 @@
 """Compute the points of a sweep that its store lacks: a trained run, a baseline or the bound."""
 
 import contextlib
+import itertools
 import threading
 import time
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
 from typing import Any, NamedTuple
 
@@ -14,17 +15,20 @@ import numpy as np
 import ttosc_jax
 from ttosc_jax.env.world import World, build_world
 from ttosc_jax.evaluation.trial import Played
-from ttosc_jax.learning.lockstep import FREE, Lockstep
+from ttosc_jax.learning.lockstep import FREE, OF_THE_WORLD, Lockstep
 from ttosc_jax.policies.interface import named_policy
 from ttosc_jax.policies.users import as_policy
 from ttosc_jax.runs.memory import check_evaluation_memory, check_memory, runs_that_fit
 from ttosc_jax.runs.parts import context_of, trainer_of, trial_of, validation_of
+from ttosc_jax.solvers.placement.storage import Knapsack
 from ttosc_jax.studies.sweeps.executors import finished
 from ttosc_jax.studies.sweeps.store import Record, Store, digest, identity
 from ttosc_jax.studies.sweeps.summary import COSTS
 from ttosc_jax.support.errors import InputError
 from ttosc_jax.support.progress import Progress
 from ttosc_jax.support.runtime import numerics
+from ttosc_jax.support.threads import check_wanted, in_threads
+from ttosc_jax.support.thresholds import UNROLL_LIMIT
 
 BOUND = "bound"
 # More runs in one program gain no speed, and lose more work when it is stopped.
@@ -53,6 +57,14 @@ class Point(NamedTuple):
         )
 
 
+class Batch(NamedTuple):
+    """Points that are computed together."""
+
+    points: list[Point]
+    size: int  # of the program. The last run is repeated to fill it
+    width: int | None = None  # as in `Lockstep`, if the runs have several networks
+
+
 def compute(
     points: Sequence[Point], store: Store, progress: Progress, executor: Executor | None = None
 ) -> list[Record]:
@@ -62,8 +74,11 @@ def compute(
     if kept := len({digest(point.identity) for point in known}) - len(missing):
         progress.note(f"{kept} point(s) are finished already.")
     due = list(missing.values())
-    for point, result in _elsewhere(due, progress, executor) if executor else _here(due, progress):
-        store.put(point.identity, result)
+    if executor:
+        for point, result in _elsewhere(due, progress, executor):
+            store.put(point.identity, result)
+    else:
+        _here(due, progress, lambda point, result: store.put(point.identity, result))
     results = [_baseline(p) if p.own is not None else store.get(p.identity) or {} for p in points]
     if any(each.get("checked_episodes") and "checked_on" not in each for each in results):
         warnings.warn(
@@ -74,14 +89,21 @@ def compute(
     return results
 
 
-def _here(points: list[Point], progress: Progress) -> Iterator[tuple[Point, Record]]:
+def _here(points: list[Point], progress: Progress, keep: Callable[[Point, Record], None]) -> None:
+    """The baselines take one core while the runs compile, or leave one idle."""
     for point in points:
         _check(point)
-    batches = list(_batches(points))
-    for number, batch in enumerate(batches, 1):
-        runs = f", {len(batch)} run(s)" * batch[0].learned
-        progress.stage(f"{number}/{len(batches)}: {batch[0].label}{runs}")
-        yield from zip(batch, _results(batch), strict=True)
+    batches, begun = list(_batches(points)), itertools.count(1)
+
+    def work(learned: bool) -> None:
+        for batch in (x for x in batches if x.points[0].learned == learned):
+            check_wanted()
+            runs = f", {len(batch.points)} run(s)" * learned
+            progress.stage(f"{next(begun)}/{len(batches)}: {batch.points[0].label}{runs}")
+            for point, result in zip(batch.points, _results(batch), strict=True):
+                keep(point, result)
+
+    in_threads(work, dict.fromkeys(point.learned for point in points))
 
 
 def _elsewhere(
@@ -109,7 +131,7 @@ def _on_a_worker(job: tuple[Any, ...]) -> Record:
         )
     with numerics(), _devices if jax.device_count() > 1 else contextlib.nullcontext():
         _check(point := Point(build_world(*parts), *rest))
-        return _results([point])[0]
+        return _results(Batch([point], 1))[0]
 
 
 def _check(point: Point) -> None:
@@ -119,23 +141,34 @@ def _check(point: Point) -> None:
         trainer_of(point.world)
 
 
-def _results(batch: list[Point]) -> list[Record]:
-    start = time.perf_counter()
-    results = _train(batch) if batch[0].learned else [_baseline(batch[0])]
-    return [result | {"seconds": (time.perf_counter() - start) / len(batch)} for result in results]
+def _results(batch: Batch) -> list[Record]:
+    start, first = time.perf_counter(), batch.points[0]
+    results = _train(batch) if first.learned else [_baseline(first)]
+    return [x | {"seconds": (time.perf_counter() - start) / len(results)} for x in results]
 
 
-def _batches(points: list[Point]) -> Iterator[list[Point]]:
+def _batches(points: list[Point]) -> Iterator[Batch]:
     groups: dict[tuple[str, bool], list[Point]] = {}
     for point in points:
-        fixed = {name: value for name, value in point.identity.items() if name not in FREE}
+        free = (*FREE, *OF_THE_WORLD, "data") if _mixes(point) else FREE
+        fixed = {name: value for name, value in point.identity.items() if name not in free}
         discounted = point.learned and point.world.config.learner.discount > 0
         groups.setdefault((digest(fixed), discounted), []).append(point)
     for group in groups.values():
         most = min(MOST_TOGETHER, runs_that_fit(group[0].world)) if group[0].learned else 1
         # Batches of one size share their compiled program.
-        size = -(-len(group) // -(-len(group) // most))
-        yield from (group[start : start + size] for start in range(0, len(group), size))
+        size, width = -(-len(group) // -(-len(group) // most)), None
+        if len({digest(identity(x.world, BOUND, learned=False)) for x in group}) > 1:
+            width = max(Knapsack.of(point.world.network).inner.width for point in group)
+        yield from (Batch(group[i : i + size], size, width) for i in range(0, len(group), size))
+
+
+def _mixes(point: Point) -> bool:
+    """Whether it can train beside runs on other networks, with only those and demand mapped."""
+    env, scenario = point.world.env, point.world.config.scenario
+    plain = not (point.world.log or env.has_options or env.meters or env.split)
+    small = scenario.num_cells <= UNROLL_LIMIT
+    return point.learned and plain and small and Knapsack.of(env.network).outer is None
 
 
 def _baseline(point: Point) -> Record:
@@ -149,25 +182,33 @@ def _baseline(point: Point) -> Record:
     return _scores(trial.play(name, policy))
 
 
-def _train(points: list[Point]) -> list[Record]:
-    name, checked = points[0].policy, points[0].checked
+def _train(batch: Batch) -> list[Record]:
+    name, checked = batch.points[0].policy, batch.points[0].checked
     # A log's validation part has to stay out of training to be checked on.
     worlds = [
-        p.world.changed(split="validation") if checked and p.world.log else p.world for p in points
+        p.world.changed(split="validation") if checked and p.world.log else p.world
+        for p in batch.points
     ]
-    context, trial = context_of(worlds[0]), trial_of(worlds[0])
-    runs = Lockstep([trainer_of(world, context) for world in worlds])
-    sample = validation_of(worlds[0]) if checked else None
-    episodes, history, checks = worlds[0].config.episodes, [], {}
+
+    def for_each(make: Callable[[World], Any]) -> list[Any]:
+        return [make(worlds[0])] * len(worlds) if batch.width is None else [*map(make, worlds)]
+
+    trainers = [*map(trainer_of, worlds, for_each(context_of))]
+    runs = Lockstep(trainers + trainers[-1:] * (batch.size - len(worlds)), batch.width)
+    samples = for_each(lambda world: validation_of(world) if checked else None)
+    episodes, history = worlds[0].config.episodes, []
+    checks: list[dict[int, float]] = [{} for _ in worlds]
     due = set(np.linspace(0, episodes, CHECKS + 1).round())
     for episode in range(episodes + 1):
+        check_wanted()
         if episode:
             history.append(runs.play(episode - 1))
-        if sample and episode in due:
-            checks[episode] = [sample.play(name, policy).delay_s for policy in runs.policies()]
+        if checked and episode in due:
+            for own, sample, policy in zip(checks, samples, runs.policies(), strict=False):
+                own |= {episode: float(sample.play(name, policy).delay_s.mean())} if sample else {}
 
     results: list[Record] = []
-    for run, policy in enumerate(runs.policies()):
+    for run, (trial, policy) in enumerate(zip(for_each(trial_of), runs.policies(), strict=False)):
         if not all(np.isfinite(seen.loss[run]) for seen in history):
             results.append({"episode_delay_s": None})
             continue
@@ -175,8 +216,8 @@ def _train(points: list[Point]) -> list[Record]:
             "training_reward": [_number(seen.reward[run]) for seen in history],
             "training_delay_s": [_number(seen.delay_s[run]) for seen in history],
             "checked_on": "validation",
-            "checked_episodes": list(checks),
-            "checked_delay_s": [float(each[run].mean()) for each in checks.values()],
+            "checked_episodes": list(checks[run]),
+            "checked_delay_s": list(checks[run].values()),
         }
         results.append(_scores(trial.play(name, policy)) | curves)
     return results

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ttosc_jax.config.whole import SECTION_OF, Config, settings_of
+from ttosc_jax.config.whole import SECTION_OF, Config, learner_settings, settings_of
 from ttosc_jax.env.world import World
 from ttosc_jax.model.checked import PAPER
 from ttosc_jax.model.network import fields_of
@@ -33,7 +33,7 @@ LATER |= {"mobility": 0, "commuters": 0.7, "day_frames": 20}
 LATER |= {"time_unit": None, "cell_from_file": False, "topology": None, "multi_hop": False}
 LATER |= {"prometheus": None, "query": None, "since": "1d", "query_gives": None}
 LATER |= {"day_phases": 1, "day_seconds": 86_400, "clock": False, "observed_frames": 1}
-LATER |= {"ppo_clip": 0.8, "gae_lambda": 0.3, "entropy_bonus": 0.005}
+LATER |= {"ppo_clip": 0.8, "gae_lambda": 0.3, "entropy_bonus": 0.005, "set_aside": None}
 # The names under which points are stored. The search on the last frame was once the planner.
 STORED_AS = {"last_frame": "planner", "planner": "planner on a forecast"}
 
@@ -77,11 +77,13 @@ def identity(world: World, policy: str, *, learned: bool) -> Record:
         arrays.append(world.inventory.coordinates)
     if world.env.checked != PAPER:
         settings["model"] = [world.env.checked.description, world.env.checked.program]
-    # Points from before policies looked for cycles, or saw all of a mover's day, are others.
+    # These tell a point from one that an earlier release stored under the same settings.
     if policy in ("planner", "pretrained") and world.log and (found := find_period(world.past())):
         settings["cycle"] = found.frames
     if config.scenario.mobility and policy in FROM_HISTORY:
         settings["history"] = "whole episodes"
+    if learned and policy == "ddpg" and config.learner.group_size > 1:
+        settings["set_aside"] = learner_settings(config).set_aside
     parts = world.own if learned else [world.own.demand]
     if names := [own.name for own in parts if own]:
         settings[OWN] = names
