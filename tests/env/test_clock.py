@@ -5,7 +5,7 @@ import hashlib
 import jax
 import numpy as np
 import pytest
-from conftest import delays, run
+from conftest import ROOT, delays, run
 
 import ttosc_jax as tt
 from ttosc_jax import adapters
@@ -19,6 +19,7 @@ PINNED = {
     "daily-v1": "cdfe1375a4eac667",
     "outages-v1": "c64636cfcb7f65c6",
     "movement-v1": "3093747fc28c73fb",
+    "storage-v1": "2a26d25a8004eeb8",
     "large-v1": "3e33678665064429",
 }
 
@@ -31,8 +32,9 @@ def test_a_tasks_network_and_demand_never_change(name):
     assert digest[:16] == PINNED[name]
 
 
-def test_the_papers_task_is_the_default():
+def test_tasks_equal_their_configs():
     assert tt.task_config("paper-v1") == tt.Config()
+    assert tt.task_config("storage-v1") == tt.load_config(ROOT / "configs/storage.toml")
     with pytest.raises(ValueError, match="Did you mean 'daily-v1'"):
         tt.task_config("daily")
 

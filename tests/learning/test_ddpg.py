@@ -6,8 +6,10 @@ from conftest import trained
 from ttosc_jax import Network, load_policy, resume_training, run_training, schedule
 from ttosc_jax.env.world import build_world
 from ttosc_jax.learning import ddpg
+from ttosc_jax.learning.interface import Job
 from ttosc_jax.model.system import System
 from ttosc_jax.policies import actor
+from ttosc_jax.runs.parts import trainer_of
 
 
 @pytest.fixture(scope="module")
@@ -53,3 +55,12 @@ def test_a_run_resumes_exactly_and_routes_only_where_it_may(config, tmp_path):
     routing = np.asarray(load_policy(whole.path).route(held, rng.poisson(2, (5, 2, 7))))
     np.testing.assert_allclose(routing.sum(-1), 1, atol=1e-6)
     assert not (routing[..., :-1] * ~held.swapaxes(1, 2)[:, :, None]).any()
+
+
+@pytest.mark.parametrize(("set_aside", "share"), [(None, 0.025), (0, 0), (0.2, 0.1)])
+def test_a_score_far_below_the_noise_is_still_tried(config, set_aside, share):
+    trainer = trainer_of(build_world(config.replace(set_aside=set_aside, epsilon_start=1)))
+    job = Job(trainer.sizes, *trainer.constants, trainer.rates(0), None)
+    keys = jax.random.split(jax.random.key(0), 2000)
+    action = trainer.algorithm.learner.explore(job, np.full((2000, 2, 7), -10.0), keys)
+    assert (action > 0).mean() == pytest.approx(share, rel=0.15)
