@@ -135,3 +135,21 @@ def test_marginal_gains_agree_with_solving_again(cells, services):
 def test_a_frame_needs_its_slot_axis(function):
     with pytest.raises(ValueError, match="slots, 3 cells, 5 services"):
         function(random_network(np.random.default_rng(0), 3, 5), np.ones((3, 5)))
+
+
+@pytest.mark.parametrize("cells", [7, 8, 10, 11])
+def test_marginal_gains_do_not_depend_on_the_order_of_the_servers(cells):
+    rng, turned = np.random.default_rng(0), np.roll(np.arange(cells), 1)
+    network, held = random_network(rng, cells, 20), np.eye(cells, 20, dtype=bool)
+    frame = rng.poisson(2, (10, cells, 20)).astype(np.float32)
+    # Each service that has a replica sends it all its tasks.
+    node = np.minimum(np.arange(20), cells)
+    routing = np.broadcast_to(np.eye(cells + 1)[node][:, None], (10, 20, cells, cells + 1))
+    other = dataclasses.replace(
+        network,
+        link_mbps=network.link_mbps[turned][:, turned],
+        **{name: getattr(network, name)[turned] for name in ("cpu_ghz", "cloud_mbps")},
+    )
+    direct = jax.jit(lambda own, *slots: marginal_gains(System(own), *slots).direct)
+    found = direct(other, held[turned], frame[:, turned], routing[..., [*turned, cells]])
+    np.testing.assert_allclose(found, direct(network, held, frame, routing)[turned], 1e-3, 1e-5)

@@ -199,10 +199,13 @@ def _least_of_others(price_s: Array, cloud_s: Array) -> Array:
         least, second = lowest
         return (smaller(least, price), smaller(second, larger(least, price))), None
 
-    by_server = price_s.swapaxes(0, 1)
-    (least, second), _ = lax.scan(
-        offer, (cloud_s, cloud_s), by_server, unroll=len(by_server) <= UNROLL_LIMIT
-    )
+    least = second = cloud_s
+    if (servers := price_s.shape[1]) > UNROLL_LIMIT:
+        (least, second), _ = lax.scan(offer, (least, second), price_s.swapaxes(0, 1))
+    else:
+        # Not `scan(unroll=True)`: from 8 servers on, XLA's CPU code for that lost the first one.
+        for server in range(servers):
+            (least, second), _ = offer((least, second), price_s[:, server])
     return computed_once(jnp.where(price_s <= least[:, None], second[:, None], least[:, None]))
 
 

@@ -82,6 +82,8 @@ def identity(world: World, policy: str, *, learned: bool) -> Record:
         settings["cycle"] = found.frames
     if config.scenario.mobility and policy in FROM_HISTORY:
         settings["history"] = "whole episodes"
+    if 8 <= config.scenario.num_cells <= 10 and policy in (*FROM_HISTORY, "marginal"):
+        settings["gains"] = "with the first server"
     if learned and policy == "ddpg" and config.learner.group_size > 1:
         settings["set_aside"] = learner_settings(config).set_aside
     parts = world.own if learned else [world.own.demand]
