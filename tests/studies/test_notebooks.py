@@ -20,8 +20,8 @@ def kernel():
 def test_a_notebook_runs_from_nothing_and_draws(path, kernel, tmp_path):
     notebook = nbformat.read(path, 4)
     code = [cell for cell in notebook.cells if cell.cell_type == "code"]
-    assert not any(cell.outputs for cell in code), "Clear the outputs before committing."
-    assert code[0].source.startswith("BUDGET = ")
+    assert all(cell.execution_count for cell in code), "Commit it with the outputs of a whole run."
+    assert code[0].source.startswith('BUDGET = "quick"')
     code[0].source = f'import ttosc_jax\n%reset -f\n%cd -q "{tmp_path}"\nBUDGET = "smoke"'
     nbclient.execute(notebook, km=kernel, timeout=600)
     assert any("image/png" in shown.get("data", {}) for cell in code for shown in cell.outputs)
