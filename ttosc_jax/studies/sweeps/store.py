@@ -37,16 +37,7 @@ LATER |= {"ppo_clip": 0.8, "gae_lambda": 0.3, "entropy_bonus": 0.005, "set_aside
 # The names under which points are stored. The search on the last frame was once the planner.
 STORED_AS = {"last_frame": "planner", "planner": "planner on a forecast"}
 
-FROM_HISTORY = (
-    "static",
-    "last_frame",
-    "clairvoyant",
-    "gibbs",
-    "planner",
-    "pretrained",
-    "lru",
-    "lfu",
-)
+SEARCHING = {"static", "last_frame", "clairvoyant", "gibbs", "planner", "pretrained"}
 # Marks a point with a user's own parts. Their code is in no digest, so it is never stored.
 OWN = "own parts"
 
@@ -75,17 +66,11 @@ def identity(world: World, policy: str, *, learned: bool) -> Record:
     arrays += world.inventory.tariff.values()
     if config.scenario.mobility and world.inventory.coordinates is not None:
         arrays.append(world.inventory.coordinates)
+    if learned and world.trace and config.learner.clock:
+        arrays.append(np.array(world.trace.starts_s))
     if world.env.checked != PAPER:
         settings["model"] = [world.env.checked.description, world.env.checked.program]
-    # These tell a point from one that an earlier release stored under the same settings.
-    if policy in ("planner", "pretrained") and world.log and (found := find_period(world.past())):
-        settings["cycle"] = found.frames
-    if config.scenario.mobility and policy in FROM_HISTORY:
-        settings["history"] = "whole episodes"
-    if 8 <= config.scenario.num_cells <= 10 and policy in (*FROM_HISTORY, "marginal"):
-        settings["gains"] = "with the first server"
-    if learned and policy == "ddpg" and config.learner.group_size > 1:
-        settings["set_aside"] = learner_settings(config).set_aside
+    settings |= _corrections(world, policy)
     parts = world.own if learned else [world.own.demand]
     if names := [own.name for own in parts if own]:
         settings[OWN] = names
@@ -95,6 +80,20 @@ def identity(world: World, policy: str, *, learned: bool) -> Record:
         data.update(np.ascontiguousarray(array).data)
     policy = STORED_AS.get(policy, policy)
     return {"policy": policy, "release": RESULTS_OF, "data": data.hexdigest(), **settings}
+
+
+def _corrections(world: World, policy: str) -> Record:
+    """What tells a point from one that an earlier release computed otherwise, at equal settings."""
+    config, found = world.config, dict[str, Any]()
+    if policy in ("planner", "pretrained") and world.log and (period := find_period(world.past())):
+        found["cycle"] = period.frames
+    if config.scenario.mobility and policy in SEARCHING | {"lru", "lfu"}:
+        found["history"] = "whole episodes"
+    if 8 <= config.scenario.num_cells <= 10 and policy in SEARCHING | {"marginal"}:
+        found["gains"] = "with the first server"
+    if policy == "ddpg" and config.learner.group_size > 1:
+        found["set_aside"] = learner_settings(config).set_aside
+    return found
 
 
 def digest(point: Record) -> str:
