@@ -19,7 +19,7 @@ PINNED = {
     "daily-v1": "cdfe1375a4eac667",
     "outages-v1": "c64636cfcb7f65c6",
     "movement-v1": "3093747fc28c73fb",
-    "storage-v1": "2a26d25a8004eeb8",
+    "storage-v1": "89f8c7c4f6bf5294",
     "large-v1": "3e33678665064429",
 }
 

@@ -1,3 +1,4 @@
+import dataclasses
 import itertools
 import re
 import shlex
@@ -8,8 +9,17 @@ import pytest
 from conftest import ROOT, run, trained
 from scipy import stats
 
-from ttosc_jax import budget_config, evaluate_policies, plot_sweep, summarise_sweep, sweep
+from ttosc_jax import (
+    budget_config,
+    evaluate_policies,
+    load_config,
+    plot_sweep,
+    summarise_sweep,
+    sweep,
+)
 from ttosc_jax.evaluation.intervals import half_width
+from ttosc_jax.studies.reproduction import ablation
+from ttosc_jax.studies.reproduction.budgets import BUDGETS, PAPER_LEARNER
 from ttosc_jax.studies.reproduction.claims import claims_of
 from ttosc_jax.studies.reproduction.verdicts import (
     FAILS,
@@ -18,6 +28,7 @@ from ttosc_jax.studies.reproduction.verdicts import (
     UNDECIDED,
     shown,
     trend,
+    within,
 )
 from ttosc_jax.studies.sweeps import points
 
@@ -99,7 +110,7 @@ def hardware_table(delay_s, noise, bound_s=lambda gb, ghz: 3 / min(gb, 3) + 50 /
     errors[..., 0, :] -= errors[..., 0, :].mean(-1, keepdims=True)
     errors[..., 3, :] = -errors[..., 0, :]
     rows = [
-        (gb, ghz, network, policy, seed, tuple(mean + 5 * network + episodes))
+        (gb, ghz, network, policy, seed, tuple((mean + episodes) * (1 + network)))
         for gb, ghz, network in itertools.product(range(1, 6), (30, 50), range(4))
         for policy, seed, mean in [
             *(("ttosc", *run) for run in enumerate(delay_s(gb, ghz) + errors[gb, ghz, network])),
@@ -164,3 +175,31 @@ def test_the_smoke_command_of_the_docs_draws_every_figure(tmp_path):
     config = budget_config("smoke").replace(num_cells=3)
     each = sweep(config, {"scenario_seed": [0, 1]}, seeds=0)["delay_s"]
     assert delay_s["popularity", 3] == pytest.approx(each.mean(), rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("mean", "spread", "verdict"),
+    [(150, 5, HOLDS), (40, 5, FAILS), (260, 5, FAILS), (90, 40, UNDECIDED)],
+)
+def test_a_claim_of_a_size_needs_its_interval_inside_or_outside(mean, spread, verdict):
+    assert within(mean + spread * np.array([-1.0, 0, 1, 0]), 100, 200).verdict == verdict
+
+
+def test_the_ablation_leads_from_the_papers_learner_to_ours():
+    ours = budget_config("standard")
+    points = ablation.points_of(dataclasses.replace(BUDGETS["standard"], networks=2), ours)
+    configs = {x["step"]: p.world.config for x, p in points if p.learned and not x["scenario_seed"]}
+    first, *_, last = configs.values()
+    printed = load_config(ROOT / "configs/paper.toml").settings()
+    assert last == ours
+    assert all(first.settings()[name] == printed[name] for name in PAPER_LEARNER)
+
+    # Each step takes a tenth off, on networks whose delays differ.
+    rows = [
+        x | {"network": x["scenario_seed"], "delay_s": (1 + x["scenario_seed"]) * share}
+        for x, point in points
+        for share in [0.9 ** [*configs].index(x["step"]) if point.learned else 1]
+    ]
+    table = [*ablation.rows_of(pd.DataFrame(rows))]
+    assert [row[2] for row in table] == ["", *["-10.0 %"] * 6]
+    assert table[2][1::3] == ("1.215", "-19.0 %")

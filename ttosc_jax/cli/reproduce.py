@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from ttosc_jax.cli.exits import command
 from ttosc_jax.cli.flags import Parser, config_from, given_settings, start_jax
-from ttosc_jax.studies.reproduction.budgets import BUDGETS, FIGURES, find_budget
+from ttosc_jax.studies.reproduction.budgets import ABLATION, BUDGETS, FIGURES, find_budget
 from ttosc_jax.support import files
 from ttosc_jax.support.errors import InputError, check_choice, check_count
 from ttosc_jax.support.progress import progress_on
@@ -17,7 +17,12 @@ def main(arguments: Sequence[str] | None) -> None:
     parser = Parser("reproduce", __doc__, "[FIGURE ...] ")
     parser.epilog = "A setting's flag overrides the budget, which overrides the default shown."
     add = parser.add_argument
-    add("figures", nargs="*", metavar="FIGURE", help=f"{', '.join(FIGURES)}. [all]")
+    add(
+        "figures",
+        nargs="*",
+        metavar="FIGURE",
+        help=f"{', '.join(FIGURES)} [all], or {ABLATION}.",
+    )
     add("--budget", default="standard", metavar="|".join(BUDGETS), help="[standard]")
     add("--out", metavar="DIR", help="A new folder, or one to go on in. [runs/reproduce-BUDGET]")
     add("--networks", type=int, metavar="N", help="Networks to average over. [by the budget]")
@@ -32,6 +37,8 @@ def main(arguments: Sequence[str] | None) -> None:
         if (count := getattr(parsed, name)) is not None:
             check_count(f"--{name}", count, most=1000)
             budget = dataclasses.replace(budget, **{name: count})
+    if parsed.networks:
+        budget = dataclasses.replace(budget, networks_of={})
     for name in {"algorithm", "baselines"} & set(settings):
         raise InputError(f"Each figure has its own policies, so --{name} does not apply.")
     scenario = config_from(parsed)
@@ -66,6 +73,7 @@ def main(arguments: Sequence[str] | None) -> None:
 def _figures(given: Sequence[str]) -> list[str]:
     """`4` stands for 4a and 4b."""
     for name in given:
-        check_choice("figure", name, (*FIGURES, "4", "5", "6", "all"))
+        check_choice("figure", name, (*FIGURES, ABLATION, "4", "5", "6", "all"))
     wanted = set(given or ["all"])
-    return [name for name in FIGURES if wanted & {name, name[0], "all"}]
+    figures = [name for name in FIGURES if wanted & {name, name[0], "all"}]
+    return figures + [ABLATION] * (ABLATION in wanted)

@@ -23,11 +23,11 @@ TASKS: dict[str, dict[str, Any]] = {
     # Users commute, and keep the tastes of their home. Links are slow, so the place matters.
     "movement-v1": {"mobility": 0.3, "shared": 0, "link_mbps": (20, 60), "clock": True},
     # Every value that the paper states, with larger and lighter services, so that storage binds.
-    # They were chosen on the networks 0 to 3, so this one starts from another.
+    # They and the budgets of `reproduce` were chosen on networks below 200.
     "storage-v1": {
         "service_gb": (0.5, 0.6, 0.7, 0.8, 0.9),
         "task_gcycles": (0.3, 0.6, 0.9, 1.2, 1.5),
-        "scenario_seed": 100,
+        "scenario_seed": 200,
     },
     # Fifty servers have to divide a hundred services.
     "large-v1": {"num_cells": 50, "num_services": 100, "slots_per_frame": 2},

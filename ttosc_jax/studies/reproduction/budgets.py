@@ -9,6 +9,8 @@ from ttosc_jax.config.whole import Config
 from ttosc_jax.support.errors import check_choice
 
 FIGURES = ("4a", "4b", "5a", "5b", "6a", "6b", "times")
+# No figure of the paper, so it is computed only when it is named.
+ABLATION = "ablation"
 # The learner as the paper states it, and as long as its slowest curve needs.
 PAPER_LEARNER = {
     "num_envs": 1,
@@ -35,12 +37,17 @@ class Budget:
     settings: Mapping[str, Any]
     curve_settings: Mapping[str, Any] = dataclasses.field(default_factory=dict)  # for figure 4
     ddpg_settings: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    networks_of: Mapping[str, int] = dataclasses.field(default_factory=dict)  # figures that differ
+    printed_episodes: int = 500  # of the ablation's steps that have one environment
     num_cells: tuple[int, ...] = (3, 5, 7, 9)
     num_services: tuple[int, ...] = (10, 15, 20, 30)
     zipf_exponent: tuple[float, ...] = (0.6, 0.9, 1.2, 1.5)
     users: tuple[tuple[int, int], ...] = ((10, 30), (10, 50), (10, 70))
     storage_gb: tuple[float, ...] = (1, 2, 3, 4, 5)
     cpu_ghz: tuple[float, ...] = (30, 50, 70)
+
+    def for_figure(self, name: str) -> "Budget":
+        return dataclasses.replace(self, networks=self.networks_of.get(name, self.networks))
 
 
 BUDGETS = {
@@ -63,6 +70,7 @@ BUDGETS = {
             "planner_rounds": 10,
             "bound_steps": 10,
         },
+        printed_episodes=3,
         num_cells=(2, 3),
         num_services=(10, 16),
         zipf_exponent=(0.6, 1.2),
@@ -87,10 +95,12 @@ BUDGETS = {
         },
     ),
     # Both learners' step size and noise are the best of eight each, on the validation demand of the
-    # networks 0 and 1 of storage-v1.
+    # networks 0 and 1 of storage-v1. A figure has the more networks, the wider its intervals were
+    # on the networks 100 to 107.
     "standard": Budget(
         "standard",
-        networks=8,
+        networks=24,
+        networks_of={"6a": 12, "6b": 16, ABLATION: 4},
         seeds=1,
         settings={
             "num_envs": 32,

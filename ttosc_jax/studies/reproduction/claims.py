@@ -21,6 +21,7 @@ from ttosc_jax.studies.reproduction.verdicts import (
     signed,
     trend,
     weakest,
+    within,
 )
 from ttosc_jax.studies.sweeps.points import BOUND
 from ttosc_jax.studies.sweeps.summary import delays, samples
@@ -34,6 +35,8 @@ TAIL = 0.1
 # Storage beyond the knee may lower the delay by so many per cent and still count as a plateau.
 KNEE_GB, PLATEAU = 3, 2
 FEW_SERVICES = 15
+# The paper's 9 cells need 150 % more episodes than its 3. This range counts as about as many.
+PRINTED_RISE = (100, 200)
 
 Series = dict[Any, np.ndarray]
 Findings = Iterator[tuple[str, Finding]]
@@ -62,13 +65,11 @@ def claims_of(figure: str, table: pd.DataFrame, curves: pd.DataFrame | None = No
 
 
 def _episodes_as_printed(curves: Any) -> Claim:
-    """The paper states neither its episode's length nor its rule for convergence."""
-    means = (f"{x.mean():.0f}" for x in _by_run(curves, "num_cells", _episodes_needed).values())
-    return Claim(
-        "3, 5, 7 and 9 cells converge after about 800, 1,000, 1,500 and 2,000 episodes.",
-        UNDECIDED,
-        f"{', '.join(means)} episodes of each environment",
-    )
+    """The paper does not state an episode's length, so only the proportion can be judged."""
+    first, *_, last = _by_run(curves, "num_cells", _episodes_needed).values()
+    finding = within(percent(last - first, first), *PRINTED_RISE)
+    text = "3 cells converge after about 800 episodes and 9 after 2,000, which is 150 % more."
+    return Claim(text, finding.verdict, *shown(finding))
 
 
 def _learning(x: str, what: str, sign: int) -> Callable[..., Findings]:
@@ -183,7 +184,7 @@ def _by_run(curves: pd.DataFrame, x: str, measure: Callable[[pd.DataFrame], floa
 def _episodes_needed(run: pd.DataFrame) -> float:
     """The mean episode at which the curve falls: the area above its end, over its whole fall."""
     checks = run.dropna(subset="delay_s")
-    left = checks["delay_s"].to_numpy() - checks["delay_s"].to_numpy()[-1:]
+    left = (checks["delay_s"] - checks["delay_s"].tail(max(1, len(checks) // 4)).mean()).to_numpy()
     if not len(left) or left[0] <= 0:
         return np.nan
     return float(np.trapezoid(left / left[0], checks["episode"]))

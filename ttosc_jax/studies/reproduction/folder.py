@@ -11,8 +11,8 @@ import pandas as pd
 from ttosc_jax.config.whole import SECTION_OF, Config
 from ttosc_jax.reports.markup import markdown_table
 from ttosc_jax.studies.benchmarks import latency, machine
-from ttosc_jax.studies.reproduction import figures
-from ttosc_jax.studies.reproduction.budgets import FIGURES, PAPER_LEARNER, Budget
+from ttosc_jax.studies.reproduction import ablation, figures
+from ttosc_jax.studies.reproduction.budgets import ABLATION, FIGURES, PAPER_LEARNER, Budget
 from ttosc_jax.studies.reproduction.claims import HEADER, claims_of
 from ttosc_jax.studies.sweeps.points import compute
 from ttosc_jax.studies.sweeps.store import Store
@@ -39,16 +39,16 @@ def reproduce(
     scenario: Config | None = None,
 ) -> None:
     """`settings` override the budget's, and those the `scenario`, but for what a figure sweeps."""
-    configs = {name: _config(scenario or Config(), budget, name, settings) for name in names}
+    scenario, store, smoke = scenario or Config(), Store(out), budget.name == "smoke"
+    configs = {n: _config(scenario, budget, n, settings) for n in names if n != ABLATION}
     kept = {name: x for name, x in budget.ddpg_settings.items() if name not in settings}
     budget = dataclasses.replace(budget, ddpg_settings=kept)
     # Every point is checked before the first is computed.
     points = {
-        name: figures.points_of(figures.SWEEPS[name], budget, configs[name])
-        for name in names
+        name: figures.points_of(figures.SWEEPS[name], budget.for_figure(name), configs[name])
+        for name in configs
         if name in figures.SWEEPS
     }
-    store, smoke = Store(out), budget.name == "smoke"
     # All figures at once, so that they share their programs and no worker is idle.
     compute([point for own in points.values() for _, point in own], store, progress, executor)
     for name, config in configs.items():
@@ -56,7 +56,7 @@ def reproduce(
         picture, curves = out / f"{name}.png", None
         if name in points:
             table = figures.as_drawn(run(points[name], store, progress))
-            note = _note(budget, config)
+            note = _note(budget.for_figure(name), config)
             if figures.SWEEPS[name].curves:
                 learned = [each for each in points[name] if each[1].learned]
                 curves = figures.as_drawn(run(learned, store, progress, curves=True))
@@ -68,15 +68,25 @@ def reproduce(
             table = numbers = _times(config)
             note = f"NumPy in and out, on {machine.describe()['processor']}."
             figures.draw_times(picture, table, note, smoke=smoke)
-        numbers = numbers.assign(budget=budget.name, format=FORMAT)
-        files.write_whole(out / f"{name}.csv", numbers.to_csv(index=False, float_format="%.6g"))
         rows = claims_of(name, table, curves)
         hidden = {"verdict": "no result", "planner": "", "bound": ""} if smoke else {}
         claims = markdown_table(HEADER, [row._replace(**hidden) for row in rows])
-        files.write_whole(
-            out / f"{name}.md", f"## {name}\n\n![{name}]({name}.png)\n\n{note}\n\n{claims}\n"
-        )
-        _join_claims(out)
+        page = f"## {name}\n\n![{name}]({name}.png)\n\n{note}\n\n{claims}\n"
+        _write(out, name, budget, numbers, page)
+    if ABLATION in names:
+        ours = scenario.replace(**{**budget.settings, **settings})
+        steps = ablation.points_of(budget.for_figure(ABLATION), ours)
+        table = figures.as_drawn(run(steps, store, progress, executor=executor))
+        effects = markdown_table(ablation.HEADER, ablation.rows_of(table))
+        page = f"## From the paper's learner to ours\n\n{effects}\n"
+        _write(out, ABLATION, budget, summarise_sweep(table), page)
+
+
+def _write(out: Path, name: str, budget: Budget, numbers: pd.DataFrame, page: str) -> None:
+    numbers = numbers.assign(budget=budget.name, format=FORMAT)
+    files.write_whole(out / f"{name}.csv", numbers.to_csv(index=False, float_format="%.6g"))
+    files.write_whole(out / f"{name}.md", page)
+    _join_claims(out)
 
 
 def _config(scenario: Config, budget: Budget, figure: str, settings: Mapping[str, Any]) -> Config:
@@ -111,6 +121,6 @@ def _times(config: Config) -> pd.DataFrame:
 
 def _join_claims(out: Path) -> None:
     """Of every figure in the folder, also those of earlier calls. Each states its own budget."""
-    pages = (out / f"{name}.md" for name in FIGURES)
+    pages = (out / f"{name}.md" for name in (*FIGURES, ABLATION))
     parts = [page.read_bytes() for page in pages if page.exists()]
     files.write_whole(out / "claims.md", b"\n".join([b"# The paper's claims\n", *parts]))

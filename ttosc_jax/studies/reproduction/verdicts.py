@@ -44,6 +44,13 @@ def at_most(effect: np.ndarray, sign: int, limit: float = SMALL) -> Finding:
     return Finding(HOLDS if high < limit else FAILS if low > limit else UNDECIDED, effect)
 
 
+def within(effect: np.ndarray, least: float, most: float) -> Finding:
+    """For a claim that gives the effect's size."""
+    low, high = _interval(effect)
+    inside, outside = least <= low and high <= most, high < least or low > most
+    return Finding(HOLDS if inside else FAILS if outside else UNDECIDED, effect)
+
+
 def trend(series: Sequence[np.ndarray], sign: int, base: np.ndarray, of: str = "") -> Finding:
     """From the first point to the last. One step that clearly goes the other way refutes it."""
     whole = signed(percent(series[-1] - series[0], base), sign, of)
