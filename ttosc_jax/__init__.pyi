@@ -7,6 +7,7 @@ from .model.cost import CostModel as CostModel
 from .model.network import Network as Network
 from .model.paper import PaperModel as PaperModel
 from .model.queue import QueueModel as QueueModel
+from .model.rules import Rules as Rules
 from .operations.plan import make_plan as make_plan
 from .reports.tables import results_table as results_table
 from .runs.callbacks import tensorboard as tensorboard

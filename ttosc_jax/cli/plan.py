@@ -29,6 +29,7 @@ def main(arguments: Sequence[str] | None) -> None:
     add("--run", metavar="DIR", help="Let this run's agents decide, in place of the planner.")
     add("--policy", metavar="NAME", help="Let this policy decide. [the best on validation demand]")
     add("--today", nargs="+", metavar="FILE", help="The present deployment: site and service.")
+    add("--max-changes", type=int, metavar="N", help="Replicas to add or remove from --today's.")
     add(
         "--time-limit", type=float, metavar="SECONDS", help="Then finish with the best plan so far."
     )
@@ -50,7 +51,10 @@ def main(arguments: Sequence[str] | None) -> None:
         check_number("--time-limit", parsed.time_limit)
     if parsed.run is None:
         source, settings = config_from(parsed), dict[str, Any]()
-        if not (source.log.is_given or source.files.name_a_network or names_a_config(parsed)):
+        sized = {"num_cells", "num_services"} & set(vars(parsed))
+        if not (
+            source.log.is_given or source.files.name_a_network or names_a_config(parsed) or sized
+        ):
             raise InputError(
                 "Give --trace, --prometheus, --sites, --services, "
                 "--topology or --run, or try --example."
@@ -73,6 +77,7 @@ def main(arguments: Sequence[str] | None) -> None:
         policy=parsed.policy,
         time_limit=parsed.time_limit,
         trade_off=parsed.trade_off,
+        max_changes=parsed.max_changes,
         **settings,
     )
     print(json.dumps(plan) if parsed.json else f"\n{ttosc_jax.results_table(plan['back_test'])}")

@@ -122,6 +122,8 @@ class Files(Section):
     """A graph of sites and links: GraphML, GML or node-link JSON. Tasks cross several hops."""
     multi_hop: bool = False
     """Let tasks cross several of the --links, also through routers that are no sites."""
+    no_rules: bool = False
+    """Leave out the tables' memory, numbers of replicas, and pinned and forbidden sites."""
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -32,6 +32,7 @@ from ttosc_jax.inputs.trace import Trace
 from ttosc_jax.model.charges import Meters
 from ttosc_jax.model.cost import CostModel
 from ttosc_jax.model.network import Network
+from ttosc_jax.model.rules import Rules
 from ttosc_jax.model.system import System
 from ttosc_jax.support.errors import InputError, check_type
 from ttosc_jax.support.own import NO_PARTS, OwnParts
@@ -56,6 +57,14 @@ class World:
     @property
     def network(self) -> Network:
         return self.env.network
+
+    @property
+    def rules(self) -> Rules | None:
+        return Rules(**self.inventory.rules) if self.inventory.rules else None
+
+    def with_rules(self, **rules: Any) -> "World":
+        inventory = dataclasses.replace(self.inventory, rules=self.inventory.rules | rules)
+        return dataclasses.replace(self, inventory=inventory)
 
     @property
     def own_model(self) -> CostModel | None:
@@ -259,6 +268,8 @@ def _planned(config: Config, table: np.ndarray | None, trace: Trace | None) -> n
 
 def _filled(drawn: Network, inventory: Inventory) -> Network:
     given = inventory.given
-    return dataclasses.replace(
-        drawn, **{n: np.where(np.isnan(x), getattr(drawn, n), x) for n, x in given.items()}
-    )
+    filled = {
+        name: np.where(np.isnan(x), getattr(drawn, name), x) if np.isnan(x).any() else x
+        for name, x in given.items()
+    }
+    return dataclasses.replace(drawn, **filled)

@@ -15,9 +15,9 @@ from ttosc_jax.evaluation.trial import Played, Trial
 from ttosc_jax.model.objective import per_task
 from ttosc_jax.model.system import System
 from ttosc_jax.policies.interface import Policy
-from ttosc_jax.solvers.placement.gains import marginal_gains
+from ttosc_jax.solvers.placement.gains import Gains, marginal_gains
 from ttosc_jax.solvers.placement.moves import entries
-from ttosc_jax.solvers.placement.pools import pooled_gains
+from ttosc_jax.solvers.placement.responses.estimates import estimated_gains
 from ttosc_jax.solvers.placement.storage import Storage
 from ttosc_jax.solvers.routing.flows import added_up
 from ttosc_jax.support.programs import Brief
@@ -103,13 +103,15 @@ def _inspect(routed: Routed, storages: tuple[Storage, Storage], frame_slots: int
     cpu_gain_s = per_task(
         (load * (slow_s - fast_s)).sum(2, dtype=float), demand.sum((1, 2))[:, None]
     )
-    by_frame = (
-        routed.serving,
-        demand,
-        routed.best.routing if cells <= FEW_CELLS else None,
-        routed.shares,
+    held, frames, routing, shares = jax.tree.map(
+        lambda x: x.reshape(-1, frame_slots, *x.shape[1:]),
+        (routed.serving, demand, routed.best.routing if cells <= FEW_CELLS else None, routed.shares),
     )
-    by_frame = jax.tree.map(lambda x: x.reshape(-1, frame_slots, *x.shape[1:]), by_frame)
+    gains = None
+    if routing is None:
+        each = map(functools.partial(estimated_gains, system), held[:, 0], frames)
+        gains = jax.tree.map(lambda *x: np.stack(x, dtype=np.float32), *each)
+    by_frame = (held, frames, routing, shares, gains)
     return _Seen(
         added_up(spent_s, (flows.slot, flows.origin), (slots, cells)),
         added_up(spent_s, (flows.slot, flows.service), (slots, services)),
@@ -121,7 +123,7 @@ def _inspect(routed: Routed, storages: tuple[Storage, Storage], frame_slots: int
 
 
 @Brief
-@functools.partial(jax.vmap, in_axes=(None, None, 0, 0, 0, 0))
+@functools.partial(jax.vmap, in_axes=(None, None, 0, 0, 0, 0, 0))
 def _storage_gain_s(
     system: System,
     storages: tuple[Storage, Storage],
@@ -129,11 +131,10 @@ def _storage_gain_s(
     frame: Array,
     routing: Any,
     shares: Any,
+    gains: Gains | None,
 ) -> Array:
     held = serving[0]
-    if routing is None:
-        gains = pooled_gains(system, held, frame)
-    else:
+    if gains is None:
         gains = marginal_gains(system, held, frame, routing, jax.tree.map(lambda x: x[0], shares))
 
     def server(own: Any) -> Array:

@@ -1,14 +1,15 @@
 """Play every policy on the same frames, and bound what any policy could do there."""
 
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from ttosc_jax.config.evaluation import Evaluation
 from ttosc_jax.evaluation.intervals import half_width
 from ttosc_jax.evaluation.trial import Played, Trial
 from ttosc_jax.model.objective import per_task
-from ttosc_jax.policies.interface import Context, Policy, named_policy
+from ttosc_jax.policies.heuristics import MendedPopularity
+from ttosc_jax.policies.interface import Context, Policy, named_policy, policy_class
 from ttosc_jax.solvers.bounds.assumptions import NoBound
 from ttosc_jax.support.budget import out_of_time
 from ttosc_jax.support.threads import in_threads
@@ -22,17 +23,26 @@ class Comparison(NamedTuple):
     trial: Trial
 
 
-def baselines(context: Context, names: Iterable[str], *, plans: bool = True) -> dict[str, Policy]:
+def baselines(context: Context, names: Sequence[str], *, plans: bool = True) -> dict[str, Policy]:
     """With Popularity, `pretrained`, and the `plans` that a learned policy has to beat."""
+    ruled = bool(context.rule_kinds)
+    yardstick = MendedPopularity(context) if ruled else named_policy("popularity", context)
     if not context.effort.compare:
-        return {"popularity": named_policy("popularity", context)}
+        return {"popularity": yardstick}
     always = [
         "popularity",
         "pretrained",
         *["static", "planner"] * plans,
         *["hysteresis"] * bool(context.downloads),
     ]
-    return {name: named_policy(name, context) for name in dict.fromkeys([*names, *always])}
+    able = {name: not ruled or policy_class(name).keeps_rules for name in [*names, *always]}
+    if unable := [name for name in names if not able[name] and name != "popularity"]:
+        warnings.warn(f"These cannot keep the rules, and are left out: {unable}.", stacklevel=1)
+    return {
+        name: yardstick if name == "popularity" else named_policy(name, context)
+        for name in able
+        if able[name] or name == "popularity"
+    }
 
 
 def compare(

@@ -18,8 +18,10 @@ from ttosc_jax.evaluation.routed import Routed
 from ttosc_jax.evaluation.tails import Tails
 from ttosc_jax.evaluation.whole_tasks import WholeTasks
 from ttosc_jax.model.shares import Shares
+from ttosc_jax.policies.heuristics import Present
 from ttosc_jax.policies.interface import Policy
 from ttosc_jax.solvers.bounds.frames import frame_bounds
+from ttosc_jax.solvers.placement.limits import Limits
 from ttosc_jax.solvers.routing.batches import route_slots
 from ttosc_jax.solvers.routing.scheduler import summary
 from ttosc_jax.support.errors import InputError
@@ -51,6 +53,7 @@ class Trial:
         seed: int,
         present: np.ndarray | None = None,
         pasts: Callable[[Episodes], np.ndarray] | None = None,
+        limits: Limits | None = None,
     ) -> None:
         kept = episodes.demand[:, 1:].any((1, 2, 3, 4))
         if not kept.any():
@@ -60,7 +63,7 @@ class Trial:
         # In a log, a policy with a memory recalls all that came before each episode.
         self.pasts = functools.cache(lambda: pasts(episodes)) if pasts else None
         self.env, self.cells, self._dynamics, self._seed = env, cells, dynamics, seed
-        self._present = present
+        self._present, self._limits = present, limits
         images = np.full(self.demand[:, 0, 0].shape, 1 if present is None else present, np.float32)
         self.first_stored = images if env.downloads else None
         if dynamics.outages and self.conditions.up[:, 1:].all():
@@ -82,7 +85,8 @@ class Trial:
             state, deployment = policy.step(state, shown, stored, clock)
             shares = policy.shares(state, shown, deployment)
             seconds.append(time.perf_counter() - start)
-            self.check_storage(name, deployment, f"frame {frame}")
+            if not isinstance(policy, Present):
+                self.check(name, deployment, f"frame {frame}")
             deployments.append(deployment)
             demand, conditions = jax.tree.map(
                 lambda x, t=frame: x[:, t], (self.demand, self.conditions)
@@ -180,21 +184,27 @@ class Trial:
         """[episodes] what no policy can beat."""
         env, frames, factors = self.env, self.demand[:, 1:], self.conditions.factors
         # Where what serves may change in any slot, each is bounded alone, with all servers up.
-        parts = frames[:, :, :, None] if env.downloads or env.outages else frames[:, :, None]
+        # No rule holds for that, only for what is deployed.
+        changing = env.downloads or env.outages
+        parts = frames[:, :, :, None] if changing else frames[:, :, None]
+        limits = None if changing else self._limits
         if factors is None:
-            return self._by_episode(frame_bounds(env.system, parts, steps))
+            return self._by_episode(frame_bounds(env.system, parts, steps, limits))
         bounds = np.zeros(parts.shape[:3])
         for at in np.ndindex(frames.shape[:2]):
             own = env.system_under(Conditions(factors=factors[:, 1:][at]))
-            bounds[at] = frame_bounds(own, parts[at], steps)
+            bounds[at] = frame_bounds(own, parts[at], steps, limits)
         return self._by_episode(bounds)
 
     def _by_episode(self, delay_s: np.ndarray) -> np.ndarray:
         busy = self.demand[:, 1:].any((3, 4))
         return (delay_s * busy).sum((1, 2), dtype=float) / busy.sum((1, 2))
 
-    def check_storage(self, name: str, deployment: np.ndarray, when: str) -> None:
+    def check(self, name: str, deployment: np.ndarray, when: str) -> None:
         network = self.env.network
+        for episode, held in enumerate(deployment):
+            for rule in self._limits.broken(held)[:1] if self._limits else ():
+                raise InputError(f"Policy {name!r} breaks a rule: {rule} (episode {episode}, {when}).")
         for episode, server in np.argwhere(~network.fits(deployment))[:1]:
             raise InputError(
                 f"Policy {name!r} puts {deployment[episode, server] @ network.service_gb:.7g} GB "

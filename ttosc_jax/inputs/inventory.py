@@ -27,6 +27,7 @@ class Inventory:
     tariff: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)  # watts and prices
     links: np.ndarray | None = None  # [L, 2] the real ones; a node from M on is a router
     routers: np.ndarray | None = None  # [R, 2] their coordinates
+    rules: dict[str, Any] = dataclasses.field(default_factory=dict)  # the fields of `Rules`
 
     def read_log(
         self, log: Log, scenario: Scenario, files: Files, whose: str = "the listed"

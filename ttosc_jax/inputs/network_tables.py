@@ -15,6 +15,7 @@ from ttosc_jax.inputs.geography import distances_km, links_by_distance
 from ttosc_jax.inputs.inventory import Inventory
 from ttosc_jax.inputs.latencies import check_milliseconds
 from ttosc_jax.inputs.names import listed
+from ttosc_jax.inputs.rule_columns import RULE_COLUMNS, read_rules
 from ttosc_jax.inputs.sheet import Column, Sheet, read_sheet
 from ttosc_jax.support.errors import InputError, suggest
 
@@ -31,6 +32,7 @@ OF_SERVICES = {
     "task_mbit": Column("task_size", units=numbers.MEGABITS),
     "task_gcycles": Column("cycles", units=numbers.GIGACYCLES, positive=True),
 }
+MEMORY = Column("memory", units=numbers.GIGABYTES)
 WEIGHT = Column("weight", units={}, most=1e18)
 LINK = (Column("from", True), Column("to", True), Column("rate", True, numbers.MEGABITS_A_SECOND))
 # These are given for every row or for none. A gap is no 0, and no default could stand in for it.
@@ -50,11 +52,14 @@ def read_inventory(log: Log, scenario: Scenario, files: Files) -> Inventory:
     found, given, read = dict[str, Any](), dict[str, Any](), []
     columns: tuple[Column, ...]
     tariff, assumed = dict[str, np.ndarray](), list[str]()
+    with_rules = not files.no_rules
     if files.sites:
         columns = (SITE, *PLACE, CLOUD_LATENCY, *OF_SITES.values(), *SITE_TARIFF.values())
+        columns += (MEMORY,) * with_rules
         sheet = read_sheet(files.sites, columns, files, MAX_CELLS, "sites")
         found |= {"cells": _names(sheet, SITE), "coordinates": _whole(sheet, PLACE)}
         given |= {field: sheet.values[column.role] for field, column in OF_SITES.items()}
+        given |= _listed(sheet, {"memory_gb": MEMORY} if with_rules else {})
         tariff |= _listed(sheet, SITE_TARIFF)
         for row in np.flatnonzero(sheet.values["busy"] < sheet.values["idle"])[:1]:
             raise InputError(f"{sheet.cell(row, 'busy')} is below the watts of the idle site.")
@@ -64,10 +69,11 @@ def read_inventory(log: Log, scenario: Scenario, files: Files) -> Inventory:
         read += sheet.files
     if files.services:
         columns = (SERVICE, *OF_SERVICES.values(), *([] if log.is_given else [WEIGHT]))
-        columns += tuple(SERVICE_TARIFF.values())
-        sheet = read_sheet(files.services, columns, files, MAX_SERVICES, "services")
+        columns += (*SERVICE_TARIFF.values(), *(MEMORY, *RULE_COLUMNS) * with_rules)
+        sheet = of_services = read_sheet(files.services, columns, files, MAX_SERVICES, "services")
         found["services"] = _names(sheet, SERVICE)
         given |= {field: sheet.values[column.role] for field, column in OF_SERVICES.items()}
+        given |= _listed(sheet, {"service_memory_gb": MEMORY} if with_rules else {})
         tariff |= _listed(sheet, SERVICE_TARIFF)
         read += sheet.files
         if WEIGHT in columns and (weights := _whole(sheet, [WEIGHT])) is not None:
@@ -97,6 +103,11 @@ def read_inventory(log: Log, scenario: Scenario, files: Files) -> Inventory:
             raise InputError(f"latency_ms_per_km works from coordinates, but {fault}.")
         far_ms = files.latency_ms_per_km * distances_km(found["coordinates"])
         given["latency_ms"] = scenario.latency_ms[0] + far_ms
+    if files.services and with_rules:
+        found["rules"] = read_rules(of_services, found.get("cells", ()))
+    if ("memory_gb" in given) != ("service_memory_gb" in given):
+        lacking = "services" if "memory_gb" in given else "sites"
+        assumed.append(f"memory limits nothing, since the {lacking} state none")
     inventory = Inventory(**found, given=given, files=tuple(read), tariff=tariff)
     return dataclasses.replace(
         inventory, assumed=(*assumed, *_assumptions(log, scenario, files, inventory))

@@ -23,6 +23,7 @@ class Network:
     Takes lists, NumPy or JAX arrays, and keeps concrete values as read-only float64 copies.
     The diagonals of `link_mbps` and `latency_ms` are ignored, and a rate of 0 means no link.
     A latency is added once to each task that takes that way, and may be one number for all.
+    Memory limits a deployment as storage does, where servers and services both have it.
     A log is matched to the network by the names in `cells` and `services`.
     """
 
@@ -38,8 +39,11 @@ class Network:
     cloud_latency_ms: Any = 0  # [M]
     cells: Any = dataclasses.field(default=None, kw_only=True)  # [M] names
     services: Any = dataclasses.field(default=None, kw_only=True)  # [J] names
-    # The latencies that are not all 0. Only those are leaves, so the others cost no time.
-    _lags: ClassVar[tuple[str, ...]] = ()
+    memory_gb: Any = dataclasses.field(default=None, kw_only=True)  # [M]
+    service_memory_gb: Any = dataclasses.field(default=None, kw_only=True)  # [J] of a replica
+    # The latencies that are not all 0, and the options that are given. Only those are leaves, so
+    # the others cost no time.
+    _optional: ClassVar[tuple[str, ...]] = ()
 
     def __post_init__(self) -> None:
         services = (
@@ -51,16 +55,15 @@ class Network:
             raise InputError("service_gb and cpu_ghz must each list at least one number.")
         axes = [[services]] * 3 + [[cells]] * 2 + [[cells, cells], [cells], []]
         for name, own in zip(FIELDS, axes, strict=True):
-            array = shaped(name, getattr(self, name), *own)
-            if not is_traced(array):
-                array = np.array(array, np.float64)
-                _check_values(name, array)
-                array.flags.writeable = False
-            object.__setattr__(self, name, array)
+            object.__setattr__(self, name, _checked(name, getattr(self, name), own))
         for name, own in zip(LATENCIES, ([cells, cells], [cells]), strict=True):
             object.__setattr__(self, name, array := _latency(name, getattr(self, name), own))
             if is_traced(array) or array.any():
-                object.__setattr__(self, "_lags", (*self._lags, name))
+                object.__setattr__(self, "_optional", (*self._optional, name))
+        for name, axis in zip(OPTIONS, (cells, services), strict=True):
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, _checked(name, getattr(self, name), [axis]))
+                object.__setattr__(self, "_optional", (*self._optional, name))
         for name, (count, _) in zip(NAMES, (cells, services), strict=True):
             object.__setattr__(self, name, _names(name, getattr(self, name), count))
 
@@ -81,9 +84,19 @@ class Network:
         """[M] the largest sum of sizes that fits. Every solver takes its limit from here."""
         return self.storage_gb * (1 + STORAGE_SLACK)
 
+    @property
+    def rooms(self) -> list[tuple[str, Any, Any]]:
+        """Storage and any memory: the name, the services' sizes [J], and what fits [M]."""
+        rooms = [("storage", self.service_gb, self.room_gb)]
+        if self.memory_gb is not None and self.service_memory_gb is not None:
+            rooms.append(("memory", self.service_memory_gb, self.memory_gb * (1 + STORAGE_SLACK)))
+        return rooms
+
     def fits(self, deployment: Any) -> Any:
-        """Equation (1): whether each server's services fit its storage, [..., M, J] -> [..., M]."""
-        return (as_array("deployment", deployment) * self.service_gb).sum(-1) <= self.room_gb
+        """Equation (1): whether each server has room for its services, [..., M, J] -> [..., M]."""
+        deployment = as_array("deployment", deployment)
+        fits = [(deployment * sizes).sum(-1) <= room for _, sizes, room in self.rooms]
+        return fits[0] & fits[-1]
 
     def check_demand(self, demand: Any, name: str = "demand") -> Any:
         """`demand` as an array [..., M, J] of task counts, or an error that says what is wrong."""
@@ -119,17 +132,20 @@ class Network:
 
 LATENCIES = ("latency_ms", "cloud_latency_ms")
 NAMES = ("cells", "services")
-FIELDS = tuple(x.name for x in dataclasses.fields(Network) if x.name not in LATENCIES + NAMES)
+OPTIONS = ("memory_gb", "service_memory_gb")
+FIELDS = tuple(
+    x.name for x in dataclasses.fields(Network) if x.name not in LATENCIES + NAMES + OPTIONS
+)
 
 
 def fields_of(network: Network) -> tuple[str, ...]:
-    """Without the latencies that are all 0."""
-    return (*FIELDS, *network._lags)
+    """Without the latencies that are all 0, and the options that are not given."""
+    return (*FIELDS, *network._optional)
 
 
 def unnamed(network: Network) -> Network:
     """Names are part of a pytree's structure, so each set of them would be traced anew."""
-    return _unflatten((network._lags, None, None), _flatten(network)[0])
+    return _unflatten((network._optional, None, None), _flatten(network)[0])
 
 
 def _names(field: str, given: Any, count: int) -> tuple[str, ...] | None:
@@ -166,10 +182,19 @@ def _latency(name: str, value: Any, axes: list[tuple[int, str]]) -> Any:
     return array
 
 
+def _checked(name: str, value: Any, axes: list[tuple[int, str]]) -> Any:
+    array = shaped(name, value, *axes)
+    if not is_traced(array):
+        array = np.array(array, np.float64)
+        _check_values(name, array)
+        array.flags.writeable = False
+    return array
+
+
 def _check_values(name: str, array: np.ndarray) -> None:
     if name == "link_mbps":
         require(name, array, (array >= 0) | np.eye(len(array), dtype=bool), "0 (no link) or more")
-    elif name in ("service_gb", "storage_gb", "task_mbit"):
+    elif name in ("service_gb", "storage_gb", "task_mbit", *OPTIONS):
         require(name, array, np.isfinite(array) & (array >= 0), "finite and not negative")
     else:
         require(name, array, np.isfinite(array) & (array > 0), "finite and above 0")
@@ -177,14 +202,14 @@ def _check_values(name: str, array: np.ndarray) -> None:
 
 def _flatten(network: Network) -> tuple[list[Any], tuple[Any, ...]]:
     leaves = [getattr(network, name) for name in fields_of(network)]
-    return leaves, (network._lags, network.cells, network.services)
+    return leaves, (network._optional, network.cells, network.services)
 
 
 def _unflatten(static: tuple[Any, ...], leaves: Any) -> Network:
     # JAX rebuilds pytrees from batched arrays and placeholders, which the checks would refuse.
     network = object.__new__(Network)
     vars(network).update(zip((*FIELDS, *static[0]), leaves, strict=True))
-    vars(network).update(zip(("_lags", *NAMES), static, strict=True))
+    vars(network).update(zip(("_optional", *NAMES), static, strict=True))
     return network
 
 

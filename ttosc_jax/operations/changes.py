@@ -39,7 +39,7 @@ def read_today(world: World, paths: Any) -> np.ndarray:
         raise InputError(f"today must name a table of sites and services, got {paths!r}.")
     paths, network = list(map(os.fspath, paths)), world.network
     today = read_deployment(paths, world.config.files, world.cells, world.services)
-    for site in np.flatnonzero(~network.fits(today))[:1]:
+    for site in np.flatnonzero(today @ network.service_gb > network.room_gb)[:1]:
         raise InputError(
             f"{', '.join(paths)} puts {today[site] @ network.service_gb:.4g} GB on "
             f"{world.cells[site]!r}, which holds {network.storage_gb[site]:.4g} GB. Give the true "

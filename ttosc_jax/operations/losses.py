@@ -9,7 +9,7 @@ from ttosc_jax.env.world import World
 from ttosc_jax.evaluation.routed import Routed
 from ttosc_jax.model.objective import slot_weights
 from ttosc_jax.model.shares import Shares
-from ttosc_jax.solvers.placement.pools import pooled_gains
+from ttosc_jax.solvers.placement.responses.estimates import estimated_gains
 from ttosc_jax.solvers.routing.batches import route_slots
 from ttosc_jax.support.budget import out_of_time
 
@@ -22,14 +22,14 @@ BATCH_ENTRIES = 2**23
 def site_losses(world: World, routed: Routed) -> dict[str, Any]:
     """The delay of the `routed` frame with each site down. Only its services are routed anew.
 
-    If even one slot would take too long, the losses are estimated on the model of pools.
+    If even one slot would take too long, the losses are estimated from one routing.
     """
     system, held, frame = routed.system.uncharged, routed.serving[0], routed.demand
     busy, origins = np.flatnonzero(frame.any((1, 2))), ((frame > 0).sum(1) @ held.sum(0)).max()
     if origins > MOST_ORIGINS or out_of_time(origins > MOST_ORIGINS / 16):
         flows = routed.flows
         all_up_s = float(slot_weights(frame)[flows.slot] @ (flows.tasks * routed.delay_s(flows)))
-        gains = jax.jit(pooled_gains)(system, held, frame)
+        gains = estimated_gains(system, np.asarray(held), frame)
         added_s, estimated = (np.asarray(gains.direct).clip(0) * held).sum(1, dtype=float), True
     else:
         busy = busy[-(MOST_ORIGINS // max(origins, 1)) :]

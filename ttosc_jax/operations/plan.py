@@ -21,6 +21,7 @@ from ttosc_jax.operations.changes import list_changes, read_today
 from ttosc_jax.operations.choice import choose_policy
 from ttosc_jax.operations.losses import site_losses
 from ttosc_jax.operations.routes import certificate, named_deployment, named_shares, next_routes
+from ttosc_jax.operations.rule_costs import rule_costs
 from ttosc_jax.operations.trade_off import chosen_axis, traded_off
 from ttosc_jax.policies.heuristics import Present
 from ttosc_jax.policies.interface import Context, Policy, named_policy
@@ -61,13 +62,15 @@ def make_plan(
     learner: Any = None,
     time_limit: float | None = None,
     trade_off: str | bool | None = None,
+    max_changes: int | None = None,
     quiet: bool = False,
     **settings: Any,
 ) -> dict[str, Any]:
     """What `plan.json` holds. With `out`, a new folder gets it, the CSV files and the report.
 
     With a config, the best policy on validation demand decides; with a run, its agents; or `policy`
-    does, a name or your own. `today` names a table of the present deployment.
+    does, a name or your own. `today` names a table of the present deployment, and the plan
+    differs from that by at most `max_changes` replicas.
     After `time_limit` seconds, or at Ctrl-C, the searches end, and the best plan so far is tested
     and returned. `trade_off`, "cost" or "energy", adds a plan for each of a few weights on that.
     `settings` change the config by name. A plan routes by "auto", unless either names a `routing`.
@@ -87,11 +90,15 @@ def make_plan(
         check_evaluation_memory(world, [policy, *(run.config.algorithm for run in runs)])
         frames = world.config.evaluation.eval_frames or FEWEST_FRAMES
         world, present = _affordable(world), None if today is None else read_today(world, today)
+        if max_changes is not None:
+            world = world.with_rules(today=present, max_changes=max_changes)
         against = chosen_axis(world, trade_off) if trade_off else None
         progress.note(world.summary())
         stack.enter_context(within(budget))
         stack.enter_context(ended_by_ctrl_c(budget, lambda: progress.note(FINISHING)))
         context = context_of(world, present)
+        if context.rule_kinds and present is not None and (faults := context.limits.broken(present)):
+            progress.note(f"Today's deployment breaks {len(faults)} rule(s), as: {faults[0]}.")
         choice = choose_policy(world, context, progress) if policy is None and not runs else None
         if choice:
             policy = choice["policy"]
@@ -155,7 +162,7 @@ def _plan(
     progress.stage("Planning the next frame")
     frames, stored = frame[None], None if trial.first_stored is None else trial.first_stored[:1]
     state, chosen = policy.step(recalled(), frames, stored, clock)
-    trial.check_storage(name, chosen, "the next frame")
+    trial.check(name, chosen, "the next frame")
     deployment = chosen[0]
     shares = policy.shares(state, frames, chosen)
     routed = next(trial.routed(chosen[:, None], frames, None, policy.router, shares))
@@ -168,6 +175,7 @@ def _plan(
         "certificate": certificate(routed),
         "changes": None if today is None else list_changes(world, today, deployment),
         "site_losses": site_losses(world, routed),
+        **({"rules": rule_costs(context, deployment, frame)} if context.rule_kinds else {}),
         **findings(world, comparison, name, policy),
         "settings": {
             k: list(v) if isinstance(v, tuple) else v for k, v in world.config.settings().items()

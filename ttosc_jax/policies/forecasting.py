@@ -37,6 +37,7 @@ class Pretrained(Policy):
 
     sees = "all cells' history"
     slots, effort, finds_cycles = 4, 2, True
+    keeps_rules = True
 
     def __init__(self, context: Context, weights: Any = None) -> None:
         super().__init__(context)
@@ -58,7 +59,7 @@ class Pretrained(Policy):
         )
         frames, weights = self._slots(recalled)
         key, rounds = jax.random.key(context.seed), FIRST_SEARCH * self.rounds
-        plan = first_plans(context.system, context.storage, frames, key, rounds, 1, weights)
+        plan = first_plans(context.system, context.limits, frames, key, rounds, 1, weights)
         return jax.device_get(recalled._replace(plan=plan))
 
     def _slots(self, memory: Recalled, fading: Any = None) -> tuple[Any, Any]:
@@ -117,7 +118,7 @@ class Pretrained(Policy):
             starts = stacked(starts[:, 0], view.memory.plan)
         return best_plans(
             context.system,
-            context.storage,
+            context.limits,
             frames,
             starts,
             key,

@@ -22,6 +22,8 @@ class Cloud(Policy):
 class Present(Policy):
     """Keeps what is deployed at the start."""
 
+    keeps_rules = True  # or not: it shows what is, and is not checked
+
     def decide(self, view: View) -> Any:
         return view.deployment
 
@@ -45,6 +47,15 @@ class Popularity(Policy):
         sizes = self.network.service_gb
         order = np.argsort(np.argsort(-sizes, kind="stable")) / (2 * len(sizes))
         return _by_demand(self._context.storage, 1.0, order, self.requests(view))
+
+
+class MendedPopularity(Popularity):
+    """The yardstick under rules: Popularity, changed until it keeps them."""
+
+    keeps_rules = True
+
+    def decide(self, view: View) -> Any:
+        return np.stack([*map(self._context.limits.mended, np.asarray(super().decide(view)))])
 
 
 class Hysteresis(Popularity):

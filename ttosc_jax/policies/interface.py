@@ -18,10 +18,12 @@ from ttosc_jax.env.downloads import Downloads
 from ttosc_jax.env.episode import Router
 from ttosc_jax.model.arrays import as_array, is_traced, require, shaped
 from ttosc_jax.model.objective import task_weights
+from ttosc_jax.model.rules import Rules
 from ttosc_jax.model.shares import Shares
 from ttosc_jax.model.system import System
 from ttosc_jax.solvers.allocation import USUAL, best_shares, hedged
 from ttosc_jax.solvers.placement.fixed_plan import fixed_plan
+from ttosc_jax.solvers.placement.limits import Limits, Names
 from ttosc_jax.solvers.placement.storage import Storage
 from ttosc_jax.support.errors import InputError
 
@@ -38,17 +40,35 @@ class Context:
     downloads: Downloads | None
     seed: int
     present: np.ndarray | None = None  # [M, J] what is deployed at the start
+    rules: Rules | None = None
+    names: Names | None = None  # for messages, where the network has none
     _made: dict[str, Any] = dataclasses.field(default_factory=dict, init=False)
 
     @functools.cached_property
+    def limits(self) -> Limits:
+        return Limits(self.system.network, self.rules, self.names)
+
+    @property
     def storage(self) -> Storage:
-        return Storage.of(self.system.network)
+        return self.limits.storage
+
+    @property
+    def rule_kinds(self) -> tuple[str, ...]:
+        """Those that can rule out a deployment which fits the storage."""
+        return self.limits.kinds if self.rules or len(self.system.network.rooms) > 1 else ()
+
+    def refuse_rules(self, who: str) -> None:
+        if self.rule_kinds:
+            raise InputError(
+                f"{who} cannot keep these rules: {', '.join(self.rule_kinds)}. planner, pretrained, "
+                "last_frame and static can. --no-rules leaves the tables' rules out."
+            )
 
     @property
     def fixed_plan(self) -> np.ndarray:
         rounds = self.effort.planner_rounds
         return self.once(
-            "fixed plan", lambda: fixed_plan(self.system, self.storage, self.history, rounds)
+            "fixed plan", lambda: fixed_plan(self.system, self.limits, self.history, rounds)
         )
 
     @functools.cached_property
@@ -128,6 +148,7 @@ class Policy:
     sees = "nothing"  # in words, for tables
     clairvoyant = False
     finds_cycles = False  # in its history
+    keeps_rules = False  # besides storage
     effort = 0  # ranks policies by their time
     thread_safe = True  # whether it may be played beside others
     # In place of the scheduler. A `jax.tree_util.Partial`, so that new weights compile nothing.
@@ -136,6 +157,8 @@ class Policy:
 
     def __init__(self, context: Context) -> None:
         self._context, self.network = context, context.system.network
+        if not self.keeps_rules:
+            context.refuse_rules("This policy")
 
     def decide(self, view: View) -> Any:
         """[E, M, J] bool."""
@@ -232,6 +255,12 @@ class Policy:
         return State(deployment.copy(), number, jax.tree.map(unbatched, memory)), deployment
 
 
+def policy_class(name: str) -> type[Policy]:
+    return pkgutil.resolve_name(f"ttosc_jax.policies.{POLICIES[name]}")
+
+
 def named_policy(name: str, context: Context) -> Policy:
-    kind = pkgutil.resolve_name(f"ttosc_jax.policies.{POLICIES[name]}")
+    kind = policy_class(name)
+    if not kind.keeps_rules:
+        context.refuse_rules(f"The policy {name!r}")
     return context.once(name, lambda: kind(context))

@@ -12,6 +12,7 @@ from ttosc_jax.solvers.placement.planner import best_plans
 
 class Static(Policy):
     sees, effort = "training demand", 1
+    keeps_rules = True
 
     @property
     def _plan(self) -> np.ndarray:
@@ -37,7 +38,7 @@ class LastFrame(Static):
         rounds, pulls = context.effort.planner_rounds, context.pulls(view)
         return best_plans(
             context.system,
-            context.storage,
+            context.limits,
             view.frames,
             starts,
             view.key,
@@ -55,6 +56,7 @@ class Gibbs(Static):
     """The chain runs on from its last deployment, and begins at the fixed plan."""
 
     sees, effort = LastFrame.sees, 5
+    keeps_rules = False
 
     def decide(self, view: View) -> Any:
         context, starts = self._context, view.deployment_or(self._plan)

@@ -37,6 +37,7 @@ def _takes(method: Any, name: str) -> bool:
 
 class _Users(Policy):
     thread_safe = False
+    keeps_rules = True  # as far as is known: each deployment is checked
 
     def __init__(self, name: str, own: Any, context: Context) -> None:
         super().__init__(context)

@@ -116,7 +116,7 @@ def _preparations(config: Config, context: Context, validation: Any) -> list[Any
         if config.episodes >= CHECK_EVERY and (trial := validation()):
             trial.play("cloud", Cloud(context))
 
-    search = functools.partial(compile_search, context.system, context.storage)
+    search = functools.partial(compile_search, context.system, context.limits)
     plots = functools.partial(importlib.import_module, "ttosc_jax.reports.plots")
     return [*[search] * config.evaluation.compare, score_once, checkpoints.load_library, plots]
 

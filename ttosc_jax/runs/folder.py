@@ -20,7 +20,7 @@ from ttosc_jax.env.world import World
 from ttosc_jax.inputs.inventory import Inventory
 from ttosc_jax.inputs.trace import Trace
 from ttosc_jax.model.checked import PAPER, Checked
-from ttosc_jax.model.network import FIELDS, LATENCIES, Network, fields_of
+from ttosc_jax.model.network import FIELDS, LATENCIES, OPTIONS, Network, fields_of
 from ttosc_jax.runs import own_parts
 from ttosc_jax.support import files
 from ttosc_jax.support.errors import InputError, check_format
@@ -81,8 +81,8 @@ def update_config(path: Path, config: Config) -> None:
 def read_network(path: Path) -> tuple[Network, Inventory]:
     document = files.read_json(path / "network.json", NETWORK_FORMAT)
     with files.reading(path / "network.json"):
-        lags = [name for name in LATENCIES if name in document]
-        network = Network(**{name: document[name] for name in (*FIELDS, *lags)})
+        optional = [name for name in LATENCIES + OPTIONS if name in document]
+        network = Network(**{name: document[name] for name in (*FIELDS, *optional)})
         texts: dict[str, Any] = {name: tuple(document[name]) for name in ("cells", "services")}
         shapes = {
             "coordinates": (network.num_cells, 2),

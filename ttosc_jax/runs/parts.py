@@ -18,9 +18,11 @@ from ttosc_jax.evaluation.trial import Trial
 from ttosc_jax.learning.agents import algorithm_named
 from ttosc_jax.learning.algorithm import Algorithm
 from ttosc_jax.learning.trainer import Trainer
+from ttosc_jax.model.rules import Rules
 from ttosc_jax.model.solver import AUTO, Solver
 from ttosc_jax.model.system import System
 from ttosc_jax.policies.interface import Context
+from ttosc_jax.solvers.placement.limits import Names
 from ttosc_jax.support.errors import InputError
 from ttosc_jax.support.own import NO_PARTS, OwnParts
 
@@ -34,17 +36,20 @@ def context_for(
     history: Callable[[int], np.ndarray],
     past: Callable[[], np.ndarray],
     present: Any = None,
+    rules: Rules | None = None,
+    names: Names | None = None,
 ) -> Context:
     scenario, dynamics = config.scenario, config.dynamics
     downloads = Downloads.of(dynamics, scenario, config.log.slot_seconds, system.network)
     seed, limits = scenario.scenario_seed, config.solver
     # A search only compares deployments, for which the fastest method will do.
     system = system._replace(solver=Solver(AUTO, float(limits.tolerance), limits.max_iterations))
-    return Context(system, history, past, config.evaluation, dynamics, downloads, seed, present)
+    given = (system, history, past, config.evaluation, dynamics, downloads, seed)
+    return Context(*given, present, rules, names)
 
 
 def array_context(
-    config: Config, system: System, frames: np.ndarray | None = None, present: Any = None
+    config: Config, system: System, frames: np.ndarray | None = None, present: Any = None, rules: Rules | None = None
 ) -> Context:
     """With the history `frames` [F, K, M, J], if any."""
     if frames is None:
@@ -55,12 +60,12 @@ def array_context(
             raise InputError("This policy needs a history of at least one frame.")
         return evenly(np.concatenate(frames), count)
 
-    return context_for(config, system, slots, lambda: frames, present)
+    return context_for(config, system, slots, lambda: frames, present, rules)
 
 
 def context_of(world: World, present: Any = None) -> Context:
-    past = functools.cache(world.past)
-    return context_for(world.config, world.env.system, world.history, past, present)
+    given = (world.config, world.env.system, world.history, functools.cache(world.past))
+    return context_for(*given, present, world.rules, (world.cells, world.services))
 
 
 def algorithm_of(config: Config, own: OwnParts = NO_PARTS) -> Algorithm:
@@ -91,6 +96,7 @@ def training_world(world: World) -> World:
 
 def trainer_of(world: World, context: Context | None = None) -> Trainer:
     config, context = world.config, context or context_of(world)
+    context.refuse_rules("Agents")
     return Trainer(
         training_world(world).env,
         context,
@@ -103,7 +109,9 @@ def trainer_of(world: World, context: Context | None = None) -> Trainer:
 
 def trial_of(world: World, present: Any = None) -> Trial:
     dynamics, seed = world.config.dynamics, world.config.scenario.scenario_seed
-    return Trial(world.env, world.episodes(), world.cells, dynamics, seed, present, world.pasts)
+    limits = context.limits if (context := context_of(world)).rule_kinds else None
+    episodes = world.episodes()
+    return Trial(world.env, episodes, world.cells, dynamics, seed, present, world.pasts, limits)
 
 
 def validation_of(world: World) -> Trial | None:

@@ -11,6 +11,7 @@ from ttosc_jax.env.world import costed
 from ttosc_jax.model.arrays import shaped
 from ttosc_jax.model.cost import CostModel
 from ttosc_jax.model.network import NAMES, Network
+from ttosc_jax.model.rules import Rules
 from ttosc_jax.policies.interface import Policy, named_policy
 from ttosc_jax.runs.parts import algorithm_of, array_context
 from ttosc_jax.runs.run import RunLike, agents_of, as_run, model_of
@@ -41,15 +42,18 @@ def make_policy(
     q_network: Any = None,
     demand: Any = None,
     learner: Any = None,
+    rules: Rules | None = None,
     **settings: Any,
 ) -> Policy:
     """A policy with `init()` and a pure `step(state, frame)`, which gives the next deployment.
 
     `name` is that of a policy, or a run folder. `history` [F, K, M, J] is past demand, the newest
     frame last. `settings` change those of the config that policies read. A run asks again for
-    its `q_network` and its `learner`.
+    its `q_network` and its `learner`. A policy that cannot keep the `rules` refuses.
     """
     check_type("network", network, Network)
+    if rules is not None:
+        check_type("rules", rules, Rules)
     for setting in settings:
         check_choice("setting", setting, SETTINGS)
     if history is not None:
@@ -61,7 +65,7 @@ def make_policy(
         if any(OwnParts.of(q_network, demand, learner)):
             raise InputError(f"q_network, demand and learner are for a run, not for {name!r}.")
         config = Config().replace(**settings)
-        context = array_context(config, costed(config, network, model)[0], history)
+        context = array_context(config, costed(config, network, model)[0], history, None, rules)
         return named_policy(name, context).ready()
     if isinstance(name, str) and not os.path.lexists(as_path(name)):
         hint = "Train it first." if name in ALGORITHMS else suggest(name, POLICIES)
@@ -83,4 +87,4 @@ def make_policy(
             )
     config = run.config.replace(**settings)
     system = costed(config, network, model_of(run), run._inventory if alike else None)[0]
-    return agents_of(run, array_context(config, system, history)).ready()
+    return agents_of(run, array_context(config, system, history, None, rules)).ready()

@@ -39,6 +39,10 @@ BRIEF_ENTRIES = 2**18
 # bound is taken.
 MOST_BOUND_ENTRIES = 2**24
 
+# A server weighs about so many entries of demand in one best response, and a frame is searched with
+# about so many at most.
+VISIT_ENTRIES, MOST_ENTRIES = 2**12, 2**18
+
 # How much at once
 
 # Replicas x origins x problems of a chunk. It stays in the cache: 2,500 is no faster.

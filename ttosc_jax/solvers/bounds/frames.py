@@ -1,5 +1,6 @@
 """Which bound a network gets, and the function for users."""
 
+import functools
 from typing import Any
 
 import jax
@@ -10,13 +11,16 @@ from jax import Array
 from ttosc_jax.model.arrays import is_traced
 from ttosc_jax.model.cost import CostModel
 from ttosc_jax.model.network import Network
+from ttosc_jax.model.rules import Rules
 from ttosc_jax.model.shares import Split
 from ttosc_jax.model.system import System
 from ttosc_jax.solvers.axes import equal_batches, map_in_chunks
 from ttosc_jax.solvers.bounds.assumptions import check_assumptions
 from ttosc_jax.solvers.bounds.lagrangian import UNITS, climb, most_services
+from ttosc_jax.solvers.bounds.multipliers import Priced
 from ttosc_jax.solvers.bounds.pooled import pooled_lower_bound
 from ttosc_jax.solvers.bounds.rents import climb_with_rents
+from ttosc_jax.solvers.placement.limits import Limits
 from ttosc_jax.solvers.placement.storage import Grid, grids
 from ttosc_jax.support.budget import out_of_time
 from ttosc_jax.support.errors import check_count
@@ -36,28 +40,32 @@ def lower_bound(
     steps: int = STEPS,
     model: CostModel | None = None,
     cpu_split: str = "equal",
+    rules: Rules | None = None,
 ) -> Array:
     """[..., K, M, J] -> [...] seconds that no deployment's mean slot delay can beat.
 
     The bound is valid after any number of `steps`; more of them tighten it. With
-    `cpu_split="best"` it holds for any shares of the CPUs.
+    `cpu_split="best"` it holds for any shares of the CPUs. With `rules`, or with memory, it is for
+    the deployments that keep those.
     """
     system = System.of(network, model)._replace(split=Split.named(cpu_split))
     demand = network.check_frame(demand)
     check_count("steps", steps)
-    return jnp.asarray(frame_bounds(system, demand, steps), float)
+    limits = Limits(network, rules) if rules is not None or len(network.rooms) > 1 else None
+    return jnp.asarray(frame_bounds(system, demand, steps, limits), float)
 
 
-def frame_bounds(system: System, demand: Any, steps: int) -> Any:
+def frame_bounds(system: System, demand: Any, steps: int, limits: Limits | None = None) -> Any:
     """The higher of the two bounds, where both are worth their time."""
     check_assumptions(system)
     network, frames = system.network, demand.reshape(-1, *demand.shape[-3:])
     (count, slots, cells, services), most = frames.shape, most_services(network)
     entries, grid = slots * cells * cells * services, grids(network, UNITS)[1]
+    rules = Priced.of(limits) if limits and limits.kinds else None
     size = max(1, BOUND_BATCH_ENTRIES // entries)
     if is_traced(system, frames):
         bounds = map_in_chunks(
-            lambda x: _climb(system, grid, most, x, steps), size, frames.astype(float)
+            lambda x: _climb(system, grid, most, x, steps, rules), size, frames.astype(float)
         )
         return bounds.reshape(demand.shape[:-3])
 
@@ -67,19 +75,23 @@ def frame_bounds(system: System, demand: Any, steps: int) -> Any:
 
         def group(own: np.ndarray) -> np.ndarray:
             taken = min(steps, FEWEST_STEPS) if out_of_time(steps > FEWEST_STEPS) else steps
-            return np.asarray(_climb_each(system, grid, frames[own], taken, most=most))
+            return np.asarray(_climb_each(system, grid, frames[own], taken, rules, most=most))
 
         bounds[index] = in_threads(group, index)
         if cells <= UNROLL_LIMIT or out_of_time():
             return bounds.reshape(demand.shape[:-3])
-    pooled = in_threads(lambda frame: pooled_lower_bound(system, frame, steps), frames)
+    pooled = in_threads(lambda frame: pooled_lower_bound(system, frame, steps, rules), frames)
     return np.maximum(bounds, pooled).reshape(demand.shape[:-3])
 
 
-def _climb(system: System, grid: Grid, most: int, frame: Array, steps: Any) -> Array:
-    return (climb_with_rents if system.split.cpu else climb)(system, grid, most, frame, steps)
+def _climb(system: System, grid: Grid, most: int, frame: Array, steps: Any, rules: Any) -> Array:
+    own = functools.partial(climb_with_rents if system.split.cpu else climb, system, grid, most)
+    if not (rules and rules.rules):
+        return own(frame, steps, rules)
+    # A multiplier never gets to 0, so a rule that does not bind would lower the bound a little.
+    return jnp.maximum(own(frame, steps, rules._replace(rules=())), own(frame, 2 * steps, rules))
 
 
 @Program
-def _climb_each(system: System, grid: Grid, frames: Array, steps: Any, *, most: int) -> Array:
-    return jax.vmap(lambda frame: _climb(system, grid, most, frame, steps))(frames)
+def _climb_each(system: System, grid: Grid, frames: Array, steps: Any, rules: Any, *, most: int) -> Array:
+    return jax.vmap(lambda frame: _climb(system, grid, most, frame, steps, rules))(frames)

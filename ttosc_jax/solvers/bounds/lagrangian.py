@@ -24,6 +24,7 @@ from ttosc_jax.solvers.axes import (
     sum_over,
     total,
 )
+from ttosc_jax.solvers.bounds.multipliers import Priced
 from ttosc_jax.solvers.columns import Columns, column_tasks, over_columns
 from ttosc_jax.solvers.placement.storage import Grid
 from ttosc_jax.solvers.water_filling import savings_above, water_level
@@ -37,6 +38,7 @@ FIRST_STEP, LAST_STEP, MOMENTUM = 0.25, 0.01, 0.7
 class Relaxation(NamedTuple):
     bound_s: Array
     served: Array  # [M, K x J] how often each task is run at these prices
+    deployment: Array  # [M, J] what the servers choose
 
 
 class _Market(NamedTuple):
@@ -104,17 +106,20 @@ class Frame:
         """Task-seconds [..., C] -> [..., J] of the frame's mean."""
         return total(x.reshape(*x.shape[:-1], *self.shape[::2]) * self.weights, x.ndim - 1)
 
-    def after_charges(self, values: Array) -> Array:
+    def after_charges(self, values: Array, rules: Any) -> Array:
         """[counts, M, J] less what each replica costs."""
         holding_s = self.system.holding_s(self.weights)
+        values = values if rules is None else values - rules[0][None]
         return values if holding_s is None else values - holding_s[None]
 
-    def bound_s(self, price_s: Array, earned: Array) -> Array:
+    def bound_s(self, price_s: Array, earned: Array, rules: Any) -> Array:
         paid, charges = self.mean(self.tasks * price_s).sum(), self.system.charges
         if charges:
             paid += charges.idle * self.weights.sum()
-        rounding = (32 + sum(self.shape)) * jnp.finfo(paid.dtype).eps * (paid + earned.sum())
-        return paid - earned.sum() - rounding
+        size, bound_s = paid + earned.sum(), paid - earned.sum()
+        if rules is not None:
+            size, bound_s = size + abs(rules[1]).sum(), bound_s - rules[1].sum()
+        return bound_s - (32 + sum(self.shape)) * jnp.finfo(paid.dtype).eps * size
 
 
 def step_size(done: Array) -> Array:
@@ -135,22 +140,35 @@ def most_services(network: Network) -> int:
     return max(1, int((smallest_first <= network.room_gb.max() * (1 + 1e-12)).sum()))
 
 
-def climb(system: System, grid: Grid, most: int, frame: Array, steps: Any) -> Array:
+def cloud_delay_s(system: System, frame: Array) -> Array:
+    """The mean, if no server holds anything."""
+    return (slot_weights(frame)[:, None, None] * frame * system.cloud_s[None]).sum()
+
+
+def climb(
+    system: System, grid: Grid, most: int, frame: Array, steps: Any, rules: Priced | None = None
+) -> Array:
     """The highest bound of so many subgradient steps."""
     cloud_s = each_slot(system.cloud_s, len(frame))
 
-    def step(i: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        price_s, direction, best_s = state
-        bound_s, served = relax(system, grid, most, frame, price_s)
+    def step(i: Array, state: tuple[Any, ...]) -> tuple[Any, ...]:
+        price_s, direction, multipliers, best_s = state
+        charges = rules and rules.charges(multipliers)
+        bound_s, served, held = relax(system, grid, most, frame, price_s, charges)
         price_s, direction = next_prices(price_s, direction, served, i / steps)
-        return smaller(price_s, cloud_s), direction, larger(best_s, bound_s)
+        multipliers = rules and rules.stepped(multipliers, held, step_size(i / steps))
+        return smaller(price_s, cloud_s), direction, multipliers, larger(best_s, bound_s)
 
-    start = (cloud_s / 2, jnp.zeros_like(cloud_s), jnp.zeros(()))
-    return lax.fori_loop(0, steps, step, start)[2]
+    multipliers = rules and rules.first_multipliers(cloud_delay_s(system, frame))
+    start = (cloud_s / 2, jnp.zeros_like(cloud_s), multipliers, jnp.zeros(()))
+    return lax.fori_loop(0, steps, step, start)[-1]
 
 
-def relax(system: System, grid: Grid, most: int, demand: Array, price_s: Array) -> Relaxation:
-    """The bound at given prices [M, K x J]. It holds for any: they are clipped to the cloud's."""
+def relax(system: System, grid: Grid, most: int, demand: Array, price_s: Array, charges: Any = None) -> Relaxation:
+    """The bound at given prices [M, K x J], and with the `Priced.charges` of any rules.
+
+    It holds for any prices: they are clipped to the cloud's.
+    """
     frame, (slots, cells, _), speed = Frame(system, demand), demand.shape, system.speed
     price_s = smaller(larger(price_s, 0), each_slot(system.cloud_s, slots))
 
@@ -159,14 +177,15 @@ def relax(system: System, grid: Grid, most: int, demand: Array, price_s: Array) 
         return [lax.map(frame.market(columns, price_s, speed).earnings, counts)]
 
     (values,) = over_columns(demand, earnings, [(most, cells)])
-    earned, deployment = best_sets(frame.after_charges(frame.mean(values)), grid)
+    earned, deployment = best_sets(frame.after_charges(frame.mean(values), charges), grid)
     hosted = larger(deployment.sum(-1, keepdims=True).astype(price_s.dtype), 1)
 
     def served(columns: Columns) -> list[Array]:
         holds = columns.by_service(deployment * 1.0)
         return [columns.to_cells(frame.market(columns, price_s, speed).served(hosted, holds))]
 
-    return Relaxation(frame.bound_s(price_s, earned), *over_columns(demand, served, [(cells,)]))
+    (run,) = over_columns(demand, served, [(cells,)])
+    return Relaxation(frame.bound_s(price_s, earned, charges), run, deployment)
 
 
 def best_sets(values: Array, grid: Grid) -> tuple[Array, Array]:

@@ -15,6 +15,7 @@ from ttosc_jax.model.objective import slot_weights
 from ttosc_jax.model.system import System
 from ttosc_jax.solvers.bounds.lagrangian import most_services
 from ttosc_jax.solvers.bounds.market import Market, Prices, earnings, payments
+from ttosc_jax.solvers.bounds.multipliers import Priced
 from ttosc_jax.solvers.bounds.prices import good_prices
 
 ROUNDING = 1e-4
@@ -23,12 +24,13 @@ BISECTIONS = 16
 RINGS = (0, 0.15, 0.45)
 
 
-def pooled_lower_bound(system: System, frame: np.ndarray, steps: int) -> float:
-    """For one frame [K, M, J]."""
+def pooled_lower_bound(system: System, frame: np.ndarray, steps: int, rules: Priced | None = None) -> float:
+    """For one frame [K, M, J]. Of the `rules` it knows only the pairs that are closed."""
     network, frame = system.network, frame.astype(np.float32)
     links = np.where(np.eye(network.num_cells, dtype=bool), 0, abs(np.asarray(network.link_mbps)))
     parts, part = connected_components(links > 0, connection="weak")
     share = np.minimum(network.service_gb / np.maximum(network.room_gb[:, None], 1e-30), 2)
+    share = np.where(rules.closed, 2, share) if rules else share
     # [rings + 1, M] the fastest rate of each ring, and then 0.
     places = np.outer(RINGS, np.count_nonzero(links, 0)).astype(int)
     rates = np.r_[np.take_along_axis(-np.sort(-links, 0), places, 0), [0 * links[0]]]

@@ -11,15 +11,17 @@ import numpy as np
 from jax import Array, lax
 
 from ttosc_jax.model.cost import slowdown_s
-from ttosc_jax.model.objective import per_task, slot_weights
+from ttosc_jax.model.objective import per_task
 from ttosc_jax.model.system import System
 from ttosc_jax.solvers.axes import each_slot, larger, smaller, total
 from ttosc_jax.solvers.bounds.lagrangian import (
     Frame,
     best_sets,
+    cloud_delay_s,
     next_prices,
     step_size,
 )
+from ttosc_jax.solvers.bounds.multipliers import Priced
 from ttosc_jax.solvers.columns import Columns, over_columns
 from ttosc_jax.solvers.placement.storage import Grid
 from ttosc_jax.solvers.water_filling import savings_above
@@ -35,11 +37,12 @@ class _State(NamedTuple):
     rent_s: Array  # [M, 1]
     hosted: Array  # [M, 1]
     best_s: Array
+    multipliers: Any  # of any rules
 
 
 def _linear(frame: Frame, demand: Array, state: _State, counts: Array) -> tuple[Array, Array]:
     """Under a parabola: earnings [counts, M, J] less the rent, and a better guess at the shares."""
-    (price_s, _, share, rent_s, hosted, _), (slots, cells, _) = state, demand.shape
+    (price_s, _, share, rent_s, hosted), (slots, cells, _) = state[:5], demand.shape
     system, all_tasks = frame.system, total(frame.tasks)[None]
 
     def levels(columns: Columns) -> list[Array]:
@@ -86,17 +89,18 @@ def _by_stairs(frame: Frame, demand: Array, state: _State, counts: Array) -> tup
     return lax.scan(stair, start, (STAIRS[1:], STAIRS[:-1]))[0]
 
 
-def climb_with_rents(system: System, grid: Grid, most: int, demand: Array, steps: Array) -> Array:
+def climb_with_rents(system: System, grid: Grid, most: int, demand: Array, steps: Array, rules: Priced | None = None) -> Array:
     """As `climb`. The guesses steer the water levels, and any levels give a valid bound."""
     frame, (slots, cells, services) = Frame(system, demand), demand.shape
     cloud_s, counts = each_slot(system.cloud_s, slots), jnp.arange(1.0, most + 1)
     offers = _by_stairs if system.model.fixed_curvature(system.speed) is None else _linear
 
     def step(i: Array, state: _State) -> _State:
-        price_s, direction, _, rent_s, _, best_s = state
+        price_s, direction, _, rent_s, _, best_s, multipliers = state
+        charges = rules and rules.charges(multipliers)
         values, share = offers(frame, demand, state, counts)
-        earned, held = best_sets(frame.after_charges(values), grid)
-        bound_s = frame.bound_s(price_s, earned + rent_s[:, 0])
+        earned, held = best_sets(frame.after_charges(values, charges), grid)
+        bound_s = frame.bound_s(price_s, earned + rent_s[:, 0], charges)
 
         hosted = larger(held.sum(-1, keepdims=True).astype(share.dtype), 1)
 
@@ -109,11 +113,13 @@ def climb_with_rents(system: System, grid: Grid, most: int, demand: Array, steps
         excess = smaller((held * share).sum(1, keepdims=True) - 1, 2)
         rent_s *= jnp.exp(step_size(i / steps) * excess)
         best_s = larger(best_s, bound_s)
-        return _State(smaller(price_s, cloud_s), direction, share, rent_s, hosted, best_s)
+        multipliers = rules and rules.stepped(multipliers, held, step_size(i / steps))
+        price_s = smaller(price_s, cloud_s)
+        return _State(price_s, direction, share, rent_s, hosted, best_s, multipliers)
 
     ones, share = jnp.ones((cells, 1)), jnp.full((cells, services), 0.25)
-    in_cloud_s = (slot_weights(demand)[:, None, None] * demand * system.cloud_s[None]).sum()
-    start = _State(
-        cloud_s / 2, 0 * cloud_s, share, ones * in_cloud_s / (5 * cells), ones, 0 * in_cloud_s
-    )
+    in_cloud_s = cloud_delay_s(system, demand)
+    rent_s = ones * in_cloud_s / (5 * cells)
+    multipliers = rules and rules.first_multipliers(in_cloud_s)
+    start = _State(cloud_s / 2, 0 * cloud_s, share, rent_s, ones, 0 * in_cloud_s, multipliers)
     return lax.fori_loop(0, steps, step, start).best_s

@@ -1,27 +1,29 @@
-"""The central planner: which search a network gets, and the function for users."""
+"""The central planner: how a network's search is computed, and the function for users."""
 
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from ttosc_jax.model.arrays import is_traced
 from ttosc_jax.model.cost import CostModel
 from ttosc_jax.model.network import Network
 from ttosc_jax.model.objective import task_weights
+from ttosc_jax.model.rules import Rules
 from ttosc_jax.model.shares import Split
 from ttosc_jax.model.system import System
-from ttosc_jax.solvers.placement.replies import replied
+from ttosc_jax.solvers.placement.limits import Limits
+from ttosc_jax.solvers.placement.responses.entries import Entries
+from ttosc_jax.solvers.placement.responses.search import responded
 from ttosc_jax.solvers.placement.search import searched
-from ttosc_jax.solvers.placement.storage import Storage
 from ttosc_jax.support.errors import check_count
 from ttosc_jax.support.threads import in_threads
 from ttosc_jax.support.thresholds import FEW_CELLS, FILLED_BY_SEARCH
 
-# A sweep of replies counts as this many rounds.
-ROUNDS_A_SWEEP = 30
+# A sweep of best responses counts as so many rounds, or as one for so many servers if that is more.
+ROUNDS_A_SWEEP, SERVERS_A_ROUND = 10, 15
 
 
 def plan_deployment(
@@ -33,13 +35,14 @@ def plan_deployment(
     seed: int = 0,
     model: CostModel | None = None,
     cpu_split: str = "equal",
+    rules: Rules | None = None,
 ) -> Array:
     """[..., K, M, J] -> [..., M, J] bool: a deployment for the least mean of the K slot delays.
 
-    `restarts` independent searches each try `rounds` deployments. Above 32 cells there is one
-    search, of a sweep over all servers for every 30 rounds. The result always fits the storage,
-    and is a local optimum as a rule: `lower_bound` says how much may be left. With
-    `cpu_split="best"`, a deployment is judged with its best shares, which `allocate_cpu` gives.
+    The effort is that of `restarts` searches that each try `rounds` deployments. The result always
+    fits the storage and the memory, and keeps the `rules`. It is a local optimum as a rule:
+    `lower_bound` says how much may be left. With `cpu_split="best"`, a deployment is judged with
+    its best shares, which `allocate_cpu` gives.
     """
     system = System.of(network, model)._replace(split=Split.named(cpu_split))
     demand = network.check_frame(demand)
@@ -49,13 +52,13 @@ def plan_deployment(
     frames, key = demand.reshape(-1, *demand.shape[-3:]), jax.random.key(seed)
     if not len(frames):
         return jnp.zeros((*demand.shape[:-3], *demand.shape[-2:]), bool)
-    plans = first_plans(system, Storage.of(network), frames, key, rounds, restarts)
+    plans = first_plans(system, Limits(network, rules), frames, key, rounds, restarts)
     return jnp.asarray(plans.reshape(*demand.shape[:-3], *demand.shape[-2:]))
 
 
 def first_plans(
     system: System,
-    storage: Storage,
+    limits: Limits,
     frames: Any,
     key: Array,
     rounds: int,
@@ -65,18 +68,17 @@ def first_plans(
     """As `best_plans`, from empty servers."""
     (batch, _, cells, services), frames = frames.shape, _real(frames)
     starts: Any = np.zeros((batch, restarts, cells, services), bool)
-    if _replies_start(cells):
+    if is_batched(limits) and cells > FILLED_BY_SEARCH:
         weights = _weights(frames, weights)
-        first = _replies(
-            system, storage, frames, weights, starts, key, rounds, None, system.holding_s(weights)
-        )
+        given = (system, limits, frames, weights, starts, key, rounds)
+        first = _responded(*given, None, system.holding_s(weights))
         starts = first[:, None] & (np.arange(restarts) % 2 == 0)[None, :, None, None]
-    return best_plans(system, storage, frames, starts, key, rounds, None, weights)
+    return best_plans(system, limits, frames, starts, key, rounds, None, weights)
 
 
 def best_plans(
     system: System,
-    storage: Storage,
+    limits: Limits,
     frames: Any,
     starts: Any,
     key: Array,
@@ -85,7 +87,7 @@ def best_plans(
     weights: Any = None,
     pulls: Any = None,
 ) -> Any:
-    """[B, K, M, J] -> [B, M, J], searched from feasible `starts` [B, S, M, J].
+    """[B, K, M, J] -> [B, M, J], searched from `starts` [B, S, M, J] that fit the storage.
 
     With `worth` [B, M, J], a service that is yet to arrive is charged the gain lost by its wait.
     `weights` [B, K, J] are what a task-second counts, by default its part of the mean delay.
@@ -93,22 +95,21 @@ def best_plans(
     """
     frames = _real(frames)
     weights = _weights(frames, weights)
-    given = (system, storage, frames, weights, starts, key, rounds, worth)
-    if frames.shape[2] > FEW_CELLS:
-        return _replies(*given, system.holding_s(weights, pulls))
-    return searched(*given, system.holding_s(weights, pulls))
+    given = (frames, weights, starts, key, rounds, worth, system.holding_s(weights, pulls))
+    if is_batched(limits):
+        return searched(system, limits.storage, *given)
+    return _responded(system, limits, *given)
 
 
-def compile_search(system: System, storage: Storage) -> None:
+def is_batched(limits: Limits) -> bool:
+    """Whether searches run side by side in compiled programs, which know only storage."""
+    return limits.network.num_cells <= FEW_CELLS and not limits.kinds
+
+
+def compile_search(system: System, limits: Limits) -> None:
     """Ahead of time, where one set of programs serves every search on the network."""
-    cells = system.network.num_cells
-    if cells <= FEW_CELLS and not _replies_start(cells) and not system.split:
-        first_plans(system, storage, np.ones((1, 1, *storage.sizes.shape)), jax.random.key(0), 1)
-
-
-def _replies_start(cells: int) -> bool:
-    """Whether replies fill the servers for the exact search. They compile anew for each shape."""
-    return FILLED_BY_SEARCH < cells <= FEW_CELLS
+    if is_batched(limits) and system.network.num_cells <= FILLED_BY_SEARCH and not system.split:
+        first_plans(system, limits, np.ones((1, 1, *limits.pinned.shape)), jax.random.key(0), 1)
 
 
 def _real(x: Any) -> Any:
@@ -119,9 +120,9 @@ def _weights(frames: Any, given: Any) -> Any:
     return task_weights(frames) if given is None else _real(given)
 
 
-def _replies(
+def _responded(
     system: System,
-    storage: Storage,
+    limits: Limits,
     frames: Any,
     weights: Any,
     starts: Any,
@@ -130,18 +131,27 @@ def _replies(
     worth: Any,
     holding_s: Any,
 ) -> Any:
-    """Replies mend any start, so only the first is used."""
-    sweeps, worth = (
-        -(-rounds // ROUNDS_A_SWEEP),
-        np.ones(starts[:, 0].shape) if worth is None else worth,
+    """Best responses mend any start, so the first gets the effort of all."""
+    a_sweep = max(ROUNDS_A_SWEEP, np.count_nonzero(limits.places) / SERVERS_A_ROUND)
+    sweeps, start = int(np.ceil(rounds * starts.shape[1] / a_sweep)), starts[:, 0]
+    each = (
+        frames,
+        weights,
+        start,
+        np.ones(start.shape, np.float32) if worth is None else worth + 0 * start,
+        np.zeros(start.shape, np.float32) if holding_s is None else holding_s + 0 * start,
     )
-    each = (frames, weights, starts[:, 0], _real(worth), holding_s)
 
-    def one(own: Any) -> Any:
-        return replied(system, storage, *own, key=key, sweeps=sweeps)
+    def on_host(system: System, each: Any, seed: Any) -> np.ndarray:
+        system, each, seed = jax.device_get((system, each, seed))
 
-    if is_traced(system, each, key):
-        return lax.map(one, each)
-    each = jax.device_get(each)
-    parts = (jax.tree.map(lambda x, i=i: x[i], each) for i in range(len(frames)))
-    return np.stack(in_threads(one, parts))
+        def one(own: Any) -> np.ndarray:
+            return responded(Entries(system, *own[:2]), limits, *own[2:], seed, sweeps)
+
+        return np.stack(in_threads(one, zip(*each, strict=True)))
+
+    given = (system, each, jax.random.key_data(key))
+    if is_traced(given):
+        result = jax.ShapeDtypeStruct(start.shape, bool)
+        return jax.pure_callback(on_host, result, *given, vmap_method="sequential")
+    return on_host(*given)

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from ttosc_jax.model.arrays import is_traced
-from ttosc_jax.model.network import STORAGE_SLACK, Network
+from ttosc_jax.model.network import STORAGE_SLACK, Network, unnamed
 from ttosc_jax.solvers.placement.knapsack import best_subsets
 from ttosc_jax.support.errors import InputError
 
@@ -34,6 +34,15 @@ class Storage(NamedTuple):
             sizes = np.ceil(shares * FINE_UNITS).clip(max=FINE_UNITS + 1)
             capacity = np.full(len(sizes), FINE_UNITS)
         return cls(sizes.astype(np.int32), capacity.astype(np.int32))
+
+    @classmethod
+    def of_memory(cls, network: Network) -> "Storage | None":
+        """The same for memory, if that can rule anything out."""
+        if len(network.rooms) < 2:
+            return None
+        sizes, room = network.service_memory_gb, network.memory_gb
+        memory = cls.of(dataclasses.replace(unnamed(network), service_gb=sizes, storage_gb=room))
+        return memory if (memory.sizes.sum(1, np.int64) > memory.capacity).any() else None
 
     def fill(self, priority: Array) -> Array:
         """[..., M, J] take services by falling priority, skipping misfits and any not above 0."""

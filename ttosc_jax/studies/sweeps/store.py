@@ -34,6 +34,7 @@ LATER |= {"time_unit": None, "cell_from_file": False, "topology": None, "multi_h
 LATER |= {"prometheus": None, "query": None, "since": "1d", "query_gives": None}
 LATER |= {"day_phases": 1, "day_seconds": 86_400, "clock": False, "observed_frames": 1}
 LATER |= {"ppo_clip": 0.8, "gae_lambda": 0.3, "entropy_bonus": 0.005, "set_aside": None}
+LATER |= {"no_rules": False}
 # The names under which points are stored. The search on the last frame was once the planner.
 STORED_AS = {"last_frame": "planner", "planner": "planner on a forecast"}
 
@@ -64,6 +65,9 @@ def identity(world: World, policy: str, *, learned: bool) -> Record:
     arrays += [world.trace.counts, world.trace.stretches] if world.trace else []
     arrays += [x for x in (world.inventory.weights, world.inventory.outages) if x is not None]
     arrays += world.inventory.tariff.values()
+    arrays += world.inventory.rules.values()
+    if world.inventory.rules:
+        settings["rules"] = [*world.inventory.rules]
     if config.scenario.mobility and world.inventory.coordinates is not None:
         arrays.append(world.inventory.coordinates)
     if learned and world.trace and config.learner.clock:
@@ -91,6 +95,8 @@ def _corrections(world: World, policy: str) -> Record:
         found["history"] = "whole episodes"
     if 8 <= config.scenario.num_cells <= 10 and policy in SEARCHING | {"marginal"}:
         found["gains"] = "with the first server"
+    if config.scenario.num_cells > 10 and policy in SEARCHING:
+        found["search"] = "best responses"
     if policy == "ddpg" and config.learner.group_size > 1:
         found["set_aside"] = learner_settings(config).set_aside
     return found

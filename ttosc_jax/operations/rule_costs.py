@@ -1,0 +1,41 @@
+"""What each kind of rule costs in delay."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from ttosc_jax.model.objective import task_weights
+from ttosc_jax.policies.interface import Context
+from ttosc_jax.solvers.placement.limits import Limits
+from ttosc_jax.solvers.placement.planner import best_plans
+from ttosc_jax.solvers.routing.batches import route_slots
+from ttosc_jax.support.budget import out_of_time
+
+# These searches are so many times as long as a policy's, since small differences are asked for.
+LONGER = 3
+
+
+def rule_costs(context: Context, deployment: np.ndarray, frame: np.ndarray) -> dict[str, Any]:
+    """The best delay found for `frame` under all rules, and without each kind in turn.
+
+    Each search starts from `deployment`. A kind for which no time was left has None.
+    """
+    system, limits = context.system, context.limits
+    key, rounds = jax.random.key(context.seed), LONGER * context.effort.planner_rounds
+
+    def delay_s(held: np.ndarray) -> float:
+        cost = route_slots(system, np.broadcast_to(held, frame.shape), frame).cost
+        holding_s = system.holding_s(weights := task_weights(frame))
+        return float((cost * weights).sum() + (0 if holding_s is None else (held * holding_s).sum()))
+
+    def searched(own: Limits, start: np.ndarray) -> np.ndarray:
+        return best_plans(system, own, frame[None], start[None, None], key, rounds)[0]
+
+    if not out_of_time():
+        deployment = searched(limits, deployment)
+    with_all_s, without_s = delay_s(deployment), dict[str, Any].fromkeys(limits.kinds)
+    for kind in limits.kinds:
+        if not out_of_time():
+            without_s[kind] = min(delay_s(searched(limits.without(kind), deployment)), with_all_s)
+    return {"with_all_s": with_all_s, "without_s": without_s}

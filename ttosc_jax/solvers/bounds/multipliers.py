@@ -1,0 +1,75 @@
+"""Rules in the lower bound. Each is an inequality with a Lagrange multiplier, in seconds.
+
+A deployment that keeps a rule pays nothing for it, or less. So any multipliers leave a bound valid.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ttosc_jax.model.system import MASKED_S
+from ttosc_jax.solvers.placement.limits import Limits
+
+
+class Inequality(NamedTuple):
+    """`factors` [M, J] times a deployment, summed to the shape of `most`, is at most that."""
+
+    factors: Any
+    most: Any
+
+    def excess(self, deployment: Array) -> Array:
+        axes = tuple(i for i, size in enumerate(self.most.shape) if size == 1)
+        return (self.factors * deployment).sum(axes, keepdims=True) - self.most
+
+
+class Priced(NamedTuple):
+    closed: Any  # [M, J] pairs that no deployment has
+    rules: tuple[Inequality, ...]
+
+    @classmethod
+    def of(cls, limits: Limits) -> "Priced":
+        ones, (cells, _) = np.ones(limits.pinned.shape), limits.pinned.shape
+        rules: dict[str, Any] = {
+            "pinned": (-1.0 * limits.pinned, -1.0 * limits.pinned),
+            "min_replicas": (-ones * (limits.least > 0), -limits.least[None]),
+            "max_replicas": (
+                ones * (capped := limits.most < cells),
+                np.where(capped, limits.most, 0)[None],
+            ),
+        }
+        if (memory := limits.memory) is not None:
+            shares = memory.sizes / np.maximum(memory.capacity, 1)[:, None]
+            # Sizes were rounded up to whole units.
+            rules["memory_gb"] = (shares, ones[:, :1] * (1 + 1e-5))
+        if (today := limits.today) is not None:
+            rules["max_changes"] = (1 - 2.0 * today, [[limits.max_changes - today.sum()]])
+        kinds = (kind for kind in limits.kinds if kind in rules)
+        real = jnp.result_type(float)
+        return cls(
+            ~limits.allowed,
+            tuple(Inequality(*(np.asarray(x, real) for x in rules[kind])) for kind in kinds),
+        )
+
+    def first_multipliers(self, delay_s: Array) -> list[Array]:
+        """A guess, for a delay of that order."""
+        cells, services = self.closed.shape
+        each_s = delay_s / (4 * cells * np.sqrt(services))
+        return [jnp.full(rule.most.shape, each_s) for rule in self.rules]
+
+    def charges(self, multipliers: list[Array]) -> tuple[Array, Array]:
+        """What each replica pays [M, J], and the terms [N] that the rules give back."""
+        each = [*zip(self.rules, multipliers, strict=True)]
+        paid_s = sum((own * rule.factors for rule, own in each), MASKED_S * self.closed)
+        return paid_s, jnp.array([0.0, *((own * rule.most).sum() for rule, own in each)])
+
+    def stepped(self, multipliers: list[Array], deployment: Array, size: Array) -> list[Array]:
+        """A rule that is broken gets dearer, and one with slack cheaper."""
+
+        def step(rule: Inequality, own: Array) -> Array:
+            excess = rule.excess(deployment) / jnp.sqrt(jnp.maximum(abs(rule.most), 1))
+            return own * jnp.exp(size * excess.clip(-2, 2))
+
+        return jax.tree.map(step, [*self.rules], multipliers, is_leaf=lambda x: type(x) is Inequality)

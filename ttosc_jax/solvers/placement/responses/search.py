@@ -1,0 +1,129 @@
+"""Sweeps of best responses over all servers, each sweep judged by its exact delay.
+
+From empty servers, the first sweeps have noise that fades, which lets servers trade as no lone
+response does. Later a few servers are shaken and mended, again and again. The best deployment is
+kept part by part, wherever no task crosses between the parts.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from ttosc_jax.solvers.placement.limits import Limits
+from ttosc_jax.solvers.placement.responses.entries import Entries
+from ttosc_jax.solvers.placement.responses.prices import Prices
+from ttosc_jax.solvers.placement.responses.server import Responder
+from ttosc_jax.support.budget import out_of_time
+
+FIRST_NOISE = 0.3
+# The share of the sweeps over which it fades.
+FADING = 0.5
+# Sweeps that mend a shake, at most, and the largest share of the servers that it touches.
+MENDING, MOST_SHAKEN = 3, 0.3
+
+
+class _Found(NamedTuple):
+    held: np.ndarray  # [M, J]
+    cost_s: np.ndarray  # [M]
+    links: np.ndarray  # [2, L] those that carry tasks
+
+
+def responded(
+    entries: Entries,
+    limits: Limits,
+    start: np.ndarray,
+    worth: np.ndarray,
+    holding_s: np.ndarray,
+    seed: np.ndarray,
+    sweeps: int,
+) -> np.ndarray:
+    """[M, J] a deployment that keeps the `limits`, after so many `sweeps` from `start`."""
+    fresh, start, rng = not start.any(), limits.mended(start), np.random.default_rng(seed)
+    if not len(entries) or not limits.places.any():
+        return start
+    prices = Prices(entries, entries.queues_matter(limits.places))
+    search = _Search(Responder(prices, limits, worth, holding_s, rng), start, sweeps, fresh)
+    if fresh or sweeps >= 8 * MENDING:
+        for noise in np.linspace(FIRST_NOISE, 0, max(2, int(FADING * sweeps)))[:-1]:
+            search.sweep(noise * min(1, sweeps / 30))
+    search.descend()
+    while search.left >= MENDING and not out_of_time():
+        search.shake()
+        search.sweep(FIRST_NOISE * rng.random())
+        search.descend(MENDING - 1)
+    return search.best.held
+
+
+class _Search:
+    def __init__(self, responder: Responder, start: np.ndarray, sweeps: int, fresh: bool) -> None:
+        self.responder, self.prices, self.limits = responder, responder.prices, responder.limits
+        self.rng, self.left = responder.rng, max(sweeps, 2 * fresh)
+        self.servers = np.flatnonzero(self.limits.places)
+        # A time limit leaves empty servers one sweep.
+        self.last_needed = self.left - fresh
+        self.prices.reset(start)
+        self.best = self._found()
+        if self.limits.today is not None:
+            responder.change_s = self.best.cost_s.sum() / (4 * (self.limits.max_changes + 1))
+
+    def sweep(self, noise: float) -> bool:
+        """Whether another may find more."""
+        if self.left <= 0 or out_of_time(self.left <= self.last_needed):
+            return False
+        self.left -= 1
+        changes = 0
+        for server in self.rng.permutation(self.servers):
+            if out_of_time(self.left < self.last_needed):
+                break
+            changes += self.responder.respond(server, noise)
+        if changes:
+            self.prices.settle()
+        self._keep(self._found())
+        if self.limits.today is not None:
+            # The price of a change falls until they are all spent, so the best ones come first.
+            unspent = self.limits.changes_left(self.prices.held) > 0
+            self.responder.change_s *= 0.4 if unspent else 1.5
+            changes += unspent and self.responder.change_s > 1e-4 * self.best.cost_s.mean()
+        return changes > 0
+
+    def descend(self, most: int = 4 * MENDING) -> None:
+        for _ in range(most):
+            if not self.sweep(0):
+                break
+
+    def shake(self) -> None:
+        """From the best deployment: some servers lose all, or their neighbourhood a service."""
+        held, rng, limits = self.best.held.copy(), self.rng, self.limits
+        origin = np.zeros_like(held) if limits.today is None else limits.today
+        busy = np.flatnonzero((held != origin).any(1))
+        count = max(3, MOST_SHAKEN * len(busy)) ** rng.random()
+        for server in rng.permutation(busy)[: round(count)]:
+            partners = self.best.links[1, self.best.links[0] == server]
+            if (kind := rng.random()) < 0.3 and limits.today is None:
+                service = rng.choice(np.flatnonzero(self.best.held[server]))
+                held[[server, *partners], service] = False
+                continue
+            emptied = [server, *([rng.choice(partners)] if kind < 0.7 and len(partners) else [])]
+            held[emptied] = origin[emptied]
+        self.prices.reset(limits.trimmed(held))
+
+    def _found(self) -> _Found:
+        responder, held, (delay_s, links) = self.responder, self.prices.held, self.prices.delays()
+        extra_s = responder.holding_s + (1 - responder.worth) * responder.saved_s
+        return _Found(held.copy(), delay_s + (held * extra_s).sum(1), links)
+
+    def _keep(self, new: _Found) -> None:
+        best, cells = self.best, len(new.held)
+        links = np.c_[best.links, new.links]
+        graph = coo_array((np.ones(links.shape[1]), tuple(links)), (cells, cells))
+        for part in (connected_components(graph, directed=False)[1], np.zeros(cells, int)):
+            better = (np.bincount(part, new.cost_s - best.cost_s) < 0)[part]
+            held = np.where(better[:, None], new.held, best.held)
+            if not better.any() or self.limits.are_kept(held):
+                links = np.c_[
+                    best.links[:, ~better[best.links[0]]], new.links[:, better[new.links[0]]]
+                ]
+                self.best = _Found(held, np.where(better, new.cost_s, best.cost_s), links)
+                return
