@@ -15,7 +15,7 @@ from ttosc_jax.support.errors import InputError, check_choice, check_count, chec
 FORMAT = 1
 QUICK = ("scheduler", "latency", "stages")
 LONG = ("startup", "job", "small", "scaling", "learning", "policies", "live")
-PARTS = (*QUICK, "sizes", "costs", "learners", "placement", "gpu", *LONG)
+PARTS = (*QUICK, "sizes", "costs", "learners", "placement", "records", "gpu", *LONG)
 DRAWN = ("scaling", "placement")
 
 
@@ -27,7 +27,8 @@ def main(arguments: Sequence[str] | None) -> None:
     add("--num-envs", type=int, default=256, metavar="N", help="Environments in a batch. [256]")
     add("--repeats", type=int, default=7, metavar="N", help="Turns of each contender. [7]")
     add("--cap-minutes", type=float, default=20, metavar="X", help="For a run in learning. [20]")
-    add("--time-limit", type=float, default=60, metavar="SECONDS", help="For SCIP. [60]")
+    add("--time-limit", type=float, default=60, metavar="SECONDS", help="For a solver. [60]")
+    add("--instances", nargs="+", default=(), metavar="PATH", help="Files or folders for records.")
     add("--against", metavar="DIR", help="Another checkout, which takes turns in job and small.")
     add("--trace", nargs="+", default=(), metavar="FILE", help="Logs to play in policies.")
     add("--out", metavar="DIR", help="A new folder for bench.json and the plots.")
@@ -41,6 +42,10 @@ def main(arguments: Sequence[str] | None) -> None:
     against = None if parsed.against is None else files.as_path(parsed.against)
     if against and not (against / "ttosc_jax" / "train.py").is_file():
         raise InputError(f"{against} is no checkout of this project: it lacks ttosc_jax/train.py.")
+    paths = [files.as_path(name) for name in parsed.instances]
+    instances = [x for p in paths for x in (sorted(p.glob("[!.]*")) if p.is_dir() else [p])]
+    if not instances and (paths or "records" in parsed.parts):
+        raise InputError("records needs --instances: files of Hash Code 2017 or of OR-Library.")
     config = ttosc_jax.Config(num_envs=parsed.num_envs)
     out = parsed.out is not None and files.free_path(parsed.out, "bench")
 
@@ -64,10 +69,13 @@ def main(arguments: Sequence[str] | None) -> None:
         "learning": (config, 60 * parsed.cap_minutes),
     }
     given |= {"policies": (config, parsed.trace), "placement": (config, parsed.time_limit)}
+    given["records"] = (instances, parsed.time_limit)
     given["live"] = (min(parsed.repeats, 3),)
     given["job"] = (config, parsed.repeats, against)
-    every = [name for name in PARTS if name != "gpu" or gpu.has_plugin()]
-    for name in every if "all" in parsed.parts else dict.fromkeys(parsed.parts or QUICK):
+    able = {"gpu": gpu.has_plugin(), "records": bool(instances)}
+    every = [name for name in PARTS if able.get(name, True)]
+    asked = [*parsed.parts, *["records"] * bool(instances)] or QUICK
+    for name in every if "all" in asked else dict.fromkeys(asked):
         print(f"Measuring {name} ...", file=sys.stderr, flush=True)
         part = importlib.import_module(f"ttosc_jax.studies.benchmarks.{name}")
         results[name] = numerics()(part.measure)(*given.get(name, (config, parsed.repeats)))

@@ -31,6 +31,8 @@ from ttosc_jax.runs.memory import check_evaluation_memory
 from ttosc_jax.runs.parts import context_of, trial_of
 from ttosc_jax.runs.run import Run, RunLike, agents_of, name_of
 from ttosc_jax.runs.sources import open_source
+from ttosc_jax.solvers.placement.limits import Limits
+from ttosc_jax.solvers.placement.planner import is_batched
 from ttosc_jax.support import files
 from ttosc_jax.support.budget import Budget, ended_by_ctrl_c, out_of_time, within
 from ttosc_jax.support.errors import InputError, check_choice, check_number
@@ -38,7 +40,6 @@ from ttosc_jax.support.own import OwnParts
 from ttosc_jax.support.progress import Progress, progress_on
 from ttosc_jax.support.runtime import numerics
 from ttosc_jax.support.threads import meanwhile
-from ttosc_jax.support.thresholds import FEW_CELLS
 
 FINISHING = "Finishing with the best plan so far. Ctrl-C again stops without one."
 # Routing entries (K x M x M x J a frame) that the defaults may spend on scored frames, and on
@@ -206,7 +207,7 @@ def _affordable(world: World) -> World:
     settings, network = world.config.evaluation, world.network
     entries = world.env.demand.slots * network.num_cells**2 * network.num_services
     changes = {"eval_frames": settings.eval_frames or max(FEWEST_FRAMES, FRAME_ENTRIES // entries)}
-    if settings.planner_rounds == Evaluation.planner_rounds and network.num_cells <= FEW_CELLS:
+    if settings.planner_rounds == Evaluation.planner_rounds and is_batched(world.env.system, Limits(network)):
         affordable = max(FEWEST_ROUNDS, ROUND_ENTRIES // entries)
         changes["planner_rounds"] = min(settings.planner_rounds, affordable)
     return dataclasses.replace(world, config=world.config.replace(**changes))

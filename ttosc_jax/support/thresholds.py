@@ -7,8 +7,7 @@ has been timed on an accelerator.
 
 # Which method
 
-# Up to this many cells a routing is an array, and searches are exact. At 32 cells that search takes
-# 120 times as long as replies, for 1.2 % less delay, and its time grows with the cells squared.
+# Up to this many cells a routing is an array, whose size grows with the cells squared.
 FEW_CELLS = 32
 # Up to this many cells, every origin weighs every replica, and sums are written out as slices.
 # Against lists, that routes 1.8 times as fast at 10 cells, but only 1.1 times at 14.
@@ -23,9 +22,9 @@ SUBSET_LIMIT = 5
 # Up to this many cells, lists are certified twice as often. That is 1.1 times as fast at 50 cells,
 # the same at 200, and 1.2 times as slow at 1,000.
 OFTEN_UP_TO_CELLS = 100
-# With more cells, replies fill the servers before the exact search. At 30 x 100, 10 rounds then
-# end at 1.69 s and not at 3.24 s. With 100 rounds it makes no difference.
-FILLED_BY_SEARCH = 10
+# Up to this many cells, searches run side by side in compiled programs. At 9 cells those end 0.3 %
+# below best responses. At 20 x 60 the two end alike, and best responses take a tenth of the time.
+BATCHED_CELLS = 10
 # Marginal gains group their columns by so many origins with tasks. At 20 x 200 that makes a search
 # 1.3 times as fast.
 HEIGHTS = (4, 10)

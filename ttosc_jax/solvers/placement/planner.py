@@ -20,7 +20,7 @@ from ttosc_jax.solvers.placement.responses.search import responded
 from ttosc_jax.solvers.placement.search import searched
 from ttosc_jax.support.errors import check_count
 from ttosc_jax.support.threads import in_threads
-from ttosc_jax.support.thresholds import FEW_CELLS, FILLED_BY_SEARCH
+from ttosc_jax.support.thresholds import BATCHED_CELLS, FEW_CELLS
 
 # A sweep of best responses counts as so many rounds, or as one for so many servers if that is more.
 ROUNDS_A_SWEEP, SERVERS_A_ROUND = 10, 15
@@ -68,7 +68,7 @@ def first_plans(
     """As `best_plans`, from empty servers."""
     (batch, _, cells, services), frames = frames.shape, _real(frames)
     starts: Any = np.zeros((batch, restarts, cells, services), bool)
-    if is_batched(limits) and cells > FILLED_BY_SEARCH:
+    if is_batched(system, limits) and cells > BATCHED_CELLS:
         weights = _weights(frames, weights)
         given = (system, limits, frames, weights, starts, key, rounds)
         first = _responded(*given, None, system.holding_s(weights))
@@ -96,19 +96,23 @@ def best_plans(
     frames = _real(frames)
     weights = _weights(frames, weights)
     given = (frames, weights, starts, key, rounds, worth, system.holding_s(weights, pulls))
-    if is_batched(limits):
+    if is_batched(system, limits):
         return searched(system, limits.storage, *given)
     return _responded(system, limits, *given)
 
 
-def is_batched(limits: Limits) -> bool:
-    """Whether searches run side by side in compiled programs, which know only storage."""
-    return limits.network.num_cells <= FEW_CELLS and not limits.kinds
+def is_batched(system: System, limits: Limits) -> bool:
+    """Whether searches run side by side in compiled programs, which know no rule but storage.
+
+    Only those judge a deployment with its best shares.
+    """
+    most = FEW_CELLS if system.split else BATCHED_CELLS
+    return system.network.num_cells <= most and not limits.kinds
 
 
 def compile_search(system: System, limits: Limits) -> None:
     """Ahead of time, where one set of programs serves every search on the network."""
-    if is_batched(limits) and system.network.num_cells <= FILLED_BY_SEARCH and not system.split:
+    if is_batched(system, limits) and not system.split:
         first_plans(system, limits, np.ones((1, 1, *limits.pinned.shape)), jax.random.key(0), 1)
 
 

@@ -29,6 +29,22 @@ def costs(part: dict[str, Any]) -> str:
     return f"{_contest(part['times'])}\n\n{markdown_table(('Delay (s)', *names), rows)}"
 
 
+def records(part: dict[str, Any]) -> str:
+    def cells(row: dict[str, Any]) -> tuple[str, str]:
+        score = "none" if row["score"] is None else f"{row['score']:,}"
+        return score + " (optimal)" * row.get("optimal", False), f"{row['seconds']:.1f}"
+
+    rows = [
+        (name, own["kind"], *cells(own["plan_deployment"]), *cells(own["HiGHS"]))
+        for name, own in part["files"].items()
+    ]
+    header = ("File", "Kind", "plan_deployment", "Seconds", "HiGHS", "Seconds")
+    return (
+        f"With {part['limit_s']:g} s each. In Hash Code more is better, and in p-median less.\n\n"
+        + markdown_table(header, rows)
+    )
+
+
 def learners(part: dict[str, Any]) -> str:
     speeds = {name: row["frames_per_s"] for name, row in part.items()}
     rows = [(name, f"{x:,.0f}", f"{x / speeds['ttosc']:.2f}") for name, x in speeds.items()]

@@ -9,6 +9,7 @@ It runs in NumPy on lists of tasks, so it compiles nothing and takes any size an
 - `shortlist`: the services that a server weighs, where all would take too long
 - `subsets`: the best set that fits
 - `server`: one server's response, under the rules
+- `trades`: exchanges between two servers
 - `search`: sweeps over the servers, with noise and restarts
 - `estimates`: the same savings, for reports
 """

@@ -33,10 +33,11 @@ class Entries:
         self.curves, network = Curves(system.checked), system.network
 
         with np.errstate(divide="ignore"):
-            self._s_per_mbit = np.ascontiguousarray(1 / abs(network.link_mbps.T))
-        np.fill_diagonal(self._s_per_mbit, 0)
+            self.s_per_mbit = np.ascontiguousarray(1 / abs(network.link_mbps.T))
+        np.fill_diagonal(self.s_per_mbit, 0)
         self._mbit = np.maximum(network.task_mbit, 1e-30)
-        self.linked = np.isfinite(self._s_per_mbit)  # [server, origin]
+        self.linked = np.isfinite(self.s_per_mbit)  # [server, origin]
+        self.latency_s = np.broadcast_to(np.transpose(network.latency_ms) / 1000, self.linked.shape)
         self._first = np.searchsorted(self.service, np.arange(self.services + 1))
         self._by_origin = np.argsort(self.origin, kind="stable")
         self.at_origin = np.bincount(self.origin, minlength=self.cells)
@@ -56,7 +57,7 @@ class Entries:
         """The transfer on a whole link, which is infinite without one, and the toll."""
         origin, service = self.origin[entry], self.service[entry]
         toll_s = self.system.toll_at(origin, server, service)
-        link_s = self._s_per_mbit[server, origin] * self._mbit[service]
+        link_s = self.s_per_mbit[server, origin] * self._mbit[service]
         return link_s, 0 * self.tasks[entry] if toll_s is None else toll_s
 
     def speed(self, server: Any, service: np.ndarray) -> np.ndarray:
@@ -72,9 +73,8 @@ class Entries:
         load = np.bincount(self.column, self.tasks)
         speed = self.speed(slowest, np.arange(len(load)) // self.slots) / most[slowest]
         worst_s = self.curves.busy_s(load, speed)[load > 0] * self.column_weight[load.nonzero()]
-        latency_s = np.broadcast_to(getattr(network, "latency_ms", 0), self.linked.shape).T / 1000
         others = self.linked & (most > 0)[:, None] & ~np.eye(self.cells, dtype=bool)
-        nearest_s = np.where(others, latency_s, np.inf).min(0)[self.origin]
+        nearest_s = np.where(others, self.latency_s, np.inf).min(0)[self.origin]
         trips_s = (self.weight * self.tasks) @ np.minimum(nearest_s, self.cloud_s)
         return bool(worst_s.sum() > NEGLIGIBLE * trips_s)
 

@@ -15,11 +15,16 @@ from ttosc_jax.solvers.placement.limits import Limits
 from ttosc_jax.solvers.placement.responses.entries import Entries
 from ttosc_jax.solvers.placement.responses.prices import Prices
 from ttosc_jax.solvers.placement.responses.server import Responder
+from ttosc_jax.solvers.placement.responses.trades import Trader
 from ttosc_jax.support.budget import out_of_time
 
-FIRST_NOISE = 0.3
-# The share of the sweeps over which it fades.
-FADING = 0.5
+# The first spread of the noise where queues matter, and where the choice is one of packing alone.
+CROWDED_NOISE, FREE_NOISE = 0.05, 0.3
+# Servers with many services each are a trap: none gains by having fewer, though all would. So each
+# replica is taxed, at first by this share of its part of the delay.
+TAX = 0.15
+# The share of the sweeps over which both fade.
+FADING = 0.4
 # Sweeps that mend a shake, at most, and the largest share of the servers that it touches.
 MENDING, MOST_SHAKEN = 3, 0.3
 
@@ -45,13 +50,14 @@ def responded(
         return start
     prices = Prices(entries, entries.queues_matter(limits.places))
     search = _Search(Responder(prices, limits, worth, holding_s, rng), start, sweeps, fresh)
+    noise = CROWDED_NOISE if prices.crowded else FREE_NOISE
     if fresh or sweeps >= 8 * MENDING:
-        for noise in np.linspace(FIRST_NOISE, 0, max(2, int(FADING * sweeps)))[:-1]:
-            search.sweep(noise * min(1, sweeps / 30))
+        for heat in np.linspace(1, 0, max(2, int(FADING * sweeps)))[:-1]:
+            search.sweep(heat * noise * min(1, sweeps / 30), heat * TAX)
     search.descend()
     while search.left >= MENDING and not out_of_time():
         search.shake()
-        search.sweep(FIRST_NOISE * rng.random())
+        search.sweep(noise * rng.random() / 2, TAX * rng.random() ** 2)
         search.descend(MENDING - 1)
     return search.best.held
 
@@ -68,25 +74,37 @@ class _Search:
         if self.limits.today is not None:
             responder.change_s = self.best.cost_s.sum() / (4 * (self.limits.max_changes + 1))
 
-    def sweep(self, noise: float) -> bool:
+    def sweep(self, noise: float, tax: float = 0) -> bool:
         """Whether another may find more."""
         if self.left <= 0 or out_of_time(self.left <= self.last_needed):
             return False
         self.left -= 1
-        changes = 0
+        replicas = max(self.best.held.sum(), len(self.servers))
+        changes, tax_s = 0, tax * self.prices.crowded * self.best.cost_s.sum() / replicas
         for server in self.rng.permutation(self.servers):
             if out_of_time(self.left < self.last_needed):
                 break
-            changes += self.responder.respond(server, noise)
+            changes += self.responder.respond(server, noise, tax_s)
         if changes:
             self.prices.settle()
         self._keep(self._found())
+        if self.prices.crowded and not noise:
+            changes += self._trade()
         if self.limits.today is not None:
             # The price of a change falls until they are all spent, so the best ones come first.
             unspent = self.limits.changes_left(self.prices.held) > 0
             self.responder.change_s *= 0.4 if unspent else 1.5
             changes += unspent and self.responder.change_s > 1e-4 * self.best.cost_s.mean()
         return changes > 0
+
+    def _trade(self) -> int:
+        trader = Trader(self.responder)
+        trades = sum(map(trader.trade, self.rng.permutation(self.servers)))
+        if trades:
+            self.prices.reset(trader.held)
+            self.responder.saved_s = trader.saved_s
+            self._keep(self._found())
+        return trades
 
     def descend(self, most: int = 4 * MENDING) -> None:
         for _ in range(most):

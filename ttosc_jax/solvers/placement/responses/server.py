@@ -28,8 +28,11 @@ class Responder:
         self.saved_s = np.zeros(prices.held.shape)  # as each server last saw it
         self.change_s = 0.0  # the price of a change from today's deployment
 
-    def respond(self, server: int, noise: float) -> bool:
-        """Whether the server changed its set. `noise` is the spread of a factor on its savings."""
+    def respond(self, server: int, noise: float = 0, tax_s: float = 0) -> bool:
+        """Whether the server changed its set.
+
+        `noise` is the spread of a factor on its savings, and `tax_s` a charge for each replica.
+        """
         prices, limits = self.prices, self.limits
         held, count = prices.held[server].copy(), int(prices.hosted[server])
         others = prices.held.sum(0) - held if limits.counts_replicas else 0
@@ -43,7 +46,7 @@ class Responder:
 
         counts = self._counts(server, count)
         saved_s = visit.fill(counts).saved_s
-        values = saved_s * self.worth[server] - self.holding_s[server]
+        values = saved_s * self.worth[server] - self.holding_s[server] - tax_s
         if noise:
             values += saved_s * noise * (self.rng.random(len(held)) - 0.5)
         if moving.any():
