@@ -22,8 +22,6 @@ from ttosc_jax.support.errors import check_count
 from ttosc_jax.support.threads import in_threads
 from ttosc_jax.support.thresholds import BATCHED_CELLS, FEW_CELLS
 
-# A sweep of best responses counts as so many rounds, or as one for so many servers if that is more.
-ROUNDS_A_SWEEP, SERVERS_A_ROUND = 10, 15
 
 
 def plan_deployment(
@@ -136,8 +134,7 @@ def _responded(
     holding_s: Any,
 ) -> Any:
     """Best responses mend any start, so the first gets the effort of all."""
-    a_sweep = max(ROUNDS_A_SWEEP, np.count_nonzero(limits.places) / SERVERS_A_ROUND)
-    sweeps, start = int(np.ceil(rounds * starts.shape[1] / a_sweep)), starts[:, 0]
+    start, rounds = starts[:, 0], rounds * starts.shape[1]
     each = (
         frames,
         weights,
@@ -150,7 +147,7 @@ def _responded(
         system, each, seed = jax.device_get((system, each, seed))
 
         def one(own: Any) -> np.ndarray:
-            return responded(Entries(system, *own[:2]), limits, *own[2:], seed, sweeps)
+            return responded(Entries(system, *own[:2]), limits, *own[2:], seed, rounds)
 
         return np.stack(in_threads(one, zip(*each, strict=True)))
 

@@ -5,6 +5,7 @@ response does. Later a few servers are shaken and mended, again and again. The b
 kept part by part, wherever no task crosses between the parts.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -18,13 +19,16 @@ from ttosc_jax.solvers.placement.responses.server import Responder
 from ttosc_jax.solvers.placement.responses.trades import Trader
 from ttosc_jax.support.budget import out_of_time
 
-# The first spread of the noise where queues matter, and where the choice is one of packing alone.
-CROWDED_NOISE, FREE_NOISE = 0.05, 0.3
+# A sweep counts as a round for so many servers. It is at least so many rounds where queues matter,
+# since the scheduler has to follow it, and so many where tasks simply take their shortest way.
+SERVERS_A_ROUND, CROWDED_ROUNDS, FREE_ROUNDS = 12, 10, 2
+# The first spread of the noise in those two cases.
+CROWDED_NOISE, FREE_NOISE = 0.05, 1.0
 # Servers with many services each are a trap: none gains by having fewer, though all would. So each
 # replica is taxed, at first by this share of its part of the delay.
 TAX = 0.15
 # The share of the sweeps over which both fade.
-FADING = 0.4
+FADING = 0.6
 # Sweeps that mend a shake, at most, and the largest share of the servers that it touches.
 MENDING, MOST_SHAKEN = 3, 0.3
 
@@ -42,13 +46,15 @@ def responded(
     worth: np.ndarray,
     holding_s: np.ndarray,
     seed: np.ndarray,
-    sweeps: int,
+    rounds: int,
 ) -> np.ndarray:
-    """[M, J] a deployment that keeps the `limits`, after so many `sweeps` from `start`."""
+    """[M, J] a deployment that keeps the `limits`, after so many `rounds` from `start`."""
     fresh, start, rng = not start.any(), limits.mended(start), np.random.default_rng(seed)
     if not len(entries) or not limits.places.any():
         return start
     prices = Prices(entries, entries.queues_matter(limits.places))
+    a_sweep = np.count_nonzero(limits.places) / SERVERS_A_ROUND
+    sweeps = math.ceil(rounds / max(a_sweep, CROWDED_ROUNDS if prices.crowded else FREE_ROUNDS))
     search = _Search(Responder(prices, limits, worth, holding_s, rng), start, sweeps, fresh)
     noise = CROWDED_NOISE if prices.crowded else FREE_NOISE
     if fresh or sweeps >= 8 * MENDING:
@@ -57,7 +63,7 @@ def responded(
     search.descend()
     while search.left >= MENDING and not out_of_time():
         search.shake()
-        search.sweep(noise * rng.random() / 2, TAX * rng.random() ** 2)
+        search.sweep(noise * 0.1 ** rng.random() / 2, TAX * rng.random() ** 2)
         search.descend(MENDING - 1)
     return search.best.held
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ttosc_jax.model.objective import per_task
 from ttosc_jax.solvers.placement.responses.server import Responder
 
 # A server looks at so many others, whose link to it is at most this much slower than its usual one.
@@ -26,6 +27,14 @@ class Trader:
         self.s_per_mbit, self.latency_s = np.array(
             [self._usual_way(m, *prices.served[m][:2]) for m in range(len(self.held))]
         ).T
+        # [M, M] the share of the tasks at the row's server that could not follow to the column's.
+        origins = (self.entries.origin[prices.served[m].entry] for m in range(len(self.held)))
+        tasks = np.array(
+            [np.bincount(x, prices.served[m].tasks, len(self.held)) for m, x in enumerate(origins)]
+        )
+        far = self.entries.s_per_mbit > SLOWER * self.s_per_mbit[:, None]
+        self.lost = per_task(tasks @ far.T, tasks.sum(1, keepdims=True))
+        np.fill_diagonal(self.lost, 0)
 
     def _usual_way(self, server: int, entry: np.ndarray, tasks: np.ndarray) -> tuple[Any, Any]:
         origin, ways = self.entries.origin[entry], self.entries.s_per_mbit[server]
@@ -93,5 +102,6 @@ class Trader:
             each_s += load * entries.system.toll_at(server, server, service)[..., None]
             each_s += remote * (entries.system.charges.moved_mbit * mbit)[..., None]
         weights = entries.column_weight.reshape(entries.services, -1)[service]
-        wait_s = (1 - responder.worth[server, service]) * self.saved_s[home, service]
-        return (each_s * weights).sum(-1) + responder.holding_s[server, service] + wait_s
+        kept = responder.worth[server, service] * (1 - self.lost[home, server])
+        lost_s = (1 - kept) * self.saved_s[home, service]
+        return (each_s * weights).sum(-1) + responder.holding_s[server, service] + lost_s
