@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 from conftest import delays, finish, start
 from reference import by_cvxpy, optimal_delay, random_network, slot_delay
+from ttosc_jax.solvers.placement.pools import pooled_gains
 
 import ttosc_jax as tt
 from ttosc_jax.env.world import build_world
@@ -17,7 +18,6 @@ from ttosc_jax.inputs.geography import links_by_distance
 from ttosc_jax.model.system import System
 from ttosc_jax.operations import losses
 from ttosc_jax.runs.parts import trial_of
-from ttosc_jax.solvers.placement.pools import pooled_gains
 from ttosc_jax.support.budget import Budget, dispensable, out_of_time, within
 
 # As in the scheduler's tests, so that they share the compiled programs.

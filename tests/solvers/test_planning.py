@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from reference import brute_force_delay, frame_delay, random_network, subsets
+from ttosc_jax.solvers.placement.replies import replied
 
 from ttosc_jax import Config, lower_bound, plan_deployment, schedule
 from ttosc_jax.env.world import build_world
@@ -15,7 +16,6 @@ from ttosc_jax.solvers.bounds.lagrangian import relax
 from ttosc_jax.solvers.bounds.pooled import pooled_lower_bound
 from ttosc_jax.solvers.placement.gains import marginal_gains
 from ttosc_jax.solvers.placement.gibbs import gibbs_plans
-from ttosc_jax.solvers.placement.replies import replied
 from ttosc_jax.solvers.placement.storage import Storage, grids
 
 CASES = 24

@@ -2,6 +2,7 @@
 
 import json
 import sys
+import time
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,13 +17,14 @@ from ttosc_jax.cli.flags import (
     start_jax,
 )
 from ttosc_jax.reports.markup import markdown_table
-from ttosc_jax.reports.tables import is_weighted, trade_off_rows, uncertified
+from ttosc_jax.reports.tables import is_weighted, rule_rows, trade_off_rows, uncertified
 from ttosc_jax.support import files
 from ttosc_jax.support.errors import InputError, check_number
 
 
 @command
 def main(arguments: Sequence[str] | None) -> None:
+    began = time.monotonic()
     parser = Parser("plan", __doc__)
     parser.add_inputs()
     add = parser.add_argument
@@ -30,9 +32,7 @@ def main(arguments: Sequence[str] | None) -> None:
     add("--policy", metavar="NAME", help="Let this policy decide. [the best on validation demand]")
     add("--today", nargs="+", metavar="FILE", help="The present deployment: site and service.")
     add("--max-changes", type=int, metavar="N", help="Replicas to add or remove from --today's.")
-    add(
-        "--time-limit", type=float, metavar="SECONDS", help="Then finish with the best plan so far."
-    )
+    add("--time-limit", type=float, metavar="SECONDS", help="Finish by then, with the best so far.")
     add(
         "--trade-off",
         nargs="?",
@@ -70,12 +70,13 @@ def main(arguments: Sequence[str] | None) -> None:
     out = files.free_path(parsed.out, "plan")
 
     start_jax(sys.stderr)
-    plan = ttosc_jax.make_plan(
+    make_plan, limit_s = ttosc_jax.make_plan, parsed.time_limit  # importing takes seconds too
+    plan = make_plan(
         source,
         out,
         today=today,
         policy=parsed.policy,
-        time_limit=parsed.time_limit,
+        time_limit=limit_s and max(limit_s - (time.monotonic() - began), 0),
         trade_off=parsed.trade_off,
         max_changes=parsed.max_changes,
         **settings,
@@ -87,6 +88,10 @@ def main(arguments: Sequence[str] | None) -> None:
         ended = f"Stopped early ({plan['stopped']}). " if plan["stopped"] else ""
         what = "objective" if is_weighted(plan["back_test"]) else "delay"
         print(f"{ended}The {what} is {100 * gap:.1f} % above the lower bound.", file=sys.stderr)
+    if plan["left_out"]:
+        print(f"Left out: {'; '.join(plan['left_out'])}.", file=sys.stderr)
+    if "rules" in plan and not parsed.json:
+        print(f"\n{markdown_table(*rule_rows(plan['rules']))}")
     if doubt := uncertified(plan["certificate"]):
         print(doubt, file=sys.stderr)
     where = f"The plan is in {out}. Open report.html there."

@@ -105,7 +105,12 @@ def _inspect(routed: Routed, storages: tuple[Storage, Storage], frame_slots: int
     )
     held, frames, routing, shares = jax.tree.map(
         lambda x: x.reshape(-1, frame_slots, *x.shape[1:]),
-        (routed.serving, demand, routed.best.routing if cells <= FEW_CELLS else None, routed.shares),
+        (
+            routed.serving,
+            demand,
+            routed.best.routing if cells <= FEW_CELLS else None,
+            routed.shares,
+        ),
     )
     gains = None
     if routing is None:

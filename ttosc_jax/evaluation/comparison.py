@@ -59,7 +59,7 @@ def compare(
     """
 
     def play(name: str | None) -> Any:
-        if out_of_time(name not in (None, explain, "popularity", "today")):
+        if out_of_time(name not in (None, explain, "popularity", "today"), f"the policy {name}"):
             return None
         announce(f"Evaluating {name}" if name else "Computing the lower bound")
         if name is None:

@@ -24,10 +24,13 @@ from ttosc_jax.solvers.bounds.frames import frame_bounds
 from ttosc_jax.solvers.placement.limits import Limits
 from ttosc_jax.solvers.routing.batches import route_slots
 from ttosc_jax.solvers.routing.scheduler import summary
+from ttosc_jax.support.budget import share_of_time
 from ttosc_jax.support.errors import InputError
 from ttosc_jax.support.programs import Brief
 from ttosc_jax.support.thresholds import SCORED_ENTRIES
 
+# The share of a time limit in which a policy takes in its history.
+RECALLING = 0.4
 _serving = Brief(jax.vmap(Env.serving, (None, 0, 0, 0)))
 _by_router = Brief(jax.vmap(by_router, (None, None, 0, 0)))
 
@@ -75,14 +78,16 @@ class Trial:
 
     def play(self, name: str, policy: Policy, *, keep: bool = False) -> Played:
         """With `keep`, also the routing of every frame."""
-        state, stored = policy.init(len(self.demand), self.pasts), self.first_stored
+        with share_of_time(RECALLING):
+            state, stored = policy.init(len(self.demand), self.pasts), self.first_stored
         deployments, seconds, scores, pulled, kept, splits = [], [], list[Any](), [], [], []
         tallies, accounts = self._tallies(), self.env.meters and Accounts(self.env.meters)
         for frame in range(1, self.demand.shape[1]):
             shown = self.demand[:, frame if policy.clairvoyant else frame - 1]
             clock = None if self.time_of_day is None else self.time_of_day[:, frame]
             start = time.perf_counter()
-            state, deployment = policy.step(state, shown, stored, clock)
+            with share_of_time(1 / (self.demand.shape[1] - frame)):
+                state, deployment = policy.step(state, shown, stored, clock)
             shares = policy.shares(state, shown, deployment)
             seconds.append(time.perf_counter() - start)
             if not isinstance(policy, Present):
@@ -204,7 +209,9 @@ class Trial:
         network = self.env.network
         for episode, held in enumerate(deployment):
             for rule in self._limits.broken(held)[:1] if self._limits else ():
-                raise InputError(f"Policy {name!r} breaks a rule: {rule} (episode {episode}, {when}).")
+                raise InputError(
+                    f"Policy {name!r} breaks a rule: {rule} (episode {episode}, {when})."
+                )
         for episode, server in np.argwhere(~network.fits(deployment))[:1]:
             raise InputError(
                 f"Policy {name!r} puts {deployment[episode, server] @ network.service_gb:.7g} GB "

@@ -37,11 +37,15 @@ class Rules:
             if given is None or name == "max_changes":
                 continue
             if is_traced(given):
-                raise InputError(f"{name} must be concrete. Close over the rules under jit or vmap.")
+                raise InputError(
+                    f"{name} must be concrete. Close over the rules under jit or vmap."
+                )
             if name.endswith("replicas"):
                 array = np.array(shaped(name, given, network.axes[1]), float)
                 whole = (array >= 0) & (array == np.floor(array))
-                require(name, array, whole & ((array < np.inf) | (name == "max_replicas")), "a count")
+                require(
+                    name, array, whole & ((array < np.inf) | (name == "max_replicas")), "a count"
+                )
             else:
                 array = np.array(network.check_deployment(shaped(name, given, *network.axes), name))
             found[name] = array

@@ -7,13 +7,21 @@ from ttosc_jax.env.world import World
 from ttosc_jax.evaluation.intervals import half_width
 from ttosc_jax.policies.interface import Context, named_policy
 from ttosc_jax.runs.parts import context_of, trial_of
-from ttosc_jax.support.budget import dispensable, out_of_time
+from ttosc_jax.support.budget import dispensable, out_of_time, share_of_time
 from ttosc_jax.support.errors import InputError
 from ttosc_jax.support.progress import Progress
 from ttosc_jax.support.threads import in_threads
 
 # The first is taken unless another is clearly better.
 CANDIDATES = ("planner", "pretrained", "static", "last_frame")
+# Above so many sites x services a search takes about a minute, and only one policy is played.
+VAST_PAIRS = 250_000
+# The share of a time limit that the choice may take.
+CHOOSING = 0.3
+
+
+def is_vast(world: World) -> bool:
+    return world.network.num_cells * world.network.num_services > VAST_PAIRS
 
 
 def choose_policy(world: World, context: Context, progress: Progress) -> dict[str, Any]:
@@ -27,6 +35,8 @@ def choose_policy(world: World, context: Context, progress: Progress) -> dict[st
             "validation_delay_s": {},
         }
 
+    if is_vast(world):
+        return default("the network is too large to compare policies")
     try:
         earlier = world.changed(split="validation")
         with warnings.catch_warnings():  # that is for the back-test to say
@@ -46,9 +56,11 @@ def choose_policy(world: World, context: Context, progress: Progress) -> dict[st
 
     # So that one thread compiles the search while another compiles the forecast.
     order = sorted(CANDIDATES, key=lambda name: name != "static")
-    delays = dict(zip(order, in_threads(play, order), strict=True))
-    if out_of_time():
-        return default("there was no time to compare policies")
+    with share_of_time(CHOOSING):
+        delays = dict(zip(order, in_threads(play, order), strict=True))
+        if any(x is None for x in delays.values()):
+            out_of_time(what="the choice among policies")
+            return default("there was no time to compare policies")
     means = {name: float(delays[name].mean()) for name in CANDIDATES}
     leads = {name: delays[usual] - delays[name] for name in CANDIDATES[1:]}
     clear = [name for name, lead in leads.items() if lead.mean() > (half_width(lead) or 0)]

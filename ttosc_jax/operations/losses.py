@@ -26,7 +26,7 @@ def site_losses(world: World, routed: Routed) -> dict[str, Any]:
     """
     system, held, frame = routed.system.uncharged, routed.serving[0], routed.demand
     busy, origins = np.flatnonzero(frame.any((1, 2))), ((frame > 0).sum(1) @ held.sum(0)).max()
-    if origins > MOST_ORIGINS or out_of_time(origins > MOST_ORIGINS / 16):
+    if origins > MOST_ORIGINS or out_of_time(origins > MOST_ORIGINS / 16, "exact losses of sites"):
         flows = routed.flows
         all_up_s = float(slot_weights(frame)[flows.slot] @ (flows.tasks * routed.delay_s(flows)))
         gains = estimated_gains(system, np.asarray(held), frame)

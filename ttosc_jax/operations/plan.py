@@ -14,11 +14,11 @@ from ttosc_jax.config.whole import Config, operating_defaults
 from ttosc_jax.env.world import World
 from ttosc_jax.evaluation.intervals import half_width
 from ttosc_jax.evaluation.routed import Routed
-from ttosc_jax.evaluation.trial import Trial
+from ttosc_jax.evaluation.trial import RECALLING, Trial
 from ttosc_jax.model.cost import CostModel
 from ttosc_jax.operations import outputs
 from ttosc_jax.operations.changes import list_changes, read_today
-from ttosc_jax.operations.choice import choose_policy
+from ttosc_jax.operations.choice import choose_policy, is_vast
 from ttosc_jax.operations.losses import site_losses
 from ttosc_jax.operations.routes import certificate, named_deployment, named_shares, next_routes
 from ttosc_jax.operations.rule_costs import rule_costs
@@ -34,7 +34,7 @@ from ttosc_jax.runs.sources import open_source
 from ttosc_jax.solvers.placement.limits import Limits
 from ttosc_jax.solvers.placement.planner import is_batched
 from ttosc_jax.support import files
-from ttosc_jax.support.budget import Budget, ended_by_ctrl_c, out_of_time, within
+from ttosc_jax.support.budget import Budget, ended_by_ctrl_c, out_of_time, share_of_time, within
 from ttosc_jax.support.errors import InputError, check_choice, check_number
 from ttosc_jax.support.own import OwnParts
 from ttosc_jax.support.progress import Progress, progress_on
@@ -42,6 +42,10 @@ from ttosc_jax.support.runtime import numerics
 from ttosc_jax.support.threads import meanwhile
 
 FINISHING = "Finishing with the best plan so far. Ctrl-C again stops without one."
+# What is kept back of a time limit, to test, bound and write a plan when the searches have ended.
+FINISHING_S, FINISHING_S_A_PAIR = 4, 1e-4
+# The share of the rest that the back-test may take. The next frame is searched after it.
+BACK_TEST = 0.7
 # Routing entries (K x M x M x J a frame) that the defaults may spend on scored frames, and on
 # the rounds of one search.
 FRAME_ENTRIES, ROUND_ENTRIES = 2**22, 2**27
@@ -72,8 +76,9 @@ def make_plan(
     With a config, the best policy on validation demand decides; with a run, its agents; or `policy`
     does, a name or your own. `today` names a table of the present deployment, and the plan
     differs from that by at most `max_changes` replicas.
-    After `time_limit` seconds, or at Ctrl-C, the searches end, and the best plan so far is tested
-    and returned. `trade_off`, "cost" or "energy", adds a plan for each of a few weights on that.
+    The searches end in time for the best plan so far to be tested and returned within
+    `time_limit` seconds, or at Ctrl-C.
+    `trade_off`, "cost" or "energy", adds a plan for each of a few weights on that.
     `settings` change the config by name. A plan routes by "auto", unless either names a `routing`.
     `q_network`, `demand` and `learner` are as in `evaluate_policies`.
     """
@@ -95,19 +100,26 @@ def make_plan(
             world = world.with_rules(today=present, max_changes=max_changes)
         against = chosen_axis(world, trade_off) if trade_off else None
         progress.note(world.summary())
+        budget.ends -= FINISHING_S + FINISHING_S_A_PAIR * len(world.cells) * len(world.services)
         stack.enter_context(within(budget))
         stack.enter_context(ended_by_ctrl_c(budget, lambda: progress.note(FINISHING)))
         context = context_of(world, present)
-        if context.rule_kinds and present is not None and (faults := context.limits.broken(present)):
+        if (
+            context.rule_kinds
+            and present is not None
+            and (faults := context.limits.broken(present))
+        ):
             progress.note(f"Today's deployment breaks {len(faults)} rule(s), as: {faults[0]}.")
         choice = choose_policy(world, context, progress) if policy is None and not runs else None
         if choice:
             policy = choice["policy"]
             progress.note(choice["why"])
-        if out_of_time():
+        if out_of_time(
+            world.config.evaluation.eval_frames > frames, "some frames of the back-test"
+        ):
             world = world.changed(eval_frames=frames)
         plan = _plan(world, context, _policies(policy, runs, context), progress)
-        plan |= {"choice": choice, "stopped": budget.stopped}
+        plan |= {"choice": choice, **_ending(budget)}
 
         def point(weighted: World, folder: str) -> dict[str, Any]:
             own = plan
@@ -115,7 +127,7 @@ def make_plan(
                 progress.note(f"Planning {folder}")
                 context = context_of(weighted, present)
                 own = _plan(weighted, context, _policies(policy, runs, context), progress)
-                own |= {"choice": choice, "stopped": budget.stopped}
+                own |= {"choice": choice, **_ending(budget)}
             if path:
                 outputs.write(path / folder, own)
             return own
@@ -124,13 +136,14 @@ def make_plan(
             progress.stage("Writing")
             outputs.write(files.new_folder(path), plan)
         if against:
-            plan |= {
-                "trade_off": traded_off(world, against, plan, point),
-                "stopped": budget.stopped,
-            }
+            plan |= {"trade_off": traded_off(world, against, plan, point), **_ending(budget)}
             if path:
                 outputs.write(path, plan)
     return plan
+
+
+def _ending(budget: Budget) -> dict[str, Any]:
+    return {"stopped": budget.stopped, "left_out": [*budget.left_out]}
 
 
 def _policies(policy: Any, runs: list[Run], context: Context) -> dict[str, Policy]:
@@ -147,14 +160,17 @@ def _plan(
     world: World, context: Context, policies: dict[str, Policy], progress: Progress
 ) -> dict[str, Any]:
     (name, policy), today = next(iter(policies.items())), context.present
+    if is_vast(world):
+        policies = {name: policy}
     if today is not None:
         policies["today"] = Present(context)
     trial = trial_of(world, today)
     past, frame, clock = _latest(world, context, trial)
     # Taking in the whole log is a long search on one core, which the back-test leaves idle in part.
     recalled = functools.cache(lambda: policy.init(1, past))
-    with meanwhile(*[recalled] * bool(world.log and policy.thread_safe)):
-        comparison = judge(world, context, trial, policies, progress, plans=False, explain=name)
+    with meanwhile(*[recalled] * bool(world.log and policy.thread_safe)), share_of_time(BACK_TEST):
+        given = (world, context, trial, policies, progress)
+        comparison = judge(*given, plans=False, alone=is_vast(world), explain=name)
     results, played, _ = comparison
     if today is not None:
         change = played[name].delay_s - played["today"].delay_s
@@ -162,7 +178,9 @@ def _plan(
 
     progress.stage("Planning the next frame")
     frames, stored = frame[None], None if trial.first_stored is None else trial.first_stored[:1]
-    state, chosen = policy.step(recalled(), frames, stored, clock)
+    with share_of_time(RECALLING):
+        state = recalled()
+    state, chosen = policy.step(state, frames, stored, clock)
     trial.check(name, chosen, "the next frame")
     deployment = chosen[0]
     shares = policy.shares(state, frames, chosen)
@@ -207,7 +225,9 @@ def _affordable(world: World) -> World:
     settings, network = world.config.evaluation, world.network
     entries = world.env.demand.slots * network.num_cells**2 * network.num_services
     changes = {"eval_frames": settings.eval_frames or max(FEWEST_FRAMES, FRAME_ENTRIES // entries)}
-    if settings.planner_rounds == Evaluation.planner_rounds and is_batched(world.env.system, Limits(network)):
+    if settings.planner_rounds == Evaluation.planner_rounds and is_batched(
+        world.env.system, Limits(network)
+    ):
         affordable = max(FEWEST_ROUNDS, ROUND_ENTRIES // entries)
         changes["planner_rounds"] = min(settings.planner_rounds, affordable)
     return dataclasses.replace(world, config=world.config.replace(**changes))

@@ -27,7 +27,9 @@ def rule_costs(context: Context, deployment: np.ndarray, frame: np.ndarray) -> d
     def delay_s(held: np.ndarray) -> float:
         cost = route_slots(system, np.broadcast_to(held, frame.shape), frame).cost
         holding_s = system.holding_s(weights := task_weights(frame))
-        return float((cost * weights).sum() + (0 if holding_s is None else (held * holding_s).sum()))
+        return float(
+            (cost * weights).sum() + (0 if holding_s is None else (held * holding_s).sum())
+        )
 
     def searched(own: Limits, start: np.ndarray) -> np.ndarray:
         return best_plans(system, own, frame[None], start[None, None], key, rounds)[0]
@@ -36,6 +38,6 @@ def rule_costs(context: Context, deployment: np.ndarray, frame: np.ndarray) -> d
         deployment = searched(limits, deployment)
     with_all_s, without_s = delay_s(deployment), dict[str, Any].fromkeys(limits.kinds)
     for kind in limits.kinds:
-        if not out_of_time():
+        if not out_of_time(what="the cost of some rules"):
             without_s[kind] = min(delay_s(searched(limits.without(kind), deployment)), with_all_s)
     return {"with_all_s": with_all_s, "without_s": without_s}

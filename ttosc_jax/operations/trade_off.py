@@ -56,7 +56,7 @@ def traded_off(
     spent = rows[main["policy"]][amount] - idle
     spent = spent if spent > 1e-6 * idle else max(row[amount] for row in rows.values()) - idle
     for share in LADDER if spent > 1e-6 * idle else ():
-        if out_of_time():
+        if out_of_time(what="some points of the trade-off"):
             break
         add(float(f"{share * points[0]['delay_s'] / spent:.3g}"))
     today = rows.get("today") and {name: rows["today"][name] for name in KEPT}

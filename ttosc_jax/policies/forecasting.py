@@ -13,14 +13,16 @@ from ttosc_jax.policies.forecast.cycle import Cycle, empty_cycles, follow, fores
 from ttosc_jax.policies.forecast.memory import Memory, empty_memory, remember
 from ttosc_jax.policies.forecast.model import Forecaster
 from ttosc_jax.policies.forecast.slots import forecast_slots
+from ttosc_jax.policies.forecast.totals import with_recent_totals
 from ttosc_jax.policies.forecast.weights import shipped
 from ttosc_jax.policies.interface import Context, Policy, View, stacked
-from ttosc_jax.solvers.placement.planner import best_plans, first_plans
+from ttosc_jax.solvers.placement.planner import best_plans, first_plans, is_batched
 from ttosc_jax.support.programs import Brief
 from ttosc_jax.support.thresholds import FORECAST_ENTRIES, MOST_SEARCHES
 
-# The search that follows the history is this many times as long as that of a frame.
-FIRST_SEARCH = 8
+# The search that follows the history is this many times as long as that of a frame. Best responses
+# settle sooner than a batched search.
+FIRST_SEARCH, FIRST_RESPONSES = 8, 2
 ROUNDS = 30
 # Later frames count as much as so many downloads take. Tuned on the validation demand of daily-v1.
 WAITS = 2.5
@@ -58,7 +60,8 @@ class Pretrained(Policy):
             history,
         )
         frames, weights = self._slots(recalled)
-        key, rounds = jax.random.key(context.seed), FIRST_SEARCH * self.rounds
+        longer = FIRST_SEARCH if is_batched(context.system, context.limits) else FIRST_RESPONSES
+        key, rounds = jax.random.key(context.seed), longer * self.rounds
         plan = first_plans(context.system, context.limits, frames, key, rounds, 1, weights)
         return jax.device_get(recalled._replace(plan=plan))
 
@@ -165,7 +168,7 @@ def _remember(memories: Memory, frames: Any) -> Memory:
 
 @Brief
 def _forecast(weights: Any, memories: Memory) -> Any:
-    return jax.vmap(Forecaster().apply, (None, 0))(weights, memories)
+    return jax.vmap(lambda x: with_recent_totals(Forecaster().apply(weights, x), x))(memories)
 
 
 @Brief

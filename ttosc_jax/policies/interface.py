@@ -60,8 +60,8 @@ class Context:
     def refuse_rules(self, who: str) -> None:
         if self.rule_kinds:
             raise InputError(
-                f"{who} cannot keep these rules: {', '.join(self.rule_kinds)}. planner, pretrained, "
-                "last_frame and static can. --no-rules leaves the tables' rules out."
+                f"{who} cannot keep these rules: {', '.join(self.rule_kinds)}. planner, "
+                "pretrained, last_frame and static can. --no-rules leaves the tables' rules out."
             )
 
     @property

@@ -7,7 +7,13 @@ import jinja2
 import numpy as np
 
 from ttosc_jax.reports.site_map import site_map
-from ttosc_jax.reports.tables import cost_tables, is_weighted, trade_off_rows, uncertified
+from ttosc_jax.reports.tables import (
+    cost_tables,
+    is_weighted,
+    rule_rows,
+    trade_off_rows,
+    uncertified,
+)
 from ttosc_jax.support.files import write_whole
 
 # For a run, services are listed on a site that held them in this share of the frames.
@@ -37,6 +43,8 @@ def write_report(path: Path, plan: dict[str, Any]) -> None:
             row | flows | {"held": held, "main": [(network["cells"][n], away[n]) for n in main]}
         )
     tables = cost_tables(results)
+    if "rules" in plan:
+        tables["What the rules cost, on the last frame"] = rule_rows(plan["rules"])
     if "trade_off" in plan:
         tables[f"Delay against {plan['trade_off']['against']}"] = trade_off_rows(plan["trade_off"])
     environment = jinja2.Environment(

@@ -68,11 +68,16 @@ def judge(
     progress: Progress,
     *,
     plans: bool = True,
+    alone: bool = False,
     explain: str | None = None,
 ) -> Comparison:
-    """Beside the config's baselines; without `plans`, only beside the yardsticks."""
+    """Beside the config's baselines; without `plans`, only beside the yardsticks.
+
+    If they are to play `alone`, that is only Popularity.
+    """
     settings = world.config.evaluation
     others = baselines(context, settings.baselines if plans else (), plans=plans)
+    others = {"popularity": others["popularity"]} if alone else others
     return compare(
         trial, policies | others | policies, settings, world.services, progress.stage, explain
     )

@@ -49,7 +49,11 @@ def context_for(
 
 
 def array_context(
-    config: Config, system: System, frames: np.ndarray | None = None, present: Any = None, rules: Rules | None = None
+    config: Config,
+    system: System,
+    frames: np.ndarray | None = None,
+    present: Any = None,
+    rules: Rules | None = None,
 ) -> Context:
     """With the history `frames` [F, K, M, J], if any."""
     if frames is None:

@@ -12,14 +12,22 @@ from ttosc_jax.support.threads import check_wanted
 
 
 class Budget:
-    def __init__(self, seconds: float | None = None) -> None:
+    """Of `seconds` from now. A part of another ends with that `whole` too, and reports to it."""
+
+    def __init__(self, seconds: float | None = None, whole: "Budget | None" = None) -> None:
         self.ends = time.monotonic() + (math.inf if seconds is None else seconds)
-        self.cut_short = False  # whether any work was left out
-        self.interrupted = False
+        self.left_out: dict[str, None] = whole.left_out if whole else {}  # in words, in order
+        self.interrupted, self._whole = False, whole
+
+    @property
+    def seconds_left(self) -> float:
+        return min(
+            self.ends - time.monotonic(), self._whole.seconds_left if self._whole else math.inf
+        )
 
     @property
     def stopped(self) -> str | None:
-        return "Ctrl-C" if self.interrupted else "time limit" if self.cut_short else None
+        return "Ctrl-C" if self.interrupted else "time limit" if self.left_out else None
 
 
 _present: contextvars.ContextVar[Budget | None] = contextvars.ContextVar("budget", default=None)
@@ -50,6 +58,15 @@ def within(budget: Budget) -> Iterator[Budget]:
         _present.reset(token)
 
 
+def seconds_left() -> float:
+    return budget.seconds_left if (budget := _present.get()) else math.inf
+
+
+def share_of_time(share: float) -> contextlib.AbstractContextManager[Budget]:
+    """For a block that has to leave time for later work."""
+    return within(Budget(share * seconds_left(), _present.get()))
+
+
 @contextlib.contextmanager
 def ended_by_ctrl_c(budget: Budget, announce: Callable[[], None]) -> Iterator[None]:
     """The first Ctrl-C uses up the budget, and the second interrupts as usual."""
@@ -74,13 +91,14 @@ def ended_by_ctrl_c(budget: Budget, announce: Callable[[], None]) -> Iterator[No
         signal.signal(signal.SIGINT, usual)
 
 
-def out_of_time(optional: bool = True) -> bool:
+def out_of_time(optional: bool = True, what: str = "the rest of a search") -> bool:
     """Long loops on the host ask this before each step, and leave out the `optional` rest if so."""
     check_wanted()
     budget = _present.get()
-    if budget is None or time.monotonic() < budget.ends:
+    if budget is None or budget.seconds_left > 0:
         return False
-    budget.cut_short |= optional
     if _dispensable.get():
         raise _Late
+    if optional:
+        budget.left_out[what] = None
     return optional

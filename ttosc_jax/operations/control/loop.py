@@ -1,5 +1,6 @@
 """Each slot: read demand, probe replicas, route, publish. Each frame, the policy steps first."""
 
+import dataclasses
 import math
 import time
 from collections.abc import Callable
@@ -25,6 +26,8 @@ from ttosc_jax.reports.tables import uncertified
 from ttosc_jax.runs.folder import locked
 from ttosc_jax.runs.parts import array_context
 from ttosc_jax.runs.run import agents_of
+from ttosc_jax.solvers.placement.limits import Limits
+from ttosc_jax.solvers.placement.planner import best_plans
 from ttosc_jax.solvers.routing.batches import route_slots
 from ttosc_jax.solvers.routing.scheduler import summary
 from ttosc_jax.support import files
@@ -61,6 +64,7 @@ class Controller:
         self._policy: Any = None
         self._period: int | None = None  # of the demand, in frames
         self._history_end = start.history_end
+        self._limits = Limits(start.world.network, start.world.rules)
         self._troubles: dict[str, str] = {}
 
     def tick(self, slot: int) -> None:
@@ -100,7 +104,9 @@ class Controller:
             period = (found := find_period(history)) and found.frames
             if self._policy is None or period != self._period:
                 present = now.replicas.wanted if now.replicas.wanted.any() else None
-                context = array_context(world.config, world.env.system, history, present)
+                context = array_context(
+                    world.config, world.env.system, history, present, world.rules
+                )
                 run, name = options.run, options.policy
                 self._policy = agents_of(run, context) if run else named_policy(name, context)
                 if self._policy.finds_cycles and period != self._period:
@@ -134,6 +140,8 @@ class Controller:
         pays = replicas.pays(self._world.env, before, chosen, slots, weights, upset)
         tasks = slots * weights[:, None] if foreseen else frame
         wanted = replicas.limited(network, before, chosen, tasks, most * pays)
+        if self._limits.kinds and not self._limits.are_kept(wanted):
+            wanted = self._within_rules(before, chosen, slots, weights, most)
         one = jax.tree.map(lambda x: x[None], (state, frame, wanted))
         shares = self._policy.shares(*one) or Shares.equal(wanted[None])
         self.memory = now._replace(
@@ -150,6 +158,16 @@ class Controller:
             f"Frame {now.frames + 1}: {frame.sum():,.0f} requests; {(wanted > before).sum()} to "
             f"start, {(wanted < before).sum()} to remove, {(wanted != chosen).sum()} put off."
         )
+
+    def _within_rules(self, before: Any, chosen: Any, slots: Any, weights: Any, most: int) -> Any:
+        """The best step of at most `most` changes that keeps the rules; else the least one."""
+        if not self._limits.are_kept(before):
+            return self._limits.mended(before) if before.any() else chosen
+        rules = dataclasses.replace(self._limits.rules, today=before, max_changes=most)
+        limits, config = Limits(self._world.network, rules), self._world.config
+        system, key = array_context(config, self._world.env.system).system, jax.random.key(0)
+        given = (slots[None], before[None, None], key, config.evaluation.planner_rounds)
+        return best_plans(system, limits, *given, weights=weights[None])[0]
 
     def _healthy(self) -> np.ndarray:
         world, target, now = self._world, self._target, self.memory.replicas

@@ -17,7 +17,10 @@ from ttosc_jax.operations.control import demand, memory
 from ttosc_jax.operations.control.replicas import Replicas
 from ttosc_jax.operations.export.folder import check_endpoints
 from ttosc_jax.operations.export.routes import Target
+from ttosc_jax.policies.interface import policy_class
+from ttosc_jax.runs.parts import context_of
 from ttosc_jax.runs.run import Run, model_of
+from ttosc_jax.solvers.placement.limits import Limits
 from ttosc_jax.support import files
 from ttosc_jax.support.errors import InputError, check_choice
 
@@ -70,6 +73,9 @@ def started(options: Options, target: Target, out: Path, say: Callable[[str], No
     say(world.summary())
 
     network, names = world.network, (world.cells, world.services)
+    if not run and not policy_class(options.policy).keeps_rules:
+        context_of(world).refuse_rules(f"The policy {options.policy!r}")
+    Limits(network, world.rules, names)  # which refuses rules that conflict
     possible = np.argwhere(network.service_gb[None] <= network.room_gb[:, None])
     check_endpoints(target, *names, [(names[0][m], names[1][j]) for m, j in possible])
     if kept:

@@ -19,6 +19,7 @@ from ttosc_jax.solvers.bounds.assumptions import check_assumptions
 from ttosc_jax.solvers.bounds.lagrangian import UNITS, climb, most_services
 from ttosc_jax.solvers.bounds.multipliers import Priced
 from ttosc_jax.solvers.bounds.pooled import pooled_lower_bound
+from ttosc_jax.solvers.bounds.prices import FEWER_STEPS
 from ttosc_jax.solvers.bounds.rents import climb_with_rents
 from ttosc_jax.solvers.placement.limits import Limits
 from ttosc_jax.solvers.placement.storage import Grid, grids
@@ -74,11 +75,15 @@ def frame_bounds(system: System, demand: Any, steps: int, limits: Limits | None 
         index = equal_batches(count, size)
 
         def group(own: np.ndarray) -> np.ndarray:
-            taken = min(steps, FEWEST_STEPS) if out_of_time(steps > FEWEST_STEPS) else steps
+            taken = (
+                min(steps, FEWEST_STEPS)
+                if out_of_time(steps > FEWEST_STEPS, FEWER_STEPS)
+                else steps
+            )
             return np.asarray(_climb_each(system, grid, frames[own], taken, rules, most=most))
 
         bounds[index] = in_threads(group, index)
-        if cells <= UNROLL_LIMIT or out_of_time():
+        if cells <= UNROLL_LIMIT or out_of_time(what=FEWER_STEPS):
             return bounds.reshape(demand.shape[:-3])
     pooled = in_threads(lambda frame: pooled_lower_bound(system, frame, steps, rules), frames)
     return np.maximum(bounds, pooled).reshape(demand.shape[:-3])
@@ -93,5 +98,7 @@ def _climb(system: System, grid: Grid, most: int, frame: Array, steps: Any, rule
 
 
 @Program
-def _climb_each(system: System, grid: Grid, frames: Array, steps: Any, rules: Any, *, most: int) -> Array:
+def _climb_each(
+    system: System, grid: Grid, frames: Array, steps: Any, rules: Any, *, most: int
+) -> Array:
     return jax.vmap(lambda frame: _climb(system, grid, most, frame, steps, rules))(frames)

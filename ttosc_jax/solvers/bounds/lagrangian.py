@@ -164,7 +164,9 @@ def climb(
     return lax.fori_loop(0, steps, step, start)[-1]
 
 
-def relax(system: System, grid: Grid, most: int, demand: Array, price_s: Array, charges: Any = None) -> Relaxation:
+def relax(
+    system: System, grid: Grid, most: int, demand: Array, price_s: Array, charges: Any = None
+) -> Relaxation:
     """The bound at given prices [M, K x J], and with the `Priced.charges` of any rules.
 
     It holds for any prices: they are clipped to the cloud's.

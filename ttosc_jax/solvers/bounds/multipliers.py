@@ -72,4 +72,6 @@ class Priced(NamedTuple):
             excess = rule.excess(deployment) / jnp.sqrt(jnp.maximum(abs(rule.most), 1))
             return own * jnp.exp(size * excess.clip(-2, 2))
 
-        return jax.tree.map(step, [*self.rules], multipliers, is_leaf=lambda x: type(x) is Inequality)
+        return jax.tree.map(
+            step, [*self.rules], multipliers, is_leaf=lambda x: type(x) is Inequality
+        )

@@ -24,7 +24,9 @@ BISECTIONS = 16
 RINGS = (0, 0.15, 0.45)
 
 
-def pooled_lower_bound(system: System, frame: np.ndarray, steps: int, rules: Priced | None = None) -> float:
+def pooled_lower_bound(
+    system: System, frame: np.ndarray, steps: int, rules: Priced | None = None
+) -> float:
     """For one frame [K, M, J]. Of the `rules` it knows only the pairs that are closed."""
     network, frame = system.network, frame.astype(np.float32)
     links = np.where(np.eye(network.num_cells, dtype=bool), 0, abs(np.asarray(network.link_mbps)))

@@ -26,6 +26,7 @@ MOMENTUM = 0.7
 # With fewer steps than this, the prices may end worse than they began.
 SETTLED_STEPS = 30
 TINY = 1e-30
+FEWER_STEPS = "the rest of the bound's steps"
 
 
 class _Rents(NamedTuple):
@@ -49,7 +50,7 @@ def good_prices(market: Market, parts: int, most: int, steps: int) -> list[Price
     state = start = _start(market, counts, parts)
     first = LAST_TEMPERATURE / max(COOLING**steps, LAST_TEMPERATURE / FIRST_TEMPERATURE)
     for step in range(steps):
-        if out_of_time():
+        if out_of_time(what=FEWER_STEPS):
             return [start.prices, *[state.prices] * (step > 0)]
         temperature = np.float32(first * (LAST_TEMPERATURE / first) ** ((step + 1) / steps))
         state = jax.block_until_ready(_step(market, counts, state, temperature))

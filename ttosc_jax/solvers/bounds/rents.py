@@ -89,7 +89,9 @@ def _by_stairs(frame: Frame, demand: Array, state: _State, counts: Array) -> tup
     return lax.scan(stair, start, (STAIRS[1:], STAIRS[:-1]))[0]
 
 
-def climb_with_rents(system: System, grid: Grid, most: int, demand: Array, steps: Array, rules: Priced | None = None) -> Array:
+def climb_with_rents(
+    system: System, grid: Grid, most: int, demand: Array, steps: Array, rules: Priced | None = None
+) -> Array:
     """As `climb`. The guesses steer the water levels, and any levels give a valid bound."""
     frame, (slots, cells, services) = Frame(system, demand), demand.shape
     cloud_s, counts = each_slot(system.cloud_s, slots), jnp.arange(1.0, most + 1)

@@ -7,7 +7,12 @@ import numpy as np
 
 from ttosc_jax.model.network import Network
 from ttosc_jax.model.rules import Rules
-from ttosc_jax.solvers.placement.feasibility import Conditions, Names, broken_rules, nearest_feasible
+from ttosc_jax.solvers.placement.feasibility import (
+    Conditions,
+    Names,
+    broken_rules,
+    nearest_feasible,
+)
 from ttosc_jax.solvers.placement.storage import Storage
 from ttosc_jax.support.errors import check_type
 
@@ -70,7 +75,9 @@ class Limits:
     @functools.cached_property
     def places(self) -> np.ndarray:
         """[M] no server can hold more services."""
-        filled = (np.sort(np.where(self.allowed, x.sizes, np.inf), 1).cumsum(1) for x in self._rooms)
+        filled = (
+            np.sort(np.where(self.allowed, x.sizes, np.inf), 1).cumsum(1) for x in self._rooms
+        )
         fits = [x <= own.capacity[:, None] for x, own in zip(filled, self._rooms, strict=True)]
         return np.all(fits, 0).sum(1)
 
@@ -130,7 +137,9 @@ class Limits:
     def _repaired(self, held: np.ndarray) -> np.ndarray:
         """`trimmed`, with missing replicas where most is free. It may still break a rule."""
         held = self.trimmed(held)
-        for service in np.flatnonzero(self.least)[np.argsort(-self.storage.sizes[0, self.least > 0])]:
+        for service in np.flatnonzero(self.least)[
+            np.argsort(-self.storage.sizes[0, self.least > 0])
+        ]:
             if (missing := int(self.least[service] - held[:, service].sum())) <= 0:
                 continue
             shares = [

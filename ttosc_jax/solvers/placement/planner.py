@@ -18,10 +18,10 @@ from ttosc_jax.solvers.placement.limits import Limits
 from ttosc_jax.solvers.placement.responses.entries import Entries
 from ttosc_jax.solvers.placement.responses.search import responded
 from ttosc_jax.solvers.placement.search import searched
+from ttosc_jax.support.budget import seconds_left, share_of_time
 from ttosc_jax.support.errors import check_count
-from ttosc_jax.support.threads import in_threads
-from ttosc_jax.support.thresholds import BATCHED_CELLS, FEW_CELLS
-
+from ttosc_jax.support.threads import in_threads, workers
+from ttosc_jax.support.thresholds import BATCHED_CELLS, COMPILING_S, FEW_CELLS
 
 
 def plan_deployment(
@@ -102,10 +102,11 @@ def best_plans(
 def is_batched(system: System, limits: Limits) -> bool:
     """Whether searches run side by side in compiled programs, which know no rule but storage.
 
-    Only those judge a deployment with its best shares.
+    Only those judge a deployment with its best shares. But a near time limit may end before they
+    are compiled.
     """
     most = FEW_CELLS if system.split else BATCHED_CELLS
-    return system.network.num_cells <= most and not limits.kinds
+    return system.network.num_cells <= most and not limits.kinds and seconds_left() > COMPILING_S
 
 
 def compile_search(system: System, limits: Limits) -> None:
@@ -146,10 +147,12 @@ def _responded(
     def on_host(system: System, each: Any, seed: Any) -> np.ndarray:
         system, each, seed = jax.device_get((system, each, seed))
 
-        def one(own: Any) -> np.ndarray:
-            return responded(Entries(system, *own[:2]), limits, *own[2:], seed, rounds)
+        def one(i: int) -> np.ndarray:
+            frame, weights, *terms = (x[i] for x in each)
+            with share_of_time(min(1, workers() / (len(start) - i))):
+                return responded(Entries(system, frame, weights), limits, *terms, seed, rounds)
 
-        return np.stack(in_threads(one, zip(*each, strict=True)))
+        return np.stack(in_threads(one, range(len(start))))
 
     given = (system, each, jax.random.key_data(key))
     if is_traced(given):

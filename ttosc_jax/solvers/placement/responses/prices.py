@@ -98,7 +98,9 @@ class Prices:
         column = flows.service * entries.slots + flows.slot
         ways, way = np.unique(
             flows.node.astype(int) * len(entries)
-            + np.searchsorted(entries.column * cells + entries.origin, column * cells + flows.origin),
+            + np.searchsorted(
+                entries.column * cells + entries.origin, column * cells + flows.origin
+            ),
             return_inverse=True,
         )
         (server, entry), tasks = np.divmod(ways, len(entries)), np.bincount(way, flows.tasks)

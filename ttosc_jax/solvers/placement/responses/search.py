@@ -17,7 +17,7 @@ from ttosc_jax.solvers.placement.responses.entries import Entries
 from ttosc_jax.solvers.placement.responses.prices import Prices
 from ttosc_jax.solvers.placement.responses.server import Responder
 from ttosc_jax.solvers.placement.responses.trades import Trader
-from ttosc_jax.support.budget import out_of_time
+from ttosc_jax.support.budget import out_of_time, share_of_time
 
 # A sweep counts as a round for so many servers. It is at least so many rounds where queues matter,
 # since the scheduler has to follow it, and so many where tasks simply take their shortest way.
@@ -29,6 +29,8 @@ CROWDED_NOISE, FREE_NOISE = 0.05, 1.0
 TAX = 0.15
 # The share of the sweeps over which both fade.
 FADING = 0.6
+# Empty servers get at least so many.
+FILLING = 4
 # Sweeps that mend a shake, at most, and the largest share of the servers that it touches.
 MENDING, MOST_SHAKEN = 3, 0.3
 
@@ -55,11 +57,13 @@ def responded(
     prices = Prices(entries, entries.queues_matter(limits.places))
     a_sweep = np.count_nonzero(limits.places) / SERVERS_A_ROUND
     sweeps = math.ceil(rounds / max(a_sweep, CROWDED_ROUNDS if prices.crowded else FREE_ROUNDS))
+    sweeps = max(sweeps, FILLING * fresh)
     search = _Search(Responder(prices, limits, worth, holding_s, rng), start, sweeps, fresh)
     noise = CROWDED_NOISE if prices.crowded else FREE_NOISE
     if fresh or sweeps >= 8 * MENDING:
-        for heat in np.linspace(1, 0, max(2, int(FADING * sweeps)))[:-1]:
-            search.sweep(heat * noise * min(1, sweeps / 30), heat * TAX)
+        with share_of_time(FADING):
+            for heat in np.linspace(1, 0, max(2, int(FADING * sweeps)))[:-1]:
+                search.sweep(heat * noise * min(1, sweeps / 30), heat * TAX)
     search.descend()
     while search.left >= MENDING and not out_of_time():
         search.shake()
@@ -71,10 +75,11 @@ def responded(
 class _Search:
     def __init__(self, responder: Responder, start: np.ndarray, sweeps: int, fresh: bool) -> None:
         self.responder, self.prices, self.limits = responder, responder.prices, responder.limits
-        self.rng, self.left = responder.rng, max(sweeps, 2 * fresh)
+        self.rng, self.left = responder.rng, sweeps
         self.servers = np.flatnonzero(self.limits.places)
-        # A time limit leaves empty servers one sweep.
-        self.last_needed = self.left - fresh
+        # A time limit leaves one sweep; and a second if that filled the servers, as the first of
+        # those take too much.
+        self.last_needed = self.left - 1 - fresh
         self.prices.reset(start)
         self.best = self._found()
         if self.limits.today is not None:
@@ -94,7 +99,7 @@ class _Search:
         if changes:
             self.prices.settle()
         self._keep(self._found())
-        if self.prices.crowded and not noise:
+        if self.prices.crowded and not noise and not out_of_time():
             changes += self._trade()
         if self.limits.today is not None:
             # The price of a change falls until they are all spent, so the best ones come first.

@@ -20,7 +20,11 @@ class Trader:
 
     def __init__(self, responder: Responder) -> None:
         prices, self.responder, self.limits = responder.prices, responder, responder.limits
-        self.entries, self.held, self.hosted = prices.entries, prices.held.copy(), prices.hosted.copy()
+        self.entries, self.held, self.hosted = (
+            prices.entries,
+            prices.held.copy(),
+            prices.hosted.copy(),
+        )
         self.load = prices.load[:-1].reshape(*self.held.shape, -1).copy()  # [M, J, K]
         self.saved_s = responder.saved_s.copy()
         # [M] of the tasks that come to each server from other cells.
@@ -59,9 +63,13 @@ class Trader:
         mine_s = self._cost_s(server, mine, server, count)
         coming_s = theirs_s - self._cost_s(home, theirs, server, count)
         going_s = mine_s - self._cost_s(server, mine, row, hosted[row].clip(1))
-        one_s = (coming_s[:, None] + going_s[at]) * ~(held[server, theirs, None] | held[row, mine][at])
+        one_s = (coming_s[:, None] + going_s[at]) * ~(
+            held[server, theirs, None] | held[row, mine][at]
+        )
         all_s = (mine_s - self._cost_s(server, mine, row, count)).sum(1)
-        all_s += np.bincount(at, theirs_s - self._cost_s(home, theirs, server, hosted[home]), len(row))
+        all_s += np.bincount(
+            at, theirs_s - self._cost_s(home, theirs, server, hosted[home]), len(row)
+        )
         gains_s = np.r_[all_s, one_s.ravel()]
         for choice in np.argsort(-gains_s)[: min(PARTNERS, (gains_s > 1e-6 * mine_s.sum()).sum())]:
             taken, given = divmod(choice - len(row), len(mine))

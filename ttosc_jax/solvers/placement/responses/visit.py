@@ -98,7 +98,9 @@ class Visit:
             upto = tasks.cumsum() - (offered.cumsum() - offered)[flat]
             slope, own = self.slope[group], speed[flat]
             alone = entries.curves.load_at(saving_s, own, upto)
-            most = entries.curves.load_at(saving_s + slope * self.in_cloud[group], own, alone, slope)
+            most = entries.curves.load_at(
+                saving_s + slope * self.in_cloud[group], own, alone, slope
+            )
             tasks = np.maximum(most - upto + tasks, 0)
         load = np.bincount(flat, tasks, rows * width).reshape(rows, width) * 1.0
         if self.prices.crowded and len(useful):

@@ -29,7 +29,9 @@ class Numbers:
         self._lines = content.decode("utf-16" if wide else "utf-8-sig", "replace").splitlines()
         for number, line in enumerate(self._lines, 1):
             if found := re.search(r"[^0-9\s]\S*|\d{13}", line):
-                raise InputError(f"{path}, line {number}: {found[0][:40]!r} is no count below 1e12.")
+                raise InputError(
+                    f"{path}, line {number}: {found[0][:40]!r} is no count below 1e12."
+                )
         self._counts = np.array([len(line.split()) for line in self._lines], int)
         self._values = np.array(" ".join(self._lines).split(), np.int64)
         self.in_first_line = int(self._counts[self._counts > 0][:1].sum())

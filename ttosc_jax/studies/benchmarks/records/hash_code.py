@@ -62,7 +62,9 @@ class HashCode:
         if (held @ self.size_mb > self.room_mb).any():
             return None
         saved = 0
-        for centre_ms, cache_ms, own in zip(self.centre_ms, self.cache_ms, self.requests, strict=True):
+        for centre_ms, cache_ms, own in zip(
+            self.centre_ms, self.cache_ms, self.requests, strict=True
+        ):
             latency_ms = np.where(held[:, own > 0], cache_ms[:, None], np.inf).min(0)
             saved += int((centre_ms - latency_ms).clip(0) @ own[own > 0])
         return 1000 * saved // max(int(self.requests.sum()), 1)

@@ -55,4 +55,6 @@ class PMedian:
     def program(self) -> Program:
         node, median = np.indices(self.distance.shape).reshape(2, -1)
         budget, room = np.zeros(len(self.distance), int), np.array([self.medians])
-        return Program(node, median, 0 * node, self.distance.ravel(), True, np.ones(1), budget, room)
+        return Program(
+            node, median, 0 * node, self.distance.ravel(), True, np.ones(1), budget, room
+        )

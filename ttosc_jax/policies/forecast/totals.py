@@ -1,0 +1,38 @@
+"""On many cells, the last frame tells large counts better than the forecaster does.
+
+That was trained on small networks, where counts are noisy, and so it leans on older frames. Where
+a count is large, as each service's total is, the older frames only lag.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+
+from ttosc_jax.model.objective import per_task
+from ttosc_jax.policies.forecast.memory import DECAYS, FAST, Memory
+from ttosc_jax.policies.forecast.model import Forecast
+
+# The last frame counts not at all up to the first number of cells, and fully from the second.
+CELLS = (10, 50)
+# A count of so many tasks in that frame weighs half. Tuned on validation demand at 300 cells.
+TASKS = 4
+# The frame is left aside if such frames have lately foretold so much worse than older averages.
+WORSE = 1.15
+
+
+def with_recent_totals(forecast: Forecast, memory: Memory) -> Forecast:
+    trust = float(np.interp(len(forecast.shares), CELLS, (0, 1)))
+    if not trust:
+        return forecast
+    slots, log_tasks, shares, _ = (x[FAST] for x in memory.averages)
+    last, all_tasks = per_task(shares, slots), slots * jnp.exp(per_task(log_tasks, slots))
+    pooled = memory.errors[len(DECAYS) : 2 * len(DECAYS)].sum(1)
+    trusted, shares = trust * (pooled[FAST] <= WORSE * pooled.min()), forecast.shares
+    for axes in ((), (0,)):  # each cell's count, and then their total
+        seen, expected = (x.sum(axes, keepdims=True) for x in (last, shares))
+        tasks = jnp.maximum(seen, expected) * all_tasks
+        shares *= 1 + trusted * tasks / (tasks + TASKS) * (per_task(seen, expected) - 1)
+    shares /= shares.sum()
+    # A task always finds itself, and only the others scale.
+    others = jnp.expm1(forecast.log_load.clip(0)) * per_task(shares.sum(0), forecast.shares.sum(0))
+    log_load = jnp.log1p(others) + forecast.log_load.clip(max=0)
+    return forecast._replace(shares=shares, log_load=log_load)
