@@ -202,3 +202,19 @@ def test_a_controller_finds_a_cycle_as_it_runs_and_then_deploys_ahead(tiny, tmp_
     assert wanted[-18:] == due[-18:]
     assert "Demand repeats every 6 frames, so the plan looks ahead." in bench.said
     assert not any("starts anew" in line for line in bench.said)
+
+
+def test_a_controller_keeps_the_rules_at_every_step(tiny, tmp_path):
+    bench = Bench(tiny, tmp_path, "kubernetes", "pretrained")
+    # Today's deployment lacks v. Demand turns to u, for which t has to leave site a.
+    rows = ["t,1,,", "u,1,,b", "v,1,1,", *(f"{x},1,," for x in SERVICES[3:])]
+    (tmp_path / "services").write_text("\n".join(["name,size_gb,min_replicas,forbidden", *rows]))
+    controller, seen = bench.controller(), []
+    for slot in range(0, 15, 3):
+        controller.tick(SLOT + slot)
+        seen.append("".join(SERVICES[j] for j in controller.memory.replicas.wanted.argmax(1)))
+    assert all("v" in own and own[1] != "u" for own in seen)
+    assert seen[-1] == "uv"
+    bench.options = dataclasses.replace(bench.options, policy="lru")
+    with pytest.raises(ValueError, match="cannot keep these rules"):
+        bench.controller()

@@ -1,4 +1,4 @@
-"""Networks of more than 32 cells: candidates, replies on pools, and the pooled bound."""
+"""Networks of more than 32 cells: candidates, best responses, and the pooled bound."""
 
 import dataclasses
 import json
@@ -10,7 +10,6 @@ import pandas as pd
 import pytest
 from conftest import delays, finish, start
 from reference import by_cvxpy, optimal_delay, random_network, slot_delay
-from ttosc_jax.solvers.placement.pools import pooled_gains
 
 import ttosc_jax as tt
 from ttosc_jax.env.world import build_world
@@ -18,6 +17,7 @@ from ttosc_jax.inputs.geography import links_by_distance
 from ttosc_jax.model.system import System
 from ttosc_jax.operations import losses
 from ttosc_jax.runs.parts import trial_of
+from ttosc_jax.solvers.placement.responses.estimates import estimated_gains
 from ttosc_jax.support.budget import Budget, dispensable, out_of_time, within
 
 # As in the scheduler's tests, so that they share the compiled programs.
@@ -72,9 +72,9 @@ def test_compiled_callers_and_many_chunks_get_the_same_routing():
 
 
 @pytest.mark.parametrize("degrees", [0.1, 1, 5])
-def test_replies_end_near_a_local_optimum_and_near_the_bound(degrees):
+def test_responses_end_near_a_local_optimum_and_near_the_bound(degrees):
     network, frame = spread_network(degrees)
-    plan = np.asarray(tt.plan_deployment(network, frame))
+    plan = np.asarray(tt.plan_deployment(network, frame, restarts=1))
     assert network.fits(plan).all()
     own_s, bound_s = delay_s(network, plan, frame), float(tt.lower_bound(network, frame))
     flipped = plan ^ np.eye(plan.size, dtype=bool).reshape(-1, *plan.shape)[::3]
@@ -85,16 +85,16 @@ def test_replies_end_near_a_local_optimum_and_near_the_bound(degrees):
 
 
 @pytest.mark.parametrize("degrees", [0.1, 1, 5])
-def test_gains_on_pools_follow_solving_again(degrees):
+def test_estimated_gains_follow_solving_again(degrees):
     network, frame = spread_network(degrees)
-    plan = np.asarray(tt.plan_deployment(network, frame))
+    plan = np.asarray(tt.plan_deployment(network, frame, restarts=1))
     without = plan & ~np.eye(CELLS, dtype=bool)[..., None]
     exact = delay_s(network, without[:, None], frame) - delay_s(network, plan, frame)
-    estimate = (
-        np.asarray(jax.jit(pooled_gains)(System(network), plan, frame * 1.0).direct) * plan
-    ).sum(1)
+    estimate = (np.asarray(estimated_gains(System(network), plan, frame * 1.0).direct) * plan).sum(
+        1
+    )
     print(f"{degrees}: error {abs(estimate - exact).sum() / exact.sum():.3f}")
-    assert abs(estimate - exact).sum() < 0.3 * exact.sum()
+    assert abs(estimate - exact).sum() < 0.15 * exact.sum()
 
 
 def test_a_policy_on_a_large_network_also_runs_under_jit():
@@ -107,7 +107,7 @@ def test_a_policy_on_a_large_network_also_runs_under_jit():
         delay_s(network, plain, frame), rel=5e-3
     )
     assert delay_s(network, plain, frame) < delay_s(
-        network, tt.plan_deployment(network, frame + 3), frame
+        network, tt.plan_deployment(network, frame + 3, restarts=1), frame
     )
 
 
@@ -146,6 +146,7 @@ def test_no_time_still_gives_a_plan_with_its_gap(config):
     plan = tt.make_plan(config, time_limit=0, planner_rounds=10**8, bound_steps=10**4, quiet=True)
     found = delays(plan["back_test"])
     assert plan["stopped"] == "time limit"
+    assert {"the choice among policies", "the policy static"} <= {*plan["left_out"]}
     assert set(found) == {"planner", "popularity"}
     assert (
         0.5 * found["planner"]

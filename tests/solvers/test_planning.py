@@ -6,16 +6,18 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from reference import brute_force_delay, frame_delay, random_network, subsets
-from ttosc_jax.solvers.placement.replies import replied
 
 from ttosc_jax import Config, lower_bound, plan_deployment, schedule
 from ttosc_jax.env.world import build_world
-from ttosc_jax.model.objective import slot_weights
+from ttosc_jax.model.objective import task_weights
 from ttosc_jax.model.system import System
 from ttosc_jax.solvers.bounds.lagrangian import relax
 from ttosc_jax.solvers.bounds.pooled import pooled_lower_bound
 from ttosc_jax.solvers.placement.gains import marginal_gains
 from ttosc_jax.solvers.placement.gibbs import gibbs_plans
+from ttosc_jax.solvers.placement.limits import Limits
+from ttosc_jax.solvers.placement.responses.entries import Entries
+from ttosc_jax.solvers.placement.responses.search import responded
 from ttosc_jax.solvers.placement.storage import Storage, grids
 
 CASES = 24
@@ -64,21 +66,19 @@ def test_the_bound_never_exceeds_the_optimum_and_comes_close(solved):
     assert np.mean(shares) > 0.93
 
 
-def test_the_pooled_bound_and_start_bracket_the_optimum(solved):
+def test_the_pooled_bound_and_best_responses_bracket_the_optimum(solved):
     shares = []
     for network, frame, optimum in solved:
-        given = (frame * 1.0, slot_weights(frame)[:, None], np.zeros((3, 5), bool), np.ones((3, 5)))
-        plan = replied(
-            System(network), Storage.of(network), *given, None, key=jax.random.key(0), sweeps=6
-        )
+        entries, none = Entries(System(network), frame, task_weights(frame)), np.zeros((3, 5))
+        plan = responded(entries, Limits(network), none > 0, none + 1, none, 0, 400)
         assert (plan @ network.service_gb <= network.storage_gb + 1e-9).all()
         bound_s = pooled_lower_bound(System(network), frame, 60)
         shares.append((bound_s / optimum, frame_delay(network, plan, frame) / optimum))
     below, above = np.transpose(shares)
-    print(f"pooled: bound {below.mean():.3f} of the optimum, start {above.mean():.3f}")
+    print(f"pooled: bound {below.mean():.3f} of the optimum, responses {above.mean():.3f}")
     assert below.max() <= 1
     assert below.mean() > 0.7
-    assert above.mean() < 1.15
+    assert above.mean() < 1.01
 
 
 @pytest.mark.parametrize("seed", range(6))
