@@ -90,3 +90,39 @@ def simulate_queues(network, deployment, rates, routing, tasks, rng):
     clock.process(arrivals())
     clock.run()
     return np.array(delays[tasks // 50 :])  # the queues start empty
+
+
+def simulate_cores(network, deployment, rates, routing, requests, rng):
+    """Each request's service and delay. A replica has whole cores, each of which runs one."""
+    clock, cells, hosted, seen = simpy.Environment(), len(rates), deployment.sum(1), []
+    workers = {
+        (m, j): simpy.Resource(clock, round(network.cores[m] / hosted[m]))
+        for m, j in np.argwhere(deployment)
+    }
+    ways = (rates.T[..., None] * routing).ravel()
+    drawn = np.unravel_index(rng.choice(len(ways), requests, p=ways / ways.sum()), routing.shape)
+
+    def request(service, origin, node, gcycles):
+        began, way_s = clock.now, network.latency_ms[origin, node] / 1000
+        if node != origin:
+            way_s += network.task_mbit[service] * hosted[node] / network.link_mbps[origin, node]
+        with workers[node, service].request() as turn:
+            yield turn
+            yield clock.timeout(gcycles * network.cores[node] / network.cpu_ghz[node])
+        seen.append((service, way_s + clock.now - began))
+
+    def arrivals():
+        pauses, sizes = rng.exponential(1 / rates.sum(), requests), rng.exponential(1, requests)
+        for pause, size, service, origin, node in zip(pauses, sizes, *drawn, strict=True):
+            yield clock.timeout(pause)
+            gcycles = size * network.task_gcycles[service]
+            if node < cells:
+                clock.process(request(service, origin, node, gcycles))
+            else:
+                way_s = network.task_mbit[service] / network.cloud_mbps[origin]
+                way_s += network.cloud_latency_ms[origin] / 1000
+                seen.append((service, way_s + gcycles / network.cloud_ghz))
+
+    clock.process(arrivals())
+    clock.run()
+    return np.transpose(seen[requests // 50 :])  # the queues start empty

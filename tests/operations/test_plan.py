@@ -13,6 +13,7 @@ from ttosc_jax.evaluation.breakdown import breakdown
 from ttosc_jax.evaluation.trial import Played, Trial
 from ttosc_jax.operations import choice
 from ttosc_jax.policies.interface import Policy
+from ttosc_jax.reports.advice import time_text
 from ttosc_jax.runs.parts import context_of, trial_of
 from ttosc_jax.support.progress import Progress
 
@@ -189,8 +190,12 @@ def test_the_report_shows_names_as_text_and_loads_nothing(plan, folder):
         assert page.locator("svg circle").count() == 2
         delay_s = plan["back_test"]["policies"][plan["policy"]]["delay_s"]
         assert plan["choice"]["why"] in page.inner_text("body")
-        assert page.locator(".figures b").first.inner_text() == f"{delay_s:.3f} s"
-        assert page.evaluate("document.documentElement.scrollWidth <= innerWidth")
+        time = time_text(plan["advice"]["plan"]["mean_s"])
+        assert page.locator("#anew b").first.inner_text() == time(delay_s)
+        assert page.locator(".figures b").first.inner_text() == time(plan["advice"]["plan"]["mean_s"])
+        for width in (1280, 360):
+            page.set_viewport_size({"width": width, "height": 700})
+            assert page.evaluate("document.documentElement.scrollWidth <= innerWidth")
         browser.close()
 
 

@@ -33,6 +33,7 @@ def main(arguments: Sequence[str] | None) -> None:
     )
     add("--time-limit", type=float, metavar="SECONDS", help="For the search of a frame.")
     add("--frames", type=int, metavar="N", help="Stop after so many. [never]")
+    parser.add_scale()
     add_target(parser)
     parser.add_settings(("log", "files", "scenario", "dynamics", "costs", "solver", "evaluation"))
     parser.hide("--baselines")
@@ -41,11 +42,12 @@ def main(arguments: Sequence[str] | None) -> None:
     check_count("--frames", 1 if parsed.frames is None else parsed.frames)
     check_number("--drain-seconds", parsed.drain_seconds)
     check_number("--time-limit", parsed.time_limit or 0)
+    check_number("--scale", parsed.scale, most=1e6, positive=True)
     if parsed.run and (names_a_config(parsed) or parsed.policy):
         raise InputError(
             "A run brings its own config and policy: drop --config, --task, --example and --policy."
         )
-    config = config_from(parsed) if parsed.run is None else None
+    config = config_from(parsed, operating=True) if parsed.run is None else None
 
     start_jax(sys.stderr)
     from ttosc_jax.operations.control.loop import control
@@ -64,7 +66,13 @@ def main(arguments: Sequence[str] | None) -> None:
         )
     else:
         config = config.replace(**operating_defaults(config))
-    limits = (parsed.time_limit, parsed.max_changes, parsed.drain_seconds, parsed.frames)
+    limits = (
+        parsed.time_limit,
+        parsed.max_changes,
+        parsed.drain_seconds,
+        parsed.frames,
+        parsed.scale,
+    )
     target = target_from(parsed, config.files, controlled=True, applied=parsed.apply)
     control(
         Options(config, policy, run, parsed.today, *limits), target, files.as_path(parsed.out), _say

@@ -29,6 +29,11 @@ COMMON = """algorithm num_envs episodes seed num_cells num_services slots_per_fr
     split routing"""
 EXAMPLE = Path(__file__).parents[1] / "example"
 EXAMPLE_FILES = {"sites": "sites.csv", "services": "services.csv", "trace": "requests.csv.gz"}
+# The same sites and services in an operator's terms. It has links, rules and demand of its own, so
+# it serves only where no flag replaces a part of it or asks for a policy that keeps no rules.
+OPERATOR_FILES = {name: f"operator/{file}" for name, file in EXAMPLE_FILES.items()}
+OPERATOR_FILES["links"] = "operator/links.csv"
+NOT_WITH_OPERATOR = (*OPERATOR_FILES, "topology", "latency_ms_per_km", "prometheus", "policy")
 
 
 class Parser(argparse.ArgumentParser):
@@ -84,6 +89,10 @@ class Parser(argparse.ArgumentParser):
             "--task", metavar="NAME", help=f"In place of --config: {', '.join(TASKS)}."
         )
 
+    def add_scale(self) -> None:
+        about = "Multiply all demand by this. [1]"
+        self.add_argument("--scale", type=float, default=1, metavar="X", help=about)
+
     def add_inputs(self) -> None:
         self.add_argument("--config", metavar="FILE", help="A TOML file of settings.")
         self.add_task()
@@ -115,7 +124,7 @@ def _is_the_program() -> bool:
     return Path(getattr(sys.modules["__main__"], "__file__", "")).name == "ttosc"
 
 
-def config_from(parsed: argparse.Namespace) -> Config:
+def config_from(parsed: argparse.Namespace, *, operating: bool = False) -> Config:
     """Flags override the example, and that the config file."""
     settings = given_settings(parsed)
     if parsed.task is not None and parsed.config is not None:
@@ -123,7 +132,9 @@ def config_from(parsed: argparse.Namespace) -> Config:
     config = Config() if parsed.task is None else task_config(parsed.task)
     config = config if parsed.config is None else load_config(parsed.config)
     if getattr(parsed, "example", False):
-        config = config.replace(**{name: EXAMPLE / file for name, file in EXAMPLE_FILES.items()})
+        whole = operating and not any(vars(parsed).get(name) for name in NOT_WITH_OPERATOR)
+        files = OPERATOR_FILES if whole and config == Config() else EXAMPLE_FILES
+        config = config.replace(**{name: EXAMPLE / file for name, file in files.items()})
     config = config.replace(**settings)
     for size, table in (
         ("num_cells", "sites"),

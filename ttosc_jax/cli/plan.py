@@ -1,4 +1,4 @@
-"""Plan the next frame of your network: what to deploy, how to route, and what it gains."""
+"""Plan your network: what to deploy, how to route, and what it gains."""
 
 import json
 import sys
@@ -16,7 +16,8 @@ from ttosc_jax.cli.flags import (
     names_a_config,
     start_jax,
 )
-from ttosc_jax.reports.markup import markdown_table
+from ttosc_jax.reports import advice
+from ttosc_jax.reports.markup import markdown_table, one_line
 from ttosc_jax.reports.tables import is_weighted, rule_rows, trade_off_rows, uncertified
 from ttosc_jax.support import files
 from ttosc_jax.support.errors import InputError, check_number
@@ -34,12 +35,19 @@ def main(arguments: Sequence[str] | None) -> None:
     add("--max-changes", type=int, metavar="N", help="Replicas to add or remove from --today's.")
     add("--time-limit", type=float, metavar="SECONDS", help="Finish by then, with the best so far.")
     add(
+        "--aim", metavar="next|peak|all", help="The demand to plan for. [all with cores, else next]"
+    )
+    parser.add_scale()
+    about = "Requests a second that the cloud can take. [any number]"
+    parser.rare.append(add("--cloud-capacity", type=float, metavar="X", help=about))
+    trade_off = add(
         "--trade-off",
         nargs="?",
         const=True,
         metavar="cost|energy",
         help="Also plan for rising weights on that, and draw delay against it.",
     )
+    parser.rare.append(trade_off)
     add("--out", metavar="DIR", help="A new folder. [runs/plan-TIME]")
     add("--json", action="store_true", help="Print plan.json in place of the table.")
     parser.add_settings(("log", "files", "scenario", "dynamics", "costs", "solver", "evaluation"))
@@ -50,7 +58,7 @@ def main(arguments: Sequence[str] | None) -> None:
     if parsed.time_limit is not None:
         check_number("--time-limit", parsed.time_limit)
     if parsed.run is None:
-        source, settings = config_from(parsed), dict[str, Any]()
+        source, settings = config_from(parsed, operating=True), dict[str, Any]()
         sized = {"num_cells", "num_services"} & set(vars(parsed))
         if not (
             source.log.is_given or source.files.name_a_network or names_a_config(parsed) or sized
@@ -79,6 +87,9 @@ def main(arguments: Sequence[str] | None) -> None:
         time_limit=limit_s and max(limit_s - (time.monotonic() - began), 0),
         trade_off=parsed.trade_off,
         max_changes=parsed.max_changes,
+        aim=parsed.aim,
+        scale=parsed.scale,
+        cloud_capacity=parsed.cloud_capacity,
         **settings,
     )
     print(json.dumps(plan) if parsed.json else f"\n{ttosc_jax.results_table(plan['back_test'])}")
@@ -94,6 +105,8 @@ def main(arguments: Sequence[str] | None) -> None:
         print(f"\n{markdown_table(*rule_rows(plan['rules']))}")
     if doubt := uncertified(plan["certificate"]):
         print(doubt, file=sys.stderr)
+    said = [advice.headline(plan), *advice.findings(plan), *advice.cautions(plan)]
+    print("", *map(one_line, said), sep="\n", file=sys.stderr if parsed.json else sys.stdout)
     where = f"The plan is in {out}. Open report.html there."
     if plan["stopped"] == "Ctrl-C":
         raise KeyboardInterrupt(where)

@@ -56,7 +56,7 @@ def meters_for(
     joules = Charges(
         moved_mbit=0.0,
         gcycle=(busy_w - idle_w) / network.cpu_ghz,
-        cloud_task=costs.cloud_w * network.task_gcycles / network.cloud_ghz,
+        cloud_task=costs.cloud_w * System(network).cloud_work_s,
         replica=np.zeros(cells),
         idle=float(idle_w.sum() * slot_s),
         pulled_gb=0.0,

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ttosc_jax.config.scenario import Scenario
+from ttosc_jax.config.schedules import Unset
 from ttosc_jax.config.whole import Config, config_or_default
 from ttosc_jax.env.costs import meters_for, model_for, system_for
 from ttosc_jax.env.daily import DailyDemand
@@ -84,6 +85,9 @@ class World:
     def summary(self) -> str:
         """What was read and assumed. Empty for a drawn scenario."""
         lines = [self.trace.summary()] if self.trace else []
+        lines += self.inventory.unused
+        if self.env.checked.has_cores:
+            lines.append("The sites have cores, so each replica is a queue on its share of them.")
         if self.inventory.assumed:
             lines += ["Assumed, from the config:", *(f"  {x}" for x in self.inventory.assumed)]
         return "\n".join(lines)
@@ -158,6 +162,8 @@ def build_world(
 
         inventory = read_inventory(config.log, config.scenario, config.files)
     inventory = inventory or Inventory()
+    if "cores" in inventory.given and isinstance(config.costs.delay_model, Unset) and not model:
+        config = config.replace(delay_model="queue")
     if trace is None and config.log.is_given:
         trace = inventory.read_log(config.log, config.scenario, config.files)
         if network is not None:

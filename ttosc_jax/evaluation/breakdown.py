@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from ttosc_jax.evaluation.routed import Routed, task_s
+from ttosc_jax.evaluation.tails import Requests
 from ttosc_jax.evaluation.trial import Played, Trial
 from ttosc_jax.model.objective import per_task
 from ttosc_jax.model.system import System
@@ -40,7 +41,7 @@ def breakdown(
     trial: Trial, policy: Policy, played: Played, services: Sequence[str]
 ) -> dict[str, Any]:
     """Of the scored frames, with the options off: every image in place, and every server up."""
-    network, deployments, batches = trial.env.network, played.deployments, played.routed
+    deployments, batches = played.deployments, played.routed
     frames = trial.demand[:, 1:].swapaxes(0, 1)
     if trial.env.has_options:
         each = zip(deployments.swapaxes(0, 1)[:, :, None], frames, played.shares, strict=True)
@@ -49,9 +50,15 @@ def breakdown(
             for held, frame, shares in each
             for x in trial.routed(held, frame, None, policy.router, shares)
         ]
+    return parts_of(trial, batches, services)
+
+
+def parts_of(trial: Trial, batches: list[Routed], services: Sequence[str]) -> dict[str, Any]:
+    network, frame_slots = trial.env.network, trial.demand.shape[2]
+    held = np.concatenate([x.serving[::frame_slots] for x in batches])
     larger = dataclasses.replace(network, storage_gb=network.storage_gb * (1 + MORE_STORAGE))
     storages = Storage.of(network), Storage.of(larger)
-    parts = in_threads(lambda routed: _inspect(routed, storages, frames.shape[2]), batches)
+    parts = in_threads(lambda routed: _inspect(routed, storages, frame_slots), batches)
     seen = _Seen(*map(np.concatenate, zip(*parts, strict=True)))
     of_cells, of_services = (
         np.concatenate([x.demand.sum(axis) for x in batches]) for axis in (2, 1)
@@ -59,7 +66,7 @@ def breakdown(
     slots, busy = len(of_cells), of_cells.any(1)
     columns = {
         "storage_gb": network.storage_gb,
-        "used_gb": deployments.mean((0, 1)) @ network.service_gb,
+        "used_gb": held.mean(0) @ network.service_gb,
         "cpu_ghz": network.cpu_ghz,
         "busy_s_per_slot": seen.gcycles.sum(0) / slots / network.cpu_ghz,
         "cpu_gain_s": seen.cpu_gain_s[busy].mean(0),
@@ -68,9 +75,16 @@ def breakdown(
     cells = _delays(trial.cells, seen.by_cell, of_cells)
     for m, row in enumerate(cells):
         row |= {name: float(values[m]) for name, values in columns.items()}
+    rows, asked = (
+        _delays(services, seen.by_service, of_services),
+        Requests.joined([*map(Requests.of, batches)]),
+    )
+    for own, group in ((cells, asked.origin), (rows, asked.service)):
+        for row, delays in zip(own, asked.by(group, len(own)), strict=True):
+            row["requests"] = delays
     return {
         "cells": cells,
-        "services": _delays(services, seen.by_service, of_services),
+        "services": rows,
         "tasks_per_slot": (seen.flows.sum(0, dtype=float) / slots).round(5).tolist(),
         "more_cpu": MORE_CPU,
         "more_storage": MORE_STORAGE,

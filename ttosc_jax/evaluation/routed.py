@@ -39,7 +39,8 @@ class Routed(NamedTuple):
         """[S, M, J] loads and speeds."""
         edge = flows.where(flows.node < self.demand.shape[1])
         load = added_up(edge.tasks, (edge.slot, edge.node, edge.service), self.demand.shape)
-        speed = np.asarray(self.system.speed, np.float32) / self.divisors[0]
+        speed = np.asarray(self.system.speed) / self.divisors[0]
+        speed = speed.astype(np.complex64 if np.iscomplexobj(speed) else np.float32)
         return load.astype(np.float32), speed
 
     def delay_s(self, flows: Flows) -> np.ndarray:

@@ -1,50 +1,114 @@
-"""Under queues: how full the replicas are, and how long the slowest tasks take.
+"""The delays of single requests: their percentiles, and how full the replicas are.
 
-A task's time in an M/M/1 queue is exponential. Its way there is fixed, as is the cloud's delay.
+A request's way is fixed. Under queues its work is exponential, and so is its wait if it has to
+wait. Under any other model all the requests of a flow take equally long.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ttosc_jax.evaluation.routed import Routed
+from ttosc_jax.model.objective import per_task
+
+PERCENTILES = {"p50_s": 0.5, "p95_s": 0.95, "p99_s": 0.99}
+BISECTIONS = 22
+
+
+class Requests(NamedTuple):
+    """Flows, each with the distribution of its requests' delay."""
+
+    tasks: np.ndarray
+    origin: np.ndarray
+    service: np.ndarray
+    node: np.ndarray
+    fixed_s: np.ndarray
+    work_s: np.ndarray  # the mean
+    chance: np.ndarray  # of a wait
+    wait_s: np.ndarray  # its mean, if there is one
+    used: np.ndarray  # the replica's utilisation
+
+    @classmethod
+    def of(cls, routed: Routed) -> "Requests":
+        system, flows = routed.system, routed.flows
+        (fixed_s, queued_s), none = routed.delay_parts_s(flows), np.zeros(len(flows.tasks))
+        named = (flows.tasks.astype(float), flows.origin, flows.service, flows.node)
+        if not system.checked.slot_seconds:
+            return cls(*named, fixed_s + queued_s + none, none, none, none, none)
+        at = (flows.slot, np.minimum(flows.node, routed.demand.shape[1] - 1), flows.service)
+        (load, speed), at_edge = (x[at] for x in routed.replicas(flows)), queued_s > 0
+        used = load / (system.checked.slot_seconds * speed.real) * at_edge + none
+        wait_s = 1 / (speed.real * (1 - used))
+        work_s = np.maximum(speed.imag, 1) / speed.real * at_edge + none
+        chance = ((queued_s - work_s) / wait_s).clip(0, 1)
+        if system.checked.has_cores:  # the work is the same one in the cloud
+            in_cloud_s = system.cloud_work_s[flows.service] * ~at_edge
+            fixed_s, work_s = fixed_s - in_cloud_s, work_s + in_cloud_s
+        return cls(*named, fixed_s + none, work_s, chance, wait_s, used)
+
+    @classmethod
+    def joined(cls, parts: list["Requests"]) -> "Requests":
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+    @property
+    def mean_s(self) -> np.ndarray:
+        return self.fixed_s + self.work_s + self.chance * self.wait_s
+
+    def later_than(self, limit_s: Any) -> np.ndarray:
+        """The share of each flow."""
+        if not self.work_s.any():
+            return 1.0 * (self.fixed_s > limit_s)
+        left_s, work_s = np.maximum(limit_s - self.fixed_s, 0), np.maximum(self.work_s, 1e-12)
+        work, wait = left_s / work_s, left_s / np.maximum(self.wait_s, 1e-12)
+        apart = np.maximum(abs(work - wait), 1e-12)
+        # The chance that the work alone is in time, but not after a wait.
+        between = work * np.exp(-np.minimum(work, wait)) * -np.expm1(-apart) / apart
+        return np.exp(-work) + self.chance * between
+
+    def percentile_s(self, share: float, group: np.ndarray, count: int) -> np.ndarray:
+        """[count] of each `group` of flows, and 0 where it has none."""
+        allowed, high_s = (1 - share) * np.bincount(group, self.tasks, count), np.zeros(count)
+        latest_s = self.fixed_s + 12 * (self.work_s + self.wait_s * (self.chance > 0))
+        np.maximum.at(high_s, group, latest_s * (1 + 1e-9))
+        low_s = 1e-9 * high_s
+        for _ in range(BISECTIONS):
+            middle_s = np.sqrt(low_s * high_s)
+            over = (
+                np.bincount(group, self.tasks * self.later_than(middle_s[group]), count) > allowed
+            )
+            low_s, high_s = np.where(over, middle_s, low_s), np.where(over, high_s, middle_s)
+        return high_s
+
+    def by(self, group: np.ndarray, count: int) -> list[dict[str, float] | None]:
+        """The mean and the percentiles of each group, if it has requests."""
+        tasks = np.bincount(group, self.tasks, count)
+        found = {"mean_s": per_task(np.bincount(group, self.tasks * self.mean_s, count), tasks)}
+        found |= {name: self.percentile_s(x, group, count) for name, x in PERCENTILES.items()}
+        return [
+            {n: float(x[i]) for n, x in found.items()} if tasks[i] else None for i in range(count)
+        ]
 
 
 class Tails:
     """Collects one policy's flows, frame by frame."""
 
     def __init__(self, deadline_s: float) -> None:
-        self._deadline_s, self._seen = deadline_s, list[tuple[np.ndarray, ...]]()
+        self._deadline_s, self._seen = deadline_s, list[Requests]()
 
     def add(self, routed: Routed) -> None:
-        flows = routed.flows
-        fixed_s, queued_s = routed.delay_parts_s(flows)
-        load, speed = routed.replicas(flows)
-        used = load / np.asarray(routed.system.model.queue_capacity(speed))
-        at = (flows.slot, np.minimum(flows.node, load.shape[1] - 1), flows.service)
-        self._seen.append((flows.tasks, fixed_s, queued_s, used[at] * (queued_s > 0)))
+        self._seen.append(Requests.of(routed))
 
     def summary(self) -> dict[str, Any]:
         """All are over tasks. The utilisation is what those at the edge find."""
-        each = (np.concatenate(x, dtype=float) for x in zip(*self._seen, strict=True))
-        tasks, fixed_s, queued_s, used = each
-        at_edge, rate = tasks * (queued_s > 0), 1 / np.maximum(queued_s, 1e-12)
-
-        def late(limit_s: float) -> float:
-            return float(tasks @ np.exp(-np.maximum(limit_s - fixed_s, 0) * rate) / tasks.sum())
-
-        def percentile_s(share: float) -> float:
-            latest_s = (fixed_s + 20 * queued_s).max() + 1e-6
-            from scipy.optimize import brentq  # slow to load, and only queues need it
-
-            return float(brentq(lambda x: late(x) - share, 0, latest_s, rtol=1e-4))
-
+        seen = Requests.joined(self._seen)
+        at_edge, everyone = seen.tasks * (seen.used > 0), 0 * seen.service
+        # A task that ends on the deadline is not late, whatever the last bit says.
+        late = seen.later_than(self._deadline_s * (1 + 1e-6))
         return {
-            "utilisation": float(at_edge @ used / at_edge.sum()) if at_edge.any() else 0.0,
-            "max_utilisation": float(used.max()),
-            "p95_s": percentile_s(0.05),
-            "p99_s": percentile_s(0.01),
+            "utilisation": float(per_task(at_edge @ seen.used, at_edge.sum())),
+            "max_utilisation": float(seen.used.max()),
+            "p95_s": float(seen.percentile_s(0.95, everyone, 1)[0]),
+            "p99_s": float(seen.percentile_s(0.99, everyone, 1)[0]),
             "deadline_s": self._deadline_s,
-            # A task that ends on the deadline is not late, whatever the last bit says.
-            "late_share": late(self._deadline_s * (1 + 1e-6)),
+            "late_share": float(seen.tasks @ late / seen.tasks.sum()),
         }

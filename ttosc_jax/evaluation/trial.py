@@ -134,7 +134,7 @@ class Trial:
         tallies, deadline_s = dict[str, Any](), self._dynamics.deadline_s
         if self._dynamics.whole_tasks:
             tallies["whole_tasks"] = WholeTasks(self._seed, deadline_s)
-        if self.env.system.model.queue_capacity(1.0) is not None:
+        if self.env.checked.slot_seconds:
             tallies["queues"] = Tails(deadline_s)
         return tallies
 

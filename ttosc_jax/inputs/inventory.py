@@ -28,6 +28,8 @@ class Inventory:
     links: np.ndarray | None = None  # [L, 2] the real ones; a node from M on is a router
     routers: np.ndarray | None = None  # [R, 2] their coordinates
     rules: dict[str, Any] = dataclasses.field(default_factory=dict)  # the fields of `Rules`
+    p95_ms: np.ndarray | None = None  # [J] targets, NaN where there is none
+    unused: tuple[str, ...] = ()  # columns, in words
 
     def read_log(
         self, log: Log, scenario: Scenario, files: Files, whose: str = "the listed"

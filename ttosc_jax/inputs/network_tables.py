@@ -11,6 +11,7 @@ from ttosc_jax.config.costs import MOST_PRICE, MOST_WATTS
 from ttosc_jax.config.inputs import Files, Log
 from ttosc_jax.config.scenario import MAX_CELLS, MAX_SERVICES, MOST_LATENCY_MS, Scenario
 from ttosc_jax.inputs import numbers
+from ttosc_jax.inputs.cores import with_cores
 from ttosc_jax.inputs.geography import distances_km, links_by_distance
 from ttosc_jax.inputs.inventory import Inventory
 from ttosc_jax.inputs.latencies import check_milliseconds
@@ -33,6 +34,11 @@ OF_SERVICES = {
     "task_gcycles": Column("cycles", units=numbers.GIGACYCLES, positive=True),
 }
 MEMORY = Column("memory", units=numbers.GIGABYTES)
+CORES = Column("cores", units={}, most=1e6, positive=True)
+CPU_TIME, CLOUD_TIME, TARGET = (
+    Column(role, units=numbers.MILLISECONDS, positive=True)
+    for role in ("cpu_time", "cloud_time", "p95")
+)
 WEIGHT = Column("weight", units={}, most=1e18)
 LINK = (Column("from", True), Column("to", True), Column("rate", True, numbers.MEGABITS_A_SECOND))
 # These are given for every row or for none. A gap is no 0, and no default could stand in for it.
@@ -52,14 +58,16 @@ def read_inventory(log: Log, scenario: Scenario, files: Files) -> Inventory:
     found, given, read = dict[str, Any](), dict[str, Any](), []
     columns: tuple[Column, ...]
     tariff, assumed = dict[str, np.ndarray](), list[str]()
-    with_rules = not files.no_rules
+    with_rules, unused, cpu_ms = not files.no_rules, list[str](), np.array([np.nan])
     if files.sites:
-        columns = (SITE, *PLACE, CLOUD_LATENCY, *OF_SITES.values(), *SITE_TARIFF.values())
+        columns = (SITE, *PLACE, CLOUD_LATENCY, CORES, *OF_SITES.values(), *SITE_TARIFF.values())
         columns += (MEMORY,) * with_rules
         sheet = read_sheet(files.sites, columns, files, MAX_CELLS, "sites")
         found |= {"cells": _names(sheet, SITE), "coordinates": _whole(sheet, PLACE)}
         given |= {field: sheet.values[column.role] for field, column in OF_SITES.items()}
         given |= _listed(sheet, {"memory_gb": MEMORY} if with_rules else {})
+        given |= _listed(sheet, {"cores": CORES})
+        unused += sheet.unused(columns)
         tariff |= _listed(sheet, SITE_TARIFF)
         for row in np.flatnonzero(sheet.values["busy"] < sheet.values["idle"])[:1]:
             raise InputError(f"{sheet.cell(row, 'busy')} is below the watts of the idle site.")
@@ -69,11 +77,21 @@ def read_inventory(log: Log, scenario: Scenario, files: Files) -> Inventory:
         read += sheet.files
     if files.services:
         columns = (SERVICE, *OF_SERVICES.values(), *([] if log.is_given else [WEIGHT]))
-        columns += (*SERVICE_TARIFF.values(), *(MEMORY, *RULE_COLUMNS) * with_rules)
+        columns += (
+            CPU_TIME,
+            CLOUD_TIME,
+            TARGET,
+            *SERVICE_TARIFF.values(),
+            *(MEMORY, *RULE_COLUMNS) * with_rules,
+        )
         sheet = of_services = read_sheet(files.services, columns, files, MAX_SERVICES, "services")
         found["services"] = _names(sheet, SERVICE)
         given |= {field: sheet.values[column.role] for field, column in OF_SERVICES.items()}
         given |= _listed(sheet, {"service_memory_gb": MEMORY} if with_rules else {})
+        given |= _listed(sheet, {"cloud_ms": CLOUD_TIME})
+        cpu_ms, unused = sheet.values[CPU_TIME.role], unused + sheet.unused(columns)
+        if not np.isnan(sheet.values[TARGET.role]).all():
+            found["p95_ms"] = sheet.values[TARGET.role]
         tariff |= _listed(sheet, SERVICE_TARIFF)
         read += sheet.files
         if WEIGHT in columns and (weights := _whole(sheet, [WEIGHT])) is not None:
@@ -92,6 +110,7 @@ def read_inventory(log: Log, scenario: Scenario, files: Files) -> Inventory:
         sheet = read_sheet(files.links, (*LINK, LATENCY), files, MAX_CELLS**2, "links")
         ways, found["links"], assumed = _links(sheet, found["cells"], found["coordinates"], files)
         given |= ways
+        unused += sheet.unused((*LINK, LATENCY))
         read += sheet.files
     elif found.get("coordinates") is not None:
         given["link_mbps"] = links_by_distance(
@@ -108,7 +127,11 @@ def read_inventory(log: Log, scenario: Scenario, files: Files) -> Inventory:
     if ("memory_gb" in given) != ("service_memory_gb" in given):
         lacking = "services" if "memory_gb" in given else "sites"
         assumed.append(f"memory limits nothing, since the {lacking} state none")
-    inventory = Inventory(**found, given=given, files=tuple(read), tariff=tariff)
+    derived, guessed = with_cores(given, cpu_ms, scenario)
+    given, assumed = given | derived, assumed + guessed
+    inventory = Inventory(
+        **found, unused=tuple(unused), given=given, files=tuple(read), tariff=tariff
+    )
     return dataclasses.replace(
         inventory, assumed=(*assumed, *_assumptions(log, scenario, files, inventory))
     )
@@ -116,14 +139,15 @@ def read_inventory(log: Log, scenario: Scenario, files: Files) -> Inventory:
 
 def read_deployment(
     patterns: Sequence[str], files: Files, cells: Sequence[str], services: Sequence[str]
-) -> np.ndarray:
-    """[M, J] from a row for each service on a site."""
+) -> tuple[np.ndarray, list[str]]:
+    """[M, J] from a row for each service on a site, and the unused columns in words."""
     sheet = read_sheet(patterns, (SITE, SERVICE), files, MAX_CELLS * MAX_SERVICES, "deployment")
     deployment = np.zeros((len(cells), len(services)), bool)
     deployment[
         positions(sheet, SITE, cells, "site"), positions(sheet, SERVICE, services, "service")
     ] = True
-    return deployment
+    is_a_plan = all("format" in facts["unused"] for facts in sheet.files)
+    return deployment, [] if is_a_plan else sheet.unused((SITE, SERVICE))
 
 
 def _names(sheet: Sheet, column: Column) -> tuple[str, ...]:
@@ -241,7 +265,15 @@ def _assumptions(log: Log, scenario: Scenario, files: Files, inventory: Inventor
         lines.append(f"latency_ms between all sites: drawn from {low:g} to {high:g}")
     if any(clouds) and "cloud_latency_ms" not in inventory.given:
         lines.append(f"cloud_latency_ms of all sites: {' or '.join(f'{x:g}' for x in clouds)}")
-    lines.append(f"cloud_ghz for each task: {scenario.cloud_ghz:g}")
+    elif "cores" in inventory.given and "cloud_latency_ms" not in inventory.given:
+        lines.append("cloud_latency_ms of all sites: 0")
+    if "cores" in inventory.given and not (high or "latency_ms" in inventory.given):
+        lines.append("latency_ms between all sites: 0")
+    if "cloud_ms" not in inventory.given:
+        speed = (
+            "that of a site's core" if "cloud_ghz" in inventory.given else f"{scenario.cloud_ghz:g}"
+        )
+        lines.append(f"cloud_ghz for each task: {speed}")
     if not log.is_given:
         by = "Zipf's law" if inventory.weights is None else "the services' weights"
         lines.append(

@@ -1,6 +1,7 @@
 """A small table, held whole. Every row matters here, so a bad one stops the reading."""
 
 import dataclasses
+import difflib
 import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -19,6 +20,13 @@ from ttosc_jax.support.errors import InputError
 BYTES_A_SECOND = re.compile("[kKMG]B(ps|/s)")
 # `service_gb` is a size, but `service` is not.
 NEED_A_UNIT = ("service", "task", "idle", "busy", "delay")
+SHORTENED = {
+    "cell": "site",
+    "task_size": "task",
+    "cycles": "task",
+    "cpu_time": "cpu",
+    "cloud_time": "cloud",
+}
 # A header alone says that there is none.
 MAY_BE_EMPTY = ("deployment", "links", "outages")
 BLANKS = ("", "-", "na", "n/a", "#n/a", "nan", "null", "none", "\\n")
@@ -35,6 +43,15 @@ class Column:
     positive: bool = False
     may_be_empty: bool = False
 
+    @property
+    def usual(self) -> str:
+        """The header that the docs give it."""
+        name = (
+            USUAL[self.role][0] if self.role.endswith(("_name", "_site", "_service")) else self.role
+        )
+        unit = next((u for u, factor in (self.units or {}).items() if factor == 1), "")
+        return "_".join(filter(None, (SHORTENED.get(name, name), unit)))
+
     def spellings(self) -> Iterator[tuple[str, str]]:
         """Each header that stands for it, with the unit that the header gives."""
         for name in USUAL[self.role]:
@@ -42,6 +59,7 @@ class Column:
                 (name + joint + unit, unit) for unit in self.units or () for joint in ("", "in")
             )
         bare = (n for n in USUAL[self.role] if not self.units or n not in NEED_A_UNIT)
+        bare = (n for n in bare if not (self.role.endswith("_time") and n in ("cpu", "cloud")))
         yield from ((name, "") for name in bare)
         if self.role in ("rate", "cycles"):
             yield from ((unit, unit) for unit in self.units or ())
@@ -52,6 +70,18 @@ class Sheet(NamedTuple):
     values: dict[str, Any]  # by role: a list of names, or an array with NaN where none is given
     files: list[dict[str, Any]]
     units: dict[str, set[str]]  # by role, those that were written
+
+    def unused(self, columns: Sequence[Column]) -> list[str]:
+        """A sentence for each header that is none of the `columns`, with the nearest of those."""
+        known = {key: column.usual for column in columns for key, _ in column.spellings()}
+        lines = []
+        for facts, header in ((x, header) for x in self.files for header in x["unused"]):
+            for nearest in difflib.get_close_matches(header_key(header), known, 1, 0):
+                lines.append(
+                    f"{facts['path']}: the column {header.strip()[:60]!r} is not used. The nearest "
+                    f"known name is {known[nearest]!r}."
+                )
+        return lines
 
     def cell(self, row: int, role: str) -> str:
         """For messages: the file, the line and the column's header."""

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ttosc_jax.model.arrays import is_traced
+from ttosc_jax.model.cores import CoresModel
 from ttosc_jax.model.cost import CostModel
 from ttosc_jax.model.network import Network
 from ttosc_jax.model.paper import PaperModel
@@ -41,6 +42,17 @@ class Checked:
     program: str = ""  # a digest of the operations of `busy_s` and of their constants
     slower: str = ""  # where more speed makes a replica slower, if it does anywhere
 
+    @property
+    def has_cores(self) -> bool:
+        return self.kind is CoresModel
+
+    @property
+    def slot_seconds(self) -> float | None:
+        """If replicas are queues whose delays have a known distribution."""
+        model: Any = self.model
+        known = self.has_cores or model.queue_capacity(1.0) is not None
+        return model.slot_seconds if known else None
+
 
 PAPER = Checked(PaperModel(), PaperModel, "null")
 
@@ -48,9 +60,10 @@ PAPER = Checked(PaperModel(), PaperModel, "null")
 def checked(model: CostModel | None, network: Network) -> Checked:
     if model is None or type(model) is PaperModel:
         return PAPER
-    if type(model) is QueueModel:
+    if type(model) is QueueModel or type(model) is CoresModel:
         known = {"name": "QueueModel", "numbers": dataclasses.asdict(model), "busy_s": []}
-        return Checked(model, QueueModel, json.dumps(known), repr(model))
+        own = (QueueModel if network.cores is None else CoresModel)(model.slot_seconds)
+        return Checked(own, type(own), json.dumps(known), repr(own))
     if not isinstance(model, CostModel):
         raise InputError(f"model must be an instance of a subclass of CostModel, got {model!r}.")
     name, model, speeds = type(model).__name__, copy.copy(model), np.array(SPEEDS, float)

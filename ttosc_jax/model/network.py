@@ -24,6 +24,7 @@ class Network:
     The diagonals of `link_mbps` and `latency_ms` are ignored, and a rate of 0 means no link.
     A latency is added once to each task that takes that way, and may be one number for all.
     Memory limits a deployment as storage does, where servers and services both have it.
+    With `cores`, a task runs on one of them under `QueueModel`. Other models ignore them.
     A log is matched to the network by the names in `cells` and `services`.
     """
 
@@ -41,6 +42,8 @@ class Network:
     services: Any = dataclasses.field(default=None, kw_only=True)  # [J] names
     memory_gb: Any = dataclasses.field(default=None, kw_only=True)  # [M]
     service_memory_gb: Any = dataclasses.field(default=None, kw_only=True)  # [J] of a replica
+    cores: Any = dataclasses.field(default=None, kw_only=True)  # [M] which share `cpu_ghz`
+    cloud_ms: Any = dataclasses.field(default=None, kw_only=True)  # [J] in place of `cloud_ghz`
     # The latencies that are not all 0, and the options that are given. Only those are leaves, so
     # the others cost no time.
     _optional: ClassVar[tuple[str, ...]] = ()
@@ -60,7 +63,7 @@ class Network:
             object.__setattr__(self, name, array := _latency(name, getattr(self, name), own))
             if is_traced(array) or array.any():
                 object.__setattr__(self, "_optional", (*self._optional, name))
-        for name, axis in zip(OPTIONS, (cells, services), strict=True):
+        for name, axis in zip(OPTIONS, (cells, services) * 2, strict=True):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, _checked(name, getattr(self, name), [axis]))
                 object.__setattr__(self, "_optional", (*self._optional, name))
@@ -132,7 +135,7 @@ class Network:
 
 LATENCIES = ("latency_ms", "cloud_latency_ms")
 NAMES = ("cells", "services")
-OPTIONS = ("memory_gb", "service_memory_gb")
+OPTIONS = ("memory_gb", "service_memory_gb", "cores", "cloud_ms")
 FIELDS = tuple(
     x.name for x in dataclasses.fields(Network) if x.name not in LATENCIES + NAMES + OPTIONS
 )
@@ -194,7 +197,7 @@ def _checked(name: str, value: Any, axes: list[tuple[int, str]]) -> Any:
 def _check_values(name: str, array: np.ndarray) -> None:
     if name == "link_mbps":
         require(name, array, (array >= 0) | np.eye(len(array), dtype=bool), "0 (no link) or more")
-    elif name in ("service_gb", "storage_gb", "task_mbit", *OPTIONS):
+    elif name in ("service_gb", "storage_gb", "task_mbit", *OPTIONS) and name != "cores":
         require(name, array, np.isfinite(array) & (array >= 0), "finite and not negative")
     else:
         require(name, array, np.isfinite(array) & (array > 0), "finite and above 0")

@@ -19,7 +19,8 @@ LIGHT = 1e-3
 class QueueModel(CostModel):
     """A slot's tasks arrive at random over `slot_seconds`, and a replica serves them in turn.
 
-    A task stays `1 / (speed - load / slot_seconds)` seconds. The other methods are closed forms.
+    A task stays `1 / (speed - load / slot_seconds)` seconds. On a network with `cores`, a replica
+    is an M/M/c queue on its share of those. The other methods are closed forms.
     """
 
     slot_seconds: float = 60.0

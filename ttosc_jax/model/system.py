@@ -60,11 +60,19 @@ class System(NamedTuple):
         """[M, J] equation (5): the delay of a task that its origin sends to the cloud."""
         return self.cloud_at((slice(None), None), (None, slice(None)))
 
+    @property
+    def cloud_work_s(self) -> Any:
+        """[J] the time of a task in the cloud, without its way there."""
+        network = self.network
+        if network.cloud_ms is None:
+            return network.task_gcycles / network.cloud_ghz
+        return network.cloud_ms / 1000
+
     def cloud_at(self, cell: Any, service: Any) -> Array:
         """`cloud_s[cell, service]` without the whole table."""
         network = self.network
         upload_s = network.task_mbit[service] / network.cloud_mbps[cell]
-        cloud_s = upload_s + network.task_gcycles[service] / network.cloud_ghz
+        cloud_s = upload_s + self.cloud_work_s[service]
         if "cloud_latency_ms" in fields_of(network):
             cloud_s = cloud_s + network.cloud_latency_ms[cell] / 1000
         if own := self.charges:
@@ -119,7 +127,12 @@ class System(NamedTuple):
     @property
     def speed(self) -> Array:
         """[M, J] tasks a second, for a service that has the server to itself."""
-        return self.network.cpu_ghz[:, None] / self.network.task_gcycles[None]
+        return self.speed_at((slice(None), None), (None, slice(None)))
+
+    def speed_at(self, server: Any, service: Any) -> Any:
+        """`speed[server, service]` without the whole table. See `model.cores` for a complex one."""
+        speed = self.network.cpu_ghz[server] / self.network.task_gcycles[service]
+        return speed + 1j * self.network.cores[server] if self.checked.has_cores else speed
 
     def shared(self, deployment: Array, shares: Shares | None = None) -> tuple[Array, Array]:
         """The prices of the ways [..., J, M, M] and the speeds [..., J, M] that are left."""

@@ -1,6 +1,7 @@
 """The way from today's deployment to the plan."""
 
 import os
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -31,14 +32,16 @@ def list_changes(world: World, today: Any, deployment: Any) -> list[dict[str, An
     ]
 
 
-def read_today(world: World, paths: Any) -> np.ndarray:
+def read_today(world: World, paths: Any, say: Callable[[str], None]) -> np.ndarray:
     from ttosc_jax.inputs.network_tables import read_deployment
 
     paths = list(paths) if isinstance(paths, list | tuple) else [paths]
     if not paths or not all(isinstance(path, str | os.PathLike) for path in paths):
         raise InputError(f"today must name a table of sites and services, got {paths!r}.")
     paths, network = list(map(os.fspath, paths)), world.network
-    today = read_deployment(paths, world.config.files, world.cells, world.services)
+    today, unused = read_deployment(paths, world.config.files, world.cells, world.services)
+    for line in unused:
+        say(line)
     for site in np.flatnonzero(today @ network.service_gb > network.room_gb)[:1]:
         raise InputError(
             f"{', '.join(paths)} puts {today[site] @ network.service_gb:.4g} GB on "

@@ -6,6 +6,7 @@ from typing import Any
 from ttosc_jax.env.world import World
 from ttosc_jax.evaluation.intervals import half_width
 from ttosc_jax.policies.interface import Context, named_policy
+from ttosc_jax.reports.advice import time_text
 from ttosc_jax.runs.parts import context_of, trial_of
 from ttosc_jax.support.budget import dispensable, out_of_time, share_of_time
 from ttosc_jax.support.errors import InputError
@@ -66,7 +67,7 @@ def choose_policy(world: World, context: Context, progress: Progress) -> dict[st
     clear = [name for name, lead in leads.items() if lead.mean() > (half_width(lead) or 0)]
     chosen = min(clear, key=means.__getitem__, default=usual)
     verdict = f"it beats {usual}" if clear else "no other policy beats it"
-    listed = ", ".join(f"{name} {delay_s:.3f} s" for name, delay_s in means.items())
+    listed = ", ".join(f"{name} {time_text(means[chosen])(x)}" for name, x in means.items())
     why = (
         f"{chosen} decides, since {verdict} by more than the 95 % interval on "
         f"{trial.demand[:, 1:, 0, 0, 0].size} validation frames: {listed}."

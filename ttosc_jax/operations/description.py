@@ -25,6 +25,7 @@ def describe_files(config: Config) -> tuple[dict[str, Any], Trace | None]:
     found |= {
         "files": [*(trace.files if trace else ()), *inventory.files],
         "assumed": inventory.assumed,
+        "unused": inventory.unused,
     }
     return found | (_of_log(trace, config.log.slot_seconds) if trace else {}), trace
 
@@ -96,6 +97,7 @@ def description_text(found: dict[str, Any]) -> str:
             ]
         if found["zipf_exponent"] is not None:
             lines.append(f"Zipf exponent within a cell: {found['zipf_exponent']:.2f}")
+    lines += found["unused"]
     lines += ["", "Assumed, from the config:", *(f"  {line}" for line in found["assumed"])]
     return "\n".join(map(one_line, lines))
 
@@ -120,7 +122,7 @@ def _file_lines(facts: dict[str, Any]) -> list[str]:
         count = facts["columns"].get("count")
         lines.append(f"  each row counts {f'by {count!r}' if count else 'once'} (--count-column)")
     lines += [f"  {guess}" for guess in facts.get("guesses", ())]
-    if facts.get("unused"):
+    if facts.get("unused") and kind not in ("sites", "services", "links"):
         lines.append(f"  not used: {', '.join(map(repr, facts['unused'][:20]))}")
     if facts.get("time_formats"):
         lines.append(f"  times: {', '.join(facts['time_formats'])}; UTC unless they give a zone")

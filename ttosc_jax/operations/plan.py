@@ -1,27 +1,33 @@
-"""Back-test a policy on the later demand, then let it decide the next frame."""
+"""Back-test a policy on the later demand, choose a deployment, and say what that gains."""
 
 import contextlib
 import dataclasses
 import functools
 import sys
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ttosc_jax.config.evaluation import Evaluation
 from ttosc_jax.config.registry import PLAYABLE
 from ttosc_jax.config.whole import Config, operating_defaults
+from ttosc_jax.env.splits import evenly
 from ttosc_jax.env.world import World
 from ttosc_jax.evaluation.intervals import half_width
 from ttosc_jax.evaluation.routed import Routed
 from ttosc_jax.evaluation.trial import RECALLING, Trial
 from ttosc_jax.model.cost import CostModel
+from ttosc_jax.model.shares import EQUAL
 from ttosc_jax.operations import outputs
+from ttosc_jax.operations.advice.aims import Aims, Planner
+from ttosc_jax.operations.advice.judge import Judge
+from ttosc_jax.operations.advice.summary import advice
 from ttosc_jax.operations.changes import list_changes, read_today
-from ttosc_jax.operations.choice import choose_policy, is_vast
+from ttosc_jax.operations.choice import CANDIDATES, choose_policy, is_vast
 from ttosc_jax.operations.losses import site_losses
 from ttosc_jax.operations.routes import certificate, named_deployment, named_shares, next_routes
 from ttosc_jax.operations.rule_costs import rule_costs
+from ttosc_jax.operations.scaling import scaled
 from ttosc_jax.operations.trade_off import chosen_axis, traded_off
 from ttosc_jax.policies.heuristics import Present
 from ttosc_jax.policies.interface import Context, Policy, named_policy
@@ -54,6 +60,13 @@ FEWEST_FRAMES, FEWEST_ROUNDS = 3, 8
 MOST_PAIRS = 2_000_000
 
 
+class _Wishes(NamedTuple):
+    aim: str
+    scale: float
+    cloud_capacity: float | None
+    may_amend: bool  # the deployment, for the targets and the cloud; not if the user named a policy
+
+
 @numerics()
 def make_plan(
     source: Config | RunLike | None = None,
@@ -68,6 +81,9 @@ def make_plan(
     time_limit: float | None = None,
     trade_off: str | bool | None = None,
     max_changes: int | None = None,
+    aim: str | None = None,
+    scale: float = 1,
+    cloud_capacity: float | None = None,
     quiet: bool = False,
     **settings: Any,
 ) -> dict[str, Any]:
@@ -79,11 +95,19 @@ def make_plan(
     The searches end in time for the best plan so far to be tested and returned within
     `time_limit` seconds, or at Ctrl-C.
     `trade_off`, "cost" or "energy", adds a plan for each of a few weights on that.
+    `aim` is the demand to plan for: the "next" frame, the "peak", or "all" of it, which is the
+    default for sites with cores. `scale` multiplies all demand. `cloud_capacity` is in requests
+    a second.
     `settings` change the config by name. A plan routes by "auto", unless either names a `routing`.
     `q_network`, `demand` and `learner` are as in `evaluate_policies`.
     """
     if time_limit is not None:
         check_number("time_limit", time_limit)
+    if aim is not None:
+        check_choice("aim", aim, ("next", "peak", "all"))
+    check_number("scale", scale, most=1e6, positive=True)
+    if cloud_capacity is not None:
+        check_number("cloud_capacity", cloud_capacity)
     budget = Budget(time_limit)
     path = None if out is None else files.free_path(out, "plan")
     if isinstance(source, list | tuple):
@@ -95,7 +119,13 @@ def make_plan(
         _check_size(world)
         check_evaluation_memory(world, [policy, *(run.config.algorithm for run in runs)])
         frames = world.config.evaluation.eval_frames or FEWEST_FRAMES
-        world, present = _affordable(world), None if today is None else read_today(world, today)
+        world = _affordable(scaled(world, scale))
+        present = None if today is None else read_today(world, today, progress.note)
+        if (policy is not None or runs) and aim not in (None, "next"):
+            raise InputError(f"A policy or a run decides the next frame, so aim cannot be {aim!r}.")
+        is_open = policy is None and not runs
+        aim = aim or ("all" if is_open and world.env.checked.has_cores else "next")
+        wishes = _Wishes(aim, scale, cloud_capacity, is_open)
         if max_changes is not None:
             world = world.with_rules(today=present, max_changes=max_changes)
         against = chosen_axis(world, trade_off) if trade_off else None
@@ -104,13 +134,8 @@ def make_plan(
         stack.enter_context(within(budget))
         stack.enter_context(ended_by_ctrl_c(budget, lambda: progress.note(FINISHING)))
         context = context_of(world, present)
-        if (
-            context.rule_kinds
-            and present is not None
-            and (faults := context.limits.broken(present))
-        ):
-            progress.note(f"Today's deployment breaks {len(faults)} rule(s), as: {faults[0]}.")
-        choice = choose_policy(world, context, progress) if policy is None and not runs else None
+        choice = choose_policy(world, context, progress) if is_open and aim == "next" else None
+        policy = CANDIDATES[0] if is_open else policy
         if choice:
             policy = choice["policy"]
             progress.note(choice["why"])
@@ -118,7 +143,7 @@ def make_plan(
             world.config.evaluation.eval_frames > frames, "some frames of the back-test"
         ):
             world = world.changed(eval_frames=frames)
-        plan = _plan(world, context, _policies(policy, runs, context), progress)
+        plan = _plan(world, context, _policies(policy, runs, context), wishes, progress)
         plan |= {"choice": choice, **_ending(budget)}
 
         def point(weighted: World, folder: str) -> dict[str, Any]:
@@ -126,7 +151,7 @@ def make_plan(
             if weighted.config != world.config:
                 progress.note(f"Planning {folder}")
                 context = context_of(weighted, present)
-                own = _plan(weighted, context, _policies(policy, runs, context), progress)
+                own = _plan(weighted, context, _policies(policy, runs, context), wishes, progress)
                 own |= {"choice": choice, **_ending(budget)}
             if path:
                 outputs.write(path / folder, own)
@@ -157,7 +182,7 @@ def _policies(policy: Any, runs: list[Run], context: Context) -> dict[str, Polic
 
 
 def _plan(
-    world: World, context: Context, policies: dict[str, Policy], progress: Progress
+    world: World, context: Context, policies: dict[str, Policy], wishes: _Wishes, progress: Progress
 ) -> dict[str, Any]:
     (name, policy), today = next(iter(policies.items())), context.present
     if is_vast(world):
@@ -168,7 +193,10 @@ def _plan(
     past, frame, clock = _latest(world, context, trial)
     # Taking in the whole log is a long search on one core, which the back-test leaves idle in part.
     recalled = functools.cache(lambda: policy.init(1, past))
-    with meanwhile(*[recalled] * bool(world.log and policy.thread_safe)), share_of_time(BACK_TEST):
+    with (
+        meanwhile(*[recalled] * bool(world.log and policy.thread_safe and wishes.aim == "next")),
+        share_of_time(BACK_TEST),
+    ):
         given = (world, context, trial, policies, progress)
         comparison = judge(*given, plans=False, alone=is_vast(world), explain=name)
     results, played, _ = comparison
@@ -176,30 +204,66 @@ def _plan(
         change = played[name].delay_s - played["today"].delay_s
         results |= {"minus_today_s": float(change.mean()), "minus_today_ci95_s": half_width(change)}
 
-    progress.stage("Planning the next frame")
-    frames, stored = frame[None], None if trial.first_stored is None else trial.first_stored[:1]
-    with share_of_time(RECALLING):
-        state = recalled()
-    state, chosen = policy.step(state, frames, stored, clock)
-    trial.check(name, chosen, "the next frame")
-    deployment = chosen[0]
-    shares = policy.shares(state, frames, chosen)
-    routed = next(trial.routed(chosen[:, None], frames, None, policy.router, shares))
+    progress.stage("Planning the next frame" if wishes.aim == "next" else "Planning the deployment")
+    planner, aims = _planner(world, context, wishes), Aims.of(world, context)
+    shares = blind = None
+    if wishes.aim == "next":
+        stored = None if trial.first_stored is None else trial.first_stored[:1]
+        with share_of_time(RECALLING):
+            state = recalled()
+        with share_of_time(RECALLING):
+            state, chosen = policy.step(state, frame[None], stored, clock)
+        trial.check(name, chosen, "the next frame")
+        aimed, deployment = frame, chosen[0]
+        if wishes.may_amend:
+            deployment = planner.amended(deployment, aimed, aims.peak)
+        if (deployment == chosen[0]).all():
+            shares = policy.shares(state, frame[None], chosen)
+    else:
+        aimed, earlier = getattr(aims, wishes.aim), Aims.of(world, context, earlier=True)
+        with share_of_time(RECALLING):
+            deployment = planner.amended(planner.searched(aimed), aimed, aims.peak)
+        if world.log and today is not None:
+            with share_of_time(RECALLING):
+                before = getattr(earlier, wishes.aim)
+                blind = planner.amended(planner.searched(before), before, earlier.peak)
     progress.stage("Working out the routes, the delays and the loss of each site")
+    system = world.env.system._replace(split=EQUAL) if policy.router else world.env.system
+    own = Judge(system, deployment, aimed, planner.capacity, shares)
+    # The weights have to hold at the peak, unless they are for the next frame alone.
+    routed = own.routed(frame if wishes.aim == "next" else aims.peak)
+    if policy.router:
+        routed = next(trial.routed(deployment[None, None], frame[None], None, policy.router))
+    later = trial.demand[:, 1:].reshape(len(trial.demand), -1, *frame.shape[1:])
+    kept = [own.routed(slots) for slots in later]
+    found = advice(
+        world, planner, own, kept, aims=aims, aimed=aimed, blind=blind, thorough=not is_vast(world)
+    )
     return {
         "format": outputs.PLAN_FORMAT,
+        "advice": {"aim": wishes.aim, "scale": wishes.scale} | found,
         "deployment": named_deployment(world, deployment),
         **_allocated_shares(world, routed),
         "routing": next_routes(world, routed),
         "certificate": certificate(routed),
         "changes": None if today is None else list_changes(world, today, deployment),
         "site_losses": site_losses(world, routed),
-        **({"rules": rule_costs(context, deployment, frame)} if context.rule_kinds else {}),
-        **findings(world, comparison, name, policy),
+        **(
+            {"rules": rule_costs(context, deployment, evenly(aimed, len(frame)))}
+            if context.rule_kinds
+            else {}
+        ),
+        **findings(world, comparison, name, policy, None if wishes.aim == "next" else kept),
         "settings": {
             k: list(v) if isinstance(v, tuple) else v for k, v in world.config.settings().items()
         },
     }
+
+
+def _planner(world: World, context: Context, wishes: _Wishes) -> Planner:
+    targets_ms, capacity = world.inventory.p95_ms, wishes.cloud_capacity
+    targets_s = np.full(len(world.services), np.nan) if targets_ms is None else targets_ms / 1000
+    return Planner(context, targets_s, capacity and capacity * world.config.log.slot_seconds)
 
 
 def _allocated_shares(world: World, routed: Routed) -> dict[str, Any]:

@@ -6,6 +6,7 @@ from typing import Any
 import jinja2
 import numpy as np
 
+from ttosc_jax.reports import advice
 from ttosc_jax.reports.site_map import site_map
 from ttosc_jax.reports.tables import (
     cost_tables,
@@ -19,6 +20,12 @@ from ttosc_jax.support.files import write_whole
 # For a run, services are listed on a site that held them in this share of the frames.
 OFTEN = 0.05
 DESTINATIONS = 3
+MODELS = {
+    "cores": "The sites have cores: a request runs on one, and waits if its replica has none free.",
+    "queue": "A replica serves one request at a time, with its whole share of the site's CPU.",
+    "paper": "As in the TTOSC paper, each request waits for all that its replica gets in a slot.",
+    "own": "The time at a replica is that of your own cost model.",
+}
 
 
 def write_report(path: Path, plan: dict[str, Any]) -> None:
@@ -40,11 +47,25 @@ def write_report(path: Path, plan: dict[str, Any]) -> None:
             "cloud": tasks[m, -1] / asked[m],
         }
         sites.append(
-            row | flows | {"held": held, "main": [(network["cells"][n], away[n]) for n in main]}
+            row
+            | flows
+            | {
+                "size": network.get("cores", network["cpu_ghz"])[m],
+                "held": held,
+                "main": [(network["cells"][n], away[n]) for n in main],
+            }
         )
+    plain = {"today": None, "target_s": None}
+    origins, services = (
+        [row | plain | {"delays": row["requests"]} for row in parts[kind]]
+        for kind in ("cells", "services")
+    )
+    if "advice" in plan:
+        each = zip(services, plan["advice"]["services"], strict=True)
+        services = [row | advised | {"delays": advised["plan"]} for row, advised in each]
     tables = cost_tables(results)
     if "rules" in plan:
-        tables["What the rules cost, on the last frame"] = rule_rows(plan["rules"])
+        tables["What the rules cost"] = rule_rows(plan["rules"])
     if "trade_off" in plan:
         tables[f"Delay against {plan['trade_off']['against']}"] = trade_off_rows(plan["trade_off"])
     environment = jinja2.Environment(
@@ -56,6 +77,16 @@ def write_report(path: Path, plan: dict[str, Any]) -> None:
     )
     page = environment.get_template("report.html").render(
         plan=plan,
+        words=advice,
+        cautions="advice" in plan and advice.cautions(plan),
+        time=advice.time_text(
+            plan["advice"]["plan"]["mean_s"] if "advice" in plan else own["delay_s"]
+        ),
+        model=MODELS[plan["delay_model"]],
+        slot_s=plan["slot_seconds"],
+        frame_s=plan["slot_seconds"] * plan["slots_per_frame"],
+        origins=origins,
+        services=services,
         results=results,
         own=own,
         weighted=is_weighted(results),

@@ -7,9 +7,10 @@ from typing import Any
 from ttosc_jax.config.evaluation import BASELINES
 from ttosc_jax.config.whole import Config
 from ttosc_jax.env.world import World
-from ttosc_jax.evaluation.breakdown import breakdown
+from ttosc_jax.evaluation.breakdown import breakdown, parts_of
 from ttosc_jax.evaluation.comparison import Comparison, baselines, compare
 from ttosc_jax.evaluation.trial import Trial
+from ttosc_jax.model.checked import PAPER
 from ttosc_jax.model.cost import CostModel
 from ttosc_jax.model.network import Network
 from ttosc_jax.policies.interface import Context, Policy
@@ -83,13 +84,24 @@ def judge(
     )
 
 
-def findings(world: World, comparison: Comparison, name: str, policy: Policy) -> dict[str, Any]:
-    """What the report of a plan and the report of a run have in common."""
-    (results, played, trial), trace = comparison, world.trace
+def findings(
+    world: World, comparison: Comparison, name: str, policy: Policy, kept: Any = None
+) -> dict[str, Any]:
+    """What the report of a plan and the report of a run have in common.
+
+    The breakdown is of the policy, or of the `Routed` frames of one deployment that is `kept`.
+    """
+    (results, played, trial), trace, checked = comparison, world.trace, world.env.checked
+    model = "queue" if checked.slot_seconds else "paper" if checked == PAPER else "own"
     return {
         "policy": name,
         "back_test": results,
-        "breakdown": breakdown(trial, policy, played[name], world.services),
+        "breakdown": parts_of(trial, kept, world.services)
+        if kept
+        else breakdown(trial, policy, played[name], world.services),
+        "delay_model": "cores" if checked.has_cores else model,
+        "slot_seconds": world.config.log.slot_seconds,
+        "slots_per_frame": world.env.demand.slots,
         "network": network_document(world),
         "dynamic": world.env.has_options,
         "log": trace and {"requests": int(trace.counts.sum()), "dropped": trace.dropped},

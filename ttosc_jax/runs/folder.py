@@ -94,6 +94,8 @@ def read_network(path: Path) -> tuple[Network, Inventory]:
         arrays: dict[str, Any] = {
             n: np.array(document[n], float).reshape(s) for n, s in shapes.items() if n in document
         }
+        if "p95_ms" in document:
+            arrays["p95_ms"] = np.array(document["p95_ms"], float).reshape(network.num_services)
         sizes = {"cloud_task_price": network.num_services}
         arrays["tariff"] = {
             name: np.array(values, float).reshape(sizes.get(name, network.num_cells))
@@ -155,6 +157,9 @@ def network_document(world: World) -> dict[str, Any]:
     texts = {"cells": world.cells, "services": world.services, "assumed": inventory.assumed}
     document: dict[str, Any] = {name: list(x) for name, x in texts.items()}
     document |= {name: array.tolist() for name, array in arrays.items()}
+    if inventory.p95_ms is not None:
+        document["p95_ms"] = [None if np.isnan(x) else x for x in inventory.p95_ms.tolist()]
+    document |= {"unused": [*inventory.unused]} if inventory.unused else {}
     tariff = {name: array.tolist() for name, array in inventory.tariff.items()}
     return document | ({"tariff": tariff} if tariff else {})
 

@@ -12,7 +12,7 @@ from ttosc_jax.env.splits import SplitLog
 from ttosc_jax.env.world import World, build_world
 from ttosc_jax.inputs.trace import Trace
 from ttosc_jax.model.cost import CostModel
-from ttosc_jax.model.network import FIELDS, LATENCIES, Network
+from ttosc_jax.model.network import FIELDS, LATENCIES, OPTIONS, Network
 from ttosc_jax.runs import folder, own_parts
 from ttosc_jax.runs.run import Run, as_run, model_of
 from ttosc_jax.support.errors import InputError
@@ -97,7 +97,7 @@ def _world_of(runs: list[Run], settings: dict[str, Any]) -> World:
         model_of(run)
         arrays = (
             (getattr(first.network, name), getattr(run.network, name))
-            for name in FIELDS + LATENCIES
+            for name in FIELDS + LATENCIES + OPTIONS
         )
         named_alike = (run.cells, run.services) == (first.cells, first.services)
         if not named_alike or not all(np.array_equal(*pair) for pair in arrays):

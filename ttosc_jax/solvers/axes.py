@@ -35,6 +35,8 @@ def computed_once(x: Array) -> Array:
     XLA's CPU compiler recomputes cheap operations for every element of a broadcast consumer, even
     across a barrier, but it never repeats a division. This makes an iteration three times faster.
     """
+    if jnp.iscomplexobj(x):
+        return lax.complex(_divide_by_one(x.real), _divide_by_one(x.imag))
     return _divide_by_one(x) if jnp.issubdtype(x.dtype, jnp.floating) else x
 
 

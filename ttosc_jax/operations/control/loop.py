@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from ttosc_jax.evaluation.routed import Routed
+from ttosc_jax.model.network import fields_of
 from ttosc_jax.model.objective import task_weights
 from ttosc_jax.model.shares import Shares
 from ttosc_jax.operations import outputs
@@ -72,7 +73,7 @@ class Controller:
         world, before = self._world, self.memory
         try:
             frame = demand.frame_before(self._options.config, world.inventory, slot)
-            frame, silent = demand.bridged(frame, before.demand)
+            frame, silent = demand.bridged(frame * np.float32(self._options.scale), before.demand)
         except InputError as error:
             self._report("metrics", f"Keeping the last good plan: {error}")
         else:
@@ -197,7 +198,11 @@ class Controller:
             "routing": next_routes(world, routed),
             "certificate": certificate(routed),
             "network": {"cells": world.cells, "services": world.services}
-            | {name: getattr(world.network, name).tolist() for name in ("cpu_ghz", "service_gb")},
+            | {
+                name: getattr(world.network, name).tolist()
+                for name in ("cpu_ghz", "service_gb", "cores")
+                if name in fields_of(world.network)
+            },
         }
 
     def _publish(self, fresh: np.ndarray) -> bool:

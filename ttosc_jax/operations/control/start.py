@@ -35,6 +35,7 @@ class Options:
     max_changes: int
     drain_seconds: float
     frames: int | None
+    scale: float = 1  # on all demand
 
 
 class Start(NamedTuple):
@@ -61,6 +62,7 @@ def started(options: Options, target: Target, out: Path, say: Callable[[str], No
             say((trace := inventory.read_log(*sections)).summary())
             inventory = demand.named(inventory, trace.cells, trace.services)
             history, end = demand.frames_of(trace, slots, config.log.slot_seconds)
+            history = history * np.float32(options.scale)
             if len(history) * slots < len(trace.counts) - slots:
                 say(f"Only the latest {len(history):,} frames are kept. A cycle has to fit twice.")
         except InputError as error:
@@ -87,7 +89,7 @@ def started(options: Options, target: Target, out: Path, say: Callable[[str], No
         say(f"Resuming after frame {kept.frames}.")
         return Start(world, kept)
     nothing = np.zeros((slots, *map(len, names)), np.float32)
-    present = read_today(world, options.today) if options.today else nothing[0] > 0
+    present = read_today(world, options.today, say) if options.today else nothing[0] > 0
     arrays: tuple[Any, Any, Any] = (
         nothing[None][:0] if history is None else history,
         nothing,

@@ -18,7 +18,7 @@ def files(routes: Routes, target: Target, site: str) -> dict[str, str]:
     gateway = {"gatewayClassName": target.gateway_class, "listeners": [listener]}
     objects = [_object(GATEWAYS, "Gateway", label(site), {"site": site}, spec=gateway)]
     for service, ghz in routes.cpu_ghz[site].items():
-        objects += _replica(target, site, service, ghz)
+        objects += _replica(target, site, service, ghz / routes.core_ghz.get(site, target.core_ghz))
     for service in routes.services:
         objects += [*_cloud(target, site, service), _route(routes, target, site, service)]
     return {f"sites/{label(site)}.yaml": yaml.dump_all(objects, Dumper=_Plain, sort_keys=False)}
@@ -63,7 +63,7 @@ def _object(
     return {"apiVersion": version, "kind": kind, "metadata": metadata, **rest}
 
 
-def _replica(target: Target, site: str, service: str, ghz: float) -> Iterator[dict[str, Any]]:
+def _replica(target: Target, site: str, service: str, cores: float) -> Iterator[dict[str, Any]]:
     names, port = {"site": site, "service": service}, replica_address(target, site, service).port
     labels = {f"ttosc/{key}": label(text) for key, text in names.items()}
     probe = {"httpGet": {"path": target.health_path, "port": port}}
@@ -71,7 +71,7 @@ def _replica(target: Target, site: str, service: str, ghz: float) -> Iterator[di
         "name": label(service),
         "image": target.image.replace("{service}", label(service)),
         "ports": [{"containerPort": port}],
-        "resources": {"requests": {"cpu": f"{max(1, int(1000 * ghz / target.core_ghz))}m"}},
+        "resources": {"requests": {"cpu": f"{max(1, int(1000 * cores + 1e-6))}m"}},
         "readinessProbe": probe if target.health_path else {"tcpSocket": {"port": port}},
     }
     pod = {"nodeSelector": {"ttosc/site": label(site)}, "containers": [container]}

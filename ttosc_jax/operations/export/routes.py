@@ -17,6 +17,7 @@ class Routes:
     services: tuple[str, ...]
     cpu_ghz: dict[str, dict[str, float]]  # by site, of each service that runs there
     shares: dict[tuple[str, str], dict[Node, float]]  # by site and service
+    core_ghz: dict[str, float] = dataclasses.field(default_factory=dict)  # if sites give cores
 
     @classmethod
     def of(cls, plan: dict[str, Any]) -> "Routes":
@@ -36,7 +37,8 @@ class Routes:
                 raise ValueError(f"it routes {service!r} to {to!r}, where that is not deployed")
             if rule["share"]:
                 shares.setdefault((site, service), {})[to] = rule["share"]
-        return cls(services, cpu_ghz, shares)
+        sizes = zip(cpu_ghz, network["cpu_ghz"], network.get("cores", ()), strict=False)
+        return cls(services, cpu_ghz, shares, {site: ghz / cores for site, ghz, cores in sizes})
 
     @property
     def sites(self) -> list[str]:

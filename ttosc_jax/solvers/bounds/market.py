@@ -45,7 +45,7 @@ def offered(market: Market, shared_s: Array, counts: Array, server: Array) -> tu
     on_cpu, on_link = (
         1 + 0 * hosted if x else hosted for x in (system.split.cpu, system.split.link)
     )
-    speed = computed_once(network.cpu_ghz[server] / network.task_gcycles[None] / on_cpu)[None]
+    speed = computed_once(system.speed_at(server, (None, slice(None))) / on_cpu)[None]
     rows = (shared_s[market.part[server]], market.own[server], market.reach[server])
     price_s, own, reach = (computed_once(x)[..., None, :] for x in rows)
     links = computed_once(market.s_per_mbit[server])[:, None, None]

@@ -57,7 +57,7 @@ def solve_dense(
     all_tasks, most = larger(total(tasks), 1e-30), solver.max_iterations
     curvature = model.fixed_curvature(speed)
     capacity: Any = model.queue_capacity(speed)
-    own = jnp.where(jnp.arange(len(speed))[:, None] < replicas[None], speed, 0)
+    own = jnp.where(jnp.arange(len(speed))[:, None] < replicas[None], speed.real, 0)
     fitter = Fitter(model, speed, own / larger(total(own), 1e-30), total(tasks), largest(cloud_s))
     if not starts_by_exchanges(model, solver, len(speed)):
         loads = fitter.even_load

@@ -86,7 +86,7 @@ def listed(system: System, chunk: Chunk, height: int) -> tuple[Rows, Replicas]:
     problem, server, service, sharing = entries(chunk.sharing)
     sharing = jnp.maximum(sharing, 1)
     network = system.network
-    speed = network.cpu_ghz[server] / network.task_gcycles[service] / sharing
+    speed = system.speed_at(server, service) / sharing
     if chunk.on_link is not None:
         sharing = chunk.on_link.at[problem, server].get(mode="clip")
     replicas = Replicas(problem, server, service, speed, network.task_mbit[service] * sharing)

@@ -56,10 +56,11 @@ def solve_sparse(system: System, chunk: Chunk, *, height: int) -> SolvedChunk:
     tolerance, max_iterations = system.solver.tolerance, system.solver.max_iterations
     per_check = ITERATIONS_PER_CHECK[cells > OFTEN_UP_TO_CELLS]
     all_tasks = of_problem(chunk.tasks.sum(1), replicas.problem)
-    all_speed = of_problem(by_problem(replicas.speed, replicas.problem, count), replicas.problem, 1)
+    speed = replicas.speed.real
+    all_speed = of_problem(by_problem(speed, replicas.problem, count), replicas.problem, 1)
     highest_s = jax.ops.segment_max(first_rows.cloud_s, first_rows.problem, count)
     highest_s = of_problem(highest_s, replicas.problem, 1)
-    fitter = Fitter(model, replicas.speed, replicas.speed / all_speed, all_tasks, highest_s)
+    fitter = Fitter(model, replicas.speed, speed / all_speed, all_tasks, highest_s)
     curvature = model.fixed_curvature(replicas.speed)
 
     def loads(rows: Rows, places: Places, shares: Array) -> Array:

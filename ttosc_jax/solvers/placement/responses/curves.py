@@ -41,7 +41,7 @@ class Curves:
         count, size = len(arrays[0]), SHORTEST
         while size < count:
             size *= 8
-        padded = np.ones((len(arrays), size), np.float32)
+        padded = [np.ones(size, np.complex64 if np.iscomplexobj(x) else np.float32) for x in arrays]
         for row, array in zip(padded, arrays, strict=True):
             row[:count] = array
         return np.asarray(_compiled(self._checked, padded, method), float)[:count]

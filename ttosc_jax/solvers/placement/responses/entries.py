@@ -61,13 +61,14 @@ class Entries:
         return link_s, 0 * self.tasks[entry] if toll_s is None else toll_s
 
     def speed(self, server: Any, service: np.ndarray) -> np.ndarray:
-        network = self.system.network
-        return network.cpu_ghz[server] / network.task_gcycles[service]
+        return self.system.speed_at(server, service)
 
     def queues_matter(self, most: np.ndarray) -> bool:
         """For servers that hold at `most` [M] services. If not, tasks take their shortest way."""
         if not most.any() or not len(self):
             return False
+        if self.system.checked.has_cores:  # the slowest server need not have the slowest cores
+            return True
         network, servers = self.system.network, np.flatnonzero(most)
         slowest = servers[(network.cpu_ghz[servers] / most[servers]).argmin()]
         load = np.bincount(self.column, self.tasks)

@@ -10,7 +10,7 @@ from ttosc_jax.model.network import Network
 
 SITES, SERVICES = ("north", "south", "west"), ("maps", "chat", "scan", "news", "mail", "shop")
 SLOT_S, SLOTS = 1, 5
-# A replica beside another serves a request in 25 ms, and the cloud in 330 ms.
+# A replica beside another has two workers, each of which takes 50 ms. The cloud takes 330 ms.
 NETWORK = Network(
     service_gb=[1] * 6,
     task_mbit=[1] * 6,
@@ -22,6 +22,8 @@ NETWORK = Network(
     cloud_ghz=10,
     latency_ms=15,
     cloud_latency_ms=130,
+    cores=[4] * 3,
+    cloud_ms=[100] * 6,
 )
 REQUESTS_A_SECOND = (30, 20, 10)
 
@@ -40,16 +42,22 @@ def popular() -> np.ndarray:
 
 def control_flags(folder: Path) -> list[Any]:
     """Its tables are written to `folder`."""
-    write_table(folder / "sites.csv", ["name"], *([name] for name in SITES))
-    write_table(folder / "services.csv", ["name", "size_gb"], *([name, 1] for name in SERVICES))
+    write_table(
+        folder / "sites.csv",
+        ["name", "cores", "cpu_ghz"],
+        *zip(SITES, NETWORK.cores, NETWORK.cpu_ghz, strict=True),
+    )
+    write_table(
+        folder / "services.csv",
+        ["name", "size_gb", "cloud_ms"],
+        *zip(SERVICES, NETWORK.service_gb, NETWORK.cloud_ms, strict=True),
+    )
     flags = ["--sites", folder / "sites.csv", "--services", folder / "services.csv"]
     for name in (
         "task_mbit",
         "task_gcycles",
         "storage_gb",
-        "cpu_ghz",
         "cloud_mbps",
-        "cloud_ghz",
         "cloud_latency_ms",
     ):
         flags += [f"--{name.replace('_', '-')}", np.max(getattr(NETWORK, name))]
@@ -59,7 +67,7 @@ def control_flags(folder: Path) -> list[Any]:
         "--latency-ms",
         *[NETWORK.latency_ms.max()] * 2,
     ]
-    return [*flags, "--delay-model", "queue", "--slot-seconds", SLOT_S, "--slots-per-frame", SLOTS]
+    return [*flags, "--slot-seconds", SLOT_S, "--slots-per-frame", SLOTS]
 
 
 def write_table(path: Path, *rows: Any) -> None:

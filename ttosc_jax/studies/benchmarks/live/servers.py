@@ -1,4 +1,4 @@
-"""Small servers that queue, a slower cloud, and the client that times a request."""
+"""Small servers with several workers, a slower cloud, and the client that times a request."""
 
 import asyncio
 import contextlib
@@ -25,7 +25,7 @@ class Fleet:
         self.ports, self._abrupt, self.killed = ports, abrupt, set[tuple[int, int]]()
         self._servers, self._free_at = (
             dict[tuple[int, int], Any](),
-            np.zeros((len(SITES), len(SERVICES))),
+            np.zeros((len(SITES), len(SERVICES), int(NETWORK.cores.max()))),  # each worker
         )
         self._busy = {at: set[asyncio.StreamWriter]() for at in ports}
 
@@ -63,15 +63,16 @@ class Fleet:
         mbit, gcycles = NETWORK.task_mbit[service], work * NETWORK.task_gcycles[service]
         if (site, service) == CLOUD:
             way_s = mbit / NETWORK.cloud_mbps[origin] + NETWORK.cloud_latency_ms[origin] / 1000
-            return await asyncio.sleep(way_s + gcycles / NETWORK.cloud_ghz)
+            return await asyncio.sleep(way_s + work * NETWORK.cloud_ms[service] / 1000)
         hosted, now = max(1, sum(at[0] == site for at in self._servers)), time.monotonic()
         way_s = (
             hosted * mbit / NETWORK.link_mbps[origin, site]
             + NETWORK.latency_ms[origin, site] / 1000
         )
         # One sleep for the way, the wait and the work, since each sleep overshoots a little.
-        done = max(now, self._free_at[site, service]) + hosted * gcycles / NETWORK.cpu_ghz[site]
-        self._free_at[site, service] = done
+        workers = self._free_at[site, service, : max(1, int(NETWORK.cores[site] / hosted))]
+        done = max(now, workers.min()) + gcycles * NETWORK.cores[site] / NETWORK.cpu_ghz[site]
+        workers[workers.argmin()] = done
         return await asyncio.sleep(done - now + way_s * (origin != site))
 
 

@@ -1,0 +1,106 @@
+"""The demand that a plan is made for, and the search that also tries to meet the targets."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from ttosc_jax.env.splits import evenly
+from ttosc_jax.env.world import World
+from ttosc_jax.evaluation.tails import Requests
+from ttosc_jax.operations.advice.judge import Judge, in_cloud, request_weights, tolled
+from ttosc_jax.policies.interface import Context
+from ttosc_jax.solvers.placement.planner import best_plans, first_plans
+from ttosc_jax.support.budget import out_of_time
+
+# The peak is the busiest run of so many frames, which is an hour by default.
+PEAK_FRAMES = 6
+# Demand is thinned to so many slots, and on a large network to so many counts or a frame.
+MOST_SLOTS, MOST_COUNTS = 120, 2**16
+# Each attempt weighs the services that miss their target so many times more.
+ATTEMPTS, HEAVIER = 5, 3
+# A search for an aim is this many times as long as a policy's for one frame.
+LONGER = 4
+
+
+class Aims(NamedTuple):
+    """Slots [S, M, J]."""
+
+    peak: np.ndarray
+    all: np.ndarray
+    peak_start_s: float | None  # in Unix time
+    peak_slots: int
+
+    @classmethod
+    def of(cls, world: World, context: Context, *, earlier: bool = False) -> "Aims":
+        """With `earlier`, only from the demand that precedes the back-test."""
+        frame, pairs = world.env.demand.slots, len(world.cells) * len(world.services)
+        most = max(frame, min(MOST_SLOTS, MOST_COUNTS // pairs))
+        if world.log is None:
+            past = context.past()
+            peak = past[past.sum((1, 2, 3)).argmax()].astype(np.float32)
+            return cls(peak, context.history(most).astype(np.float32), None, frame)
+        trace = world.log.trace
+        counts = world.log.history if earlier else trace.counts
+        # Gaps are cut out, so a run may span one. It then holds the busiest slots on both sides.
+        length = max(min(PEAK_FRAMES * frame, len(counts) // 4), 1)
+        upto = np.r_[0, counts.sum((1, 2), dtype=float).cumsum()]
+        first = int((upto[length:] - upto[:-length]).argmax())
+        start_s = trace.times_s(world.config.log.slot_seconds)[first] if trace.starts_s else None
+        slots = (
+            evenly(x, most).astype(np.float32) for x in (counts[first : first + length], counts)
+        )
+        return cls(next(slots), next(slots), start_s and float(start_s), length)
+
+
+@dataclasses.dataclass(frozen=True)
+class Planner:
+    context: Context
+    targets_s: np.ndarray  # [J] for the 95th percentile, NaN where there is none
+    capacity: float | None  # of the cloud, in requests a slot
+
+    def judge(self, held: np.ndarray, aimed: np.ndarray) -> Judge:
+        return Judge(self.context.system, held, aimed, self.capacity)
+
+    def searched(self, slots: np.ndarray) -> np.ndarray:
+        """[M, J] for the least mean delay of their requests. Today's stays unless one is better."""
+        context, weights = self.context, request_weights(slots)[None]
+        given = (context.system, context.limits, slots[None])
+        key, rounds = jax.random.key(context.seed), LONGER * context.effort.planner_rounds
+        held = first_plans(*given, key, rounds, 1, weights)[0]
+        if context.present is None:
+            return held
+        from_today = best_plans(*given, context.present[None, None], key, rounds, None, weights)[0]
+        return min(from_today, held, key=lambda x: self._shortfall(x, slots, slots)[0][-1])
+
+    def amended(self, held: np.ndarray, slots: np.ndarray, peak: np.ndarray) -> np.ndarray:
+        """`held`, or a deployment that keeps the cloud's capacity or meets more targets."""
+        if self.capacity is None and np.isnan(self.targets_s).all():
+            return held
+        context, weights, best = self.context, request_weights(slots), held
+        least, missing, toll_s = self._shortfall(held, slots, peak)
+        for attempt in range(ATTEMPTS):
+            if not (missing.any() or toll_s) or out_of_time(what="attempts to meet the targets"):
+                break
+            weights = weights * np.where(missing, HEAVIER, 1)
+            given = (slots[None], held[None, None], jax.random.key(attempt))
+            rounds, system = context.effort.planner_rounds, tolled(context.system, toll_s)
+            held = best_plans(system, context.limits, *given, rounds, None, weights[None])[0]
+            shortfall, missing, toll_s = self._shortfall(held, slots, peak)
+            least, best = (shortfall, held) if shortfall < least else (least, best)
+        return best
+
+    def _shortfall(
+        self, held: np.ndarray, slots: np.ndarray, peak: np.ndarray
+    ) -> tuple[tuple[float, ...], np.ndarray, float]:
+        """What ranks deployments, the services that miss their target, and the cloud's toll."""
+        judge, over = self.judge(held, slots), 0.0
+        seen = Requests.of(routed := judge.routed(slots))
+        missing = seen.percentile_s(0.95, seen.service, held.shape[1]) > self.targets_s
+        if toll_s := judge.toll_s(peak):
+            over = max(in_cloud(judge.routed(peak)).mean() - (self.capacity or 0), 0)
+        cost_s = float(routed.best.delay @ slots.sum((1, 2))) / max(slots.sum(), 1)
+        if (holding_s := self.context.system.holding_s(request_weights(slots))) is not None:
+            cost_s += float((held * holding_s).sum())
+        return (round(over), missing.sum(), cost_s), missing, toll_s

@@ -1,0 +1,84 @@
+"""Demand on a fixed deployment, with every image in place and every site up."""
+
+from typing import Any
+
+import numpy as np
+
+from ttosc_jax.evaluation.routed import Routed
+from ttosc_jax.model.charges import Charges
+from ttosc_jax.model.objective import per_task
+from ttosc_jax.model.shares import Shares
+from ttosc_jax.model.system import System
+from ttosc_jax.solvers.allocation import USUAL, best_shares, hedged
+from ttosc_jax.solvers.routing.batches import route_slots
+from ttosc_jax.solvers.routing.scheduler import summary
+
+# A full cloud counts as slower by a toll between these seconds, until its requests fit.
+TOLLS_S, BISECTIONS = (1e-4, 30.0), 10
+
+
+def request_weights(slots: np.ndarray) -> np.ndarray:
+    """[S, J] under which every request counts alike."""
+    return np.full(slots.shape[::2], per_task(1.0, slots.sum()), np.float32)
+
+
+def tolled(system: System, toll_s: float) -> System:
+    """Routing and searches see the toll on the cloud, and no delay includes it."""
+    if not toll_s:
+        return system
+    none = np.zeros(system.network.num_cells)
+    own = system.charges or Charges(
+        0.0, none, np.zeros(system.network.num_services), none, 0.0, 0.0
+    )
+    return system._replace(charges=own._replace(cloud_task=own.cloud_task + toll_s))
+
+
+class Judge:
+    """Of `held` [M, J]. Any CPU shares are its best for the slots `aimed` at.
+
+    The cloud takes `capacity` requests a slot, if that is not None.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        held: np.ndarray,
+        aimed: np.ndarray,
+        capacity: float | None,
+        shares: Shares | None = None,
+    ) -> None:
+        self.system, self.held, self.capacity, self.shares = system, held, capacity, shares
+        if system.split and shares is None:
+            given = (held[None], aimed[None], request_weights(aimed)[None])
+            self.shares = hedged(best_shares(system, *given, USUAL), held[None])
+
+    def routed(self, slots: np.ndarray) -> Routed:
+        return self._routed(slots, self.toll_s(slots))
+
+    def toll_s(self, slots: np.ndarray) -> float:
+        """The least under which the busiest of the `slots` fits the cloud, if any does."""
+        busiest = slots[[slots.sum((1, 2)).argmax()]]
+        if self.capacity is None or in_cloud(self._routed(busiest, 0)).max() <= self.capacity:
+            return 0.0
+        low_s, high_s = TOLLS_S
+        for _ in range(BISECTIONS):
+            fits = (
+                in_cloud(self._routed(busiest, middle_s := (low_s * high_s) ** 0.5)).max()
+                <= self.capacity
+            )
+            low_s, high_s = (low_s, middle_s) if fits else (middle_s, high_s)
+        return high_s
+
+    def _routed(self, slots: np.ndarray, toll_s: float) -> Routed:
+        system, held = tolled(self.system, toll_s), np.broadcast_to(self.held, slots.shape)
+        shares: Any = self.shares and Shares(
+            *(np.broadcast_to(x, slots.shape) for x in self.shares)
+        )
+        best = summary(route_slots(system, held, slots, shares), slots)
+        return Routed(system, held, slots, best, best, shares)
+
+
+def in_cloud(routed: Routed) -> np.ndarray:
+    """[S] requests."""
+    flows, (slots, cells, _) = routed.flows, routed.demand.shape
+    return np.bincount(flows.slot, flows.tasks * (flows.node == cells), slots)

@@ -1,0 +1,128 @@
+"""`advice` in plan.json: what this one deployment gains, and whether to apply it."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from ttosc_jax.env.splits import evenly
+from ttosc_jax.env.world import World
+from ttosc_jax.evaluation.intervals import half_width
+from ttosc_jax.evaluation.routed import Routed
+from ttosc_jax.evaluation.tails import Requests
+from ttosc_jax.model.objective import per_task
+from ttosc_jax.operations.advice.aims import Aims, Planner
+from ttosc_jax.operations.advice.defaults import deciding_defaults
+from ttosc_jax.operations.advice.headroom import headroom
+from ttosc_jax.operations.advice.judge import Judge, in_cloud
+from ttosc_jax.support.budget import out_of_time
+
+# A smaller share of the delay is within the model's own error.
+LEAST_GAIN = 0.02
+
+
+def advice(
+    world: World,
+    planner: Planner,
+    judge: Judge,
+    kept: list[Routed],
+    *,
+    aims: Aims,
+    aimed: np.ndarray,
+    blind: np.ndarray | None,
+    thorough: bool,
+) -> dict[str, Any]:
+    """For the `judge`'s deployment, which was made for the slots `aimed` at.
+
+    `kept` has it on each episode of the back-test. If the plan has seen that demand, `blind` is a
+    deployment that was made in the same way without it.
+    """
+    context, slot_s, frame = planner.context, world.config.log.slot_seconds, world.env.demand.slots
+    own, (plan_s, seen), later = dict[str, Any](), _scored(kept), [x.demand for x in kept]
+    rows = seen.by(seen.service, len(world.services))
+    own["plan"] = _overall(seen)
+    before: list[Any] = [None] * len(rows)
+    if (today := context.present) is not None:
+        today_s, then = _scored(map((present := planner.judge(today, aimed)).routed, later))
+        tasks = np.array([x.sum(dtype=float) for x in later])
+        own |= {"today": _overall(then), **_gain(today_s - plan_s, tasks)}
+        if blind is not None:
+            own["unseen"] = _gain(
+                today_s - _scored(map(planner.judge(blind, aimed).routed, later))[0], tasks
+            )
+        before = then.by(then.service, len(rows))
+        own["broken_today"] = context.limits.broken(today) if context.rule_kinds else []
+
+    routed = judge.routed(aims.peak)
+    at_peak = Requests.of(routed)
+    peaks = at_peak.by(at_peak.service, len(rows))
+    own["services"] = [
+        {"name": name, "target_s": None if np.isnan(target_s) else float(target_s)}
+        | dict(zip(("plan", "today", "peak"), each, strict=True))
+        for name, target_s, *each in zip(
+            world.services, planner.targets_s, rows, before, peaks, strict=True
+        )
+    ]
+    own["peak"] = _overall(at_peak) | {
+        "start_s": aims.peak_start_s,
+        "seconds": aims.peak_slots * slot_s,
+        "requests_a_second": float(aims.peak.sum((1, 2)).mean()) / slot_s,
+        "to_cloud_a_second": float(in_cloud(routed).mean()) / slot_s,
+        "max_utilisation": float(at_peak.used.max(initial=0)) or None,
+    }
+    own["cloud_capacity"] = None if judge.capacity is None else judge.capacity / slot_s
+    if today is not None:
+        sent = in_cloud(present.routed(aims.peak)).mean()
+        own["today"]["to_cloud_a_second"] = float(sent) / slot_s
+    own["verdict"] = _verdict(own, today is not None and bool((today == judge.held).all()))
+    own |= {"headroom": None, "deciding_defaults": None}
+    if thorough and not out_of_time(what="the headroom"):
+        own["headroom"] = headroom(world, judge, evenly(aims.peak, frame), planner.targets_s)
+        if context.effort.compare:
+            few = evenly(aimed, frame)
+            own["deciding_defaults"] = deciding_defaults(world, context, judge.held, few)
+    return own
+
+
+def _scored(episodes: Iterable[Routed]) -> tuple[np.ndarray, Requests]:
+    """The seconds that the requests of each episode take in all, and those requests."""
+    parts = [*map(Requests.of, episodes)]
+    return np.array([x.tasks @ x.mean_s for x in parts]), Requests.joined(parts)
+
+
+def _overall(seen: Requests) -> dict[str, Any]:
+    return seen.by(0 * seen.service, 1)[0] or dict.fromkeys(
+        ("mean_s", "p50_s", "p95_s", "p99_s"), 0
+    )
+
+
+def _gain(saved_s: np.ndarray, tasks: np.ndarray) -> dict[str, Any]:
+    """For a request. The interval is that of a ratio, over the episodes."""
+    gain_s = per_task(saved_s.sum(), tasks.sum())
+    ci95_s = half_width((saved_s - gain_s * tasks) / tasks.mean())
+    return {"gain_s": float(gain_s), "gain_ci95_s": ci95_s}
+
+
+def _verdict(own: dict[str, Any], same: bool) -> str | None:
+    """Why to change; "keep" if nothing speaks for that; and None without today's deployment."""
+    if "today" not in own:
+        return None
+    if same:
+        return "keep"
+    if own["broken_today"]:
+        return "rules"
+    capacity = own["cloud_capacity"]
+    if (
+        capacity is not None
+        and own["peak"]["to_cloud_a_second"] <= capacity < own["today"]["to_cloud_a_second"]
+    ):
+        return "cloud"
+    least_s = LEAST_GAIN * own["today"]["mean_s"]
+    tests = (own, own.get("unseen", own))
+    if all(
+        x["gain_ci95_s"] is not None and x["gain_s"] > max(x["gain_ci95_s"], least_s) for x in tests
+    ):
+        return "faster"
+    timed = [x for x in own["services"] if x["target_s"] is not None and x["plan"]]
+    then, now = (sum(x[k]["p95_s"] > x["target_s"] for x in timed) for k in ("today", "plan"))
+    return "targets" if now < then else "keep"

@@ -1,0 +1,158 @@
+"""A plan's advice as sentences, for the command's output and for the report."""
+
+from collections.abc import Callable
+from datetime import UTC, datetime, timedelta
+from typing import Any
+
+# Above this share of the peak's requests, it matters that the cloud is taken to have no limit.
+MUCH_IN_CLOUD = 0.05
+MOST_NAMED = 8
+REASONS = {
+    "faster": "Apply this plan.",
+    "rules": "Apply this plan, since today's deployment breaks a rule.",
+    "cloud": "Apply this plan, since today's deployment overloads the cloud at the peak.",
+    "targets": "Apply this plan if the targets matter most: it meets more of them.",
+    "keep": "Keep what you have.",
+    None: "Deploy the services as listed below.",
+}
+DEFAULTS = {
+    "cloud_ghz": "the cloud's speed",
+    "cloud_mbps": "the rate to the cloud",
+    "link_mbps": "the rate between sites",
+    "task_mbit": "the size of a request",
+    "task_gcycles": "the work of a request",
+    "cpu_ghz": "the sites' speed",
+}
+
+
+def time_text(usual_s: float) -> Callable[[float], str]:
+    """Writes times in the one unit that suits a delay of this size."""
+    if usual_s >= 1:
+        return lambda seconds: f"{seconds:.3f} s"
+    return lambda seconds: f"{1000 * seconds:,.{0 if abs(seconds) >= 0.1 else 1}f} ms"
+
+
+def span_text(seconds: float) -> str:
+    unit, size = next(
+        (x for x in (("hours", 3600), ("minutes", 60)) if seconds >= 2 * x[1]), ("seconds", 1)
+    )
+    return f"{seconds / size:.3g} {unit}"
+
+
+def headline(plan: dict[str, Any]) -> str:
+    return REASONS[plan["advice"]["verdict"]]
+
+
+def findings(plan: dict[str, Any]) -> list[str]:
+    advice = plan["advice"]
+    time = time_text(advice["plan"]["mean_s"])
+    return [*_gain(plan, time), _aim(plan), _peak(advice, time), *_headroom(advice)]
+
+
+def cautions(plan: dict[str, Any]) -> list[str]:
+    advice = plan["advice"]
+    time, peak, capacity = (
+        time_text(advice["plan"]["mean_s"]),
+        advice["peak"],
+        advice["cloud_capacity"],
+    )
+    lines = [
+        f"Today's deployment breaks a rule: {x}."
+        for x in advice.get("broken_today", [])[:MOST_NAMED]
+    ]
+    for own in advice["services"]:
+        late = [
+            f"{time(own[key]['p95_s'])} {when}"
+            for key, when in (("plan", "overall"), ("peak", "at the peak"))
+            if own["target_s"] is not None and own[key] and own[key]["p95_s"] > own["target_s"]
+        ]
+        if late:
+            lines.append(
+                f"{own['name']!r} misses its target of {time(own['target_s'])}: its 95th "
+                f"percentile is {' and '.join(late)}."
+            )
+    sent = f"At the peak the cloud gets {peak['to_cloud_a_second']:,.1f} requests a second"
+    if capacity is None and peak["to_cloud_a_second"] > MUCH_IN_CLOUD * peak["requests_a_second"]:
+        lines.append(
+            f"{sent}, and is taken to have no limit. If it has one, give --cloud-capacity."
+        )
+    elif capacity is not None and peak["to_cloud_a_second"] > capacity:
+        lines.append(f"{sent}, over its capacity of {capacity:,g}. No deployment was found to fit.")
+    lines += [
+        f"A default decides this plan: if {DEFAULTS[own['name']]} ({own['name']}) were "
+        f"{'half' if own['factor'] < 1 else 'twice'} what was assumed, another plan would be "
+        f"{100 * own['gain']:.0f} % faster. Give the true value."
+        for own in advice["deciding_defaults"] or ()
+    ]
+    return lines
+
+
+def _gain(plan: dict[str, Any], time: Callable[[float], str]) -> list[str]:
+    advice = plan["advice"]
+    mean = time(advice["plan"]["mean_s"])
+    if "today" not in advice:
+        return [
+            f"Applied once, it gives a mean delay of {mean}. Give --today to see what it gains."
+        ]
+    if not plan["changes"]:
+        return [f"No better deployment was found. The mean delay is {mean}."]
+
+    def gain(own: dict[str, Any]) -> str:
+        width = "" if own["gain_ci95_s"] is None else f" ± {time(own['gain_ci95_s'])}"
+        return f"{'gains' if own['gain_s'] >= 0 else 'loses'} {time(abs(own['gain_s']))}{width}"
+
+    today_s = advice["today"]["mean_s"]
+    lines = [
+        f"Applied once, its {len(plan['changes'])} change(s) take the mean delay from "
+        f"{time(today_s)} to {mean}. It {gain(advice)} a request, or "
+        f"{100 * abs(advice['gain_s']) / today_s:.0f} %."
+    ]
+    if advice["gain_ci95_s"] is None:
+        lines.append("There is too little demand to say how sure that is.")
+    if "unseen" in advice:
+        lines.append(
+            f"As a check, a plan made from the log's earlier part alone {gain(advice['unseen'])} "
+            "on the later part, which it never saw."
+        )
+    if advice["verdict"] == "keep" and advice["gain_s"] > 0:
+        lines.append("That is within the noise, or too small for the model to vouch for.")
+    return lines
+
+
+def _aim(plan: dict[str, Any]) -> str:
+    advice = plan["advice"]
+    aims = {
+        "next": f"the {span_text(plan['slot_seconds'] * plan['slots_per_frame'])} that follow the latest demand",
+        "peak": "the peak",
+        "all": "the whole log" if plan["log"] else "all of the synthetic demand",
+    }
+    scale = f", with {advice['scale']:g} times the demand" * (advice["scale"] != 1)
+    return f"The plan is made for {aims[advice['aim']]}{scale} (--aim {advice['aim']})."
+
+
+def _peak(advice: dict[str, Any], time: Callable[[float], str]) -> str:
+    peak, since = advice["peak"], ""
+    if peak["start_s"] is not None and 0 <= peak["start_s"] < 2**37:
+        moment = datetime.fromtimestamp(0, UTC) + timedelta(seconds=peak["start_s"])
+        since = f" from {moment:%Y-%m-%d %H:%M} UTC"
+    used = peak["max_utilisation"]
+    return (
+        f"The peak is the {span_text(peak['seconds'])}{since}, with "
+        f"{peak['requests_a_second']:,.1f} requests a second. There the mean is "
+        f"{time(peak['mean_s'])}, and 95 % of requests take at most {time(peak['p95_s'])}."
+        + (f" The fullest replica is {100 * used:.0f} % busy." if used else "")
+    )
+
+
+def _headroom(advice: dict[str, Any]) -> list[str]:
+    if (room := advice["headroom"]) is None:
+        return []
+    if room["growth"] is None:
+        return [f"No service breaks even at {room['tried']:g} times the peak."]
+    what = {
+        "cloud": f"the cloud is full, mostly with {room['service']!r}",
+        "target": f"{room['service']!r} misses its target, first for users at {room['site']!r}",
+        "doubled": f"the 95th percentile of {room['service']!r} has doubled, first for users at "
+        f"{room['site']!r}",
+    }
+    return [f"Headroom: at {room['growth']:.2f} times the peak, {what[room['cause']]}."]
