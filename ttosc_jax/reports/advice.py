@@ -121,8 +121,9 @@ def _gain(plan: dict[str, Any], time: Callable[[float], str]) -> list[str]:
 
 def _aim(plan: dict[str, Any]) -> str:
     advice = plan["advice"]
+    frame = span_text(plan["slot_seconds"] * plan["slots_per_frame"])
     aims = {
-        "next": f"the {span_text(plan['slot_seconds'] * plan['slots_per_frame'])} that follow the latest demand",
+        "next": f"the {frame} that follow the latest demand",
         "peak": "the peak",
         "all": "the whole log" if plan["log"] else "all of the synthetic demand",
     }
