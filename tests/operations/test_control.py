@@ -209,6 +209,7 @@ def test_a_controller_keeps_the_rules_at_every_step(tiny, tmp_path):
     # Today's deployment lacks v. Demand turns to u, for which t has to leave site a.
     rows = ["t,1,,", "u,1,,b", "v,1,1,", *(f"{x},1,," for x in SERVICES[3:])]
     (tmp_path / "services").write_text("\n".join(["name,size_gb,min_replicas,forbidden", *rows]))
+    bench.options = dataclasses.replace(bench.options, max_changes=4)
     controller, seen = bench.controller(), []
     for slot in range(0, 15, 3):
         controller.tick(SLOT + slot)

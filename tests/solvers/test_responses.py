@@ -25,7 +25,7 @@ def picked(network, frame, cells, services):
 
 
 def best_delay(network, frame):
-    plan = np.asarray(tt.plan_deployment(network, frame, restarts=2))
+    plan = np.asarray(tt.plan_deployment(network, frame, restarts=1, rounds=200))
     assert network.fits(plan).all()
     return frame_delay(network, plan, frame)
 

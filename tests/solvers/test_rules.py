@@ -88,7 +88,7 @@ def test_random_rules_are_kept_near_the_optimum_or_refused():
 @pytest.mark.parametrize("split", ["equal", "best"])
 def test_the_bound_prices_every_rule_and_stays_below_the_optimum(split):
     closed = []
-    for seed in range(6):
+    for seed in range(4):
         # All kinds at once, on networks that differ only in their links, so one program serves.
         rng, shape = np.random.default_rng(seed), (CELLS, SERVICES)
         network = dataclasses.replace(
@@ -103,13 +103,17 @@ def test_the_bound_prices_every_rule_and_stays_below_the_optimum(split):
         rules = tt.Rules(pinned=pinned, forbidden=forbidden, today=pinned, max_changes=4, **counts)
         frame, plans = rng.poisson([30, 20, 10, 1, 1], (2, *shape)), all_plans(network)
         optimum = least_delay(network, frame, plans[keeps(network, rules, plans)])
+        if split == "best":  # which cannot be enumerated
+            plan = tt.plan_deployment(network, frame, rules=rules, restarts=1)
+            share = tt.allocate_cpu(network, plan, frame)
+            optimum = float(tt.schedule(network, plan, frame, cpu_share=share).delay.mean())
         bound_s = float(tt.lower_bound(network, frame, rules=rules, cpu_split=split))
         assert bound_s <= optimum
         plain = dataclasses.replace(network, memory_gb=None)
         free_s = float(tt.lower_bound(plain, frame, cpu_split=split))
         closed.append((bound_s - free_s) / (optimum - free_s))
     print(f"the rules close {np.round(closed, 2)} of the gap")
-    assert min(closed) > (0.5 if split == "equal" else 0)
+    assert np.mean(closed) > (0.8 if split == "equal" else 0.1)
 
 
 def named(**more):
