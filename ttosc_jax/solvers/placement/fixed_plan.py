@@ -12,7 +12,7 @@ from ttosc_jax.solvers.placement.planner import first_plans, is_batched
 # It is made on this many slots. A large network gets fewer, by the entries of their routing for a
 # batched search, and by those of their demand for best responses.
 MOST_SLOTS, FEWEST_SLOTS = 512, 32
-ROUTING_ENTRIES, DEMAND_ENTRIES = 2**20, 2**17
+ROUTING_ENTRIES, DEMAND_ENTRIES = 2**20, 2**15
 
 
 def fixed_plan(

@@ -62,8 +62,10 @@ def responded(
     noise = CROWDED_NOISE if prices.crowded else FREE_NOISE
     if fresh or sweeps >= 8 * MENDING:
         with share_of_time(FADING):
-            for heat in np.linspace(1, 0, max(2, int(FADING * sweeps)))[:-1]:
-                search.sweep(heat * noise * min(1, sweeps / 30), heat * TAX)
+            for left in range(noisy := max(1, int(FADING * sweeps) - 1), 0, -1):
+                if out_of_time(left < noisy):
+                    break
+                search.sweep(left / noisy * noise * min(1, sweeps / 30), left / noisy * TAX)
     search.descend()
     while search.left >= MENDING and not out_of_time():
         search.shake()
