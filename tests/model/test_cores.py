@@ -69,7 +69,9 @@ def least_cost(network, held, slot, j, time_s):
         load = np.minimum(flows.sum(0), most)
         saved_s = (flows * (cloud_s[:, None] - way_s[:, there])).sum()
         over = 1e3 * (flows.sum(0) - load).sum()
-        return 1 + (load @ time_s(load / SLOT_S, core_rate, cores) - saved_s + over) / (cloud_s @ tasks)
+        return 1 + (load @ time_s(load / SLOT_S, core_rate, cores) - saved_s + over) / (
+            cloud_s @ tasks
+        )
 
     left = {"type": "ineq", "fun": lambda x: 1 - x.reshape(shape).sum(1)}
     start = np.zeros(shape).ravel()
@@ -100,7 +102,9 @@ def test_routing_is_certified_and_agrees_with_scipy(seed):
 def test_search_and_bound_bracket_the_best_of_all_plans():
     for seed in range(4):
         network, rng = with_cores(0, 3, 3)
-        network = dataclasses.replace(network, cores=(c := rng.permutation(network.cores)), cpu_ghz=3 * c)
+        network = dataclasses.replace(
+            network, cores=(c := rng.permutation(network.cores)), cpu_ghz=3 * c
+        )
         frame, plans = 1 + rng.poisson(3 ** (1 + seed), (1, 3, 3)), all_plans(network)
         each = tt.schedule(network, plans, frame, model=QUEUE)
         rules = tt.Rules(max_replicas=[2, 3, 3]) if seed % 2 else None

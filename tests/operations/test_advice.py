@@ -28,10 +28,18 @@ def operator(folder, seed=0, shape=None, **columns):
     tables = {
         "sites": {"site": SITES, "cores": cores, "storage_gb": 2, "cloud_latency_ms": 150},
         "services": {"name": SERVICES, "size_gb": 1, "cpu_ms": cpu_ms, "task_kb": 20} | columns,
-        "links": {"from": [*"aab"], "to": [*"bcc"], "mbps": 1000, "latency_ms": rng.uniform(2, 30, 3)},
+        "links": {
+            "from": [*"aab"],
+            "to": [*"bcc"],
+            "mbps": 1000,
+            "latency_ms": rng.uniform(2, 30, 3),
+        },
         "trace": {"time": 1_800_000_000 + 60 * slot, "count": counts.ravel().astype(int)}
         | {"site": np.take(SITES, site), "service": np.take(SERVICES, service)},
-        "today": {"site": SITES * 2, "service": [*(x := rng.permutation(SERVICES)), *np.roll(x, 1)]},
+        "today": {
+            "site": SITES * 2,
+            "service": [*(x := rng.permutation(SERVICES)), *np.roll(x, 1)],
+        },
     }
     for name, table in tables.items():
         pd.DataFrame(table).to_csv(folder / f"{name}.csv", index=False)
@@ -57,7 +65,12 @@ def against_simulation(folder, seed, requests):
         own["plan"]["p95_s"] / np.percentile(delay_s[service == j], 95)
         for j, own in enumerate(found["services"])
     ]
-    return found["plan"]["mean_s"] / delay_s.mean(), tails, found["verdict"], delay_s.mean() / today_s
+    return (
+        found["plan"]["mean_s"] / delay_s.mean(),
+        tails,
+        found["verdict"],
+        delay_s.mean() / today_s,
+    )
 
 
 @pytest.mark.parametrize("seed", range(2))
@@ -120,15 +133,20 @@ def test_targets_and_a_full_cloud_change_the_plan_or_are_named(tmp_path):
     assert "over its capacity" in " ".join(words.cautions(small))
 
     config, _ = operator(tmp_path, shape=np.full(40, 1.3), size_gb=2)
+    config = config.replace(cloud_mbps=1000)
+    sites = pd.read_csv(tmp_path / "sites.csv")
+    sites.assign(cloud_latency_ms=20).to_csv(tmp_path / "sites.csv", index=False)
     plain = tt.make_plan(config, quiet=True)["advice"]
     capacity = 0.9 * plain["peak"]["to_cloud_a_second"]
     tight = tt.make_plan(config, cloud_capacity=capacity, quiet=True)["advice"]
-    assert 0 < tight["peak"]["to_cloud_a_second"] <= capacity
+    assert tight["peak"]["to_cloud_a_second"] < capacity
     assert tight["plan"]["mean_s"] > plain["plan"]["mean_s"]
 
     rarest = min(range(3), key=lambda j: -plain["services"][j]["plan"]["p95_s"])
     target_ms = 900 * plain["services"][rarest]["plan"]["p95_s"]
-    p95_ms = np.where(np.arange(3) == rarest, target_ms, np.where(np.arange(3) == (rarest + 1) % 3, 1, np.nan))
+    p95_ms = np.where(
+        np.arange(3) == rarest, target_ms, np.where(np.arange(3) == (rarest + 1) % 3, 1, np.nan)
+    )
     config, _ = operator(tmp_path, shape=np.full(40, 1.3), size_gb=2, p95_ms=p95_ms)
     aimed = tt.make_plan(config, quiet=True)
     missed = [line[1] for line in words.cautions(aimed) if "misses its target" in line]

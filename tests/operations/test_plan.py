@@ -192,7 +192,9 @@ def test_the_report_shows_names_as_text_and_loads_nothing(plan, folder):
         assert plan["choice"]["why"] in page.inner_text("body")
         time = time_text(plan["advice"]["plan"]["mean_s"])
         assert page.locator("#anew b").first.inner_text() == time(delay_s)
-        assert page.locator(".figures b").first.inner_text() == time(plan["advice"]["plan"]["mean_s"])
+        assert page.locator(".figures b").first.inner_text() == time(
+            plan["advice"]["plan"]["mean_s"]
+        )
         for width in (1280, 360):
             page.set_viewport_size({"width": width, "height": 700})
             assert page.evaluate("document.documentElement.scrollWidth <= innerWidth")

@@ -53,7 +53,9 @@ class CoresModel(CostModel):
             value, growth = jax.jvp(miss, [odds], [jnp.ones_like(odds)])
             low, high = jnp.where(value < 0, odds, low), jnp.where(value < 0, high, odds)
             new = odds - value / jnp.maximum(growth, 1e-6)
-            return jnp.where((low <= new) & (new <= high), new, (low + high) / 2), low, high
+            # A step across most of the bracket may be one of a cycle.
+            safe = abs(new - odds) <= 0.8 * (high - low) + 1e-4
+            return jnp.where(safe, new, (low + high) / 2), low, high
 
         # Neither the slope's term nor the queue's may exceed the price alone.
         share = (excess / jnp.maximum(rise, 1e-30)).clip(1e-17, 1 - 1e-5)

@@ -21,8 +21,8 @@ from ttosc_jax.support.programs import Brief
 from ttosc_jax.support.thresholds import FORECAST_ENTRIES, MOST_SEARCHES
 
 # The search that follows the history is this many times as long as that of a frame. Best responses
-# settle sooner than a batched search.
-FIRST_SEARCH, FIRST_RESPONSES = 8, 2
+# settle sooner than a batched search, and need no longer.
+FIRST_SEARCH = 8
 ROUNDS = 30
 # Later frames count as much as so many downloads take. Tuned on the validation demand of daily-v1.
 WAITS = 2.5
@@ -60,7 +60,7 @@ class Pretrained(Policy):
             history,
         )
         frames, weights = self._slots(recalled)
-        longer = FIRST_SEARCH if is_batched(context.system, context.limits) else FIRST_RESPONSES
+        longer = FIRST_SEARCH if is_batched(context.system, context.limits) else 1
         key, rounds = jax.random.key(context.seed), longer * self.rounds
         plan = first_plans(context.system, context.limits, frames, key, rounds, 1, weights)
         return jax.device_get(recalled._replace(plan=plan))

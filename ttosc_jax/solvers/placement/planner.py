@@ -23,6 +23,9 @@ from ttosc_jax.support.errors import check_count
 from ttosc_jax.support.threads import in_threads, workers
 from ttosc_jax.support.thresholds import BATCHED_CELLS, COMPILING_S, FEW_CELLS
 
+# Restarts x cells, at most. On a large network, good and bad luck even out within one search.
+RESTARTED_CELLS = 2000
+
 
 def plan_deployment(
     network: Network,
@@ -135,7 +138,8 @@ def _responded(
     holding_s: Any,
 ) -> Any:
     """Best responses mend any start, so the first gets the effort of all."""
-    start, rounds = starts[:, 0], rounds * starts.shape[1]
+    start = starts[:, 0]
+    rounds *= min(starts.shape[1], -(-RESTARTED_CELLS // start.shape[1]))
     each = (
         frames,
         weights,

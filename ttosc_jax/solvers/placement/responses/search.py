@@ -21,7 +21,7 @@ from ttosc_jax.support.budget import out_of_time, share_of_time
 
 # A sweep counts as a round for so many servers. It is at least so many rounds where queues matter,
 # since the scheduler has to follow it, and so many where tasks simply take their shortest way.
-SERVERS_A_ROUND, CROWDED_ROUNDS, FREE_ROUNDS = 12, 10, 2
+SERVERS_A_ROUND, CROWDED_ROUNDS, FREE_ROUNDS = 25, 10, 2
 # The first spread of the noise in those two cases.
 CROWDED_NOISE, FREE_NOISE = 0.05, 1.0
 # Servers with many services each are a trap: none gains by having fewer, though all would. So each
@@ -30,7 +30,7 @@ TAX = 0.15
 # The share of the sweeps over which both fade.
 FADING = 0.6
 # Empty servers get at least so many.
-FILLING = 4
+FILLING = 3
 # Sweeps that mend a shake, at most, and the largest share of the servers that it touches.
 MENDING, MOST_SHAKEN = 3, 0.3
 
@@ -101,7 +101,9 @@ class _Search:
         if changes:
             self.prices.settle()
         self._keep(self._found())
-        if self.prices.crowded and not noise and not out_of_time():
+        # Trades gain less than the first sweeps do.
+        settled = self.left == 0 or self.left < self.last_needed - FILLING or not changes
+        if self.prices.crowded and settled and not noise and not out_of_time():
             changes += self._trade()
         if self.limits.today is not None:
             # The price of a change falls until they are all spent, so the best ones come first.
