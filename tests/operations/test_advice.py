@@ -18,7 +18,7 @@ QUICK = {"slots_per_frame": 1, "planner_rounds": 20, "bound_steps": 10, "compare
 
 
 def operator(folder, seed=0, shape=None, **columns):
-    """Sites with room for two services, so that replicas have whole cores. Returns the rates too."""
+    """Sites with room for two services, so replicas have whole cores. Returns the rates too."""
     rng = np.random.default_rng(seed)
     cores, cpu_ms = rng.choice([2, 4, 8, 16, 32, 64], 3), rng.uniform(20, 200, 3).round()
     rates = rng.dirichlet(np.full(9, 2)).reshape(3, 3)

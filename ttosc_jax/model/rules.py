@@ -32,7 +32,7 @@ class Rules:
 
     def on(self, network: Network) -> "Rules":
         """With every array checked against the `network`, and in NumPy."""
-        found = {}
+        found: dict[str, Any] = {}
         for name, given in vars(self).items():
             if given is None or name == "max_changes":
                 continue

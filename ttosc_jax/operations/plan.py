@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import functools
 import sys
 from typing import Any, NamedTuple
 
@@ -15,11 +14,11 @@ from ttosc_jax.env.splits import evenly
 from ttosc_jax.env.world import World
 from ttosc_jax.evaluation.intervals import half_width
 from ttosc_jax.evaluation.routed import Routed
-from ttosc_jax.evaluation.trial import RECALLING, Trial
 from ttosc_jax.model.cost import CostModel
 from ttosc_jax.model.shares import EQUAL
 from ttosc_jax.operations import outputs
 from ttosc_jax.operations.advice.aims import Aims, Planner
+from ttosc_jax.operations.advice.decision import NextFrame, for_aim
 from ttosc_jax.operations.advice.judge import Judge
 from ttosc_jax.operations.advice.summary import advice
 from ttosc_jax.operations.changes import list_changes, read_today
@@ -140,7 +139,7 @@ def make_plan(
             policy = choice["policy"]
             progress.note(choice["why"])
         if out_of_time(
-            world.config.evaluation.eval_frames > frames, "some frames of the back-test"
+            world.config.evaluation.eval_frames != frames, "some frames of the back-test"
         ):
             world = world.changed(eval_frames=frames)
         plan = _plan(world, context, _policies(policy, runs, context), wishes, progress)
@@ -190,13 +189,14 @@ def _plan(
     if today is not None:
         policies["today"] = Present(context)
     trial = trial_of(world, today)
-    past, frame, clock = _latest(world, context, trial)
+    planner, aims = _planner(world, context, wishes), Aims.of(world, context)
+    if wishes.aim != "next":
+        progress.stage("Planning the deployment")
+        decision = for_aim(world, planner, aims, wishes.aim)
+    coming = NextFrame(world, context, trial, policy)
     # Taking in the whole log is a long search on one core, which the back-test leaves idle in part.
-    recalled = functools.cache(lambda: policy.init(1, past))
-    with (
-        meanwhile(*[recalled] * bool(world.log and policy.thread_safe and wishes.aim == "next")),
-        share_of_time(BACK_TEST),
-    ):
+    early = bool(world.log and policy.thread_safe and wishes.aim == "next")
+    with meanwhile(*[coming.recalled] * early), share_of_time(BACK_TEST):
         given = (world, context, trial, policies, progress)
         comparison = judge(*given, plans=False, alone=is_vast(world), explain=name)
     results, played, _ = comparison
@@ -204,40 +204,22 @@ def _plan(
         change = played[name].delay_s - played["today"].delay_s
         results |= {"minus_today_s": float(change.mean()), "minus_today_ci95_s": half_width(change)}
 
-    progress.stage("Planning the next frame" if wishes.aim == "next" else "Planning the deployment")
-    planner, aims = _planner(world, context, wishes), Aims.of(world, context)
-    shares = blind = None
     if wishes.aim == "next":
-        stored = None if trial.first_stored is None else trial.first_stored[:1]
-        with share_of_time(RECALLING):
-            state = recalled()
-        with share_of_time(RECALLING):
-            state, chosen = policy.step(state, frame[None], stored, clock)
-        trial.check(name, chosen, "the next frame")
-        aimed, deployment = frame, chosen[0]
-        if wishes.may_amend:
-            deployment = planner.amended(deployment, aimed, aims.peak)
-        if (deployment == chosen[0]).all():
-            shares = policy.shares(state, frame[None], chosen)
-    else:
-        aimed, earlier = getattr(aims, wishes.aim), Aims.of(world, context, earlier=True)
-        with share_of_time(RECALLING):
-            deployment = planner.amended(planner.searched(aimed), aimed, aims.peak)
-        if world.log and today is not None:
-            with share_of_time(RECALLING):
-                before = getattr(earlier, wishes.aim)
-                blind = planner.amended(planner.searched(before), before, earlier.peak)
+        progress.stage("Planning the next frame")
+        decision = coming.decided(name, planner if wishes.may_amend else None, aims.peak)
     progress.stage("Working out the routes, the delays and the loss of each site")
-    system = world.env.system._replace(split=EQUAL) if policy.router else world.env.system
-    own = Judge(system, deployment, aimed, planner.capacity, shares)
-    # The weights have to hold at the peak, unless they are for the next frame alone.
-    routed = own.routed(frame if wishes.aim == "next" else aims.peak)
+    deployment, system = decision.deployment, world.env.system
+    system = system._replace(split=EQUAL) if policy.router else system
+    own = Judge(system, deployment, decision.aimed, planner.capacity, decision.shares)
     if policy.router:
-        routed = next(trial.routed(deployment[None, None], frame[None], None, policy.router))
-    later = trial.demand[:, 1:].reshape(len(trial.demand), -1, *frame.shape[1:])
-    kept = [own.routed(slots) for slots in later]
+        routed = next(
+            trial.routed(deployment[None, None], decision.routed[None], None, policy.router)
+        )
+    else:
+        routed = own.routed(decision.routed)
+    kept = [own.routed(np.concatenate(frames[1:])) for frames in trial.demand]
     found = advice(
-        world, planner, own, kept, aims=aims, aimed=aimed, blind=blind, thorough=not is_vast(world)
+        world, planner, own, kept, aims=aims, decision=decision, thorough=not is_vast(world)
     )
     return {
         "format": outputs.PLAN_FORMAT,
@@ -249,7 +231,11 @@ def _plan(
         "changes": None if today is None else list_changes(world, today, deployment),
         "site_losses": site_losses(world, routed),
         **(
-            {"rules": rule_costs(context, deployment, evenly(aimed, len(frame)))}
+            {
+                "rules": rule_costs(
+                    context, deployment, evenly(decision.aimed, world.env.demand.slots)
+                )
+            }
             if context.rule_kinds
             else {}
         ),
@@ -295,24 +281,3 @@ def _affordable(world: World) -> World:
         affordable = max(FEWEST_ROUNDS, ROUND_ENTRIES // entries)
         changes["planner_rounds"] = min(settings.planner_rounds, affordable)
     return dataclasses.replace(world, config=world.config.replace(**changes))
-
-
-def _latest(world: World, context: Context, trial: Trial) -> tuple[Any, np.ndarray, Any]:
-    """The past, the frame that follows it, and the time of day [1] as that ends, if it is known.
-
-    Of a log, the frame is the last one without a gap.
-    """
-    if world.log is None:
-        last, day = trial.demand[-1], world.config.scenario.day_frames
-
-        def past() -> np.ndarray:
-            before = trial.pasts()[-1] if trial.pasts else context.past()
-            return np.concatenate([before, last[:-1]])[None]
-
-        return past, last[-1], (trial.time_of_day[-1:, -1] + 1 / day) % 1
-    slots, edges = world.env.demand.slots, world.log.trace.stretches
-    end = edges[1:][np.diff(edges) >= slots][-1]
-    frame, log = world.log.trace.counts[end - slots : end].astype(np.float32), world.config.log
-    times = world.log.time_of_day()
-    clock = None if times is None else (times[[end - 1]] + log.slot_seconds / log.day_seconds) % 1
-    return world.log.past([end - slots]), frame, clock

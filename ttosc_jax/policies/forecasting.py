@@ -168,7 +168,8 @@ def _remember(memories: Memory, frames: Any) -> Memory:
 
 @Brief
 def _forecast(weights: Any, memories: Memory) -> Any:
-    return jax.vmap(lambda x: with_recent_totals(Forecaster().apply(weights, x), x))(memories)
+    forecasts: Any = jax.vmap(Forecaster().apply, (None, 0))(weights, memories)
+    return jax.vmap(with_recent_totals)(forecasts, memories)
 
 
 @Brief

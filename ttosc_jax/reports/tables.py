@@ -130,17 +130,17 @@ def cost_tables(results: dict[str, Any]) -> dict[str, tuple[Sequence[str], list[
     return tables
 
 
-def rule_rows(rules: dict[str, Any]) -> tuple[list[str], list[list[str]]]:
+def rule_rows(rules: dict[str, Any]) -> tuple[Sequence[str], list[Sequence[str]]]:
     """The best delay that was found with each kind of rule lifted, and the others kept."""
-    with_all_s, rows = rules["with_all_s"], []
+    with_all_s, rows = rules["with_all_s"], list[Sequence[str]]()
     for kind, without_s in rules["without_s"].items():
         if without_s is None:
             rows.append([kind, "no time", "", ""])
         else:
             cost_s = with_all_s - without_s
             share = f"{100 * cost_s / without_s:.1f} %" if without_s else ""
-            rows.append([kind, f"{without_s:.3f}", f"{1000 * cost_s:.1f}", share])
-    return ["Rule", "Delay without it (s)", "It adds (ms)", "It adds"], rows
+            rows.append([kind, f"{1000 * without_s:,.1f}", f"{1000 * cost_s:,.1f}", share])
+    return ["Rule", "Delay without it (ms)", "It adds (ms)", "It adds"], rows
 
 
 def trade_off_rows(found: dict[str, Any]) -> tuple[Sequence[str], list[Sequence[str]]]:

@@ -12,6 +12,7 @@ from ttosc_jax.evaluation.routed import Routed
 from ttosc_jax.evaluation.tails import Requests
 from ttosc_jax.model.objective import per_task
 from ttosc_jax.operations.advice.aims import Aims, Planner
+from ttosc_jax.operations.advice.decision import Decision
 from ttosc_jax.operations.advice.defaults import deciding_defaults
 from ttosc_jax.operations.advice.headroom import headroom
 from ttosc_jax.operations.advice.judge import Judge, in_cloud
@@ -28,15 +29,11 @@ def advice(
     kept: list[Routed],
     *,
     aims: Aims,
-    aimed: np.ndarray,
-    blind: np.ndarray | None,
+    decision: Decision,
     thorough: bool,
 ) -> dict[str, Any]:
-    """For the `judge`'s deployment, which was made for the slots `aimed` at.
-
-    `kept` has it on each episode of the back-test. If the plan has seen that demand, `blind` is a
-    deployment that was made in the same way without it.
-    """
+    """The `judge` is that of the `decision`, and has routed the back-test's episodes as `kept`."""
+    aimed, blind = decision.aimed, decision.blind
     context, slot_s, frame = planner.context, world.config.log.slot_seconds, world.env.demand.slots
     own, (plan_s, seen), later = dict[str, Any](), _scored(kept), [x.demand for x in kept]
     rows = seen.by(seen.service, len(world.services))

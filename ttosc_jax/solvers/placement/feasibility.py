@@ -103,7 +103,12 @@ def _rows(conditions: Conditions, server: np.ndarray, service: np.ndarray) -> li
     sites = [repr(x) for x in cells or range(network.num_cells)]
     names = [repr(x) for x in services or range(network.num_services)]
     rows = [
-        _Row(f"service {names[service[i]]} is pinned to site {sites[server[i]]}", i[None], -1, -1)
+        _Row(
+            f"service {names[service[i]]} is pinned to site {sites[server[i]]}",
+            np.array([i]),
+            -1,
+            -1,
+        )
         for i in np.flatnonzero(pinned[server, service])
     ]
     for j in np.unique(service):
@@ -115,7 +120,9 @@ def _rows(conditions: Conditions, server: np.ndarray, service: np.ndarray) -> li
         if most[j] < len(own):
             rows.append(_Row(f"{name} has max_replicas {most[j]:g}", own, 1, most[j]))
         for i in own[forbidden[server[own], j]]:
-            rows.append(_Row(f"{name} is forbidden on site {sites[server[i]]}", i[None], 1, 0))
+            rows.append(
+                _Row(f"{name} is forbidden on site {sites[server[i]]}", np.array([i]), 1, 0)
+            )
     if today is not None:
         factors = np.where(today[server, service], -1, 1)
         words = f"max_changes is {max_changes:g}"

@@ -92,7 +92,7 @@ class Limits:
             return np.inf
         changes = held ^ self.today
         own = 0 if besides is None else np.count_nonzero(changes[besides])
-        return self.max_changes - np.count_nonzero(changes) + own
+        return float(self.max_changes - np.count_nonzero(changes) + own)
 
     def are_kept(self, held: np.ndarray) -> bool:
         replicas = held.sum(0)
@@ -120,7 +120,7 @@ class Limits:
         for service in np.flatnonzero(held.sum(0) > self.most):
             loose = np.flatnonzero(held[:, service] & ~self.pinned[:, service])
             held[loose[::-1][: int(held[:, service].sum() - self.most[service])], service] = False
-        for server in np.flatnonzero(self._overfull(held)):
+        for server in np.flatnonzero(self._overfull(held)).tolist():
             self._make_room(held, server, self.pinned[server])
         return held
 

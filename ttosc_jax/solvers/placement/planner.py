@@ -153,8 +153,9 @@ def _responded(
 
         def one(i: int) -> np.ndarray:
             frame, weights, *terms = (x[i] for x in each)
+            given: Any = (*terms, seed, rounds)
             with share_of_time(min(1, workers() / (len(start) - i))):
-                return responded(Entries(system, frame, weights), limits, *terms, seed, rounds)
+                return responded(Entries(system, frame, weights), limits, *given)
 
         return np.stack(in_threads(one, range(len(start))))
 

@@ -77,7 +77,7 @@ def reproduce(
         ours = scenario.replace(**{**budget.settings, **settings})
         steps = ablation.points_of(budget.for_figure(ABLATION), ours)
         table = figures.as_drawn(run(steps, store, progress, executor=executor))
-        effects = markdown_table(ablation.HEADER, ablation.rows_of(table))
+        effects = markdown_table(ablation.HEADER, [*ablation.rows_of(table)])
         page = f"## From the paper's learner to ours\n\n{effects}\n"
         _write(out, ABLATION, budget, summarise_sweep(table), page)
 

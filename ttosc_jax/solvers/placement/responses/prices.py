@@ -105,7 +105,9 @@ class Prices:
         )
         (server, entry), tasks = np.divmod(ways, len(entries)), np.bincount(way, flows.tasks)
         ends = np.searchsorted(server, np.arange(cells + 1))
-        self.in_cloud = np.bincount(entry[ends[-1] :], tasks[ends[-1] :], len(entries)) * 1.0
+        self.in_cloud = np.bincount(entry[ends[-1] :], tasks[ends[-1] :], len(entries)).astype(
+            float
+        )
         server, entry, tasks = (x[: ends[-1]] for x in (server, entry, tasks))
         flow_at = (server, entries.column[entry])
         self.load[:] = 0
@@ -118,7 +120,10 @@ class Prices:
         self.level_s[at] = entries.curves.marginal_s(load, speed).clip(max=1e12)
         self.replica_ease[at] = entries.curves.ease(load, speed)
         ease = tasks / self.load[flow_at].clip(1e-30) * self.replica_ease[flow_at]
-        self.ease, self.shift_s = np.bincount(entry, ease, len(entries)) * 1.0, 0 * self.shift_s
+        self.ease, self.shift_s = (
+            np.bincount(entry, ease, len(entries)).astype(float),
+            0 * self.shift_s,
+        )
         parts = (np.split(x, ends[1:-1]) for x in (entry, tasks, ease, 0 * tasks))
         self.served = dict(enumerate(map(Served, *parts)))
 

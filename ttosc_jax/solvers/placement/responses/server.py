@@ -79,7 +79,7 @@ class Responder:
             return False
         if (taken := chosen & moving).any():
             for service, loser in zip(np.flatnonzero(taken), donor[taken[moving]], strict=True):
-                self._remove(loser, service)
+                self._remove(int(loser), int(service))
             visit = Visit(prices, server, entry)
         visit.commit(chosen)
         return True

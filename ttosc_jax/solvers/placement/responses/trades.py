@@ -76,11 +76,11 @@ class Trader:
             partner = partners[choice] if choice < len(row) else home[taken]
             services = np.flatnonzero(held[server] | held[partner])
             services = services if choice < len(row) else np.array([theirs[taken], mine[given]])
-            if self._exchanged([server, partner], services):
+            if self._exchanged(np.array([server, partner]), services):
                 return True
         return False
 
-    def _exchanged(self, pair: list[int], services: np.ndarray) -> bool:
+    def _exchanged(self, pair: np.ndarray, services: np.ndarray) -> bool:
         limits, (here, there) = self.limits, (np.ix_(x, services) for x in (pair, pair[::-1]))
         self.held[here] = self.held[there]
         sets, rooms = self.held[pair], map(limits.resources, pair)
