@@ -10,6 +10,7 @@ from simulation import simulate_cores
 
 import ttosc_jax as tt
 from ttosc_jax.env.world import build_world
+from ttosc_jax.operations.advice import summary
 from ttosc_jax.operations.export.routes import Routes
 from ttosc_jax.reports import advice as words
 
@@ -165,3 +166,52 @@ def test_a_default_that_decides_the_plan_is_named(tmp_path):
 def test_the_example_is_read_without_a_doubt():
     found = json.loads(run("describe", "--example", "--json"))
     assert (found["slots"], found["dropped"], found["unused"]) == (1440, 0, [])
+
+
+def test_columns_that_mean_something_else_are_named_and_not_read(tmp_path):
+    config, _ = operator(tmp_path, cpus=2, memory=64, p95=9, cloud_ms=[5, None, 7], task_gcycles=1)
+    world = build_world(config.replace(size_unit="GB", cloud_ghz=10))
+    for name in ("'cpus'", "'memory'", "'p95'", "task_gcycles"):
+        assert f"{name} is not used" in world.summary()
+    network = world.network
+    assert (network.service_memory_gb, world.inventory.p95_ms) == (None, None)
+    assert network.cloud_ms.tolist() == pytest.approx([5, 100 * network.task_gcycles[1], 7])
+
+
+@pytest.mark.parametrize(
+    ("sites", "doubt"),
+    [
+        ("site,cores,cpu_ghz\na,32,2.4\nb,4,9\nc,4,9", "only 0.075 GHz"),
+        ("site\na\nb\nc", "no cores"),
+    ],
+)
+def test_a_clock_speed_or_missing_cores_are_doubted(sites, doubt, tmp_path):
+    config, _ = operator(tmp_path)
+    (tmp_path / "sites.csv").write_text(sites)
+    with pytest.warns(UserWarning, match=doubt):
+        build_world(config)
+
+
+@pytest.mark.parametrize(
+    ("changed", "aim", "verdict"),
+    [
+        ({}, "all", "faster"),
+        ({"gain_ci95_s": 0.3}, "all", "keep"),
+        ({"gain_s": 0.01, "gain_ci95_s": 0}, "all", "keep"),
+        ({"unseen": {"gain_s": -0.1, "gain_ci95_s": 0}}, "all", "keep"),
+        ({"gain_s": 0}, "peak", "peak"),
+        ({"cloud_capacity": 15}, "all", "mixed"),
+        ({"gain_s": -0.1, "objective_gain": 0.2}, "all", "cheaper"),
+        ({"gain_s": -0.1, "broken_today": ["a rule"]}, "all", "rules"),
+        (
+            {"services": [{"target_s": 2, "plan": {"p95_s": 3}, "today": {"p95_s": 1}}]},
+            "all",
+            "mixed",
+        ),
+    ],
+)
+def test_the_verdict_weighs_noise_regressions_and_the_aim(changed, aim, verdict):
+    gain, today = {"gain_s": 0.2, "gain_ci95_s": 0.1}, {"mean_s": 1, "to_cloud_a_second": 10}
+    found = gain | {"today": today, "broken_today": [], "cloud_capacity": None, "services": []}
+    found["peak"] = gain | {"today": today, "to_cloud_a_second": 20}
+    assert summary._verdict(found | changed, aim, same=False) == verdict

@@ -40,7 +40,6 @@ def test_the_columns_become_rules(tmp_path):
     [
         ("Oslo;New", "Olso;New", "line 6: 'pinned': the network has no site 'Olso'.*Oslo"),
         ("1,2,,", "1,1.5,,", "line 5: 'min_replicas' must be a whole number"),
-        ("x,0.2,1", "x,0.2,", "line 4: 'memory_gb' has no value"),
         ("Oslo;New York,", "Oslo,Oslo", "'z' is pinned to site 'Oslo'; service 'z' is forbidden"),
     ],
 )

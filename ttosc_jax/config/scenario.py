@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from ttosc_jax.config.schedules import UnsetNumber
 from ttosc_jax.config.section import Section, setting
 from ttosc_jax.support.errors import InputError
 
@@ -38,8 +39,8 @@ class Scenario(Section):
     """Rates from servers to the cloud."""
     link_mbps: tuple[float, float] = setting((500.0, 1000.0), most=1e12)
     """Lowest and highest rate between servers; 0 0 switches cooperation off."""
-    cloud_ghz: float = setting(10.0, most=1e12, positive=True)
-    """The cloud's CPU for each task."""
+    cloud_ghz: float = setting(UnsetNumber(10), most=1e12, positive=True)
+    """The cloud's CPU for each task. With sites' cores, that of such a core by default."""
     users: tuple[int, int] = setting((10, 50), least=0, most=1_000_000)
     """Fewest and most users of a cell, drawn for each episode."""
     zipf_exponent: float = setting(1.2, most=100)

@@ -41,7 +41,7 @@ class _Count(Unset, int):
     pass
 
 
-class _Number(Unset, float):
+class UnsetNumber(Unset, float):
     pass
 
 
@@ -50,7 +50,7 @@ class UnsetText(Unset, str):
 
 
 def unset(name: str, schedule: dict[str, Any] = SHORT) -> Any:
-    return (_Count if isinstance(schedule[name], int) else _Number)(schedule[name])
+    return (_Count if isinstance(schedule[name], int) else UnsetNumber)(schedule[name])
 
 
 def given(value: Any) -> Any:

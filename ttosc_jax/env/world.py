@@ -88,6 +88,8 @@ class World:
         lines += self.inventory.unused
         if self.env.checked.has_cores:
             lines.append("The sites have cores, so each replica is a queue on its share of them.")
+        elif self.network.cores is not None:
+            lines.append("The sites' cores are not used, since the delay model is not queue.")
         if self.inventory.assumed:
             lines += ["Assumed, from the config:", *(f"  {x}" for x in self.inventory.assumed)]
         return "\n".join(lines)
@@ -273,9 +275,14 @@ def _planned(config: Config, table: np.ndarray | None, trace: Trace | None) -> n
 
 
 def _filled(drawn: Network, inventory: Inventory) -> Network:
-    given = inventory.given
+    given = dict(inventory.given)
+    cloud_ms = given.pop("cloud_ms", None)
     filled = {
         name: np.where(np.isnan(x), getattr(drawn, name), x) if np.isnan(x).any() else x
         for name, x in given.items()
     }
-    return dataclasses.replace(drawn, **filled)
+    network = dataclasses.replace(drawn, **filled)
+    if cloud_ms is None:
+        return network
+    usual_ms = 1000 * System(network).cloud_work_s
+    return dataclasses.replace(network, cloud_ms=np.where(np.isnan(cloud_ms), usual_ms, cloud_ms))

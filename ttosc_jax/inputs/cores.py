@@ -1,11 +1,15 @@
 """Cores and CPU milliseconds, as the gigahertz and cycles that a network is made of."""
 
+import warnings
+
 import numpy as np
 
 from ttosc_jax.config.scenario import Scenario
+from ttosc_jax.config.schedules import Unset
 
 # Where no site says how fast its cores are. It cancels out for a service that gives `cpu_ms`.
 CORE_GHZ = 2.5
+SLOWEST_CORE_GHZ = 0.5
 
 
 def with_cores(
@@ -22,11 +26,18 @@ def with_cores(
         if is_measured := known.any():
             core_ghz = given["cpu_ghz"][known].sum() / cores[known].sum()
         found["cpu_ghz"] = np.where(known, given["cpu_ghz"], core_ghz * cores)
-        if scenario.cloud_ghz == Scenario.cloud_ghz:
+        if isinstance(scenario.cloud_ghz, Unset):
             found["cloud_ghz"] = np.array(core_ghz)
     if is_timed.any():
         found["task_gcycles"] = np.where(is_timed, cpu_ms / 1000 * core_ghz, given["task_gcycles"])
     cancels = is_timed.all() if cores is not None else not is_timed.any()
     if not (is_measured or cancels):
         assumed.append(f"the speed of a core: {core_ghz:g} GHz")
-    return found, assumed
+    doubt = ""
+    if cores is None and is_timed.any():
+        doubt = "sites have no cores, so a request uses a whole CPU and takes less than its cpu_ms"
+    elif cores is not None and (slowest := (found["cpu_ghz"] / cores).min()) < SLOWEST_CORE_GHZ:
+        doubt = f"a core has only {slowest:.2g} GHz, since cpu_ghz is that of all a site's cores"
+    if doubt:
+        warnings.warn(f"As the tables stand, {doubt}.", stacklevel=1)
+    return found, assumed + [doubt] * bool(doubt)

@@ -33,10 +33,10 @@ OF_SERVICES = {
     "task_mbit": Column("task_size", units=numbers.MEGABITS),
     "task_gcycles": Column("cycles", units=numbers.GIGACYCLES, positive=True),
 }
-MEMORY = Column("memory", units=numbers.GIGABYTES)
+MEMORY = Column("memory", units=numbers.MEMORY_GIGABYTES, lenient=True)
 CORES = Column("cores", units={}, most=1e6, positive=True)
 CPU_TIME, CLOUD_TIME, TARGET = (
-    Column(role, units=numbers.MILLISECONDS, positive=True)
+    Column(role, units=numbers.MILLISECONDS, positive=True, lenient=True)
     for role in ("cpu_time", "cloud_time", "p95")
 )
 WEIGHT = Column("weight", units={}, most=1e18)
@@ -65,9 +65,9 @@ def read_inventory(log: Log, scenario: Scenario, files: Files) -> Inventory:
         sheet = read_sheet(files.sites, columns, files, MAX_CELLS, "sites")
         found |= {"cells": _names(sheet, SITE), "coordinates": _whole(sheet, PLACE)}
         given |= {field: sheet.values[column.role] for field, column in OF_SITES.items()}
-        given |= _listed(sheet, {"memory_gb": MEMORY} if with_rules else {})
+        given |= _if_any(sheet, "memory_gb", MEMORY, blank=MEMORY.most)
         given |= _listed(sheet, {"cores": CORES})
-        unused += sheet.unused(columns)
+        unused += sheet.unused(columns, [MEMORY] * files.no_rules)
         tariff |= _listed(sheet, SITE_TARIFF)
         for row in np.flatnonzero(sheet.values["busy"] < sheet.values["idle"])[:1]:
             raise InputError(f"{sheet.cell(row, 'busy')} is below the watts of the idle site.")
@@ -87,9 +87,14 @@ def read_inventory(log: Log, scenario: Scenario, files: Files) -> Inventory:
         sheet = of_services = read_sheet(files.services, columns, files, MAX_SERVICES, "services")
         found["services"] = _names(sheet, SERVICE)
         given |= {field: sheet.values[column.role] for field, column in OF_SERVICES.items()}
-        given |= _listed(sheet, {"service_memory_gb": MEMORY} if with_rules else {})
-        given |= _listed(sheet, {"cloud_ms": CLOUD_TIME})
-        cpu_ms, unused = sheet.values[CPU_TIME.role], unused + sheet.unused(columns)
+        given |= _if_any(sheet, "service_memory_gb", MEMORY, blank=0)
+        given |= _if_any(sheet, "cloud_ms", CLOUD_TIME, blank=np.nan)
+        unused += sheet.unused(columns, (MEMORY, *RULE_COLUMNS) * files.no_rules)
+        cpu_ms = sheet.values[CPU_TIME.role]
+        if not np.isnan(cpu_ms + given["task_gcycles"]).all():
+            unused.append(
+                f"{sheet.files[0]['path']}: task_gcycles is not used where cpu_ms is given."
+            )
         if not np.isnan(sheet.values[TARGET.role]).all():
             found["p95_ms"] = sheet.values[TARGET.role]
         tariff |= _listed(sheet, SERVICE_TARIFF)
@@ -184,6 +189,11 @@ def _listed(sheet: Sheet, columns: dict[str, Column]) -> dict[str, np.ndarray]:
     return found
 
 
+def _if_any(sheet: Sheet, name: str, column: Column, blank: float) -> dict[str, np.ndarray]:
+    values = sheet.values.get(column.role, [np.nan])
+    return {} if np.isnan(values).all() else {name: np.where(np.isnan(values), blank, values)}
+
+
 def positions(sheet: Sheet, column: Column, known: Sequence[str], kind: str) -> list[int]:
     # Our own CSV files put an apostrophe before what a spreadsheet would run.
     index = {f"'{name}": i for i, name in enumerate(known)} | {n: i for i, n in enumerate(known)}
@@ -269,7 +279,7 @@ def _assumptions(log: Log, scenario: Scenario, files: Files, inventory: Inventor
         lines.append("cloud_latency_ms of all sites: 0")
     if "cores" in inventory.given and not (high or "latency_ms" in inventory.given):
         lines.append("latency_ms between all sites: 0")
-    if "cloud_ms" not in inventory.given:
+    if np.isnan(inventory.given.get("cloud_ms", np.nan)).any():
         speed = (
             "that of a site's core" if "cloud_ghz" in inventory.given else f"{scenario.cloud_ghz:g}"
         )

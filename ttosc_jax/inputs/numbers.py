@@ -9,6 +9,8 @@ from ttosc_jax.support.errors import InputError
 
 # Each in the unit that `Network` takes.
 MEGABITS = {"kbit": 1e-3, "mbit": 1.0, "gbit": 1e3} | {u: 8e3 * gb for u, gb in GIGABYTES.items()}
+# Also as Kubernetes writes them. `--size-unit`, which is for `GIGABYTES`, does not apply.
+MEMORY_GIGABYTES = GIGABYTES | {unit: GIGABYTES[f"{unit}b"] for unit in ("ki", "mi", "gi", "ti")}
 GIGAHERTZ = {"mhz": 1e-3, "ghz": 1.0}
 GIGACYCLES = {"cycles": 1e-9, "mcycles": 1e-3, "gcycles": 1.0}
 MILLISECONDS = {"us": 1e-3, "ms": 1.0, "s": 1e3}

@@ -12,6 +12,7 @@ from ttosc_jax.support.errors import InputError, suggest
 COUNTS = tuple(Column(role, units={}, most=1e6) for role in ("min_replicas", "max_replicas"))
 PAIRS = tuple(Column(role, may_be_empty=True) for role in ("pinned", "forbidden"))
 RULE_COLUMNS = (*COUNTS, *PAIRS)
+WITHOUT = "--no-rules leaves the column out."
 
 
 def read_rules(sheet: Sheet, cells: Sequence[str]) -> dict[str, np.ndarray]:
@@ -37,7 +38,7 @@ def read_rules(sheet: Sheet, cells: Sequence[str]) -> dict[str, np.ndarray]:
 def _sites(text: str, index: dict[str, int], where: str) -> list[int]:
     """A name may hold a comma or a space, so the first way of splitting that names sites counts."""
     if not index:
-        raise InputError(f"{where} names sites, so give --sites or --topology too.")
+        raise InputError(f"{where} names sites, so give --sites or --topology too. {WITHOUT}")
     readings = [
         [name for part in re.split(marks, text) if (name := clean_name(part))]
         for marks in (r"\Z", "[;|\n]", "[;|,\n]", r"[;|,\s]")
@@ -47,4 +48,4 @@ def _sites(text: str, index: dict[str, int], where: str) -> list[int]:
             return [index[name] for name in names]
     unknown = next(name for name in readings[2] if name not in index)
     hint = suggest(unknown, list(index)) if len(index) <= 200 else ""
-    raise InputError(f"{where}: the network has no site {unknown!r}. {hint}")
+    raise InputError(f"{where}: the network has no site {unknown!r}. {hint} {WITHOUT}")

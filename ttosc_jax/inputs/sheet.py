@@ -20,6 +20,8 @@ from ttosc_jax.support.errors import InputError
 BYTES_A_SECOND = re.compile("[kKMG]B(ps|/s)")
 # `service_gb` is a size, but `service` is not.
 NEED_A_UNIT = ("service", "task", "idle", "busy", "delay")
+# These are no times in seconds.
+PLURALS = ("cpus", "clouds")
 SHORTENED = {
     "cell": "site",
     "task_size": "task",
@@ -42,6 +44,8 @@ class Column:
     most: float = 1e12
     positive: bool = False
     may_be_empty: bool = False
+    # Numbers without a unit leave it unused, where tables often hold something else by its name.
+    lenient: bool = False
 
     @property
     def usual(self) -> str:
@@ -55,11 +59,9 @@ class Column:
     def spellings(self) -> Iterator[tuple[str, str]]:
         """Each header that stands for it, with the unit that the header gives."""
         for name in USUAL[self.role]:
-            yield from (
-                (name + joint + unit, unit) for unit in self.units or () for joint in ("", "in")
-            )
+            joined = ((name + joint + x, x) for x in self.units or () for joint in ("", "in"))
+            yield from (own for own in joined if own[0] not in PLURALS)
         bare = (n for n in USUAL[self.role] if not self.units or n not in NEED_A_UNIT)
-        bare = (n for n in bare if not (self.role.endswith("_time") and n in ("cpu", "cloud")))
         yield from ((name, "") for name in bare)
         if self.role in ("rate", "cycles"):
             yield from ((unit, unit) for unit in self.units or ())
@@ -71,16 +73,16 @@ class Sheet(NamedTuple):
     files: list[dict[str, Any]]
     units: dict[str, set[str]]  # by role, those that were written
 
-    def unused(self, columns: Sequence[Column]) -> list[str]:
+    def unused(self, columns: Sequence[Column], dropped: Sequence[Column] = ()) -> list[str]:
         """A sentence for each header that is none of the `columns`, with the nearest of those."""
         known = {key: column.usual for column in columns for key, _ in column.spellings()}
         lines = []
         for facts, header in ((x, header) for x in self.files for header in x["unused"]):
-            for nearest in difflib.get_close_matches(header_key(header), known, 1, 0):
-                lines.append(
-                    f"{facts['path']}: the column {header.strip()[:60]!r} is not used. The nearest "
-                    f"known name is {known[nearest]!r}."
-                )
+            (nearest,) = difflib.get_close_matches(header_key(header), known, 1, 0)
+            why = f". The nearest known name is {known[nearest]!r}."
+            if any(header_key(header) == key for x in dropped for key, _ in x.spellings()):
+                why = ", because of --no-rules."
+            lines.append(f"{facts['path']}: the column {header.strip()[:60]!r} is not used{why}")
         return lines
 
     def cell(self, row: int, role: str) -> str:
@@ -176,6 +178,12 @@ class _Reader:
         unit_column = texts[-1] if len(texts) > len(found) else [""] * len(places)
         values: dict[str, list] = {}
         for (column, (position, unit)), own in zip(found.items(), texts, strict=False):
+            numbers_alone = (
+                x and not u for x, u in parts.get(column, ()) if x.casefold() not in BLANKS
+            )
+            if column.lenient and not unit and any(numbers_alone):
+                table.facts["unused"].append(table.facts["columns"].pop(column.role))
+                continue
             values[column.role] = []
             self.units[column.role] |= {unit, *(u.casefold() for _, u in parts.get(column, ()))}
             if column.units is MEGABITS_A_SECOND:

@@ -219,7 +219,14 @@ def _plan(
         routed = own.routed(decision.routed)
     kept = [own.routed(np.concatenate(frames[1:])) for frames in trial.demand]
     found = advice(
-        world, planner, own, kept, aims=aims, decision=decision, thorough=not is_vast(world)
+        world,
+        planner,
+        own,
+        kept,
+        aim=wishes.aim,
+        aims=aims,
+        decision=decision,
+        thorough=not is_vast(world),
     )
     return {
         "format": outputs.PLAN_FORMAT,

@@ -19,7 +19,8 @@ LONGER = 3
 def rule_costs(context: Context, deployment: np.ndarray, frame: np.ndarray) -> dict[str, Any]:
     """The best delay found for `frame` under all rules, and without each kind in turn.
 
-    Each search starts from `deployment`. A kind for which no time was left has None.
+    It includes any weighted energy and money. Each search starts from `deployment`. A kind for
+    which no time was left has None.
     """
     system, limits = context.system, context.limits
     key, rounds = jax.random.key(context.seed), LONGER * context.effort.planner_rounds

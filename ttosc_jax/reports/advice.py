@@ -12,6 +12,9 @@ REASONS = {
     "rules": "Apply this plan, since today's deployment breaks a rule.",
     "cloud": "Apply this plan, since today's deployment overloads the cloud at the peak.",
     "targets": "Apply this plan if the targets matter most: it meets more of them.",
+    "peak": "Apply this plan, since it is faster at the peak.",
+    "cheaper": "Apply this plan: with your weights on money and energy, it does better.",
+    "mixed": "This plan gains, but breaks a target or a capacity that today's deployment keeps.",
     "keep": "Keep what you have.",
     None: "Deploy the services as listed below.",
 }
@@ -22,6 +25,8 @@ DEFAULTS = {
     "task_mbit": "the size of a request",
     "task_gcycles": "the work of a request",
     "cpu_ghz": "the sites' speed",
+    "cloud_latency_ms": "the round trip to the cloud",
+    "latency_ms": "the round trip between sites",
 }
 
 
@@ -77,14 +82,25 @@ def cautions(plan: dict[str, Any]) -> list[str]:
             f"{sent}, and is taken to have no limit. If it has one, give --cloud-capacity."
         )
     elif capacity is not None and peak["to_cloud_a_second"] > capacity:
-        lines.append(f"{sent}, over its capacity of {capacity:,g}. No deployment was found to fit.")
+        lines.append(f"{sent}, over its capacity of {capacity:,g}.")
     lines += [
         f"A default decides this plan: if {DEFAULTS[own['name']]} ({own['name']}) were "
-        f"{'half' if own['factor'] < 1 else 'twice'} what was assumed, another plan would be "
+        f"{_tried(own)}, another plan would be "
         f"{100 * own['gain']:.0f} % faster. Give the true value."
         for own in advice["deciding_defaults"] or ()
     ]
     return lines
+
+
+def _tried(default: dict[str, Any]) -> str:
+    if "ms" in default:
+        return f"{default['ms']:g} ms and not 0"
+    return f"{'half' if default['factor'] < 1 else 'twice'} what was assumed"
+
+
+def misses_at_peak(advice: dict[str, Any]) -> bool:
+    timed = (x for x in advice["services"] if x["target_s"] is not None and x["peak"])
+    return any(x["peak"]["p95_s"] > x["target_s"] for x in timed)
 
 
 def _gain(plan: dict[str, Any], time: Callable[[float], str]) -> list[str]:
@@ -95,7 +111,7 @@ def _gain(plan: dict[str, Any], time: Callable[[float], str]) -> list[str]:
             f"Applied once, it gives a mean delay of {mean}. Give --today to see what it gains."
         ]
     if not plan["changes"]:
-        return [f"No better deployment was found. The mean delay is {mean}."]
+        return [f"The plan is today's deployment. The mean delay is {mean}."]
 
     def gain(own: dict[str, Any]) -> str:
         width = "" if own["gain_ci95_s"] is None else f" ± {time(own['gain_ci95_s'])}"
@@ -116,6 +132,10 @@ def _gain(plan: dict[str, Any], time: Callable[[float], str]) -> list[str]:
         )
     if advice["verdict"] == "keep" and advice["gain_s"] > 0:
         lines.append("That is within the noise, or too small for the model to vouch for.")
+    if advice["verdict"] == "keep":
+        lines.append(
+            "The plan's files hold those changes. --max-changes 0 gives weights for today's."
+        )
     return lines
 
 
@@ -136,11 +156,14 @@ def _peak(advice: dict[str, Any], time: Callable[[float], str]) -> str:
     if peak["start_s"] is not None and 0 <= peak["start_s"] < 2**37:
         moment = datetime.fromtimestamp(0, UTC) + timedelta(seconds=peak["start_s"])
         since = f" from {moment:%Y-%m-%d %H:%M} UTC"
-    used = peak["max_utilisation"]
+    used, today = peak["max_utilisation"], ""
+    if then := peak.get("today"):
+        today = f" Today those are {time(then['mean_s'])} and {time(then['p95_s'])}."
     return (
         f"The peak is the {span_text(peak['seconds'])}{since}, with "
         f"{peak['requests_a_second']:,.1f} requests a second. There the mean is "
         f"{time(peak['mean_s'])}, and 95 % of requests take at most {time(peak['p95_s'])}."
+        + today
         + (f" The fullest replica is {100 * used:.0f} % busy." if used else "")
     )
 
@@ -156,4 +179,9 @@ def _headroom(advice: dict[str, Any]) -> list[str]:
         "doubled": f"the 95th percentile of {room['service']!r} has doubled, first for users at "
         f"{room['site']!r}",
     }
-    return [f"Headroom: at {room['growth']:.2f} times the peak, {what[room['cause']]}."]
+    opening = (
+        "No headroom, since a target is missed already. Next,"
+        if misses_at_peak(advice)
+        else "Headroom:"
+    )
+    return [f"{opening} at {room['growth']:.2f} times the peak, {what[room['cause']]}."]

@@ -65,7 +65,9 @@ def write_report(path: Path, plan: dict[str, Any]) -> None:
         services = [row | advised | {"delays": advised["plan"]} for row, advised in each]
     tables = cost_tables(results)
     if "rules" in plan:
-        tables["What the rules cost"] = rule_rows(plan["rules"])
+        tables[
+            "What the rules cost" + ", with weighted energy and money" * is_weighted(results)
+        ] = rule_rows(plan["rules"])
     if "trade_off" in plan:
         tables[f"Delay against {plan['trade_off']['against']}"] = trade_off_rows(plan["trade_off"])
     environment = jinja2.Environment(

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ttosc_jax.env.splits import evenly
 from ttosc_jax.env.world import World
 from ttosc_jax.evaluation.tails import Requests
 from ttosc_jax.operations.advice.judge import Judge, in_cloud, request_weights, tolled
@@ -49,9 +48,16 @@ class Aims(NamedTuple):
         first = int((upto[length:] - upto[:-length]).argmax())
         start_s = trace.times_s(world.config.log.slot_seconds)[first] if trace.starts_s else None
         slots = (
-            evenly(x, most).astype(np.float32) for x in (counts[first : first + length], counts)
+            _sampled(x, most).astype(np.float32) for x in (counts[first : first + length], counts)
         )
         return cls(next(slots), next(slots), start_s and float(start_s), length)
+
+
+def _sampled(slots: np.ndarray, count: int) -> np.ndarray:
+    """At evenly spaced quantiles of the load. A fixed stride could meet only one time of day."""
+    order = np.argsort(slots.sum((1, 2)), kind="stable")
+    middles = (np.arange(min(count, len(order))) + 0.5) * max(len(order) / count, 1)
+    return slots[np.sort(order[middles.astype(int)])]
 
 
 @dataclasses.dataclass(frozen=True)

@@ -15,7 +15,7 @@ from ttosc_jax.operations.advice.aims import Aims, Planner
 from ttosc_jax.operations.advice.decision import Decision
 from ttosc_jax.operations.advice.defaults import deciding_defaults
 from ttosc_jax.operations.advice.headroom import headroom
-from ttosc_jax.operations.advice.judge import Judge, in_cloud
+from ttosc_jax.operations.advice.judge import Judge, in_cloud, request_weights
 from ttosc_jax.support.budget import out_of_time
 
 # A smaller share of the delay is within the model's own error.
@@ -28,6 +28,7 @@ def advice(
     judge: Judge,
     kept: list[Routed],
     *,
+    aim: str,
     aims: Aims,
     decision: Decision,
     thorough: bool,
@@ -69,9 +70,15 @@ def advice(
     }
     own["cloud_capacity"] = None if judge.capacity is None else judge.capacity / slot_s
     if today is not None:
-        sent = in_cloud(present.routed(aims.peak)).mean()
-        own["today"]["to_cloud_a_second"] = float(sent) / slot_s
-    own["verdict"] = _verdict(own, today is not None and bool((today == judge.held).all()))
+        then_routed = present.routed(aims.peak)
+        saved_s = _slot_seconds(then_routed) - _slot_seconds(routed)
+        own["peak"] |= _gain(saved_s, aims.peak.sum((1, 2), dtype=float))
+        own["peak"]["today"] = _overall(Requests.of(then_routed))
+        own["peak"]["today"]["to_cloud_a_second"] = float(in_cloud(then_routed).mean()) / slot_s
+        if judge.system.charges:
+            now_s, before_s = (_objective_s(x, aimed) for x in (judge, present))
+            own["objective_gain"] = float(1 - per_task(now_s, before_s))
+    own["verdict"] = _verdict(own, aim, today is not None and bool((today == judge.held).all()))
     own |= {"headroom": None, "deciding_defaults": None}
     if thorough and not out_of_time(what="the headroom"):
         own["headroom"] = headroom(world, judge, evenly(aims.peak, frame), planner.targets_s)
@@ -87,6 +94,18 @@ def _scored(episodes: Iterable[Routed]) -> tuple[np.ndarray, Requests]:
     return np.array([x.tasks @ x.mean_s for x in parts]), Requests.joined(parts)
 
 
+def _slot_seconds(routed: Routed) -> np.ndarray:
+    flows = routed.flows
+    return np.bincount(flows.slot, flows.tasks * routed.delay_s(flows), len(routed.demand))
+
+
+def _objective_s(judge: Judge, slots: np.ndarray) -> float:
+    """The delay of a request, with its weighted energy and money."""
+    weights = request_weights(slots)
+    served_s = judge.routed(slots).best.delay @ (slots.sum((1, 2)) * weights[:, 0])
+    return float(served_s + (judge.held * judge.system.holding_s(weights)).sum())
+
+
 def _overall(seen: Requests) -> dict[str, Any]:
     return seen.by(0 * seen.service, 1)[0] or dict.fromkeys(
         ("mean_s", "p50_s", "p95_s", "p99_s"), 0
@@ -100,26 +119,31 @@ def _gain(saved_s: np.ndarray, tasks: np.ndarray) -> dict[str, Any]:
     return {"gain_s": float(gain_s), "gain_ci95_s": ci95_s}
 
 
-def _verdict(own: dict[str, Any], same: bool) -> str | None:
+def _verdict(own: dict[str, Any], aim: str, same: bool) -> str | None:
     """Why to change; "keep" if nothing speaks for that; and None without today's deployment."""
     if "today" not in own:
         return None
-    if same:
-        return "keep"
-    if own["broken_today"]:
-        return "rules"
-    capacity = own["cloud_capacity"]
-    if (
-        capacity is not None
-        and own["peak"]["to_cloud_a_second"] <= capacity < own["today"]["to_cloud_a_second"]
-    ):
-        return "cloud"
-    least_s = LEAST_GAIN * own["today"]["mean_s"]
-    tests = (own, own.get("unseen", own))
-    if all(
-        x["gain_ci95_s"] is not None and x["gain_s"] > max(x["gain_ci95_s"], least_s) for x in tests
-    ):
-        return "faster"
+    if same or own["broken_today"]:
+        return "keep" if same else "rules"
+
+    def is_clear(found: dict[str, Any], of_s: float) -> bool:
+        width_s = found["gain_ci95_s"]
+        return width_s is not None and found["gain_s"] > max(width_s, LEAST_GAIN * of_s)
+
+    peak, capacity = own["peak"], own["cloud_capacity"]
     timed = [x for x in own["services"] if x["target_s"] is not None and x["plan"]]
-    then, now = (sum(x[k]["p95_s"] > x["target_s"] for x in timed) for k in ("today", "plan"))
-    return "targets" if now < then else "keep"
+    missed, misses = ([x[k]["p95_s"] > x["target_s"] for x in timed] for k in ("today", "plan"))
+    was_full, is_full = (
+        capacity is not None and x["to_cloud_a_second"] > capacity for x in (peak["today"], peak)
+    )
+    reasons = {
+        "cloud": was_full > is_full,
+        "cheaper": own.get("objective_gain", 0) > LEAST_GAIN,
+        "faster": "objective_gain" not in own
+        and all(is_clear(x, own["today"]["mean_s"]) for x in (own, own.get("unseen", own))),
+        "peak": aim == "peak" and is_clear(peak, peak["today"]["mean_s"]),
+        "targets": sum(misses) < sum(missed),
+    }
+    reason = next((name for name, holds in reasons.items() if holds), "keep")
+    worse = is_full > was_full or any(map(bool.__gt__, misses, missed))
+    return "mixed" if worse and reason != "keep" else reason

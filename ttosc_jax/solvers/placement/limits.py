@@ -112,7 +112,7 @@ class Limits:
         if self.are_kept(held):
             return held
         repaired = self._repaired(held)
-        return repaired if self.are_kept(repaired) else self._feasible
+        return repaired if self.are_kept(repaired) else self._filled(self._feasible, held)
 
     def trimmed(self, held: np.ndarray) -> np.ndarray:
         """With what is pinned, and without what is forbidden, too many or too large."""
@@ -122,6 +122,20 @@ class Limits:
             held[loose[::-1][: int(held[:, service].sum() - self.most[service])], service] = False
         for server in np.flatnonzero(self._overfull(held)).tolist():
             self._make_room(held, server, self.pinned[server])
+        return held
+
+    def _filled(self, feasible: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+        """With each of the `wanted` replicas for which the rules leave room."""
+        held, replicas, left = feasible.copy(), feasible.sum(0), self.changes_left(feasible)
+        for server, service in np.argwhere(wanted & self.allowed & ~held).tolist():
+            (uses, room), was_there = (
+                self.resources(server),
+                self.today is not None and self.today[server, service],
+            )
+            fits = (uses @ held[server] + uses[:, service] <= room).all()
+            if fits and replicas[service] < self.most[service] and (left > 0 or was_there):
+                held[server, service], left = True, left + (1 if was_there else -1)
+                replicas[service] += 1
         return held
 
     def _overfull(self, held: np.ndarray) -> np.ndarray:
