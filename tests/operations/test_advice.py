@@ -169,7 +169,9 @@ def test_the_example_is_read_without_a_doubt():
 
 
 def test_columns_that_mean_something_else_are_named_and_not_read(tmp_path):
-    config, _ = operator(tmp_path, cpus=2, memory=64, p95=9, cloud_ms=[5, None, 7], task_gcycles=1)
+    config, _ = operator(
+        tmp_path, cpus=2, cpu="500m", memory=64, p95=9, cloud_ms=[5, None, 7], task_gcycles=1
+    )
     world = build_world(config.replace(size_unit="GB", cloud_ghz=10))
     for name in ("'cpus'", "'memory'", "'p95'", "task_gcycles"):
         assert f"{name} is not used" in world.summary()

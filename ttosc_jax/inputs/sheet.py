@@ -44,7 +44,7 @@ class Column:
     most: float = 1e12
     positive: bool = False
     may_be_empty: bool = False
-    # Numbers without a unit leave it unused, where tables often hold something else by its name.
+    # Without one of its units it is left unused, since tables hold other things by that name too.
     lenient: bool = False
 
     @property
@@ -178,10 +178,10 @@ class _Reader:
         unit_column = texts[-1] if len(texts) > len(found) else [""] * len(places)
         values: dict[str, list] = {}
         for (column, (position, unit)), own in zip(found.items(), texts, strict=False):
-            numbers_alone = (
-                x and not u for x, u in parts.get(column, ()) if x.casefold() not in BLANKS
+            written = (
+                header_key(u) for x, u in parts.get(column, ()) if x.casefold() not in BLANKS
             )
-            if column.lenient and not unit and any(numbers_alone):
+            if column.lenient and not unit and not {*written} <= {*(column.units or ())}:
                 table.facts["unused"].append(table.facts["columns"].pop(column.role))
                 continue
             values[column.role] = []

@@ -96,11 +96,11 @@ BUDGETS = {
     ),
     # Both learners' step size and noise are the best of eight each, on the validation demand of the
     # networks 0 and 1 of storage-v1. A figure has the more networks, the wider its intervals were
-    # on the networks 100 to 107.
+    # on the networks 100 to 107. 6a has more, since 12 left a claim undecided.
     "standard": Budget(
         "standard",
         networks=24,
-        networks_of={"6a": 12, "6b": 16, ABLATION: 4},
+        networks_of={"6a": 32, "6b": 16, ABLATION: 4},
         seeds=1,
         settings={
             "num_envs": 32,
