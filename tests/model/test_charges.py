@@ -11,8 +11,8 @@ import ttosc_jax as tt
 from ttosc_jax.env.world import costed
 from ttosc_jax.solvers.bounds.frames import frame_bounds
 from ttosc_jax.solvers.bounds.pooled import pooled_lower_bound
+from ttosc_jax.solvers.placement.limits import Limits
 from ttosc_jax.solvers.placement.planner import first_plans
-from ttosc_jax.solvers.placement.storage import Storage
 from ttosc_jax.solvers.routing.batches import route_slots
 
 WATTS = {"idle_w": 5, "busy_w": 205, "cloud_w": 30}
@@ -63,7 +63,7 @@ def test_a_weighted_objective_is_routed_planned_and_bounded_near_brute_force(see
     assert (solved.cost - solved.gap <= np.multiply(least, 1 + 1e-5)).all()
 
     optimum = min(objective(network, plan, frame, *weights) for plan in plans)
-    plan = first_plans(system, Storage.of(network), frame[None], jax.random.key(0), 300, 8)[0]
+    plan = first_plans(system, Limits(network), frame[None], jax.random.key(0), 300, 8)[0]
     assert objective(network, plan, frame, *weights) <= 1.02 * optimum
     assert 0.7 * optimum <= frame_bounds(system, frame, 100) <= optimum * (1 + 1e-6)
     assert 0.4 * optimum <= pooled_lower_bound(system, frame, 60) <= optimum

@@ -126,7 +126,7 @@ def test_the_peak_is_found_scaled_and_grown_until_a_service_breaks(tmp_path):
         assert (room["service"] in doubled) == bool(doubled) == (factor > 1)
 
 
-def test_targets_and_a_full_cloud_change_the_plan_or_are_named(tmp_path):
+def test_a_full_cloud_changes_the_routing_or_is_named(tmp_path):
     config, _ = operator(tmp_path, size_gb=[2, 2, 9])
     plain = tt.make_plan(config, quiet=True)
     assert "is taken to have no limit" in " ".join(words.cautions(plain))
@@ -143,15 +143,24 @@ def test_targets_and_a_full_cloud_change_the_plan_or_are_named(tmp_path):
     assert tight["peak"]["to_cloud_a_second"] < capacity
     assert tight["plan"]["mean_s"] > plain["plan"]["mean_s"]
 
-    rarest = min(range(3), key=lambda j: -plain["services"][j]["plan"]["p95_s"])
-    target_ms = 900 * plain["services"][rarest]["plan"]["p95_s"]
-    p95_ms = np.where(
-        np.arange(3) == rarest, target_ms, np.where(np.arange(3) == (rarest + 1) % 3, 1, np.nan)
-    )
-    config, _ = operator(tmp_path, shape=np.full(40, 1.3), size_gb=2, p95_ms=p95_ms)
-    aimed = tt.make_plan(config, quiet=True)
+
+def test_a_target_takes_sites_from_other_services_and_one_out_of_reach_is_named(tmp_path):
+    given = {"shape": np.full(40, 0.2), "size_gb": 2}
+    plain = tt.make_plan(operator(tmp_path, **given)[0], quiet=True)
+    for j in range(3):
+        alone = np.broadcast_to(np.arange(3) == j, (3, 3))
+        found = tt.make_plan(
+            operator(tmp_path, **given)[0], policy=lambda _, x=alone: x, quiet=True
+        )
+        least_s, now_s = (x["advice"]["services"][j]["plan"]["p95_s"] for x in (found, plain))
+        if least_s < 0.98 * now_s:
+            break
+    p95_ms = np.full(3, np.nan)
+    p95_ms[j], p95_ms[j - 1] = 500 * (least_s + now_s), 1
+    aimed = tt.make_plan(operator(tmp_path, **given, p95_ms=p95_ms)[0], quiet=True)
     missed = [line[1] for line in words.cautions(aimed) if "misses its target" in line]
-    assert missed == [SERVICES[(rarest + 1) % 3]]
+    assert least_s < 0.98 * now_s
+    assert missed == [SERVICES[j - 1]]
 
 
 def test_a_default_that_decides_the_plan_is_named(tmp_path):

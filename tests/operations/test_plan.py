@@ -4,7 +4,7 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import delays, finish, start
+from conftest import delays, run
 from logs import CELLS, SERVICES, as_text, requests
 
 from ttosc_jax import Network, make_plan, run_training, schedule
@@ -202,7 +202,8 @@ def test_the_report_shows_names_as_text_and_loads_nothing(plan, folder):
 
 
 def test_the_example_plans(tmp_path):
-    quick = ("--eval-frames", 4, "--planner-rounds", 15, "--bound-steps", 5)
-    output = finish(start("plan", "--example", "--out", tmp_path, *quick))
+    quick = ("--eval-frames", 4, "--planner-rounds", 15, "--no-compare")
+    output = run("plan", "--example", "--out", tmp_path, *quick)
+    assert "Apply this plan" in output
     assert "minus today's: -" in output
     assert "Harbour" in json.loads((tmp_path / "plan.json").read_text())["deployment"]

@@ -113,7 +113,9 @@ def test_a_policy_on_a_large_network_also_runs_under_jit():
 
 @pytest.fixture(scope="module")
 def config():
-    return tt.Config().replace(**SIZES, eval_frames=2, storage_gb=0.6)
+    return tt.Config().replace(
+        **SIZES, eval_frames=2, storage_gb=0.6, planner_rounds=20, bound_steps=30
+    )
 
 
 def test_a_large_plan_routes_every_pair_and_prices_each_loss(config, tmp_path, monkeypatch):

@@ -1,5 +1,6 @@
 """The public benchmarks' formats, on instances made here and small enough to enumerate."""
 
+import functools
 import gzip
 import itertools
 
@@ -7,7 +8,9 @@ import networkx as nx
 import numpy as np
 import pytest
 
+import ttosc_jax as tt
 from ttosc_jax.studies.benchmarks import records, report
+from ttosc_jax.studies.benchmarks.records import contest
 from ttosc_jax.studies.benchmarks.records.contest import read_instance
 
 
@@ -48,7 +51,10 @@ def medians(rng):
 
 
 @pytest.mark.parametrize(("make", "name"), [(videos, "a.in.gz"), (medians, "a.txt")])
-def test_we_and_highs_reach_the_enumerated_optimum(make, name, tmp_path):
+def test_we_and_highs_reach_the_enumerated_optimum(make, name, tmp_path, monkeypatch):
+    monkeypatch.setattr(
+        contest, "plan_deployment", functools.partial(tt.plan_deployment, rounds=20)
+    )
     rows, best = make(np.random.default_rng(1))
     part = records.measure([written(tmp_path / name, rows)], 60)
     (found,) = part["files"].values()

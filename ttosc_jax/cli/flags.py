@@ -84,6 +84,9 @@ class Parser(argparse.ArgumentParser):
         """A setting of a section that the command has, but which it does not use."""
         self._option_string_actions[flag].help = argparse.SUPPRESS
 
+    def make_rare(self, *flags: str) -> None:
+        self.rare += [self._option_string_actions[flag] for flag in flags]
+
     def add_task(self) -> None:
         self.add_argument(
             "--task", metavar="NAME", help=f"In place of --config: {', '.join(TASKS)}."

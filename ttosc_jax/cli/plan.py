@@ -39,19 +39,19 @@ def main(arguments: Sequence[str] | None) -> None:
     )
     parser.add_scale()
     about = "Requests a second that the cloud can take. [any number]"
-    parser.rare.append(add("--cloud-capacity", type=float, metavar="X", help=about))
-    trade_off = add(
+    add("--cloud-capacity", type=float, metavar="X", help=about)
+    add(
         "--trade-off",
         nargs="?",
         const=True,
         metavar="cost|energy",
         help="Also plan for rising weights on that, and draw delay against it.",
     )
-    parser.rare.append(trade_off)
     add("--out", metavar="DIR", help="A new folder. [runs/plan-TIME]")
     add("--json", action="store_true", help="Print plan.json in place of the table.")
     parser.add_settings(("log", "files", "scenario", "dynamics", "costs", "solver", "evaluation"))
     parser.hide("--baselines")
+    parser.make_rare("--task", "--routing", "--split", "--trade-off", "--cloud-capacity")
     parsed = parser.parse(arguments)
     if "baselines" in parsed:
         raise InputError("--baselines belongs to evaluate, which takes the same files.")

@@ -18,7 +18,9 @@ PEAK_FRAMES = 6
 # Demand is thinned to so many slots, and on a large network to so many counts or a frame.
 MOST_SLOTS, MOST_COUNTS = 120, 2**16
 # Each attempt weighs the services that miss their target so many times more.
-ATTEMPTS, HEAVIER = 5, 3
+ATTEMPTS, HEAVIER = 5, 4
+# So many of them are first tested for whether any deployment could meet it.
+MOST_TESTED = 20
 # A search for an aim is this many times as long as a policy's for one frame.
 LONGER = 4
 
@@ -86,16 +88,30 @@ class Planner:
             return held
         context, weights, best = self.context, request_weights(slots), held
         least, missing, toll_s = self._shortfall(held, slots, peak)
+        reachable = self._reachable(missing, slots)
         for attempt in range(ATTEMPTS):
-            if not (missing.any() or toll_s) or out_of_time(what="attempts to meet the targets"):
+            if not ((missing & reachable).any() or toll_s) or out_of_time(
+                what="attempts to meet the targets"
+            ):
                 break
-            weights = weights * np.where(missing, HEAVIER, 1)
+            weights = weights * np.where(missing & reachable, HEAVIER, 1)
             given = (slots[None], held[None, None], jax.random.key(attempt))
             rounds, system = context.effort.planner_rounds, tolled(context.system, toll_s)
             held = best_plans(system, context.limits, *given, rounds, None, weights[None])[0]
             shortfall, missing, toll_s = self._shortfall(held, slots, peak)
             least, best = (shortfall, held) if shortfall < least else (least, best)
         return best
+
+    def _reachable(self, missing: np.ndarray, slots: np.ndarray) -> np.ndarray:
+        """[J] False for a `missing` service that would miss even with all sites to itself."""
+        reachable, allowed = np.ones(len(missing), bool), self.context.limits.allowed
+        for service in np.flatnonzero(missing)[:MOST_TESTED]:
+            alone = np.arange(len(missing)) == service
+            seen = Requests.of(self.judge(allowed & alone, slots).routed(slots * alone))
+            reachable[service] = (
+                seen.percentile_s(0.95, 0 * seen.service, 1)[0] <= self.targets_s[service]
+            )
+        return reachable
 
     def _shortfall(
         self, held: np.ndarray, slots: np.ndarray, peak: np.ndarray
