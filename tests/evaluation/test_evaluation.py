@@ -63,7 +63,7 @@ def test_the_evaluate_command_repeats_a_runs_results(tiny, tmp_path):
         "README.md",
         *(
             f"docs/{name}.md"
-            for name in ("model", "costs", "policies", "library", "adapters", "sweeps")
+            for name in ("model", "costs", "policies", "library", "adapters", "sweeps", "rules")
         ),
     ],
 )
