@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import sys
 from typing import Any, NamedTuple
 
@@ -22,7 +23,7 @@ from ttosc_jax.operations.advice.decision import NextFrame, for_aim
 from ttosc_jax.operations.advice.judge import Judge
 from ttosc_jax.operations.advice.summary import advice
 from ttosc_jax.operations.changes import list_changes, read_today
-from ttosc_jax.operations.choice import CANDIDATES, choose_policy, is_vast
+from ttosc_jax.operations.choice import choose_policy, is_vast
 from ttosc_jax.operations.losses import site_losses
 from ttosc_jax.operations.routes import certificate, named_deployment, named_shares, next_routes
 from ttosc_jax.operations.rule_costs import rule_costs
@@ -44,7 +45,7 @@ from ttosc_jax.support.errors import InputError, check_choice, check_number
 from ttosc_jax.support.own import OwnParts
 from ttosc_jax.support.progress import Progress, progress_on
 from ttosc_jax.support.runtime import numerics
-from ttosc_jax.support.threads import meanwhile
+from ttosc_jax.support.threads import in_threads, meanwhile
 
 FINISHING = "Finishing with the best plan so far. Ctrl-C again stops without one."
 # What is kept back of a time limit, to test, bound and write a plan when the searches have ended.
@@ -55,6 +56,8 @@ BACK_TEST = 0.7
 # the rounds of one search.
 FRAME_ENTRIES, ROUND_ENTRIES = 2**22, 2**27
 FEWEST_FRAMES, FEWEST_ROUNDS = 3, 8
+# Beside a plan that is made to be kept, the back-test shows what this policy would gain.
+AS_IN_CONTROL = "pretrained"
 # Sites x services. A plan has a routing rule for each pair.
 MOST_PAIRS = 2_000_000
 
@@ -134,7 +137,7 @@ def make_plan(
         stack.enter_context(ended_by_ctrl_c(budget, lambda: progress.note(FINISHING)))
         context = context_of(world, present)
         choice = choose_policy(world, context, progress) if is_open and aim == "next" else None
-        policy = CANDIDATES[0] if is_open else policy
+        policy = AS_IN_CONTROL if is_open else policy
         if choice:
             policy = choice["policy"]
             progress.note(choice["why"])
@@ -184,29 +187,34 @@ def _plan(
     world: World, context: Context, policies: dict[str, Policy], wishes: _Wishes, progress: Progress
 ) -> dict[str, Any]:
     (name, policy), today = next(iter(policies.items())), context.present
-    if is_vast(world):
+    if alone := is_vast(world) or wishes.aim != "next":
         policies = {name: policy}
     if today is not None:
         policies["today"] = Present(context)
     trial = trial_of(world, today)
     planner, aims = _planner(world, context, wishes), Aims.of(world, context)
-    if wishes.aim != "next":
+    coming, given = (
+        NextFrame(world, context, trial, policy),
+        (world, context, trial, policies, progress),
+    )
+    back_test = functools.partial(judge, *given, plans=False, alone=alone, explain=name)
+    if wishes.aim == "next":
+        # Taking in the whole log is a long search, for a core that the back-test leaves idle.
+        early = bool(world.log and policy.thread_safe)
+        with meanwhile(*[coming.recalled] * early), share_of_time(BACK_TEST):
+            comparison = back_test()
+        progress.stage("Planning the next frame")
+        decision = coming.decided(name, planner if wishes.may_amend else None, aims.peak)
+    else:
         progress.stage("Planning the deployment")
-        decision = for_aim(world, planner, aims, wishes.aim)
-    coming = NextFrame(world, context, trial, policy)
-    # Taking in the whole log is a long search on one core, which the back-test leaves idle in part.
-    early = bool(world.log and policy.thread_safe and wishes.aim == "next")
-    with meanwhile(*[coming.recalled] * early), share_of_time(BACK_TEST):
-        given = (world, context, trial, policies, progress)
-        comparison = judge(*given, plans=False, alone=is_vast(world), explain=name)
+        jobs: Any = (functools.partial(for_aim, world, planner, aims, wishes.aim), back_test)
+        with share_of_time(BACK_TEST):
+            decision, comparison = in_threads(lambda job: job(), jobs)
     results, played, _ = comparison
     if today is not None:
         change = played[name].delay_s - played["today"].delay_s
         results |= {"minus_today_s": float(change.mean()), "minus_today_ci95_s": half_width(change)}
 
-    if wishes.aim == "next":
-        progress.stage("Planning the next frame")
-        decision = coming.decided(name, planner if wishes.may_amend else None, aims.peak)
     progress.stage("Working out the routes, the delays and the loss of each site")
     deployment, system = decision.deployment, world.env.system
     system = system._replace(split=EQUAL) if policy.router else system

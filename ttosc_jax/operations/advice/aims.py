@@ -16,13 +16,13 @@ from ttosc_jax.support.budget import out_of_time
 # The peak is the busiest run of so many frames, which is an hour by default.
 PEAK_FRAMES = 6
 # Demand is thinned to so many slots, and on a large network to so many counts or a frame.
-MOST_SLOTS, MOST_COUNTS = 120, 2**16
+MOST_SLOTS, MOST_COUNTS = 60, 2**16
 # Each attempt weighs the services that miss their target so many times more.
 ATTEMPTS, HEAVIER = 5, 4
 # So many of them are first tested for whether any deployment could meet it.
 MOST_TESTED = 20
 # A search for an aim is this many times as long as a policy's for one frame.
-LONGER = 4
+LONGER = 3
 
 
 class Aims(NamedTuple):
