@@ -15,6 +15,8 @@ from ttosc_jax.policies.forecast.model import Forecast
 CELLS = (10, 50)
 # A count of so many tasks in that frame weighs half. Tuned on validation demand at 300 cells.
 TASKS = 4
+# The same for loads, and the variance of their logarithm from one frame to the next.
+LOAD_TASKS, DRIFT = 20, 0.03
 # The frame is left aside if such frames have lately foretold so much worse than older averages.
 WORSE = 1.15
 
@@ -35,4 +37,12 @@ def with_recent_totals(forecast: Forecast, memory: Memory) -> Forecast:
     # A task always finds itself, and only the others scale.
     others = jnp.expm1(forecast.log_load.clip(0)) * per_task(shares.sum(0), forecast.shares.sum(0))
     log_load = jnp.log1p(others) + forecast.log_load.clip(max=0)
-    return forecast._replace(shares=shares, log_load=log_load)
+    # The loads of a busy service are as that frame's, and so is their spread but for some drift.
+    first, second = per_task(memory.averages.log_load[FAST], slots * last.sum(0)[None])
+    weight = trusted * tasks[0] / (tasks[0] + LOAD_TASKS) * (last.sum(0) > 0)
+    spread = jnp.maximum(second - first**2, 0) + DRIFT
+    return Forecast(
+        shares,
+        log_load + weight * (first - log_load),
+        forecast.spread + weight * jnp.minimum(spread - forecast.spread, 0),
+    )
