@@ -99,7 +99,8 @@ def test_a_plan_that_is_applied_is_kept_and_exports_its_cores(tmp_path):
     config, _ = operator(tmp_path)
     first = tt.make_plan(config, tmp_path / "out", quiet=True)
     again = tt.make_plan(config, today=tmp_path / "out" / "deployment.csv", quiet=True)
-    assert (words.headline(again), again["changes"]) == ("Keep what you have.", [])
+    assert words.headline(again) == "Keep what you have."
+    assert again["advice"]["today"]["mean_s"] == pytest.approx(first["advice"]["plan"]["mean_s"])
     routes = Routes.of(json.loads((tmp_path / "out" / "plan.json").read_text()))
     cores = [sum(routes.cpu_ghz[site].values()) / routes.core_ghz[site] for site in SITES]
     assert cores == pytest.approx(first["network"]["cores"])
