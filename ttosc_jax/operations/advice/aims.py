@@ -8,7 +8,7 @@ import numpy as np
 
 from ttosc_jax.env.world import World
 from ttosc_jax.evaluation.tails import Requests
-from ttosc_jax.operations.advice.judge import Judge, in_cloud, request_weights, tolled
+from ttosc_jax.operations.advice.judge import Judge, in_cloud, objective_s, request_weights, tolled
 from ttosc_jax.policies.interface import Context
 from ttosc_jax.solvers.placement.planner import best_plans, first_plans
 from ttosc_jax.support.budget import out_of_time
@@ -80,7 +80,7 @@ class Planner:
         if context.present is None:
             return held
         from_today = best_plans(*given, context.present[None, None], key, rounds, None, weights)[0]
-        return min(from_today, held, key=lambda x: self._shortfall(x, slots, slots)[0][-1])
+        return min(from_today, held, key=lambda x: objective_s(self.judge(x, slots).routed(slots)))
 
     def amended(self, held: np.ndarray, slots: np.ndarray, peak: np.ndarray) -> np.ndarray:
         """`held`, or a deployment that keeps the cloud's capacity or meets more targets."""
@@ -122,7 +122,4 @@ class Planner:
         missing = seen.percentile_s(0.95, seen.service, held.shape[1]) > self.targets_s
         if toll_s := judge.toll_s(peak):
             over = max(in_cloud(judge.routed(peak)).mean() - (self.capacity or 0), 0)
-        cost_s = float(routed.best.delay @ slots.sum((1, 2))) / max(slots.sum(), 1)
-        if (holding_s := self.context.system.holding_s(request_weights(slots))) is not None:
-            cost_s += float((held * holding_s).sum())
-        return (round(over), missing.sum(), cost_s), missing, toll_s
+        return (round(over), missing.sum(), objective_s(routed)), missing, toll_s

@@ -82,3 +82,11 @@ def in_cloud(routed: Routed) -> np.ndarray:
     """[S] requests."""
     flows, (slots, cells, _) = routed.flows, routed.demand.shape
     return np.bincount(flows.slot, flows.tasks * (flows.node == cells), slots)
+
+
+def objective_s(routed: Routed) -> float:
+    """The mean delay of a request on one deployment, with any toll and weighted charges."""
+    slots = routed.demand
+    served_s = float(routed.best.delay @ slots.sum((1, 2))) / max(slots.sum(), 1)
+    holding_s = routed.system.holding_s(request_weights(slots))
+    return float(served_s + (0 if holding_s is None else (routed.serving[0] * holding_s).sum()))

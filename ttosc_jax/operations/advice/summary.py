@@ -15,7 +15,7 @@ from ttosc_jax.operations.advice.aims import Aims, Planner
 from ttosc_jax.operations.advice.decision import Decision
 from ttosc_jax.operations.advice.defaults import deciding_defaults
 from ttosc_jax.operations.advice.headroom import headroom
-from ttosc_jax.operations.advice.judge import Judge, in_cloud, request_weights
+from ttosc_jax.operations.advice.judge import Judge, in_cloud, objective_s
 from ttosc_jax.support.budget import out_of_time
 
 # A smaller share of the delay is within the model's own error.
@@ -76,7 +76,7 @@ def advice(
         own["peak"]["today"] = _overall(Requests.of(then_routed))
         own["peak"]["today"]["to_cloud_a_second"] = float(in_cloud(then_routed).mean()) / slot_s
         if judge.system.charges:
-            now_s, before_s = (_objective_s(x, aimed) for x in (judge, present))
+            now_s, before_s = (objective_s(x.routed(aimed)) for x in (judge, present))
             own["objective_gain"] = float(1 - per_task(now_s, before_s))
     own["verdict"] = _verdict(own, aim, today is not None and bool((today == judge.held).all()))
     own |= {"headroom": None, "deciding_defaults": None}
@@ -97,13 +97,6 @@ def _scored(episodes: Iterable[Routed]) -> tuple[np.ndarray, Requests]:
 def _slot_seconds(routed: Routed) -> np.ndarray:
     flows = routed.flows
     return np.bincount(flows.slot, flows.tasks * routed.delay_s(flows), len(routed.demand))
-
-
-def _objective_s(judge: Judge, slots: np.ndarray) -> float:
-    """The delay of a request, with its weighted energy and money."""
-    weights = request_weights(slots)
-    served_s = judge.routed(slots).best.delay @ (slots.sum((1, 2)) * weights[:, 0])
-    return float(served_s + (judge.held * judge.system.holding_s(weights)).sum())
 
 
 def _overall(seen: Requests) -> dict[str, Any]:
