@@ -5,7 +5,7 @@ INSTALL = $(BIN)/python -m pip install --no-compile
 # Installing makes no bytecode, so the first import has to keep it for the next.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: train test lint bench
+.PHONY: train test test-slow lint bench
 
 # Flags go in ARGS: make train ARGS="--algorithm marginal"
 train: $(VENV)/.base
@@ -13,6 +13,10 @@ train: $(VENV)/.base
 
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder $(ARGS)
+
+# One at a time, since they put real servers under load.
+test-slow: $(VENV)/.dev
+	$(BIN)/python -m pytest -m slow $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

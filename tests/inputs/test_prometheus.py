@@ -16,7 +16,7 @@ from servers import HOST, PORTS, answering, get, program, running, until
 import ttosc_jax as tt
 from ttosc_jax import __main__ as commands
 from ttosc_jax import describe
-from ttosc_jax.inputs.metrics import client
+from ttosc_jax.inputs.series import client
 from ttosc_jax.support.labels import label
 
 NOW = 1_800_000_000
@@ -83,7 +83,8 @@ def stand_in(series, faults=(), asked=None, name="n"):
         ([] if asked is None else asked).append(request.headers)
         if faults:
             return faults.pop(0)
-        form = dict(parse_qsl(urlsplit(request.path).query))
+        if "step" not in (form := dict(parse_qsl(urlsplit(request.path).query))):
+            return 404, "It keeps no samples."
         times = np.arange(float(form["start"]), float(form["end"]) + 1e-4, float(form["step"]))
         result = [
             {
@@ -100,7 +101,7 @@ def stand_in(series, faults=(), asked=None, name="n"):
 
 @pytest.fixture
 def frozen(monkeypatch):
-    monkeypatch.setattr("ttosc_jax.inputs.metrics.series.time.time", lambda: NOW)
+    monkeypatch.setattr("ttosc_jax.inputs.series.prometheus.time.time", lambda: NOW)
     monkeypatch.setattr(client, "FIRST_PAUSE_S", 0)
 
 
@@ -112,6 +113,7 @@ def frozen(monkeypatch):
         ("n", lambda t: None if t < -130 else t + 130, [10, 60, 60]),
         ("n", lambda t: None if t < -130 else t + 1e6, [60, 60]),
         ('rate(n{a="/*"}[5m])', lambda t: 0.5, [30] * 10),
+        ('increase(n{a=~"x[1]"}[120])', lambda t: 8, [4] * 10),
         ("sum(increase(n[2m]))", lambda t: "+Inf" if t == -60 else 8, [4] * 8 + [0, 4]),
     ],
 )
@@ -166,6 +168,26 @@ def test_faults_are_named_without_the_token(frozen, monkeypatch, faults, message
     assert [headers["Authorization"] for headers in asked] == ["Bearer s3cret"] * calls
 
 
+def test_a_partial_answer_is_asked_for_again_and_never_used(frozen):
+    partial = 200, '{"isPartial": true, "data": {"result": []}}'
+    with stand_in({("a", "b"): lambda t: t}, [partial] * 5) as url:
+        with pytest.raises(ValueError, match="isPartial"):
+            read(None, prometheus=url, query="n")
+        assert set(read(None, prometheus=url, query="n").counts.ravel()) == {60}
+
+
+def test_a_tenant_is_named_and_a_password_is_never_repeated(frozen, monkeypatch):
+    for name, value in {"USER": "me", "PASSWORD": "s3cret", "TENANT": "team-1"}.items():
+        monkeypatch.setenv(f"PROMETHEUS_{name}", value)
+    fault = error(401, "s3cret is bWU6czNjcmV0")
+    with stand_in({}, [fault], asked := []) as url, pytest.raises(ValueError, match=r"\* is \*"):
+        read(None, prometheus=url, query="n")
+    assert (asked[0]["Authorization"], asked[0]["X-Scope-OrgID"]) == (
+        "Basic bWU6czNjcmV0",
+        "team-1",
+    )
+
+
 def test_passing_faults_and_warnings(frozen):
     partial = 200, '{"warnings": ["a store is down"], "data": {"result": []}}'
     faults = [error(429, "later"), error(422, "would load too many samples"), partial]
@@ -216,7 +238,7 @@ def test_the_commands_of_the_operators_page_run(tiny, tmp_path, monkeypatch):
     script = "".join(re.findall(r"```sh\n(.*?)```", page, re.S)).replace("\\\n", "")
     # The page's addresses are not ours to probe.
     monkeypatch.setattr(
-        "ttosc_jax.operations.control.replicas.answers", lambda each, _: [True] * len(each)
+        "ttosc_jax.operations.control.health.answers", lambda each, _: [True] * len(each)
     )
     with stand_in(demand(["north", "south"], ["maps", "chat", "scan"])) as url:
         lines = [

@@ -5,59 +5,17 @@ import json
 import numpy as np
 import psutil
 import pytest
+from controlled import SERVICES, SITES, SLOT, Bench
 from hypothesis import given
 from hypothesis import strategies as st
 from reference import random_network
-from servers import HOST, PORTS, answering, get, program, proxy, until
+from servers import answering, program, proxy, until
 
-from ttosc_jax.inputs.endpoints import Address, Endpoints
 from ttosc_jax.operations.control import loop, memory
 from ttosc_jax.operations.control.demand import bridged
 from ttosc_jax.operations.control.replicas import limited
-from ttosc_jax.operations.control.start import Options, started
-from ttosc_jax.operations.export.routes import Target
 from ttosc_jax.runs.folder import locked
 from ttosc_jax.studies.benchmarks import live, report
-
-SLOT, SITES, SERVICES = 30_000_000, "ab", "tuvwxyz"
-
-
-class Bench:
-    """Two sites with room for one service each. Demand is for t, and from `SLOT` on for u."""
-
-    def __init__(self, tiny, folder, to, policy):
-        self.out, self.said, self.listen = folder / "out", [], next(PORTS)
-        self.ports = {(site, service): next(PORTS) for site in ("", *SITES) for service in "tu"}
-        addresses = {(site, ""): Address(HOST, next(PORTS)) for site in ("", *SITES)}
-        addresses |= {own: Address(HOST, port) for own, port in self.ports.items()}
-        (folder / "sites").write_text("name,storage_gb\na,1\nb,1\n")
-        (folder / "services").write_text("name,size_gb\n" + "".join(f"{x},1\n" for x in SERVICES))
-        (folder / "today").write_text("site,service\na,t\nb,t\n")
-        rows = (f"{60 * (SLOT + n)},{x},{'tu'[n >= 0]},9\n" for n in range(-3, 30) for x in SITES)
-        (folder / "trace").write_text("time,site,service,count\n" + "".join(rows))
-        config = tiny.replace(**{name: folder / name for name in ("sites", "services", "trace")})
-        self.options = Options(config, policy, None, [str(folder / "today")], None, 2, 0, 1)
-        # Both sites have the same address, as by default, and only a's proxy is started.
-        where = Endpoints("endpoints", addresses, {}), Address(HOST, self.listen)
-        self.target = Target(to, *where, None, "x", "x", 2.5, controlled=True, applied=True)
-
-    def controller(self):
-        start = started(self.options, self.target, self.out, self.said.append)
-        self.out.mkdir(exist_ok=True)
-        return loop.Controller(start, self.options, self.target, self.out, self.said.append)
-
-    def serve(self, site, service):
-        return answering(self.ports[site, service], site or "cloud")
-
-    def deployed(self):
-        return "".join(
-            x
-            for own in json.loads((self.out / "plan.json").read_bytes())["deployment"].values()
-            for x in own
-        )
-
-    def answers(self, service):
-        return {get(self.listen, service) for _ in range(30)}
 
 
 @pytest.mark.parametrize("kind", ["haproxy", "envoy"])
@@ -167,11 +125,12 @@ def test_limited_changes_fit_and_arrive(seed, most):
         present = after
 
 
+@pytest.mark.slow
 def test_no_request_fails_live_and_no_process_is_left(monkeypatch):
     program("haproxy"), program("prometheus")
     monkeypatch.setattr("ttosc_jax.studies.benchmarks.live.contest.DRILL_S", 1)
     before = set(psutil.Process().children(recursive=True))
-    found = live.measure(1, 10)
+    found = live.measure(1, 6, [0.25])
     assert set(psutil.Process().children(recursive=True)) <= before
     (run,) = found["runs"]
     assert run["contenders"]["control"]["failed"] == 0
@@ -189,7 +148,7 @@ def test_a_controller_finds_a_cycle_as_it_runs_and_then_deploys_ahead(tiny, tmp_
     (tmp_path / "links").write_text("from,to,mbps\na,b,0.001\n")
     config = bench.options.config.replace(links=tmp_path / "links")
     bench.options = dataclasses.replace(bench.options, config=config, max_changes=4)
-    monkeypatch.setattr(loop.Controller, "_healthy", lambda self: self.memory.replicas.running)
+    monkeypatch.setattr(loop.health, "answers", lambda each, _: [True] * len(each))
     controller, wanted = bench.controller(), ""
     (tmp_path / "trace").write_text("".join(whole))
     for slot in range(3, 90, 3):

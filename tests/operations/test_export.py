@@ -3,6 +3,7 @@ import contextlib
 import csv
 import itertools
 import json
+import re
 import shutil
 import subprocess
 
@@ -67,13 +68,13 @@ def test_a_real_proxy_splits_as_planned_and_falls_back_to_the_cloud(kind, flags,
         print(f"{kind}: largest error of a share {np.abs(errors).max():.4f}")
         assert np.abs(errors).max() <= 0.02
         assert [get(listen, name) for name in hosts[2:]] == ["None"] * 2
-        assert get(listen, "other") in (404, 503)
+        assert get(listen, "other") == "None"
         doomed.close()
         assert {get(listen, hosts[1]) for _ in range(20)} == {"None"}
         assert {get(listen, "maps") for _ in range(50)} == {SITES[0], "None"}
-        if kind == "haproxy":  # the other replica keeps its own share, and would else have 0.84
+        if kind == "haproxy":  # the other replica takes all of its share, and the cloud none
             seen = collections.Counter(get(listen, "maps") for _ in range(1000))
-            assert seen[SITES[0]] / 1000 == pytest.approx(SHARES[SITES[0]], abs=0.08)
+            assert seen["None"] / 1000 == pytest.approx(SHARES[None], abs=0.04)
             assert seen[SITES[0]] + seen["None"] == 1000
 
 
@@ -97,7 +98,7 @@ def test_manifests_are_valid_and_fit_together(manifests):
         if "gateway" not in own["apiVersion"]:
             kubernetes_validate.validate(own, "1.32", strict=True)
     routes = [own["spec"] for own in manifests if own["kind"] == "HTTPRoute"]
-    assert len(routes) == 19 * len(SERVICES)
+    assert len(routes) == 19 * (len(SERVICES) + 1)
     for route in routes:
         assert ("Gateway", route["parentRefs"][0]["name"]) in named
         for backend in route["rules"][0]["backendRefs"]:
@@ -109,8 +110,21 @@ def test_manifests_are_valid_and_fit_together(manifests):
     shared = named["Deployment", f"maps--{label(SITES[1])}"]
     assert shared["metadata"]["annotations"]["ttosc/site"] == SITES[1]
     assert shared["spec"]["template"]["spec"]["containers"][0]["resources"] == {
-        "requests": {"cpu": "2000m"}
+        "requests": {"cpu": "900m"}
     }
+
+
+def test_no_name_can_be_read_as_anything_but_text(tmp_path):
+    plan = plan_of(SITES, SHARES)
+    plan["network"]["services"] = [*SERVICES, "y", "no", "null"]
+    assert exported(tmp_path, "kubernetes", [("", "192.0.2.1:80")], plan, "--health-path", "/") == 0
+    text = "".join(path.read_text() for path in (tmp_path / "out" / "sites").iterdir())
+    assert '- "y"' in text and '- "no"' in text
+    assert not re.search(r"(?m)[-:] (y|no|null)$", text)
+    probe = next(x for x in yaml.safe_load_all(text.split("\n---\n")[1]))["spec"]["template"]
+    probe = probe["spec"]["containers"][0]["readinessProbe"]
+    assert probe["httpGet"]["httpHeaders"] == [{"name": "Host", "value": "maps"}]
+    assert probe["timeoutSeconds"] == 5
 
 
 VALIDATE = """
@@ -142,6 +156,11 @@ def test_routes_pass_the_schemas_of_the_gateway_api(manifests):
         ([(site, "a:1") for site in SITES], [], "'maps' in the cloud"),
         ([("", "a:1 check")], [], "line 2: 'address' is 'a:1 check'"),
         ([("", "a:1"), ("", "a:2")], [], "line 3: 'address' differs"),
+        ([("", "127.0.0.1:1")], ["--to", "kubernetes"], "takes no loopback"),
+        ([("", "[::1]:1")], ["--to", "kubernetes"], "takes no loopback"),
+        ([("", "localhost:1")], ["--to", "kubernetes"], "takes no loopback"),
+        ([("", "a:1")], ["--to", "kubernetes", "--balance", "queues"], "has no place for"),
+        ([(site, "a:1") for site in ("", *SITES)], ["--balance", "queues"], "lacks the network"),
         ([("", "a:1")], ["--listen", "999.1.1.1:80"], "--listen is"),
         ([("", "a:1")], ["--health-path", "/\n bind *:1"], "--health-path cannot be"),
     ],

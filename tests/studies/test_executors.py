@@ -3,15 +3,20 @@
 import json
 import multiprocessing
 import os
+import re
 import signal
 import socket
+import subprocess
+import sys
 import threading
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import pytest
+from conftest import ROOT
 from distributed import Client, LocalCluster
 from logs import as_text, requests
+from servers import HOST, PORTS, until
 
 from ttosc_jax import reproduce, sweep
 from ttosc_jax.studies.sweeps import executors, points, store
@@ -67,6 +72,30 @@ def test_workers_train_on_a_log_that_they_cannot_read(client, tiny, tmp_path, mo
     config = tiny.replace(trace="only here.csv", episodes=2)
     there, here = (sweep(config, seeds=1, executor=x, quiet=True) for x in (client, None))
     assert there["delay_s"].tolist() == pytest.approx(here["delay_s"].tolist(), rel=1e-3)
+
+
+@pytest.mark.slow
+def test_the_workers_that_the_docs_start_each_have_a_core_to_themselves(tiny, tmp_path):
+    page, port = (ROOT / "docs" / "sweeps.md").read_text(), next(PORTS)
+    scheduler, workers = re.search(r"(dask scheduler .*)\n((?s:.*)\ndone)", page).groups()
+    script = (
+        f"{scheduler} --port {port} --no-dashboard --dashboard-address {HOST}:0 &\n{workers}\nwait"
+    )
+    script = script.replace("HOST", HOST).replace("8786", str(port))
+    script = script.replace(
+        "dask worker", f"dask worker --host {HOST} --dashboard-address {HOST}:0"
+    )
+    path = os.pathsep.join([os.path.dirname(sys.executable), os.environ["PATH"]])
+    options = {"env": os.environ | {"PATH": path}, "cwd": tmp_path, "start_new_session": True}
+    with subprocess.Popen(["bash", "-c", script], **options) as shell:
+        try:
+            with Client(address := f"tcp://{HOST}:{port}", set_as_default=False) as client:
+                until(lambda: len(client.nthreads()) == len(os.sched_getaffinity(0)))
+                cores = client.run(os.sched_getaffinity, 0).values()
+                assert sorted(map(tuple, cores)) == [(x,) for x in sorted(os.sched_getaffinity(0))]
+                assert len(sweep(tiny, GRID, scheduler=address, **RIVALS)) == 8
+        finally:
+            os.killpg(shell.pid, signal.SIGKILL)
 
 
 def test_a_failed_point_is_named_and_the_others_are_kept(tiny, tmp_path, monkeypatch):

@@ -70,7 +70,7 @@ def main(arguments: Sequence[str] | None) -> None:
     }
     given |= {"policies": (config, parsed.trace), "placement": (config, parsed.time_limit)}
     given["records"] = (instances, parsed.time_limit)
-    given["live"] = (min(parsed.repeats, 3),)
+    given["live"] = (min(parsed.repeats, 5),)
     given["job"] = (config, parsed.repeats, against)
     able = {"gpu": gpu.has_plugin(), "records": bool(instances)}
     every = [name for name in PARTS if able.get(name, True)]

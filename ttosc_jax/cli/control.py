@@ -34,7 +34,7 @@ def main(arguments: Sequence[str] | None) -> None:
     add("--time-limit", type=float, metavar="SECONDS", help="For the search of a frame.")
     add("--frames", type=int, metavar="N", help="Stop after so many. [never]")
     parser.add_scale()
-    add_target(parser)
+    add_target(parser, "queues on HAProxy")
     parser.add_settings(("log", "files", "scenario", "dynamics", "costs", "solver", "evaluation"))
     parser.hide("--baselines")
     parsed = parser.parse(arguments)
@@ -51,7 +51,7 @@ def main(arguments: Sequence[str] | None) -> None:
 
     start_jax(sys.stderr)
     from ttosc_jax.operations.control.loop import control
-    from ttosc_jax.operations.control.start import Options
+    from ttosc_jax.operations.control.options import Options
     from ttosc_jax.runs.run import Run
     from ttosc_jax.runs.sources import CHANGEABLE, changed_config
 
@@ -73,7 +73,12 @@ def main(arguments: Sequence[str] | None) -> None:
         parsed.frames,
         parsed.scale,
     )
-    target = target_from(parsed, config.files, controlled=True, applied=parsed.apply)
+    # Routing by queue sees only delay, and would undo what the plan does for energy or money.
+    by_queue = parsed.to == "haproxy" and not (
+        config.costs.energy_weight or config.costs.money_weight
+    )
+    balance = "queues" if by_queue else "weights"
+    target = target_from(parsed, config.files, balance, controlled=True, applied=parsed.apply)
     control(
         Options(config, policy, run, parsed.today, *limits), target, files.as_path(parsed.out), _say
     )

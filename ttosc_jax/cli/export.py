@@ -30,7 +30,7 @@ def main(arguments: Sequence[str] | None) -> None:
     print(f"The export is in {out}. Its export.json names each site's file.", file=sys.stderr)
 
 
-def add_target(parser: Parser) -> None:
+def add_target(parser: Parser, balance: str = "weights") -> None:
     add = parser.add_argument_group("export").add_argument
     add("--to", required=True, metavar="haproxy|envoy|kubernetes", help="What is to run it.")
     add(
@@ -46,7 +46,9 @@ def add_target(parser: Parser) -> None:
         help="Of each proxy. [%(default)s]",
     )
     add("--health-path", metavar="PATH", help="Check replicas by a GET of it. [by connecting]")
+    add("--balance", metavar="weights|queues", help=f"How a proxy picks a replica. [{balance}]")
     parser.rare += [
+        add("--metrics", metavar="HOST:PORT", help="Where each proxy serves /metrics. [nowhere]"),
         add(
             "--image",
             default="registry.invalid/{service}",
@@ -54,7 +56,10 @@ def add_target(parser: Parser) -> None:
             help="For Kubernetes. [%(default)s]",
         ),
         add(
-            "--gateway-class", default="ttosc", metavar="NAME", help="For Kubernetes. [%(default)s]"
+            "--gateway-class",
+            default="ttosc",
+            metavar="NAME",
+            help="For Kubernetes. It may hold {site}. [%(default)s]",
         ),
         add(
             "--core-ghz",
@@ -66,7 +71,9 @@ def add_target(parser: Parser) -> None:
     ]
 
 
-def target_from(parsed: argparse.Namespace, tables: Files, **options: Any) -> Any:
+def target_from(
+    parsed: argparse.Namespace, tables: Files, balance: str = "weights", **options: Any
+) -> Any:
     from ttosc_jax.inputs.endpoints import Address, read_endpoints
     from ttosc_jax.operations.export.folder import WRITERS
     from ttosc_jax.operations.export.routes import Target
@@ -74,4 +81,6 @@ def target_from(parsed: argparse.Namespace, tables: Files, **options: Any) -> An
     check_choice("--to", parsed.to, WRITERS)
     where = read_endpoints(parsed.endpoints, tables), Address.of(parsed.listen, "--listen")
     rest = (parsed.health_path, parsed.image, parsed.gateway_class, parsed.core_ghz)
-    return Target(parsed.to, *where, *rest, **options)
+    metrics = None if parsed.metrics is None else Address.of(parsed.metrics, "--metrics")
+    balance = balance if parsed.balance is None else parsed.balance
+    return Target(parsed.to, *where, *rest, balance, metrics, **options)

@@ -79,7 +79,7 @@ class Log(Section):
         if not re.fullmatch(r"https?://[^@?#\s/][^@?#\s]*", self.prometheus):
             raise InputError(
                 "prometheus must be a URL such as http://HOST:9090, without a password or a query. "
-                "A token goes in the variable PROMETHEUS_TOKEN."
+                "Secrets go in the variables PROMETHEUS_TOKEN or PROMETHEUS_PASSWORD."
             )
         if self.trace or self.cell_from_file or self.time_format:
             raise InputError("trace, cell_from_file and time_format are for files, not prometheus.")

@@ -16,6 +16,7 @@ COLUMNS = (
     Column("endpoint_service", may_be_empty=True),
     Column("address", required=True),
     Column("listen", may_be_empty=True),
+    Column("metrics", may_be_empty=True),
 )
 ADDRESS = re.compile(r"(?:\[([0-9A-Fa-f:.]+)\]|(\w[\w.-]{0,252})):([0-9]{1,5})", re.ASCII)
 
@@ -46,6 +47,7 @@ class Endpoints(NamedTuple):
     path: str
     addresses: dict[tuple[str, str], Address]  # by site and service; "" is the cloud, or any
     listens: dict[str, Address]  # of the proxies that have their own
+    metrics: dict[str, Address]  # likewise
 
     def find(self, site: str | None, service: str) -> Address | None:
         """A site of None is the cloud."""
@@ -74,11 +76,12 @@ class Endpoints(NamedTuple):
 
 def read_endpoints(path: str, files: Files) -> Endpoints:
     sheet = read_sheet(path, COLUMNS, files, MAX_CELLS * MAX_SERVICES, "endpoints")
-    found = Endpoints(path, {}, {})
+    found = Endpoints(path, {}, {}, {})
     for row, values in enumerate(zip(*sheet.values.values(), strict=True)):
-        site, service, address, listen = (x if isinstance(x, str) else "" for x in values)
+        site, service, address, listen, metrics = (x if isinstance(x, str) else "" for x in values)
         entries: list = [(found.addresses, (site, service), address, "address")]
         entries += [(found.listens, site, listen, "listen")] * bool(listen)
+        entries += [(found.metrics, site, metrics, "metrics")] * bool(metrics)
         for known, key, text, role in entries:
             own = Address.of(text, sheet.cell(row, role))
             if known.setdefault(key, own) != own:

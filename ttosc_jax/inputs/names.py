@@ -20,7 +20,8 @@ USUAL = {
         "edge": "xedgelocation scomputername ssitename",
         # A log may call its cell a site, or its service.
         "cell": f"{SITE} {SITE_LIKE} location region zone city state country domain",
-        "service": f"{SERVICE} {SERVICE_LIKE} section endpoint content path url site hashapp",
+        "service": f"{SERVICE} {SERVICE_LIKE} section endpoint content path url site hashapp "
+        "proxy envoyclustername",
         "count": "count requests requestcount numrequests requeststotal totalrequests hits "
         "invocations calls cnt views pageviews doccount",
         "latitude": "latitude lat",
@@ -31,6 +32,7 @@ USUAL = {
         "endpoint_service": f"{SERVICE} {SERVICE_LIKE}",
         "address": "address endpoint hostport",
         "listen": "listen",
+        "metrics": "metrics",
         "weight": "weight popularity pullcount pulls downloads requests",
         "from": "from source src fromsite sitea site1 a",
         "to": "to target destination dst tosite siteb site2 b",

@@ -38,6 +38,7 @@ class Trace:
     files: tuple[dict[str, Any], ...] = ()  # how each was read
     kept_rows: int | None = None
     skipped: dict[str, str] = dataclasses.field(default_factory=dict)  # files, with the cause
+    other_services: tuple[str, ...] = ()  # the busiest few of those that were dropped
 
     def times_s(self, slot_seconds: float) -> np.ndarray:
         """When each slot begins. It needs `starts_s`."""
@@ -181,6 +182,9 @@ def read_trace(
         files=tuple(requests.files),
         kept_rows=kept_rows,
         skipped=requests.skipped,
+        other_services=tuple(
+            _busiest(requests.services, by_service * (column_of[: len(by_service)] < 0), 5)
+        ),
     )
 
 

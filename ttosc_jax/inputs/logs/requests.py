@@ -15,10 +15,10 @@ from ttosc_jax.config.inputs import Log
 from ttosc_jax.inputs.containers import expand
 from ttosc_jax.inputs.geography import arc_km, on_sphere
 from ttosc_jax.inputs.logs.columns import LogColumns, cell_of_file
-from ttosc_jax.inputs.metrics.series import metrics_table
 from ttosc_jax.inputs.names import MISSING
 from ttosc_jax.inputs.numbers import decimal_mark, split_unit, to_number
 from ttosc_jax.inputs.rows import Chunk, Table, clean_name
+from ttosc_jax.inputs.series.prometheus import metrics_table
 from ttosc_jax.inputs.table import tables
 from ttosc_jax.inputs.times import DAY_OR_MONTH_FIRST, Clock, is_day_first, joined
 from ttosc_jax.support.errors import InputError

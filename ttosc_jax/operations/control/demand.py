@@ -1,7 +1,7 @@
 """The latest demand, by the controller's names."""
 
-import dataclasses
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -18,8 +18,13 @@ RECENT = 0.4
 SURELY_BUSY, FADING = 20, 0.95
 
 
-def frame_before(config: Config, inventory: Inventory, end: int) -> np.ndarray:
-    """[K, M, J] up to that slot of the Unix epoch. Stale or missing demand is an `InputError`."""
+def frame_before(
+    config: Config, inventory: Inventory, end: int
+) -> tuple[np.ndarray, Sequence[str]]:
+    """[K, M, J] up to that slot of the Unix epoch, and the busiest services that it leaves out.
+
+    Stale or missing demand is an `InputError`.
+    """
     slots, length_s = config.scenario.slots_per_frame, config.log.slot_seconds
     known = (inventory.cells, inventory.services, inventory.coordinates, "the controller's")
     asked = range(end - slots, end)
@@ -29,7 +34,7 @@ def frame_before(config: Config, inventory: Inventory, end: int) -> np.ndarray:
     frame[at[kept]] = trace.counts[kept]
     if not recent(frame).any():
         raise InputError(f"{config.log.label} has no request in the latest slots.")
-    return frame
+    return frame, trace.other_services
 
 
 def recent(frame: np.ndarray) -> np.ndarray:
@@ -68,10 +73,3 @@ def leading_up(history: np.ndarray, frame: np.ndarray, elapsed: int) -> np.ndarr
 
 def _most_frames(entries: int) -> int:
     return int(np.clip(HISTORY_ENTRIES // entries, 1, PAST_FRAMES))
-
-
-def named(inventory: Inventory, cells: tuple[str, ...], services: tuple[str, ...]) -> Inventory:
-    """Where no table gave the names."""
-    return dataclasses.replace(
-        inventory, cells=inventory.cells or cells, services=inventory.services or services
-    )

@@ -1,19 +1,17 @@
 """How a deployment changes while it serves: a little at a time, healthy first, drained last."""
 
-import http.client
-import socket
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ttosc_jax.env.episode import Env
-from ttosc_jax.inputs.endpoints import Address
 from ttosc_jax.model.network import Network
 from ttosc_jax.model.shares import Shares
 from ttosc_jax.solvers.routing.batches import route_slots
 
-PROBE_S, PROBES_AT_ONCE = 2, 32
+# A new replica counts as dead if it has not answered so many frames after its download. A dead one
+# is given up so many frames after that, and then its place may be tried again.
+STARTING_FRAMES, DEAD_FRAMES = 3, 12
 
 
 class Replicas(NamedTuple):
@@ -23,19 +21,44 @@ class Replicas(NamedTuple):
     running: np.ndarray  # asked of whoever starts them, and so taking up storage
     serving: np.ndarray
     idle_since: np.ndarray  # when the proxies were known to send it nothing more, or infinity
+    dead: np.ndarray  # still listed as running, in case it is restarted
+    failing_since: np.ndarray  # the slot, or infinity
 
     @classmethod
     def of(cls, present: np.ndarray) -> "Replicas":
-        return cls(present, present, present & False, np.full(present.shape, np.inf))
+        none, never = present & False, np.full(present.shape, np.inf)
+        return cls(present, present, none, never, none, never)
 
-    def advanced(self, network: Network, healthy: np.ndarray, drained_by: float) -> "Replicas":
-        """`healthy` is of those that run. One that has been idle since `drained_by` is removed."""
-        running = self.running & (self.wanted | (self.idle_since > drained_by))
-        for site, service in np.argwhere(self.wanted & ~running):
-            running[site, service] = True
-            running[site, service] = network.fits(running)[site]
-        idle_since = np.where(running & ~self.wanted, self.idle_since, np.inf)
-        return Replicas(self.wanted, running, self.running & self.wanted & healthy, idle_since)
+    def checked(self, healthy: np.ndarray, slot: int, frame: int, download: float) -> "Replicas":
+        """After a round of checks. A `frame` and the longest `download` take so many slots."""
+        failing = self.running & (self.wanted | self.dead) & ~healthy
+        since = np.where(failing, self.failing_since.clip(max=slot), np.inf)
+        overdue = (slot - since - download) / frame - STARTING_FRAMES
+        # If none answers, it may be the controller that cannot reach them.
+        dead = failing & (self.serving | self.dead | (overdue >= 0) & healthy.any())
+        return self._replace(
+            dead=dead & (self.wanted | (overdue < DEAD_FRAMES)), failing_since=since
+        )
+
+    def dead_sites(self, healthy: np.ndarray, has_proxy: np.ndarray) -> np.ndarray:
+        """[M] where nothing answers. One death beside a working proxy is just the replica's."""
+        return ~healthy.any(1) & (self.dead.sum(1) > has_proxy)
+
+    def advanced(
+        self, network: Network, healthy: np.ndarray, drained_by: float, leaving: np.ndarray
+    ) -> "Replicas":
+        """One that is idle since `drained_by` is removed, and a dead one if it is in the way."""
+        running = self.running & ~self.dead & (self.wanted | (self.idle_since > drained_by))
+        for candidates in (self.wanted & ~running, self.dead & ~leaving):
+            for site, service in np.argwhere(candidates):
+                running[site, service] = True
+                running[site, service] = network.fits(running)[site]
+        return self._replace(
+            running=running,
+            serving=self.running & self.wanted & healthy,
+            idle_since=np.where(running & ~self.wanted, self.idle_since, np.inf),
+            dead=self.dead & running,
+        )
 
     def published(self, now: float) -> "Replicas":
         leaving = self.running & ~self.wanted & ~self.serving
@@ -84,23 +107,3 @@ def pays(
     if (holding_s := env.system.holding_s(weights)) is not None:
         each_s += (held[:: len(frame)] * holding_s).sum((1, 2))
     return bool(each_s[0] - each_s[1] > upset * max(each_s[2] - each_s[0], 0))
-
-
-def answers(addresses: list[tuple[Address, str]], path: str | None) -> list[bool]:
-    """Whether each takes a connection, or with a `path` gives a success for that host's."""
-
-    def probe(own: tuple[Address, str]) -> bool:
-        connection = http.client.HTTPConnection(*own[0], timeout=PROBE_S)
-        try:
-            if path is None:
-                socket.create_connection(own[0], PROBE_S).close()
-                return True
-            connection.request("GET", path, headers={"Host": own[1]})
-            return connection.getresponse().status < 400
-        except (OSError, UnicodeError, http.client.HTTPException):
-            return False
-        finally:
-            connection.close()
-
-    with ThreadPoolExecutor(PROBES_AT_ONCE) as pool:
-        return list(pool.map(probe, addresses))

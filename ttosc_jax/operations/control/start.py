@@ -1,6 +1,5 @@
 """A controller's network and first memory. Faults are refused before anything is written."""
 
-import dataclasses
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -8,86 +7,78 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ttosc_jax.config.registry import PLAYABLE
-from ttosc_jax.config.whole import Config
-from ttosc_jax.env.world import World, build_world
-from ttosc_jax.inputs.network_tables import read_inventory
 from ttosc_jax.model.shares import Shares
 from ttosc_jax.operations.changes import read_today
-from ttosc_jax.operations.control import demand, memory
+from ttosc_jax.operations.control import demand, memory, tables
+from ttosc_jax.operations.control.options import Options
 from ttosc_jax.operations.control.replicas import Replicas
-from ttosc_jax.operations.export.folder import check_endpoints
+from ttosc_jax.operations.export import kubernetes
 from ttosc_jax.operations.export.routes import Target
-from ttosc_jax.policies.interface import policy_class
-from ttosc_jax.runs.parts import context_of
-from ttosc_jax.runs.run import Run, model_of
-from ttosc_jax.solvers.placement.limits import Limits
 from ttosc_jax.support import files
 from ttosc_jax.support.errors import InputError, check_choice
 
 
-@dataclasses.dataclass(frozen=True)
-class Options:
-    config: Config
-    policy: str  # its name, or that of the run's algorithm
-    run: Run | None
-    today: list[str] | None
-    time_limit: float | None  # for a frame's search
-    max_changes: int
-    drain_seconds: float
-    frames: int | None
-    scale: float = 1  # on all demand
-
-
 class Start(NamedTuple):
-    world: World  # without the source of demand
+    setup: tables.Setup
     memory: memory.Memory
     history_end: int = 0  # of a history that was just read, as a slot of the Unix epoch
 
 
 def started(options: Options, target: Target, out: Path, say: Callable[[str], None]) -> Start:
-    config, run, history, kept = options.config, options.run, None, memory.load(out)
-    if not config.log.is_given:
+    kept = memory.load(out)
+    if not options.config.log.is_given:
         raise InputError("control needs demand: give --prometheus and --query, or --trace.")
-    if not run:
+    if not options.run:
         check_choice("policy", options.policy, PLAYABLE)
     if not kept and out.is_dir() and any(not x.name.startswith(".") for x in out.iterdir()):
         files.check_free(out)
-    sections, slots = (config.log, config.scenario, config.files), config.scenario.slots_per_frame
-    inventory = run._inventory if run else read_inventory(*sections)
-    end = 0
-    if kept:
-        inventory = demand.named(inventory, kept.cells, kept.services)
-    else:
+    if target.to == "kubernetes":
         try:
-            say((trace := inventory.read_log(*sections)).summary())
-            inventory = demand.named(inventory, trace.cells, trace.services)
-            history, end = demand.frames_of(trace, slots, config.log.slot_seconds)
-            history = history * np.float32(options.scale)
-            if len(history) * slots < len(trace.counts) - slots:
-                say(f"Only the latest {len(history):,} frames are kept. A cycle has to fit twice.")
+            kubernetes.check_clouds(target)
         except InputError as error:
-            if not (inventory.cells and inventory.services):
+            if not kept:
                 raise
-            say(f"Starting without a history: {error}")
-    offline = config.replace(trace=None, prometheus=None, query=None, outages=None, day_phases=1)
-    known, model = (run.network, model_of(run)) if run else (None, None)
-    world = build_world(offline, known, model, None, inventory)
-    say(world.summary())
+            say(str(error))
+    return _resumed(options, target, out, kept, say) if kept else _new(options, target, say)
 
-    network, names = world.network, (world.cells, world.services)
-    if not run and not policy_class(options.policy).keeps_rules:
-        context_of(world).refuse_rules(f"The policy {options.policy!r}")
-    Limits(network, world.rules, names)  # which refuses rules that conflict
-    possible = np.argwhere(network.service_gb[None] <= network.room_gb[:, None])
-    check_endpoints(target, *names, [(names[0][m], names[1][j]) for m, j in possible])
-    if kept:
-        if (kept.cells, kept.services, len(kept.demand)) != (*names, slots):
-            raise InputError(
-                f"{out} was started with other sites, services or slots a frame. Choose another "
-                f"--out, with --today {out / 'deployment.csv'}."
-            )
-        say(f"Resuming after frame {kept.frames}.")
-        return Start(world, kept)
+
+def _resumed(
+    options: Options, target: Target, out: Path, kept: memory.Memory, say: Callable[[str], None]
+) -> Start:
+    """With the tables that it last had, so that it meets any change as a running one does."""
+    now = tables.contents(options, target)
+    setup = tables.last_good(options, target, kept) if kept.tables not in ({}, now) else None
+    if setup is None:
+        setup, kept = tables.reread(options, target, kept), kept._replace(tables=now)
+    world, slots = setup.world, options.config.scenario.slots_per_frame
+    if len(kept.demand) != slots or not set(kept.cells) & set(world.cells):
+        raise InputError(
+            f"{out} was started with other sites or slots a frame. Choose another --out, with "
+            f"--today {out / 'deployment.csv'}."
+        )
+    say(world.summary())
+    say(f"Resuming after frame {kept.frames}.")
+    return Start(setup, kept)
+
+
+def _new(options: Options, target: Target, say: Callable[[str], None]) -> Start:
+    config, history, end = options.config, None, 0
+    contents, inventory = tables.contents(options, target), tables.inventory_of(options)
+    slots = config.scenario.slots_per_frame
+    try:
+        say((trace := inventory.read_log(config.log, config.scenario, config.files)).summary())
+        inventory = tables.named(inventory, trace.cells, trace.services)
+        history, end = demand.frames_of(trace, slots, config.log.slot_seconds)
+        history = history * np.float32(options.scale)
+        if len(history) * slots < len(trace.counts) - slots:
+            say(f"Only the latest {len(history):,} frames are kept. A cycle has to fit twice.")
+    except InputError as error:
+        if not (inventory.cells and inventory.services):
+            raise
+        say(f"Starting without a history: {error}")
+    world = (setup := tables.setup_of(options, target, inventory)).world
+    say(world.summary())
+    names = (world.cells, world.services)
     nothing = np.zeros((slots, *map(len, names)), np.float32)
     present = read_today(world, options.today, say) if options.today else nothing[0] > 0
     arrays: tuple[Any, Any, Any] = (
@@ -95,8 +86,5 @@ def started(options: Options, target: Target, out: Path, say: Callable[[str], No
         nothing,
         np.array(Shares.equal(present), np.float32),
     )
-    return Start(
-        world,
-        memory.Memory(*names, options.policy, 0, 0, Replicas.of(present), *arrays, []),
-        end,
-    )
+    first = memory.Memory(*names, options.policy, 0, 0, Replicas.of(present), *arrays, [], contents)
+    return Start(setup, first, end)

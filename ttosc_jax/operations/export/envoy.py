@@ -1,21 +1,26 @@
-"""Envoy: a cluster for each service, with weighted endpoints and the cloud at a lower priority."""
+"""Envoy's config: a cluster for each service. Its priorities are the plan, spares, the cloud."""
 
 import collections
+import hashlib
 import json
 import socket
 from typing import Any
 
 from ttosc_jax.inputs.endpoints import Address
-from ttosc_jax.operations.export.routes import Routes, Target
+from ttosc_jax.operations.export import health
+from ttosc_jax.operations.export.routes import UNKNOWN, Routes, Target
 from ttosc_jax.support.labels import host, label
 
 MOST_WEIGHT = 1000
+# In place of Envoy's 1,024 connections, waiting requests and requests, and its 3 retries.
+MOST_AT_ONCE = 2**20
+ADMIN = "ttosc_admin"
 TYPES = "type.googleapis.com/envoy"
 EXTENSIONS = f"{TYPES}.extensions"
 # A request that could not connect is tried at another endpoint, and then at the next priority.
 RETRIES = {
     "retry_on": "connect-failure",
-    "num_retries": 3,
+    "num_retries": 5,
     "host_selection_retry_max_attempts": 5,
     "retry_host_predicate": [
         {
@@ -29,99 +34,169 @@ RETRIES = {
         "name": "envoy.retry_priorities.previous_priorities",
         "typed_config": {
             "@type": f"{EXTENSIONS}.retry.priority.previous_priorities.v3.PreviousPrioritiesConfig",
-            "update_frequency": 1,
+            "update_frequency": 2,
         },
     },
 }
 
 
 def files(routes: Routes, target: Target, site: str) -> dict[str, str]:
-    watched, clusters = {}, []
-    for service in routes.services:
-        cluster, assignment = _cluster(target, service), _assignment(routes, target, site, service)
-        if target.applied:
-            path = f"sites/{label(site)}/{label(service)}.json"
-            kind = {"@type": f"{TYPES}.config.endpoint.v3.ClusterLoadAssignment"}
-            watched[path] = {"resources": [kind | assignment]}
-            source = {"path_config_source": {"path": path}, "resource_api_version": "V3"}
-            cluster |= {"type": "EDS", "eds_cluster_config": {"eds_config": source}}
-        else:
-            cluster |= {"type": "STRICT_DNS", "dns_lookup_family": "V4_PREFERRED"}
-            cluster["load_assignment"] = assignment
-        clusters.append(cluster)
-    whole = {
-        "node": {"id": label(site), "cluster": "ttosc"},
-        "static_resources": {"listeners": [_listener(routes, target, site)], "clusters": clusters},
-    }
-    documents = watched | {f"sites/{label(site)}.json": whole}
+    listeners = [_listener("ttosc", target.listen_at(site), _hosts(routes, target))]
+    clusters = [_cluster(routes, target, site, service) for service in routes.services]
+    if cloud := target.endpoints.find(None, ""):
+        clusters.append(_plain_cluster(UNKNOWN, [_group({cloud: 1}, cloud)]))
+    whole: dict[str, Any] = {"node": {"id": label(site), "cluster": "ttosc"}}
+    # The admin interface can stop the proxy, so only its owner reaches it, through a socket file.
+    admin = {"pipe": {"path": f"sites/{label(site)}.sock", "mode": 0o600}}
+    if metrics := target.metrics_at(site):
+        route = {"cluster": ADMIN, "prefix_rewrite": "/stats/prometheus"}
+        only = [{"match": {"path": "/metrics"}, "route": route}]
+        hosts = [{"name": ADMIN, "domains": ["*"], "routes": only}]
+        listeners.append(_listener("ttosc_exporter", metrics, hosts))
+        group = {"lb_endpoints": [{"endpoint": {"address": admin}}]}
+        clusters.append(_plain_cluster(ADMIN, [group]) | {"type": "STATIC"})
+        hidden = {"patterns": [{"prefix": f"cluster.{ADMIN}."}]}  # or it would count as a service
+        whole["stats_config"] = {"stats_matcher": {"exclusion_list": hidden}}
+    if metrics or target.applied:
+        whole["admin"] = {"address": admin}
+    documents = {}
+    if target.applied:
+        # Each watched file takes an inotify instance, of which a user has 128.
+        whole["dynamic_resources"] = sources = {}
+        for source, kind, resources in (
+            ("cds_config", "Cluster", clusters),
+            ("lds_config", "Listener", listeners),
+        ):
+            path, typed = watched_file(site, kind), f"{TYPES}.config.{kind.lower()}.v3.{kind}"
+            documents[path] = {
+                "version_info": hashlib.sha256(json.dumps(resources).encode()).hexdigest()[:16],
+                "resources": [{"@type": typed} | resource for resource in resources],
+            }
+            sources[source] = {"path_config_source": {"path": path}, "resource_api_version": "V3"}
+    else:
+        whole["static_resources"] = {"listeners": listeners, "clusters": clusters}
+    documents[f"sites/{label(site)}.json"] = whole
     return {path: json.dumps(document, indent=1) + "\n" for path, document in documents.items()}
 
 
-def _listener(routes: Routes, target: Target, site: str) -> dict[str, Any]:
-    def served(service: str) -> dict[str, Any]:
-        route = {"cluster": label(service), "timeout": "60s", "retry_policy": RETRIES}
-        everything = [{"match": {"prefix": "/"}, "route": route}]
-        return {"name": label(service), "domains": [host(service)], "routes": everything}
+def watched_file(site: str, kind: str) -> str:
+    return f"sites/{label(site)}.{kind.lower()}s.json"
 
+
+def _hosts(routes: Routes, target: Target) -> list[dict[str, Any]]:
+    domains = {label(service): host(service) for service in routes.services}
+    if target.endpoints.find(None, ""):
+        domains[UNKNOWN] = "*"
+
+    def everything(cluster: str) -> list[dict[str, Any]]:
+        route = {"cluster": cluster, "timeout": "60s", "retry_policy": RETRIES}
+        return [{"match": {"prefix": "/"}, "route": route}]
+
+    return [{"name": x, "domains": [name], "routes": everything(x)} for x, name in domains.items()]
+
+
+def _listener(name: str, address: Address, hosts: list[dict[str, Any]]) -> dict[str, Any]:
     router = {"@type": f"{EXTENSIONS}.filters.http.router.v3.Router"}
     manager = {
         "@type": f"{EXTENSIONS}.filters.network.http_connection_manager.v3.HttpConnectionManager",
-        "stat_prefix": "ttosc",
+        "stat_prefix": name,
         "strip_any_host_port": True,
-        "route_config": {"virtual_hosts": list(map(served, routes.services))},
+        "upgrade_configs": [{"upgrade_type": "websocket"}],
+        "route_config": {"virtual_hosts": hosts},
         "http_filters": [{"name": "envoy.filters.http.router", "typed_config": router}],
     }
     chain = [{"name": "envoy.filters.network.http_connection_manager", "typed_config": manager}]
-    return {"address": _socket(target.listen_at(site), True), "filter_chains": [{"filters": chain}]}
+    bound = _socket(_resolved(address))
+    return {"name": name, "address": bound, "filter_chains": [{"filters": chain}]}
 
 
-def _cluster(target: Target, service: str) -> dict[str, Any]:
-    check: dict[str, Any] = {"timeout": "2s", "interval": "1s", "no_traffic_interval": "1s"}
-    check |= {"unhealthy_threshold": 2, "healthy_threshold": 1}
-    if target.health_path:
-        check["http_health_check"] = {"path": target.health_path, "host": host(service)}
-    else:
-        check["tcp_health_check"] = {}
+def _plain_cluster(name: str, groups: list[dict[str, Any]]) -> dict[str, Any]:
+    limits = ("max_connections", "max_pending_requests", "max_requests", "max_retries")
     return {
-        "name": label(service),
+        "name": name,
+        "type": "STRICT_DNS",
+        "dns_lookup_family": "V4_PREFERRED",
         "connect_timeout": "2s",
-        "health_checks": [check],
-        "ignore_health_on_host_removal": True,
-        "common_lb_config": {"healthy_panic_threshold": {"value": 0}, "update_merge_window": "0s"},
-        # By default only three retries may be under way.
-        "circuit_breakers": {"thresholds": [{"max_retries": 1024}]},
+        "circuit_breakers": {"thresholds": [dict.fromkeys(limits, MOST_AT_ONCE)]},
+        "load_assignment": {"cluster_name": name, "endpoints": groups},
     }
 
 
-def _assignment(routes: Routes, target: Target, site: str, service: str) -> dict[str, Any]:
-    weights, cloud = collections.Counter[Address](), target.address(None, service)
-    for node, weight in routes.weights(site, service, MOST_WEIGHT).items():
-        weights[target.address(node, service)] += weight
-
-    def endpoint(address: Address, weight: int) -> dict[str, Any]:
-        own: dict[str, Any] = {"address": _socket(address, target.applied)}
-        if address == cloud:  # the last resort is always tried
-            own["health_check_config"] = {"disable_active_health_check": True}
-        return {"endpoint": own, "load_balancing_weight": weight}
-
+def _cluster(routes: Routes, target: Target, site: str, service: str) -> dict[str, Any]:
+    planned, cloud = collections.Counter[Address](), target.address(None, service)
+    for node, weight in (weights := routes.weights(site, service, MOST_WEIGHT)).items():
+        planned[target.address(node, service)] += weight
+    others = (target.address(node, service) for node in routes.spares(site, service, weights))
     # An address can have only one priority.
-    levels = [weights, *[{cloud: 1}] * (cloud not in weights)]
-    return {
-        "cluster_name": label(service),
-        "endpoints": [
-            {"priority": priority, "lb_endpoints": [endpoint(*own) for own in level.items()]}
-            for priority, level in enumerate(levels)
-        ],
-        # So the next priority gets exactly the weight that failed.
-        "policy": {"overprovisioning_factor": 100, "weighted_priority_health": True},
+    spares = {address: 1 for address in others if address not in (*planned, cloud)}
+    levels = filter(None, [planned, spares, {} if cloud in planned else {cloud: 1}])
+    groups = [
+        _group(part, cloud) | {"priority": priority, "locality": {"zone": f"{priority}-{number}"}}
+        for priority, level in enumerate(levels)
+        for number, part in enumerate(_parts(level))
+    ]
+    cluster = _plain_cluster(label(service), groups)
+    # As a rule a priority keeps all requests while any of it is healthy. Where that would favour
+    # the cloud over a spare replica, the next priority gets exactly the weight that failed.
+    factor = 100 if cloud in planned and spares else 10**7
+    policy = {"overprovisioning_factor": factor, "weighted_priority_health": True}
+    cluster["load_assignment"]["policy"] = policy
+    return cluster | {
+        # With unequal weights, each is divided by its endpoint's requests under way, plus one.
+        "lb_policy": "LEAST_REQUEST" if target.by_queue else "ROUND_ROBIN",
+        "health_checks": [_check(target, service)],
+        "ignore_health_on_host_removal": True,
+        "common_lb_config": {
+            "healthy_panic_threshold": {"value": 0},
+            "update_merge_window": "0s",
+            "locality_weighted_lb_config": {},
+        },
     }
 
 
-def _socket(address: Address, needs_ip: bool) -> dict[str, Any]:
-    name = address.host
-    if needs_ip and not address.is_ip:
-        try:
-            name = str(min(socket.getaddrinfo(name, None))[4][0])
-        except (OSError, UnicodeError) as error:
-            raise OSError(f"Envoy needs an IP address for {name!r}, but: {error}") from None
-    return {"socket_address": {"address": name, "port_value": address.port}}
+def _parts(weights: dict[Address, int]) -> list[dict[Address, int]]:
+    """Each address of a name gets the name's whole weight. So each name is a locality apart."""
+    numeric = {address: weight for address, weight in weights.items() if address.is_ip}
+    named = [{address: weight} for address, weight in weights.items() if not address.is_ip]
+    return [numeric, *named] if numeric else named
+
+
+def _group(weights: dict[Address, int], cloud: Address) -> dict[str, Any]:
+    def endpoint(address: Address, weight: int) -> dict[str, Any]:
+        found: dict[str, Any] = {"address": _socket(address)}
+        if address == cloud:  # the last resort is always tried
+            found["health_check_config"] = {"disable_active_health_check": True}
+        return {"endpoint": found, "load_balancing_weight": weight}
+
+    endpoints = [endpoint(*entry) for entry in weights.items()]
+    return {"lb_endpoints": endpoints, "load_balancing_weight": sum(weights.values())}
+
+
+def _check(target: Target, service: str) -> dict[str, Any]:
+    check: dict[str, Any] = {"timeout": f"{health.TIMEOUT_S}s"}
+    check |= dict.fromkeys(("interval", "no_traffic_interval"), f"{health.INTERVAL_S}s")
+    check |= {"unhealthy_threshold": health.FAILURES, "healthy_threshold": 1}
+    if not target.health_path:
+        return check | {"tcp_health_check": {}}
+    good = health.GOOD_STATUS
+    request = {
+        "path": target.health_path,
+        "host": host(service),
+        "expected_statuses": [{"start": good.start, "end": good.stop}],
+        # Otherwise one bad status would be enough.
+        "retriable_statuses": [{"start": good.stop, "end": 600}],
+    }
+    return check | {"http_health_check": request}
+
+
+def _resolved(address: Address) -> Address:
+    if address.is_ip:
+        return address
+    try:
+        return address._replace(host=str(min(socket.getaddrinfo(address.host, None))[4][0]))
+    except (OSError, UnicodeError) as error:
+        raise OSError(f"Envoy needs an IP address for {address.host!r}, but: {error}") from None
+
+
+def _socket(address: Address) -> dict[str, Any]:
+    return {"socket_address": {"address": address.host, "port_value": address.port}}

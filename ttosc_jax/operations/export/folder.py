@@ -1,6 +1,7 @@
 """The folder of an export."""
 
 import json
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -8,6 +9,7 @@ from ttosc_jax.operations.export import envoy, haproxy, kubernetes
 from ttosc_jax.operations.export.routes import Routes, Target
 from ttosc_jax.operations.outputs import PLAN_FORMAT
 from ttosc_jax.support import files
+from ttosc_jax.support.errors import InputError
 from ttosc_jax.support.labels import host
 
 FORMAT = 1
@@ -22,7 +24,16 @@ def export_plan(plan: Path, target: Target, out: Path) -> None:
         routes = Routes.of(document)
     replicas = [(site, name) for site, own in routes.cpu_ghz.items() for name in own]
     check_endpoints(target, routes.sites, routes.services, replicas)
-    contents = rendered(routes, target)
+    if target.to == "kubernetes":
+        kubernetes.check_clouds(target)
+    if target.by_queue and "link_mbps" not in document["network"]:
+        raise InputError(f"{path} lacks the network's rates, which --balance queues needs.")
+    try:
+        if target.to == "kubernetes":
+            kubernetes.warn_of_memory(routes)
+        contents = rendered(routes, target)
+    except (LookupError, TypeError, ArithmeticError) as error:
+        raise InputError(f"{path} is damaged: {error!r}") from None
     write_changed(files.new_folder(out), contents)
 
 
@@ -33,6 +44,12 @@ def check_endpoints(
     target.endpoints.warn_of_strangers(sites, services)
     own = [] if target.to == "kubernetes" else replicas
     target.endpoints.require([*own, *((None, name) for name in services)])
+    if not target.endpoints.find(None, ""):
+        warnings.warn(
+            f"{target.endpoints.path} has no row with an empty site and an empty service. So a "
+            "request for a service that is not planned is refused, and not sent to the cloud.",
+            stacklevel=1,
+        )
 
 
 def rendered(routes: Routes, target: Target) -> dict[str, str]:
@@ -43,6 +60,8 @@ def rendered(routes: Routes, target: Target) -> dict[str, str]:
         starts[site] = [*own][-1]
     hosts = {service: host(service) for service in routes.services}
     index = {"format": FORMAT, "to": target.to, "files": starts, "hosts": hosts}
+    if target.to == "kubernetes":
+        index["apply"] = kubernetes.APPLY
     return contents | {"export.json": json.dumps(index, indent=1) + "\n"}
 
 

@@ -1,27 +1,76 @@
 """Kubernetes: one cluster whose nodes are labelled by site, with a Gateway for each site."""
 
+import ipaddress
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
 import yaml
 
 from ttosc_jax.inputs.endpoints import Address
+from ttosc_jax.operations.export import health
 from ttosc_jax.operations.export.routes import Node, Routes, Target
+from ttosc_jax.support.errors import InputError
 from ttosc_jax.support.labels import host, label
 
 MOST_WEIGHT, MOST_BACKENDS, USUAL_PORT = 1000, 16, 8080
 GATEWAYS = "gateway.networking.k8s.io/v1"
+# The share of a site that pods may request. The rest is for the system and the gateway.
+USABLE = 0.9
+# A plan requests half of that, so that the next plan's pods can all start beside its own. Busy pods
+# divide the CPU in proportion to their requests, so the plan's shares hold all the same.
+REQUESTED = USABLE / 2
+MANAGED = {"app.kubernetes.io/managed-by": "ttosc"}
+KINDS = (
+    "apps/v1/Deployment",
+    "core/v1/Service",
+    "discovery.k8s.io/v1/EndpointSlice",
+    f"{GATEWAYS}/Gateway",
+    f"{GATEWAYS}/HTTPRoute",
+)
+# Run in the export's folder, it also deletes what an earlier plan left.
+APPLY = [
+    *("kubectl", "apply", "--filename=sites", "--prune"),
+    *(f"--selector={key}={value}" for key, value in MANAGED.items()),
+    *(f"--prune-allowlist={kind}" for kind in KINDS),
+]
 
 
 def files(routes: Routes, target: Target, site: str) -> dict[str, str]:
-    listener = {"name": "http", "protocol": "HTTP", "port": target.listen_at(site).port}
-    gateway = {"gatewayClassName": target.gateway_class, "listeners": [listener]}
-    objects = [_object(GATEWAYS, "Gateway", label(site), {"site": site}, spec=gateway)]
-    for service, ghz in routes.cpu_ghz[site].items():
-        objects += _replica(target, site, service, ghz / routes.core_ghz.get(site, target.core_ghz))
-    for service in routes.services:
+    objects = [_gateway(target, site)]
+    for service in routes.cpu_ghz[site]:
+        objects += _replica(routes, target, site, service)
+    # The empty name stands for any Host that is not planned.
+    for service in (*routes.services, *[""] * bool(target.endpoints.find(None, ""))):
         objects += [*_cloud(target, site, service), _route(routes, target, site, service)]
-    return {f"sites/{label(site)}.yaml": yaml.dump_all(objects, Dumper=_Plain, sort_keys=False)}
+    return {f"sites/{label(site)}.yaml": yaml.dump_all(objects, Dumper=_Quoted, sort_keys=False)}
+
+
+def check_clouds(target: Target) -> None:
+    """Refuse what the API server would."""
+    for (site, _), address in target.endpoints.addresses.items():
+        if not site and _is_local(address):
+            raise InputError(
+                f"{target.endpoints.path} has the cloud at {address.host}, but Kubernetes takes no "
+                "loopback, link-local or unspecified address. Give one that the cluster can reach."
+            )
+        if not site and not _has_slice(address):
+            warnings.warn(
+                f"The cloud's host {address.host!r} is no full domain name, so it becomes an "
+                "ExternalName. Some gateways answer that with 500: give an address or a full name.",
+                stacklevel=1,
+            )
+
+
+def warn_of_memory(routes: Routes) -> None:
+    if not any(routes.plan["network"].get(x) for x in ("memory_gb", "service_memory_gb")):
+        warnings.warn("The tables have no memory_gb, so the pods request none.", stacklevel=1)
+    if full := [site for site in routes.sites if _spare_gb(routes, site) < 0]:
+        warnings.warn(
+            f"The pods of {len(full):,} site(s), such as {full[0]!r}, leave the system under "
+            f"{1 - USABLE:.0%} of the memory. Plan with a lower memory_gb for those sites.",
+            stacklevel=1,
+        )
 
 
 def replica_address(target: Target, site: str, service: str) -> Address:
@@ -29,22 +78,37 @@ def replica_address(target: Target, site: str, service: str) -> Address:
     return target.endpoints.find(site, service) or Address(_name(service, site), USUAL_PORT)
 
 
-class _Plain(yaml.SafeDumper):
-    """All text is quoted, since parsers differ on what else `y` or `1e3` could be."""
+class _Quoted(yaml.SafeDumper):
+    """All text but our own keys is quoted: parsers differ on what else `y` or `1e3` could be."""
 
     def ignore_aliases(self, data: Any) -> bool:
         return True
 
+    def represent_scalar(self, tag: str, value: Any, style: Any = None) -> Any:
+        return super().represent_scalar(tag, value, '"' if tag.endswith(":str") else style)
+
     def represent_mapping(self, tag: str, mapping: Any, flow_style: Any = None) -> Any:
         node = super().represent_mapping(tag, mapping, flow_style)
-        for _, value in node.value:
-            if value.tag.endswith(":str"):
-                value.style = '"'
+        for key, _ in node.value:
+            key.style = None
         return node
 
 
+def _is_local(address: Address) -> bool:
+    if not address.is_ip:
+        return address.host.rstrip(".").rpartition(".")[2] == "localhost"
+    ip: Any = ipaddress.ip_address(address.host)
+    ip = getattr(ip, "ipv4_mapped", None) or ip
+    return ip.is_loopback or ip.is_link_local or ip.is_unspecified or ip.is_multicast
+
+
+def _has_slice(address: Address) -> bool:
+    return address.is_ip or ("." in address.host.rstrip(".") and "_" not in address.host)
+
+
 def _name(service: str, site: str) -> str:
-    return f"{label(service)}--{label(site)}"
+    # No label is `cloud`.
+    return f"{label(service) if service else 'cloud'}--{label(site)}"
 
 
 def _cloud_name(service: str, site: str) -> str:
@@ -52,46 +116,107 @@ def _cloud_name(service: str, site: str) -> str:
     return label(f"cloud {_name(service, site)}")
 
 
-def _object(
-    version: str, kind: str, name: str, names: dict[str, str], **rest: Any
-) -> dict[str, Any]:
-    metadata = {
-        "name": name,
-        "labels": {f"ttosc/{key}": label(text) for key, text in names.items()},
-        "annotations": {f"ttosc/{key}": text for key, text in names.items()},
-    }
+def _labels(site: str, service: str = "") -> dict[str, str]:
+    return {"ttosc/site": label(site)} | ({"ttosc/service": label(service)} if service else {})
+
+
+def _object(version: str, kind: str, name: str, of: tuple[str, str], **rest: Any) -> dict[str, Any]:
+    """It is `of` a site and a service."""
+    names = dict(zip(_labels(*of), of, strict=False))
+    metadata = {"name": name, "labels": _labels(*of) | MANAGED, "annotations": names}
     return {"apiVersion": version, "kind": kind, "metadata": metadata, **rest}
 
 
-def _replica(target: Target, site: str, service: str, cores: float) -> Iterator[dict[str, Any]]:
-    names, port = {"site": site, "service": service}, replica_address(target, site, service).port
-    labels = {f"ttosc/{key}": label(text) for key, text in names.items()}
-    probe = {"httpGet": {"path": target.health_path, "port": port}}
+def _gateway(target: Target, site: str) -> dict[str, Any]:
+    listen = target.listen_at(site)
+    spec = {
+        "gatewayClassName": target.gateway_class.replace("{site}", label(site)),
+        # A controller puts these on the proxy's pods.
+        "infrastructure": {"labels": _labels(site)},
+        "listeners": [{"name": "http", "protocol": "HTTP", "port": listen.port}],
+    }
+    if site in target.endpoints.listens and listen.is_ip and not _is_local(listen):
+        spec["addresses"] = [{"type": "IPAddress", "value": listen.host}]
+    return _object(GATEWAYS, "Gateway", label(site), (site, ""), spec=spec)
+
+
+def _memory_gb(routes: Routes, site: str, service: str) -> float:
+    """What the service needs; if that is not known, a share of the site's as of its CPU."""
+    share = routes.cpu_ghz[site][service] / routes.value("cpu_ghz", site)
+    needed_gb = routes.value("service_memory_gb", service, of_service=True)
+    return REQUESTED * share * _site_gb(routes, site) if needed_gb is None else needed_gb
+
+
+def _site_gb(routes: Routes, site: str) -> float:
+    """0 if it is not known. A blank in the table stands for more than any machine has."""
+    memory_gb = routes.value("memory_gb", site) or 0
+    return memory_gb if memory_gb < 1e6 else 0
+
+
+def _spare_gb(routes: Routes, site: str) -> float:
+    used_gb = sum(_memory_gb(routes, site, service) for service in routes.cpu_ghz[site])
+    return USABLE * (_site_gb(routes, site) or float("inf")) - used_gb
+
+
+def _replica(routes: Routes, target: Target, site: str, service: str) -> Iterator[dict[str, Any]]:
+    labels, port = _labels(site, service), replica_address(target, site, service).port
+    whole_ghz, memory_gb = routes.value("cpu_ghz", site), _memory_gb(routes, site, service)
+    cores = routes.value("cores", site) or whole_ghz / target.core_ghz
+    millicores = 1000 * REQUESTED * cores * routes.cpu_ghz[site][service] / whole_ghz
+    requests = {"cpu": f"{max(1, int(millicores + 1e-6))}m"}
+    if memory_gb:
+        requests["memory"] = f"{max(1, int(1000 * memory_gb + 1e-3))}M"
     container = {
         "name": label(service),
         "image": target.image.replace("{service}", label(service)),
         "ports": [{"containerPort": port}],
-        "resources": {"requests": {"cpu": f"{max(1, int(1000 * cores + 1e-6))}m"}},
-        "readinessProbe": probe if target.health_path else {"tcpSocket": {"port": port}},
+        "resources": {"requests": requests},
+        "readinessProbe": _probe(target, service, port),
     }
-    pod = {"nodeSelector": {"ttosc/site": label(site)}, "containers": [container]}
-    template = {"metadata": {"labels": labels}, "spec": pod}
-    spec = {"replicas": 1, "selector": {"matchLabels": labels}, "template": template}
-    yield _object("apps/v1", "Deployment", _name(service, site), names, spec=spec)
+    pod = {"nodeSelector": _labels(site), "containers": [container]}
+    # Where a second pod would find no memory, the old one has to go first.
+    surge = int(memory_gb <= _spare_gb(routes, site))
+    rolling = {"maxSurge": surge, "maxUnavailable": 1 - surge}
+    spec: dict[str, Any] = {
+        "replicas": 1,
+        "strategy": {"type": "RollingUpdate", "rollingUpdate": rolling},
+        "selector": {"matchLabels": labels},
+        "template": {"metadata": {"labels": labels}, "spec": pod},
+    }
+    yield _object("apps/v1", "Deployment", _name(service, site), (site, service), spec=spec)
     spec = {"selector": labels, "ports": [{"name": "http", "port": port}]}
-    yield _object("v1", "Service", _name(service, site), names, spec=spec)
+    yield _object("v1", "Service", _name(service, site), (site, service), spec=spec)
+
+
+def _probe(target: Target, service: str, port: int) -> dict[str, Any]:
+    headers = [{"name": "Host", "value": host(service)}]
+    request = {"httpGet": {"path": target.health_path, "port": port, "httpHeaders": headers}}
+    return (request if target.health_path else {"tcpSocket": {"port": port}}) | {
+        "periodSeconds": health.INTERVAL_S,
+        "timeoutSeconds": health.TIMEOUT_S,
+        "failureThreshold": health.FAILURES,
+    }
 
 
 def _cloud(target: Target, site: str, service: str) -> Iterator[dict[str, Any]]:
     address, name = target.address(None, service), _cloud_name(service, site)
-    names, ports = {"site": site, "service": service}, [{"name": "http", "port": address.port}]
-    outside = {} if address.is_ip else {"type": "ExternalName", "externalName": address.host}
-    yield _object("v1", "Service", name, names, spec={"ports": ports} | outside)
-    if address.is_ip:
-        own = _object("discovery.k8s.io/v1", "EndpointSlice", name, names, ports=ports)
-        own["metadata"]["labels"]["kubernetes.io/service-name"] = name
-        family = "IPv6" if ":" in address.host else "IPv4"
-        yield own | {"addressType": family, "endpoints": [{"addresses": [address.host]}]}
+    ports = [{"name": "http", "port": address.port}]
+    outside = {} if _has_slice(address) else {"type": "ExternalName", "externalName": address.host}
+    yield _object("v1", "Service", name, (site, service), spec={"ports": ports} | outside)
+    if outside:
+        return
+    family = "IPv6" if ":" in address.host else "IPv4" if address.is_ip else "FQDN"
+    # A slice cannot change its family, so each family has its own name.
+    slice_name = name if family == "IPv4" else f"{name}-{family.lower()}"
+    found = _object(
+        "discovery.k8s.io/v1", "EndpointSlice", slice_name, (site, service), ports=ports
+    )
+    found["metadata"]["labels"] |= {
+        "kubernetes.io/service-name": name,
+        "endpointslice.kubernetes.io/managed-by": "ttosc",
+    }
+    endpoint = {"addresses": [address.host.rstrip(".")], "conditions": {"ready": True}}
+    yield found | {"addressType": family, "endpoints": [endpoint]}
 
 
 def _route(routes: Routes, target: Target, site: str, service: str) -> dict[str, Any]:
@@ -105,8 +230,7 @@ def _route(routes: Routes, target: Target, site: str, service: str) -> dict[str,
     weights = routes.weights(site, service, MOST_WEIGHT, MOST_BACKENDS)
     spec = {
         "parentRefs": [{"name": label(site)}],
-        "hostnames": [host(service)],
-        "rules": [{"backendRefs": [backend(*own) for own in weights.items()]}],
+        **({"hostnames": [host(service)]} if service else {}),
+        "rules": [{"backendRefs": [backend(*entry) for entry in weights.items()]}],
     }
-    names = {"site": site, "service": service}
-    return _object(GATEWAYS, "HTTPRoute", _name(service, site), names, spec=spec)
+    return _object(GATEWAYS, "HTTPRoute", _name(service, site), (site, service), spec=spec)

@@ -1,32 +1,42 @@
-"""What every kind of export is made from."""
+"""What every kind of export is made from: the plan's routes, and where they are to run."""
 
 import dataclasses
+import functools
 import re
 from typing import Any
 
 from ttosc_jax.inputs.endpoints import Address, Endpoints
+from ttosc_jax.operations.export.estimates import Estimates
 from ttosc_jax.operations.export.weights import whole_weights
-from ttosc_jax.support.errors import InputError, check_number
+from ttosc_jax.support.errors import InputError, check_choice, check_number
 
 # A destination is a site, or None for the cloud.
 Node = str | None
+# The backend for any Host that is not planned. No label has an underscore.
+UNKNOWN = "ttosc_unknown"
+# Replicas without a share that a site's proxy lists, to fall back on or to avoid a queue.
+MOST_SPARES = 4
 
 
 @dataclasses.dataclass(frozen=True)
 class Routes:
     services: tuple[str, ...]
     cpu_ghz: dict[str, dict[str, float]]  # by site, of each service that runs there
+    serving: dict[str, list[str]]  # by service, the sites that may be sent its requests
     shares: dict[tuple[str, str], dict[Node, float]]  # by site and service
-    core_ghz: dict[str, float] = dataclasses.field(default_factory=dict)  # if sites give cores
+    plan: dict[str, Any]
 
     @classmethod
     def of(cls, plan: dict[str, Any]) -> "Routes":
         """`plan` is as in plan.json."""
         network, cpu_ghz = plan["network"], {}
         services = tuple(network["services"])
+        serving: dict[str, list[str]] = {name: [] for name in services}
         for site, whole_ghz in zip(network["cells"], network["cpu_ghz"], strict=True):
-            own, split = plan["deployment"][site], plan.get("cpu_share", {}).get(site, {})
-            cpu_ghz[site] = {name: whole_ghz * split.get(name, 1 / len(own)) for name in own}
+            held, split = plan["deployment"][site], plan.get("cpu_share", {}).get(site, {})
+            cpu_ghz[site] = {name: whole_ghz * split.get(name, 1 / len(held)) for name in held}
+            for name in plan.get("serving", plan["deployment"])[site]:
+                serving[name].append(site)
         if not all(isinstance(name, str) and name for name in (*services, *cpu_ghz)):
             raise ValueError("a name is no text")
         shares: dict[tuple[str, str], dict[Node, float]] = {}
@@ -37,12 +47,20 @@ class Routes:
                 raise ValueError(f"it routes {service!r} to {to!r}, where that is not deployed")
             if rule["share"]:
                 shares.setdefault((site, service), {})[to] = rule["share"]
-        sizes = zip(cpu_ghz, network["cpu_ghz"], network.get("cores", ()), strict=False)
-        return cls(services, cpu_ghz, shares, {site: ghz / cores for site, ghz, cores in sizes})
+        return cls(services, cpu_ghz, serving, shares, plan)
 
     @property
     def sites(self) -> list[str]:
         return list(self.cpu_ghz)
+
+    @functools.cached_property
+    def estimates(self) -> Estimates:
+        return Estimates(self.plan, self.cpu_ghz)
+
+    def value(self, field: str, name: str, *, of_service: bool = False) -> Any:
+        """A site's or a service's entry in that field of the network, if the plan has it."""
+        values = self.plan["network"].get(field)
+        return values and values[self._positions[of_service][name]]
 
     def weights(
         self, site: str, service: str, most: int, places: int | None = None
@@ -52,6 +70,22 @@ class Routes:
         nodes = sorted(shares, key=lambda node: -shares[node])[:places]
         weights = whole_weights([shares[node] for node in nodes], most)
         return {node: weight for node, weight in zip(nodes, weights, strict=True) if weight}
+
+    def spares(self, site: str, service: str, used: Any) -> list[str]:
+        """The nearest linked replicas that are not among the `used` ones."""
+        rates, latencies = self.value("link_mbps", site), self.value("latency_ms", site)
+
+        def distance(node: str) -> tuple[bool, float, float]:
+            at = self._positions[0][node]
+            return node != site, latencies[at] if latencies else 0, -rates[at] if rates else -1
+
+        others = (node for node in self.serving[service] if node not in used)
+        linked = (node for node in others if node == site or distance(node)[2])
+        return sorted(linked, key=distance)[:MOST_SPARES]
+
+    @functools.cached_property
+    def _positions(self) -> list[dict[str, int]]:
+        return [{name: i for i, name in enumerate(x)} for x in (self.sites, self.services)]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,25 +99,35 @@ class Target:
     image: str
     gateway_class: str
     core_ghz: float
+    balance: str = "weights"
+    metrics: Address | None = None
     controlled: bool = False  # any site may get any service later
     applied: bool = False  # running proxies are to follow
 
     def __post_init__(self) -> None:
         check_number("--core-ghz", self.core_ghz, least=0.01, most=1e3)
+        check_choice("--balance", self.balance, ("weights", "queues"))
+        if self.to == "kubernetes" and (self.by_queue or self.metrics):
+            raise InputError("The Gateway API has no place for --balance queues or --metrics.")
+        path = "/" if self.health_path is None else self.health_path
+        gateway_class = self.gateway_class.replace("{site}", "x")
         for flag, text, form in (
-            (
-                "--health-path",
-                "/" if self.health_path is None else self.health_path,
-                r"/[\w./~=&?-]*",
-            ),
+            ("--health-path", path, r"/[\w./~=&?-]*"),
             ("--image", self.image.replace("{service}", "x"), r"\w[\w./:@-]*"),
-            ("--gateway-class", self.gateway_class, r"[a-z0-9]([a-z0-9.-]{0,250}[a-z0-9])?"),
+            ("--gateway-class", gateway_class, r"[a-z0-9]([a-z0-9.-]{0,220}[a-z0-9])?"),
         ):
             if not re.fullmatch(form, text, re.ASCII):
                 raise InputError(f"{flag} cannot be {text[:80]!r}. It must match {form}")
 
+    @property
+    def by_queue(self) -> bool:
+        return self.balance == "queues"
+
     def listen_at(self, site: str) -> Address:
         return self.endpoints.listens.get(site, self.listen)
+
+    def metrics_at(self, site: str) -> Address | None:
+        return self.endpoints.metrics.get(site, self.metrics)
 
     def address(self, node: Node, service: str) -> Address:
         found = self.endpoints.find(node, service)

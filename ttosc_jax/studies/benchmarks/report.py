@@ -52,25 +52,26 @@ def learners(part: dict[str, Any]) -> str:
 
 
 def live(part: dict[str, Any]) -> str:
-    runs = part["runs"]
-
-    def each(values: Any, form: str = "{:.0f}", scale: float = 1000) -> str:
-        return ", ".join(form.format(scale * value) for value in values)
-
-    rows = [
-        (
-            name,
-            *(each(run["contenders"][name][key] for run in runs) for key in ("mean_s", "p95_s")),
-            each((run["contenders"][name]["failed"] for run in runs), scale=1),
+    lines = []
+    for load in dict.fromkeys(run["load"] for run in part["runs"]):
+        runs = [run for run in part["runs"] if run["load"] == load]
+        requests, changes = (sum(run[key] for run in runs) for key in ("requests", "changes"))
+        predicted_ms = 1000 * np.mean([run["predicted_s"] for run in runs])
+        lines.append(
+            f"At {load:.0%} load, {len(runs)} run(s) of {part['seconds']:g} s, with {requests:,} "
+            f"requests and {changes} changed replicas. QueueModel predicts {predicted_ms:.0f} ms "
+            "for control's weights."
         )
-        for name in runs[0]["contenders"]
-    ]
-    rows.insert(1, ("QueueModel, for control", each(run["predicted_s"] for run in runs), "", ""))
-    requests, changes = (each((x[key] for x in runs), scale=1) for key in ("requests", "changes"))
-    lines = [
-        f"Runs of {part['seconds']:g} s, with {requests} requests, and {changes} changed replicas:",
-        markdown_table(("By run", "Mean (ms)", "95th percentile (ms)", "Failed"), rows),
-    ]
+        rows = []
+        for name in runs[0]["contenders"]:
+            each = [run["contenders"][name] for run in runs]
+            times = ([x[key] for x in each] for key in ("mean_s", "p95_s", "steady_mean_s"))
+            cells = (
+                f"{1e3 * np.mean(x):.1f} ({1e3 * min(x):.0f} to {1e3 * max(x):.0f})" for x in times
+            )
+            rows.append((name, *cells, str(sum(x["failed"] for x in each))))
+        header = ("", "Mean (ms)", "95th percentile (ms)", "Mean before the shift (ms)", "Failed")
+        lines.append(markdown_table(header, rows))
     for name in runs[0]["drills"]:
         totals = {k: sum(run["drills"][name][k] for run in runs) for k in runs[0]["drills"][name]}
         lines.append(

@@ -16,14 +16,8 @@ from ttosc_jax.studies.benchmarks.live.servers import CLOUD, HOST
 from ttosc_jax.support.errors import InputError
 
 QUERY = "haproxy_backend_http_requests_total"
-METRICS = """global
-    nbthread 1
-frontend ttosc_metrics
-    mode http
-    timeout client 10s
-    bind {}:{}
-    http-request use-service prometheus-exporter
-"""
+# All proxies have one thread, since so many share the cores.
+ONE_THREAD = "global\n    nbthread 1\n"
 
 
 def program(name: str) -> str:
@@ -73,7 +67,7 @@ def rival_config(
     site: int, listen: int, ports: dict[tuple[int, int], int], spill_at: int | None
 ) -> str:
     """Local first, and the next server once one has `spill_at` requests; or least connections."""
-    lines = ["global", "    nbthread 1", DEFAULTS, "frontend ttosc_in", f"    bind {HOST}:{listen}"]
+    lines = [ONE_THREAD, DEFAULTS, "frontend ttosc_in", f"    bind {HOST}:{listen}"]
     lines.append("    use_backend %[req.hdr(host)]")
     for j, service in enumerate(SERVICES):
         lines += [f"backend {service}", f"    balance {'first' if spill_at else 'leastconn'}"]

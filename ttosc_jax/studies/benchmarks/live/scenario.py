@@ -25,13 +25,14 @@ NETWORK = Network(
     cores=[4] * 3,
     cloud_ms=[100] * 6,
 )
-REQUESTS_A_SECOND = (30, 20, 10)
+# Requests a second that would keep every worker busy.
+FULL_LOAD = (120, 80, 40)
 
 
-def rates(shifted: bool) -> np.ndarray:
+def rates(shifted: bool, load: float = 1) -> np.ndarray:
     """[M, J] requests a second, by Zipf's law. The shift reverses sites and services."""
     odds = np.arange(1.0, 7) ** -1.2
-    each = np.outer(REQUESTS_A_SECOND, odds / odds.sum())
+    each = load * np.outer(FULL_LOAD, odds / odds.sum())
     return each[::-1, ::-1] if shifted else each
 
 

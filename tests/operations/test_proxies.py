@@ -1,0 +1,239 @@
+"""What real proxies make of an export: backups, queues, health, and Envoy's limits."""
+
+import base64
+import collections
+import contextlib
+import hashlib
+import json
+import socket
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pytest
+from servers import HOST, PORTS, answering, get, proxy, until
+
+from ttosc_jax import export
+from ttosc_jax.inputs.endpoints import Address, Endpoints
+from ttosc_jax.operations.control.health import answers
+from ttosc_jax.operations.export.folder import rendered, write_changed
+from ttosc_jax.operations.export.routes import Routes, Target
+
+KINDS = ("haproxy", "envoy")
+
+
+def plan_of(shares, services=("maps",)):
+    """Sites a and b both run maps, at 50 ms a request. They are 20 ms apart, and the cloud 400."""
+    network = {"cells": ["a", "b"], "services": services, "cpu_ghz": [20, 20], "cloud_ghz": 10}
+    network |= {"task_mbit": [0], "task_gcycles": [1], "link_mbps": [[9, 9], [9, 9]]}
+    network |= {
+        "latency_ms": [[0, 20], [20, 0]],
+        "cloud_mbps": [9, 9],
+        "cloud_latency_ms": [300] * 2,
+    }
+    routing = [
+        {"site": "a", "service": "maps", "to": to, "share": share, "tasks_per_slot": 0}
+        for to, share in shares.items()
+    ]
+    deployment = {"a": ["maps"], "b": ["maps"]}
+    return {"format": 1, "slot_seconds": 60, "network": network} | {
+        "deployment": deployment,
+        "routing": routing,
+    }
+
+
+class Site:
+    """The export for site a."""
+
+    def __init__(self, folder, kind, shares, *flags, hosts=None):
+        self.ports, self.listen = {node: next(PORTS) for node in ("a", "b", "")}, next(PORTS)
+        rows = (f"{x},{(hosts or {}).get(x, HOST)}:{port}\n" for x, port in self.ports.items())
+        (folder / "at.csv").write_text("site,address\n" + "".join(rows))
+        (folder / "plan.json").write_text(json.dumps(plan_of(shares)))
+        flags += ("--endpoints", folder / "at.csv", "--listen", f"{HOST}:{self.listen}")
+        assert (
+            export.main([*map(str, (folder, "--to", kind, "--out", folder / "out", *flags))]) == 0
+        )
+        self.kind, self.file = (
+            kind,
+            folder / "out" / "sites" / ("a.json" if kind == "envoy" else "a.cfg"),
+        )
+
+    @contextlib.contextmanager
+    def running(self, **replies):
+        with contextlib.ExitStack() as stack:
+            stack.enter_context(answering(self.ports[""], replies.pop("cloud", "cloud")))
+            for node, reply in replies.items():
+                stack.enter_context(answering(self.ports[node], reply))
+            yield stack.enter_context(
+                proxy(self.kind, self.file.parents[1], self.file, self.listen)
+            )
+
+    def answers(self, count=30):
+        return collections.Counter(get(self.listen, "maps") for _ in range(count))
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("shares", [{"a": 1}, {"a": 0.9, None: 0.1}])
+def test_a_replica_without_a_share_backs_another_up_before_the_cloud(kind, shares, tmp_path):
+    site = Site(tmp_path, kind, shares)
+    with contextlib.ExitStack() as first:
+        first.enter_context(answering(site.ports["a"], "a"))
+        with site.running(b="b"):
+            until(lambda: "a" in site.answers())
+            assert "b" not in site.answers()
+            first.close()
+            assert set(site.answers()) <= {"b", "cloud"}
+            until(lambda: site.answers(200)["b"] >= 200 * shares["a"] - 20 * (None in shares), 15)
+
+
+def test_haproxy_sends_each_request_where_it_should_be_answered_soonest(tmp_path):
+    site, held, go = (
+        Site(tmp_path, "haproxy", {"a": 1}, "--balance", "queues"),
+        [],
+        threading.Event(),
+    )
+
+    def holding(name):
+        return lambda _: (held.append(name), go.wait(30), (200, name))[-1]
+
+    replies = {name: holding(name) for name in ("a", "b", "cloud")}
+    with site.running(**replies), ThreadPoolExecutor(20) as pool:
+        for sent in range(1, 18):
+            pool.submit(get, site.listen, "maps")
+            until(lambda sent=sent: len(held) == sent)
+        go.set()
+    # a takes 50, 100, ... 350 ms and b takes 70, 120, ... 370. Then the cloud's 400 are less.
+    assert held == ["a", "b"] * 7 + ["cloud"] * 3
+
+
+def test_envoy_avoids_the_replica_with_a_queue(tmp_path):
+    site, go = (
+        Site(tmp_path, "envoy", {"a": 0.6, "b": 0.4}, "--balance", "queues"),
+        threading.Event(),
+    )
+    with (
+        site.running(a=lambda _: (go.wait(30), (200, "a"))[-1], b="b"),
+        ThreadPoolExecutor(99) as pool,
+    ):
+        time.sleep(0.5)
+        jobs = [(pool.submit(get, site.listen, "maps"), time.sleep(0.01))[0] for _ in range(99)]
+        go.set()
+    assert 0 < [job.result() for job in jobs].count("a") < 30
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_all_agree_on_a_replica_that_is_slow_and_particular(kind, tmp_path):
+    site, checks = Site(tmp_path, kind, {"a": 0.5, "b": 0.5}, "--health-path", "/up"), []
+
+    def particular(request):
+        if request.path != "/up":
+            return 200, "a"
+        time.sleep(1.2)
+        checks.append(None)
+        good = request.request_version == "HTTP/1.1" and request.headers["Host"] == "maps"
+        return 204 if good else 400, ""
+
+    with site.running(a=particular, b=lambda request: (503 if request.path == "/up" else 200, "b")):
+        until(lambda: len(checks) >= 2)
+        until(lambda: set(site.answers()) == {"a"}, 10)
+        each = [(Address(HOST, site.ports[node]), "maps") for node in "ab"]
+        assert answers(each, "/up") == [True, False]
+
+
+@pytest.mark.parametrize(
+    ("kind", "line"),
+    [
+        ("haproxy", 'haproxy_backend_http_requests_total{proxy="maps"} 30'),
+        ("envoy", 'envoy_cluster_upstream_rq_total{envoy_cluster_name="maps"} 30'),
+    ],
+)
+def test_a_proxy_serves_its_metrics_and_nothing_else_there(kind, line, tmp_path):
+    site = Site(tmp_path, kind, {"a": 1}, "--metrics", f"{HOST}:{(port := next(PORTS))}")
+    with site.running(a="a", b="b"):
+        site.answers()
+        assert line in (text := get(port, path="/metrics")).splitlines()
+        assert 'cluster_name="ttosc_admin"' not in text
+        assert get(port, path="/config_dump") in (404, 503)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_websocket_is_passed_on(kind, tmp_path):
+    site = Site(tmp_path, kind, {None: 1})
+    upgrade = [("Upgrade", "websocket"), ("Connection", "Upgrade")]
+
+    def accept(request):
+        request.protocol_version = "HTTP/1.1"
+        key = request.headers["Sec-WebSocket-Key"] + "258EAFA5-E914-47DA-95CA-C5AB0DC85B11"
+        proof = base64.b64encode(hashlib.sha1(key.encode()).digest()).decode()
+        return 101, "", *upgrade, ("Sec-WebSocket-Accept", proof)
+
+    headers = [*upgrade, ("Host", "maps"), ("Sec-WebSocket-Key", "x" * 22 + "==")]
+    with site.running(cloud=accept), socket.create_connection((HOST, site.listen)) as client:
+        client.sendall(
+            b"GET / HTTP/1.1\r\n%s\r\n" % "".join(f"{k}: {x}\r\n" for k, x in headers).encode()
+        )
+        assert client.recv(12) == b"HTTP/1.1 101"
+
+
+@pytest.mark.slow
+def test_envoy_refuses_none_of_2500_requests_at_once(tmp_path):
+    site, all_there = Site(tmp_path, "envoy", {None: 1}), threading.Barrier(2500, timeout=25)
+    with (
+        site.running(cloud=lambda _: (all_there.wait(), (200, "x"))[-1]),
+        ThreadPoolExecutor(2500) as pool,
+    ):
+        assert set(pool.map(get, [site.listen] * 2500, ["maps"] * 2500)) == {"x"}
+
+
+def test_a_name_with_several_addresses_keeps_its_weight_in_envoy(tmp_path):
+    site = Site(tmp_path, "envoy", {"a": 0.5, "b": 0.5}, hosts={"b": "b.test"})
+    addresses = [f"127.0.0.{n}" for n in (2, 3, 4)]
+
+    def resolve():
+        with contextlib.suppress(OSError):
+            while True:
+                query, client = server.recvfrom(512)
+                question = query[12 : query.index(b"\0", 12) + 5]
+                found = addresses * question.endswith(b"\0\1\0\1")
+                head = query[:2] + b"\x85\x80\0\1" + len(found).to_bytes(2) + bytes(4)
+                records = (b"\xc0\x0c\0\1\0\1\0\0\0\x3c\0\4" + socket.inet_aton(x) for x in found)
+                server.sendto(head + question + b"".join(records), client)
+
+    with contextlib.ExitStack() as stack:
+        server = stack.enter_context(socket.socket(type=socket.SOCK_DGRAM))
+        server.bind((HOST, 0))
+        threading.Thread(target=resolve, daemon=True).start()
+        resolver = {
+            "@type": "type.googleapis.com/envoy.extensions.network.dns_resolver.cares.v3."
+            "CaresDnsResolverConfig",
+            "resolvers": [
+                {"socket_address": {"address": HOST, "port_value": server.getsockname()[1]}}
+            ],
+        }
+        ours = {"name": "envoy.network.dns_resolver.cares", "typed_config": resolver}
+        config = json.loads(site.file.read_text())
+        for cluster in config["static_resources"]["clusters"]:
+            cluster["typed_dns_resolver_config"] = ours
+        site.file.write_text(json.dumps(config))
+        for address in addresses:
+            stack.enter_context(answering(site.ports["b"], "b", address))
+        stack.enter_context(site.running(a="a"))
+        until(lambda: "b" in site.answers(), 10)
+        assert site.answers(200)["b"] == pytest.approx(100, abs=5)
+
+
+def test_envoy_watches_two_files_however_many_services_there_are(tmp_path):
+    listen, cloud = next(PORTS), Address(HOST, next(PORTS))
+    endpoints = Endpoints("", {(site, ""): cloud for site in ("", "a", "b")}, {}, {})
+    target = Target("envoy", endpoints, Address(HOST, listen), None, "x", "x", 1, applied=True)
+    plan = plan_of({None: 1}, ["maps", *(f"s{n}" for n in range(200))])
+    write_changed(tmp_path, rendered(Routes.of(plan), target))
+    with answering(cloud.port, "x"), proxy("envoy", tmp_path, "sites/a.json", listen) as envoy:
+        assert get(listen, "s199") == "x"
+        held = []
+        for path in Path(f"/proc/{envoy.pid}/fd").iterdir():
+            with contextlib.suppress(OSError):
+                held.append(path.readlink().name)
+        assert 2 <= held.count("anon_inode:inotify") <= 3

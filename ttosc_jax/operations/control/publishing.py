@@ -1,0 +1,101 @@
+"""A controller's memory as files, and as the state of running proxies."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from ttosc_jax.env.world import World
+from ttosc_jax.evaluation.routed import Routed
+from ttosc_jax.model.shares import Shares
+from ttosc_jax.operations import outputs
+from ttosc_jax.operations.control import demand, health, proxies
+from ttosc_jax.operations.control.memory import Memory
+from ttosc_jax.operations.control.tables import Setup
+from ttosc_jax.operations.export.folder import rendered, write_changed
+from ttosc_jax.operations.export.routes import Routes
+from ttosc_jax.operations.routes import certificate, named_deployment, named_shares, next_routes
+from ttosc_jax.reports.tables import uncertified
+from ttosc_jax.runs.folder import network_document
+from ttosc_jax.solvers.routing.batches import route_slots
+from ttosc_jax.solvers.routing.scheduler import summary
+from ttosc_jax.support import files
+from ttosc_jax.support.errors import explain
+from ttosc_jax.support.labels import label
+
+# A topic, and its trouble or None.
+Report = Callable[[str, str | None], None]
+
+
+def proxies_of(setup: Setup, out: Path) -> list[proxies.Proxy]:
+    """One for each site, or none if they are not ours to reach."""
+    kind = proxies.KINDS.get(setup.target.to) if setup.target.applied else None
+    return [kind(setup.target, site, out) for site in setup.world.cells] if kind else []
+
+
+def publish(setup: Setup, now: Memory, out: Path, report: Report) -> bool:
+    """Whether every running proxy has the new routes."""
+    plan = _plan(setup.world, now)
+    report("routing", uncertified(plan["certificate"]))
+    routes, labels = Routes.of(plan), set(map(label, setup.world.cells))
+    try:
+        write_changed(out, rendered(routes, setup.target))
+        for path in (out / "sites").glob("*.yaml"):  # or a site that left would be applied again
+            if path.stem not in labels:
+                path.unlink()
+        followed = _applied(setup, routes, out, report)
+        outputs.write_deployment(out, plan)
+        files.write_json(out / "plan.json", plan)
+    except OSError as error:
+        report("files", f"Keeping the last files: {explain(error)}")
+        return False
+    report("files", None)
+    return followed
+
+
+def _plan(world: World, now: Memory) -> dict[str, Any]:
+    """What `export` and a spreadsheet need of plan.json."""
+    system, recent = world.env.system, demand.recent(now.demand)
+    serving, shares = now.replicas.serving[None], Shares(*now.shares[:, None])
+    best = summary(route_slots(system, serving, recent, shares), recent)
+    routed, running = Routed(system, serving, recent, best, best, shares), now.replicas.running
+    return {
+        "format": outputs.PLAN_FORMAT,
+        "deployment": named_deployment(world, running),
+        "serving": named_deployment(world, serving[0]),
+        "dead": named_deployment(world, now.replicas.dead),
+        "cpu_share": named_shares(world, running, now.shares[0]),
+        "routing": next_routes(world, routed),
+        "certificate": certificate(routed),
+        "slot_seconds": world.config.log.slot_seconds,
+        "network": network_document(world),
+    }
+
+
+def _applied(setup: Setup, routes: Routes, out: Path, report: Report) -> bool:
+    """Whether no proxy runs on with old routes. One that is not running will read its file."""
+    target, faults, followed = setup.target, dict[str, OSError](), True
+    each = dict(zip(routes.sites, proxies_of(setup, out), strict=False))
+    for site, proxy in each.items():
+        try:
+            advice = proxy.follow(routes)
+            report(f"proxy {site!r}", advice and f"The proxy of {site!r} {advice}")
+        except OSError as error:
+            faults[site] = error
+    # Sites may have the same address, and then it is the running one's proxy that answers.
+    ours = {target.listen_at(site) for site in each if site not in faults}
+    for site, fault in faults.items():
+        listen = target.listen_at(site)
+        no_socket = isinstance(fault, FileNotFoundError | ConnectionRefusedError)
+        if no_socket and not each[site].must_answer:
+            trouble = None
+        elif no_socket and (listen in ours or not any(health.answers([(listen, "")], None))):
+            trouble = f"The proxy of {site!r} is not running."
+        else:
+            followed = False
+            why = "Restart it in this folder." if no_socket else explain(fault)
+            trouble = (
+                f"The proxy of {site!r} at {listen.host}:{listen.port} is not updated, so no "
+                f"replica is removed: {why}"
+            )
+        report(f"proxy {site!r}", trouble)
+    return followed
