@@ -40,6 +40,32 @@ def test_a_reported_case_is_read_rightly(case, monkeypatch, capsys):
     assert {key: found[key] for key in expected} == expected
 
 
+EXPORTS = ROOT / "tests" / "data" / "exports"
+
+
+@pytest.mark.parametrize(
+    "case",
+    list(map(json.loads, (EXPORTS / "expected.jsonl").read_text().splitlines())),
+    ids=lambda case: case["describe"][1],
+)
+def test_an_export_is_read_rightly(case, monkeypatch, capsys):
+    monkeypatch.chdir(EXPORTS)
+    status, (out, said) = describe.main([*case["describe"], "--json"]), capsys.readouterr()
+    if case["describe"][1] == "rate_bare.csv":
+        assert status == 2 and "--query-gives" in said
+        return
+    found = json.loads(out) | json.loads(out)["network"]
+    assert found.get("slots") == case.get("slots", found.get("slots"))
+    for key in case.keys() - {"describe", "within", "or_says", "slots"}:
+        rows = found["services" if key == "service_gb" else "cells"]
+        assert set(rows) == set(case[key])
+        for name, value in zip(rows, found[key], strict=True):
+            if isinstance(value, list):
+                named = zip(found["services" if key == "totals" else "cells"], value, strict=True)
+                value = {other: x for other, x in named if x}
+            assert value == pytest.approx(case[key][name], abs=case.get("within", 0.001))
+
+
 def test_describe_states_its_guesses(saved, capsys, tmp_path):
     path = saved(bz2.compress(as_csv(timed(time_ms=SINCE * 1000, Value=2, bytes=9)).encode()))
     assert (

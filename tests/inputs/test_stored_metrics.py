@@ -1,9 +1,11 @@
 """Real servers, filled beforehand with counters of known traffic."""
 
+import base64
 import json
 import subprocess
 import time
 import urllib.request
+from urllib.parse import urlencode
 
 import pytest
 from logs import read
@@ -59,6 +61,27 @@ def test_resets_within_a_slot_and_a_short_outage_lose_nothing(prometheus, signed
     trace = read(None, prometheus=prometheus[0], query=query, since="2h")
     # The first value of the series that is reset is from the minute before.
     assert trace.counts[-30:].ravel().tolist() == [3000] * 60
+
+
+@pytest.mark.parametrize(
+    ("query", "gives"), [('n_total{service="outage"}', None), ("rate(n_total[1m])", "rate")]
+)
+def test_a_saved_reply_gives_the_same_counts(prometheus, signed_in, saved, query, gives):
+    url, end = prometheus
+    form = urlencode({"query": query, "start": end - 840, "end": end, "step": 60})
+    proof = {"Authorization": "Basic " + base64.b64encode("me:pä ss:1".encode()).decode()}
+    with urllib.request.urlopen(
+        urllib.request.Request(f"{url}/api/v1/query_range?{form}", None, proof)
+    ) as reply:
+        traces = [read(saved(reply.read()), query_gives=gives)]
+    traces.append(read(None, prometheus=url, query=query, since="2h"))
+    saved_counts, live = (
+        x.counts[
+            (x.times_s(60) >= end - 840) & (x.times_s(60) < end), 0, x.services.index("outage")
+        ]
+        for x in traces
+    )
+    assert saved_counts.tolist() == live.tolist() == [3000] * 14
 
 
 def test_a_window_without_a_unit_is_in_seconds(prometheus, signed_in):

@@ -60,7 +60,7 @@ def main(arguments: Sequence[str] | None) -> None:
     if set(machine.PEERS) - set(results["machine"]["packages"]):
         print(report.MISSING_PEERS, file=sys.stderr)
     if out:
-        files.new_folder(out)
+        out.mkdir(parents=True, exist_ok=True)
     given: dict[str, Any] = {
         "startup": (config,),
         "scaling": (),

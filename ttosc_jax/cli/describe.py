@@ -32,7 +32,8 @@ def main(arguments: Sequence[str] | None) -> None:
     found, trace = describe_files(config)
     print(json.dumps(found) if parsed.json else description_text(found), flush=True)
     if parsed.out is not None or (trace and not parsed.json):
-        files.write_json(files.new_folder(out) / "description.json", found)
-        if trace:
-            draw_description(out / "description.png", found, trace)
+        with files.whole_folder(out) as draft:
+            files.write_json(draft / "description.json", found)
+            if trace:
+                draw_description(draft / "description.png", found, trace)
         print(f"\nThe description{' and its plot' * bool(trace)}: {out}", file=sys.stderr)

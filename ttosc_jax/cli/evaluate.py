@@ -46,12 +46,12 @@ def main(arguments: Sequence[str] | None) -> None:
     if out:
         from ttosc_jax.reports.plots import draw_results
 
-        files.write_json(files.new_folder(out) / "results.json", results)
-        draw_results(
-            out,
-            results,
-            [name for name in results["policies"] if name not in POLICIES or name in ALGORITHMS],
-        )
+        trained = [
+            name for name in results["policies"] if name not in POLICIES or name in ALGORITHMS
+        ]
+        with files.whole_folder(out) as draft:
+            files.write_json(draft / "results.json", results)
+            draw_results(draft, results, trained)
 
 
 def _with_rival(parsed: argparse.Namespace, source: Any) -> dict[str, Any]:

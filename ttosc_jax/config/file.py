@@ -34,8 +34,10 @@ def load_config(path: str | os.PathLike[str]) -> Config:
         raise InputError(f"Cannot read the config {path}: {error.strerror}.") from None
     except UnicodeDecodeError as error:
         raise InputError(f"{path} is not UTF-8 text, at byte {error.start}.") from None
-    except tomllib.TOMLDecodeError as error:
+    except ValueError as error:
         raise InputError(f"{path} is not valid TOML: {error}.") from None
+    except RecursionError:
+        raise InputError(f"{path} is nested too deeply for a config.") from None
     if not document:
         raise InputError(f"The config {path} is empty.")
     check_format(path, document.pop("format", FORMAT), FORMAT)
@@ -44,6 +46,8 @@ def load_config(path: str | os.PathLike[str]) -> Config:
         return Config().replace(**(EARLIER if settings.keys() >= WHOLE else {}) | settings)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+    except RecursionError:
+        raise InputError(f"{path} is nested too deeply for a config.") from None
 
 
 def config_toml(config: Config) -> str:

@@ -60,7 +60,7 @@ class Log(Section):
     since: str = "1d"
     """How far back it is asked, as in 7d."""
     query_gives: Literal["counter", "rate", "count"] | None = None
-    """Counters, requests a second, or those of a slot. By default the query shows which."""
+    """What a series holds, live or in a file: counters, requests a second, or those of a step."""
     day_seconds: float = setting(86_400.0, positive=True)
     """With --clock, the time after which a log's clock begins again. It is 0 at midnight UTC."""
 

@@ -4,6 +4,7 @@ Nothing is unpacked by its name. What has to be read from its end waits in a tem
 """
 
 import bz2
+import collections
 import contextlib
 import functools
 import glob
@@ -30,6 +31,8 @@ from ttosc_jax.support.errors import InputError
 
 # A file may expand to this many bytes, or to so many times its size if that is more.
 ANY_MAY_REACH, MOST_EXPANSION = 2**28, 250
+# Likewise for its lines, since a blank one takes as long to read as a request does.
+ANY_MAY_HAVE_LINES, MOST_LINES_A_BYTE = 2**21, 10
 DEEPEST, HEAD_BYTES = 5, 2**16
 ZIP = (b"PK\x03\x04", b"PK\x05\x06")
 COMPRESSIONS: dict[str, tuple[bytes, Any]] = {
@@ -120,21 +123,33 @@ def seekable(raw: Any) -> Iterator[Any]:
 
 
 class _Allowance:
-    """The bytes that one file may still expand to."""
+    """What one file may expand to, for as much of it as has been read."""
 
-    def __init__(self, path: str) -> None:
-        size = os.path.getsize(path) if os.path.isfile(path) else math.inf
-        self._path, self.most = path, max(ANY_MAY_REACH, MOST_EXPANSION * size)
-        self.spent = dict[int, int]()  # by depth, since each layer holds the next
+    def __init__(self, path: str, raw: Any) -> None:
+        self._path, self._raw = path, raw
+        self._size = os.path.getsize(path) if os.path.isfile(path) else math.inf
+        # By depth, since each layer holds the next.
+        self._bytes, self._lines = collections.Counter[int](), collections.Counter[int]()
 
-    def spend(self, depth: int, size: int, *, only_check: bool = False) -> None:
-        if (spent := self.spent.get(depth, 0) + size) > self.most:
-            raise InputError(
-                f"{self._path} expands past the limit of {self.most / 2**20:,.0f} MiB for its "
-                "size. If it is sound, unpack it yourself."
-            )
-        if not only_check:
-            self.spent[depth] = spent
+    def foresee(self, depth: int, size: int) -> None:
+        self._check(self._bytes[depth] + size, 0, self._size)
+
+    def spend(self, depth: int, content: bytes) -> None:
+        self._bytes[depth] += len(content)
+        self._lines[depth] += content.count(b"\n") or content.count(b"\r")
+        read = self._raw.tell() if self._size < math.inf else math.inf
+        self._check(self._bytes[depth], self._lines[depth], read)
+
+    def _check(self, size: int, lines: int, packed: float) -> None:
+        for found, least, ratio, what in (
+            (size, ANY_MAY_REACH, MOST_EXPANSION, "bytes"),
+            (lines, ANY_MAY_HAVE_LINES, MOST_LINES_A_BYTE, "lines"),
+        ):
+            if found > max(least, ratio * packed):
+                raise InputError(
+                    f"{self._path} expands past the limit of {ratio} {what} for each of its bytes. "
+                    "If it is sound, unpack it yourself."
+                )
 
 
 class _Unpacked(io.RawIOBase):
@@ -149,8 +164,7 @@ class _Unpacked(io.RawIOBase):
     def readinto(self, buffer: Any) -> int:
         with _damage(self._label, self._packing[-1]):
             content = self._stream.read(len(buffer))
-        if self._packing != ("gzip",):  # which by itself cannot pass 1,032 times
-            self._left.spend(len(self._packing), len(content))
+        self._left.spend(len(self._packing), content)
         buffer[: len(content)] = content
         return len(content)
 
@@ -158,7 +172,7 @@ class _Unpacked(io.RawIOBase):
 def _within(path: str) -> Iterator[Source]:
     try:
         with open(path, "rb", HEAD_BYTES) as raw:
-            yield from _leaves(Source(path, raw, ()), _Allowance(path))
+            yield from _leaves(Source(path, raw, ()), _Allowance(path, raw))
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
 
@@ -178,7 +192,7 @@ def _leaves(source: Source, left: _Allowance) -> Iterator[Source]:
     elif head[257:263] in (b"ustar\0", b"ustar "):
         with _damage(path, "tar"), tarfile.open(fileobj=raw, mode="r|") as tar:
             for file in filter(tarfile.TarInfo.isfile, tar):
-                left.spend(len(packing) + 1, file.size, only_check=True)
+                left.foresee(len(packing) + 1, file.size)
                 yield from inner(f"{path}/{file.name}", tar.extractfile(file), "tar")
             # Python takes an archive that was cut between two members for a whole one.
             if tar.fileobj.tell() - tar.offset < tarfile.BLOCKSIZE:
@@ -188,7 +202,7 @@ def _leaves(source: Source, left: _Allowance) -> Iterator[Source]:
     elif head.startswith(ZIP):
         with seekable(raw) as whole, _open_zip(path, whole) as archive:
             members = [entry for entry in archive.infolist() if not entry.is_dir()]
-            left.spend(len(packing) + 1, sum(x.file_size for x in members), only_check=True)
+            left.foresee(len(packing) + 1, sum(x.file_size for x in members))
             if {"[Content_Types].xml", "META-INF/manifest.xml"} & set(archive.namelist()):
                 whole.seek(0)
                 yield Source(path, whole, packing)

@@ -9,7 +9,7 @@ USUAL = {
     role: tuple(names.split())
     for role, names in {
         "time": "time timestamp datetime ts requesttime eventtime timelocal unixtime epoch "
-        "timeiso8601 starttime startutc arrivaltime createdat date",
+        "timeiso8601 starttime startutc arrivaltime createdat edgestarttimestamp date",
         # The parts of a time that stands in several columns.
         "date": "date day logdate datum",
         "clock": "clock timeofday clocktime uhrzeit",
@@ -19,11 +19,15 @@ USUAL = {
         "minute": "minute minutes min",
         "edge": "xedgelocation scomputername ssitename",
         # A log may call its cell a site, or its service.
-        "cell": f"{SITE} {SITE_LIKE} location region zone city state country domain",
+        "cell": f"{SITE} {SITE_LIKE} edgecolocode xedgelocation colo pop datacenter "
+        "location region zone city state country domain",
         "service": f"{SERVICE} {SERVICE_LIKE} section endpoint content path url site hashapp "
-        "proxy envoyclustername",
+        "proxy envoyclustername uri requesturi requestpath requesturl csuristem clientrequestpath "
+        "clientrequesturi urlpath httptarget requestline request",
         "count": "count requests requestcount numrequests requeststotal totalrequests hits "
         "invocations calls cnt views pageviews doccount",
+        # These name a service whatever their values look like. Others may hold a request's path.
+        "plain_service": f"{SERVICE} {SERVICE_LIKE} section",
         "latitude": "latitude lat",
         "longitude": "longitude lon lng long",
         "site_name": f"{SITE} name {SITE_LIKE} id",
@@ -34,8 +38,8 @@ USUAL = {
         "listen": "listen",
         "metrics": "metrics",
         "weight": "weight popularity pullcount pulls downloads requests",
-        "from": "from source src fromsite sitea site1 a",
-        "to": "to target destination dst tosite siteb site2 b",
+        "from": "from source src origin sourcesite srcsite fromsite sitea site1 a",
+        "to": "to target destination dst dest targetsite dstsite tosite siteb site2 b",
         "start": "start starts starttime from begin down",
         "end": "end ends endtime to until up",
         "size": "size servicesize imagesize service",
@@ -54,8 +58,9 @@ USUAL = {
         "forbidden": "forbidden forbiddensites forbiddenon forbid",
         "cloud": "cloud cloudrate cloudlink uplink backhaul",
         "rate": "rate link linkrate bandwidth speed capacity",
-        "latency": "latency linklatency delay",
-        "cloud_latency": "cloudlatency clouddelay",
+        "latency": "latency linklatency delay rtt ping roundtrip roundtriptime avgrtt rttavg "
+        "medianrtt rttmedian meanrtt avgping pingavg avglatency latencyavg",
+        "cloud_latency": "cloudlatency clouddelay cloudrtt cloudping",
         "idle": "idle idlepower",
         "busy": "busy busypower maxpower peakpower",
         "replica_hour_price": "replicahourprice replicaprice",

@@ -10,15 +10,14 @@ import numpy as np
 from ttosc_jax.config.costs import MOST_PRICE, MOST_WATTS
 from ttosc_jax.config.inputs import Files, Log
 from ttosc_jax.config.scenario import MAX_CELLS, MAX_SERVICES, MOST_LATENCY_MS, Scenario
-from ttosc_jax.inputs import numbers
+from ttosc_jax.inputs import links, listings, numbers
 from ttosc_jax.inputs.cores import with_cores
 from ttosc_jax.inputs.geography import distances_km, links_by_distance
 from ttosc_jax.inputs.inventory import Inventory
 from ttosc_jax.inputs.latencies import check_milliseconds
-from ttosc_jax.inputs.names import listed
 from ttosc_jax.inputs.rule_columns import RULE_COLUMNS, read_rules
 from ttosc_jax.inputs.sheet import Column, Sheet, read_sheet
-from ttosc_jax.support.errors import InputError, suggest
+from ttosc_jax.support.errors import InputError
 
 SITE, SERVICE = Column("site_name", required=True), Column("service_name", required=True)
 PLACE = (Column("latitude", False, {}, -90, 90), Column("longitude", False, {}, -180, 180))
@@ -40,12 +39,8 @@ CPU_TIME, CLOUD_TIME, TARGET = (
     for role in ("cpu_time", "cloud_time", "p95")
 )
 WEIGHT = Column("weight", units={}, most=1e18)
-LINK = (Column("from", True), Column("to", True), Column("rate", True, numbers.MEGABITS_A_SECOND))
-# These are given for every row or for none. A gap is no 0, and no default could stand in for it.
-LATENCY, CLOUD_LATENCY = (
-    Column(role, units=numbers.MILLISECONDS, most=MOST_LATENCY_MS)
-    for role in ("latency", "cloud_latency")
-)
+# Given for every row or for none. A gap is no 0, and no default could stand in for it.
+CLOUD_LATENCY = Column("cloud_latency", units=numbers.MILLISECONDS, most=MOST_LATENCY_MS)
 SITE_TARIFF = {
     "idle_w": Column("idle", units=numbers.WATTS, most=MOST_WATTS),
     "busy_w": Column("busy", units=numbers.WATTS, most=MOST_WATTS),
@@ -62,16 +57,23 @@ def read_inventory(log: Log, scenario: Scenario, files: Files) -> Inventory:
     if files.sites:
         columns = (SITE, *PLACE, CLOUD_LATENCY, CORES, *OF_SITES.values(), *SITE_TARIFF.values())
         columns += (MEMORY,) * with_rules
-        sheet = read_sheet(files.sites, columns, files, MAX_CELLS, "sites")
+        sheet = read_sheet(
+            files.sites,
+            columns,
+            files,
+            MAX_CELLS,
+            "sites",
+            lambda x: listings.as_sites(x, files.columns),
+        )
         found |= {"cells": _names(sheet, SITE), "coordinates": _whole(sheet, PLACE)}
         given |= {field: sheet.values[column.role] for field, column in OF_SITES.items()}
         given |= _if_any(sheet, "memory_gb", MEMORY, blank=MEMORY.most)
-        given |= _listed(sheet, {"cores": CORES})
+        given |= sheet.listed({"cores": CORES})
         unused += sheet.unused(columns, [MEMORY] * files.no_rules)
-        tariff |= _listed(sheet, SITE_TARIFF)
+        tariff |= sheet.listed(SITE_TARIFF)
         for row in np.flatnonzero(sheet.values["busy"] < sheet.values["idle"])[:1]:
             raise InputError(f"{sheet.cell(row, 'busy')} is below the watts of the idle site.")
-        if lags := _listed(sheet, {"cloud_latency_ms": CLOUD_LATENCY}):
+        if lags := sheet.listed({"cloud_latency_ms": CLOUD_LATENCY}):
             check_milliseconds(sheet, CLOUD_LATENCY.role)
             given |= lags
         read += sheet.files
@@ -84,7 +86,9 @@ def read_inventory(log: Log, scenario: Scenario, files: Files) -> Inventory:
             *SERVICE_TARIFF.values(),
             *(MEMORY, *RULE_COLUMNS) * with_rules,
         )
-        sheet = of_services = read_sheet(files.services, columns, files, MAX_SERVICES, "services")
+        sheet = of_services = read_sheet(
+            files.services, columns, files, MAX_SERVICES, "services", listings.as_services
+        )
         found["services"] = _names(sheet, SERVICE)
         given |= {field: sheet.values[column.role] for field, column in OF_SERVICES.items()}
         given |= _if_any(sheet, "service_memory_gb", MEMORY, blank=0)
@@ -97,7 +101,7 @@ def read_inventory(log: Log, scenario: Scenario, files: Files) -> Inventory:
             )
         if not np.isnan(sheet.values[TARGET.role]).all():
             found["p95_ms"] = sheet.values[TARGET.role]
-        tariff |= _listed(sheet, SERVICE_TARIFF)
+        tariff |= sheet.listed(SERVICE_TARIFF)
         read += sheet.files
         if WEIGHT in columns and (weights := _whole(sheet, [WEIGHT])) is not None:
             if not weights.any():
@@ -112,10 +116,11 @@ def read_inventory(log: Log, scenario: Scenario, files: Files) -> Inventory:
             given[field] = np.where(np.isnan(own), values, own)
         found, read, assumed = found | graph.found, [*read, graph.facts], graph.assumed
     elif files.links:
-        sheet = read_sheet(files.links, (*LINK, LATENCY), files, MAX_CELLS**2, "links")
-        ways, found["links"], assumed = _links(sheet, found["cells"], found["coordinates"], files)
-        given |= ways
-        unused += sheet.unused((*LINK, LATENCY))
+        ways, found["links"], assumed, sheet = links.read_links(
+            files, found["cells"], found["coordinates"]
+        )
+        given = ways | given  # the sites' table comes first
+        unused += sheet.unused(links.COLUMNS)
         read += sheet.files
     elif found.get("coordinates") is not None:
         given["link_mbps"] = links_by_distance(
@@ -149,10 +154,9 @@ def read_deployment(
     sheet = read_sheet(patterns, (SITE, SERVICE), files, MAX_CELLS * MAX_SERVICES, "deployment")
     deployment = np.zeros((len(cells), len(services)), bool)
     deployment[
-        positions(sheet, SITE, cells, "site"), positions(sheet, SERVICE, services, "service")
+        sheet.positions(SITE, cells, "site"), sheet.positions(SERVICE, services, "service")
     ] = True
-    is_a_plan = all("format" in facts["unused"] for facts in sheet.files)
-    return deployment, [] if is_a_plan else sheet.unused((SITE, SERVICE))
+    return deployment, [] if sheet.is_ours else sheet.unused((SITE, SERVICE))
 
 
 def _names(sheet: Sheet, column: Column) -> tuple[str, ...]:
@@ -177,75 +181,9 @@ def _whole(sheet: Sheet, columns: Sequence[Column]) -> np.ndarray | None:
     return values
 
 
-def _listed(sheet: Sheet, columns: dict[str, Column]) -> dict[str, np.ndarray]:
-    found = {}
-    for name, column in columns.items():
-        blank = np.isnan(sheet.values[column.role])
-        if blank.any() and not blank.all():
-            place = sheet.cell(int(blank.argmax()), column.role)
-            raise InputError(f"{place} has no value, though other rows have one.")
-        if not blank.all():
-            found[name] = sheet.values[column.role]
-    return found
-
-
 def _if_any(sheet: Sheet, name: str, column: Column, blank: float) -> dict[str, np.ndarray]:
     values = sheet.values.get(column.role, [np.nan])
     return {} if np.isnan(values).all() else {name: np.where(np.isnan(values), blank, values)}
-
-
-def positions(sheet: Sheet, column: Column, known: Sequence[str], kind: str) -> list[int]:
-    # Our own CSV files put an apostrophe before what a spreadsheet would run.
-    index = {f"'{name}": i for i, name in enumerate(known)} | {n: i for i, n in enumerate(known)}
-    for place, name in zip(sheet.places, sheet.values[column.role], strict=True):
-        if name not in index:
-            hint = suggest(name, known) if len(known) <= 200 else ""
-            raise InputError(f"{place}: the network has no {kind} {name!r}. {hint}")
-    return [index[name] for name in sheet.values[column.role]]
-
-
-def _links(
-    sheet: Sheet, cells: Sequence[str], coordinates: Any, files: Files
-) -> tuple[dict[str, np.ndarray], np.ndarray, list[str]]:
-    """The ways between the sites, the links to draw, and what was assumed."""
-    if not files.multi_hop:
-        found = _one_hop(sheet, cells, coordinates)
-        return found, np.argwhere(np.triu(found["link_mbps"] + found["link_mbps"].T, 1)), []
-    from ttosc_jax.inputs.topology.paths import joined
-
-    named = [name for column in LINK[:2] for name in sheet.values[column.role]]
-    routers = [name for name in dict.fromkeys(named) if name not in cells]
-    if len(routers) > MAX_CELLS:
-        raise InputError(
-            f"{sheet.files[0]['path']} has over {MAX_CELLS:,} routers. Use --topology."
-        )
-    if coordinates is not None:
-        coordinates = np.r_[coordinates, np.full((len(routers), 2), np.nan)]
-    direct = _one_hop(sheet, [*cells, *routers], coordinates)
-    ends = np.argwhere(rates := direct["link_mbps"])
-    lags = direct.get("latency_ms", 0 * rates)
-    found = joined(ends, rates[*ends.T], lags[*ends.T], len(rates), len(cells))
-    assumed = [f"routers without a server: {listed(routers)}"] * bool(routers)
-    return {name: found[name] for name in direct}, np.unique(np.sort(ends), axis=0), assumed
-
-
-def _one_hop(sheet: Sheet, cells: Sequence[str], coordinates: Any) -> dict[str, np.ndarray]:
-    """A row holds both ways, unless the way back has a row of its own."""
-    ends = [positions(sheet, column, cells, "site") for column in LINK[:2]]
-    roles, found = {"link_mbps": "rate"}, {}
-    if _listed(sheet, {"": LATENCY}):
-        apart_km = None if coordinates is None else distances_km(coordinates)[*ends]
-        check_milliseconds(sheet, LATENCY.role, apart_km)
-        roles["latency_ms"] = LATENCY.role
-    for name, role in roles.items():
-        table = np.full((len(cells), len(cells)), np.nan)
-        for place, start, end, value in zip(sheet.places, *ends, sheet.values[role], strict=True):
-            if not np.isnan(table[start, end]) and table[start, end] != value:
-                way = f"{cells[start]!r} to {cells[end]!r}"
-                raise InputError(f"{place}: {way} has another {role} above.")
-            table[start, end] = value
-        found[name] = np.nan_to_num(np.where(np.isnan(table), table.T, table))
-    return found
 
 
 def _assumptions(log: Log, scenario: Scenario, files: Files, inventory: Inventory) -> list[str]:

@@ -13,7 +13,7 @@ MEGABITS = {"kbit": 1e-3, "mbit": 1.0, "gbit": 1e3} | {u: 8e3 * gb for u, gb in 
 MEMORY_GIGABYTES = GIGABYTES | {unit: GIGABYTES[f"{unit}b"] for unit in ("ki", "mi", "gi", "ti")}
 GIGAHERTZ = {"mhz": 1e-3, "ghz": 1.0}
 GIGACYCLES = {"cycles": 1e-9, "mcycles": 1e-3, "gcycles": 1.0}
-MILLISECONDS = {"us": 1e-3, "ms": 1.0, "s": 1e3}
+MILLISECONDS = {"us": 1e-3, "ms": 1.0, "s": 1e3, "msec": 1.0, "sec": 1e3, "seconds": 1e3}
 WATTS = {"w": 1.0, "watts": 1.0, "kw": 1e3}
 MEGABITS_A_SECOND = {
     f"{letter}{ending}": factor
@@ -32,6 +32,14 @@ FORMS = {
     for mark, group in (".,", ",.")
 }
 
+# As dashboards shorten a number of requests, and write its rate.
+MULTIPLES = {"": 1, "k": 1e3, "K": 1e3, "M": 1e6, "Mil": 1e6, "G": 1e9, "Bil": 1e9}
+SPANS_S = {"s": 1, "sec": 1, "second": 1, "m": 60, "min": 60, "minute": 60, "h": 3600, "hour": 3600}
+THINGS = "req(?:uest)?s?|hits?|calls?|op(?:eration)?s?|queries|count|c"
+PER = rf"(?:{THINGS})[ _]?(?:/|per)[ _]?({'|'.join(SPANS_S)})|(?:req|[rqt]|o)p([sm])"
+REQUESTS = re.compile(rf"(.*[\d.])\s*({'|'.join(MULTIPLES)})\s*(?i:{PER}|/([sm])|{THINGS})?")
+RATE_IN_NAME = re.compile(rf"(?<![a-z])(?:{PER})(?![a-z])", re.IGNORECASE)
+
 
 class Typed(str):
     """A value that its file stores as a number. No decimal mark applies, and it shows none."""
@@ -43,6 +51,21 @@ def split_unit(text: str) -> tuple[str, str]:
     text = GROUPING.sub("", text.strip().replace("\u2212", "-"))
     match = WITH_UNIT.fullmatch(text)
     return (match[1], match[2]) if match else (text, "")
+
+
+def split_requests(text: str) -> tuple[str, float, float | None]:
+    """`1.2K req/s` gives its digits, 1000, and the seconds of its rate if it is one."""
+    text = GROUPING.sub("", text.strip().replace("\u2212", "-"))
+    if len(text) > 100 or not (match := REQUESTS.fullmatch(text)):
+        return text, 1, None
+    per = match[3] or match[4] or match[5]
+    return match[1], MULTIPLES[match[2]], SPANS_S[per.lower()] if per else None
+
+
+def rate_span_s(header: str) -> float | None:
+    """The seconds of the unit in a header such as `rps` or `Requests/min`. Labels do not count."""
+    match = RATE_IN_NAME.search(re.sub(r"\{[^{}]*\}", "", header))
+    return SPANS_S[(match[1] or match[2]).lower()] if match else None
 
 
 def decimal_mark(values: Iterable[tuple[str, str]], delimiter: str | None) -> str:

@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 
 from ttosc_jax.config.inputs import Files, Log
-from ttosc_jax.inputs.network_tables import SITE, positions
+from ttosc_jax.inputs.network_tables import SITE
 from ttosc_jax.inputs.sheet import Column, read_sheet
 from ttosc_jax.inputs.times import Clock, is_day_first
 from ttosc_jax.support.errors import InputError
@@ -18,7 +18,7 @@ def read_outages(paths: Sequence[str], log: Log, files: Files, cells: Sequence[s
     """Rows of site, start and end: Unix times with a log, else seconds since an episode began."""
     ends = [Column(role, True, None if log.is_given else {}) for role in ("start", "end")]
     sheet = read_sheet(paths, (SITE, *ends), files, MAX_OUTAGES, "outages")
-    sites, times = positions(sheet, SITE, cells, "site"), [sheet.values[c.role] for c in ends]
+    sites, times = sheet.positions(SITE, cells, "site"), [sheet.values[c.role] for c in ends]
     if log.is_given and sites:
         texts = [*times[0], *times[1]]
 

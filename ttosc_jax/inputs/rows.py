@@ -40,6 +40,7 @@ class Chunk(NamedTuple):
     columns: list[Any]  # Arrow text arrays without nulls, not yet trimmed
     misfits: Sequence[int] = ()  # lines whose fields do not match the header
     typed: Sequence[np.ndarray] = ()  # for each column, where the file stores a number
+    series: np.ndarray | None = None  # the number of each row's, in a table of series
 
     def typed_in(self, column: int) -> np.ndarray:
         return self.typed[column] if self.typed else np.zeros(len(self.lines), bool)
@@ -55,6 +56,13 @@ class Chunk(NamedTuple):
         )
 
 
+class SeriesInfo(NamedTuple):
+    """Of a table whose rows are the values of several series."""
+
+    source: str  # the "headers" of a wide table, a saved "reply", or a "query" that is read already
+    names: Sequence[str]  # each one's header or metric
+
+
 @dataclasses.dataclass
 class Table:
     path: str
@@ -66,6 +74,8 @@ class Table:
     unit: str = "line"
     is_access_log: bool = False
     is_melted: bool = False  # its rows are the values of a wide table
+    has_other_lines: bool = False  # between its requests, as a server's output has
+    series: SeriesInfo | None = None
     guesses: list[str] = dataclasses.field(default_factory=list)
     # By position, the text for a row that has no such key at all.
     absent: dict[int, str] = dataclasses.field(default_factory=dict)
@@ -75,6 +85,36 @@ class Table:
 
     def place(self, line: int) -> str:
         return f"{self.path}, {self.unit} {line}"
+
+
+def read_columns(
+    table: Table, positions: Sequence[int], most_rows: int
+) -> tuple[list[int], list[list[str]]]:
+    """A small table whole: its lines, and those columns. A row that does not fit stops it."""
+    lines, columns = list[int](), [list[str]() for _ in positions]
+    for chunk in table.chunks(positions):
+        for line in chunk.misfits[:1]:
+            raise InputError(f"{table.place(line)}: its fields do not match the header.")
+        if len(lines) + len(chunk.lines) > most_rows:
+            raise InputError(f"{table.path} is over the limit of {most_rows:,} rows.")
+        lines += chunk.lines.tolist()
+        for i, column in enumerate(columns):
+            cells = zip(chunk.columns[i].to_pylist(), chunk.typed_in(i), strict=True)
+            column += (Typed(text) if typed else clean_name(text) for text, typed in cells)
+    return lines, columns
+
+
+def held_table(
+    table: Table, header: list[str], rows: Sequence[tuple[int, list[str]]], numbers_from: int = 99
+) -> Table:
+    """In place of the same file's `table`. The columns from one on hold numbers that we wrote."""
+
+    def chunks(positions: Sequence[int]) -> Iterator[Chunk]:
+        typed = ((n, [*x[:numbers_from], *map(Typed, x[numbers_from:])]) for n, x in rows)
+        return in_chunks(typed, len(header), positions, typed=True)
+
+    sample = [row for _, row in rows[:SAMPLE_ROWS]]
+    return dataclasses.replace(table, header=header, chunks=chunks, sample=sample)
 
 
 def header_above_data(

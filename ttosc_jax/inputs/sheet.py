@@ -4,7 +4,7 @@ import dataclasses
 import difflib
 import math
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,16 +12,19 @@ import numpy as np
 from ttosc_jax.config.inputs import GIGABYTES, Files
 from ttosc_jax.inputs.containers import expand
 from ttosc_jax.inputs.names import USUAL, listed
-from ttosc_jax.inputs.numbers import MEGABITS_A_SECOND, Typed, decimal_mark, split_unit, to_number
-from ttosc_jax.inputs.rows import Table, clean_name, header_key
+from ttosc_jax.inputs.numbers import MEGABITS_A_SECOND, decimal_mark, split_unit, to_number
+from ttosc_jax.inputs.rows import Table, header_key, read_columns
 from ttosc_jax.inputs.table import tables
-from ttosc_jax.support.errors import InputError
+from ttosc_jax.support.errors import InputError, suggest
+from ttosc_jax.support.labels import as_text
 
 BYTES_A_SECOND = re.compile("[kKMG]B(ps|/s)")
 # `service_gb` is a size, but `service` is not.
 NEED_A_UNIT = ("service", "task", "idle", "busy", "delay")
+# Every tool gives these in milliseconds, so they need no unit.
+ROUND_TRIP = re.compile("ping|rtt|roundtrip")
 # These are no times in seconds.
-PLURALS = ("cpus", "clouds")
+PLURALS = ("cpus", "clouds", "pings", "rtts")
 SHORTENED = {
     "cell": "site",
     "task_size": "task",
@@ -62,7 +65,7 @@ class Column:
             joined = ((name + joint + x, x) for x in self.units or () for joint in ("", "in"))
             yield from (own for own in joined if own[0] not in PLURALS)
         bare = (n for n in USUAL[self.role] if not self.units or n not in NEED_A_UNIT)
-        yield from ((name, "") for name in bare)
+        yield from ((name, "ms" * bool(ROUND_TRIP.search(name))) for name in bare)
         if self.role in ("rate", "cycles"):
             yield from ((unit, unit) for unit in self.units or ())
 
@@ -85,6 +88,34 @@ class Sheet(NamedTuple):
             lines.append(f"{facts['path']}: the column {header.strip()[:60]!r} is not used{why}")
         return lines
 
+    def listed(self, columns: dict[str, Column]) -> dict[str, np.ndarray]:
+        """Those of the `columns` that have values. Each must have one in every row, or in none."""
+        found = {}
+        for name, column in columns.items():
+            blank = np.isnan(self.values[column.role])
+            if blank.any() and not blank.all():
+                place = self.cell(int(blank.argmax()), column.role)
+                raise InputError(f"{place} has no value, though other rows have one.")
+            if not blank.all():
+                found[name] = self.values[column.role]
+        return found
+
+    def positions(self, column: Column, known: Sequence[str], kind: str) -> list[int]:
+        """Where each row's name is among the `known` ones."""
+        index, names = {name: i for i, name in enumerate(known)}, self.values[column.role]
+        # Our own CSV files keep a spreadsheet from running a name.
+        guarded = {as_text(name): i for name, i in index.items()}
+        index = index | guarded if self.is_ours else guarded | index
+        for place, name in zip(self.places, names, strict=True):
+            if name not in index:
+                hint = suggest(name, known) if len(known) <= 200 else ""
+                raise InputError(f"{place}: the network has no {kind} {name!r}. {hint}")
+        return [index[name] for name in names]
+
+    @property
+    def is_ours(self) -> bool:
+        return all("format" in facts["unused"] for facts in self.files)
+
     def cell(self, row: int, role: str) -> str:
         """For messages: the file, the line and the column's header."""
         own = self.files[np.searchsorted(np.cumsum([x["rows"] for x in self.files]), row, "right")]
@@ -97,13 +128,16 @@ def read_sheet(
     files: Files,
     most_rows: int,
     kind: str,
+    reshape: Callable[[Table], Table] = lambda table: table,
 ) -> Sheet:
+    """`reshape` turns a file of another layout into one with the `columns`."""
     reader = _Reader(columns, files, kind)
     sheet = Sheet([], {column.role: [] for column in columns}, [], reader.units)
-    for table in tables(expand(patterns), reader, {}):
+    for table in map(reshape, tables(expand(patterns), reader, {})):
         places, values = reader.read(table, most_rows - len(sheet.places), most_rows)
         sheet.places.extend(places)
         sheet.files.append(table.facts | {"table": kind, "rows": len(places)})
+        sheet.files[-1] |= {"guesses": table.guesses} if table.guesses else {}
         for role, known in sheet.values.items():
             known += values.get(role, [math.nan] * len(places))
     numeric = {
@@ -159,7 +193,11 @@ class _Reader:
                 )
         positions = [i for i, _ in found.values()]
         positions += [i for i, key in enumerate(keys) if key in ("unit", "sizeunit")][:1]
-        places, texts = self._rows(table, positions, room, most_rows)
+        lines, texts = read_columns(table, positions, most_rows)
+        if len(places := list(map(table.place, lines))) > room:
+            raise InputError(f"With {table.path}, the {self.kind} have over {most_rows:,} rows.")
+        if not places and self.kind not in MAY_BE_EMPTY:
+            raise InputError(f"{table.path} has a header but no rows.")
         table.facts.pop("declared_rows", None)
         table.facts["columns"] = {c.role: table.header[i].strip() for c, (i, _) in found.items()}
         table.facts["unused"] = [n for i, n in enumerate(table.header) if i not in positions and n]
@@ -203,25 +241,6 @@ class _Reader:
                 )
                 values[column.role].append(value)
         return places, values
-
-    def _rows(
-        self, table: Table, positions: list[int], room: int, most_rows: int
-    ) -> tuple[list[str], list[list[str]]]:
-        places, texts = list[str](), [list[str]() for _ in positions]
-        for chunk in table.chunks(positions):
-            for line in chunk.misfits[:1]:
-                raise InputError(f"{table.place(line)}: its fields do not match the header.")
-            if len(places) + len(chunk.lines) > room:
-                raise InputError(
-                    f"{table.path} is over the limit of {most_rows:,} rows of {self.kind}."
-                )
-            places += map(table.place, chunk.lines)
-            for i, known in enumerate(texts):
-                cells = zip(chunk.columns[i].to_pylist(), chunk.typed_in(i), strict=True)
-                known += (Typed(text) if typed else clean_name(text) for text, typed in cells)
-        if not places and self.kind not in MAY_BE_EMPTY:
-            raise InputError(f"{table.path} has a header but no rows.")
-        return places, texts
 
 
 def _quantity(where: str, column: Column, text: str, default_unit: str, mark: str) -> float:

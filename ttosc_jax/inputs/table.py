@@ -6,6 +6,7 @@ from typing import Any
 
 from ttosc_jax.inputs.containers import ZIP, Source, seekable, sources
 from ttosc_jax.inputs.formats.access_logs import access_table
+from ttosc_jax.inputs.formats.aligned import aligned_table
 from ttosc_jax.inputs.formats.delimited import delimited_table
 from ttosc_jax.inputs.formats.json_records import json_table
 from ttosc_jax.inputs.formats.parquet import parquet_table
@@ -19,7 +20,7 @@ OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 # By their first bytes.
 BINARY_FORMATS = {b"PAR1": parquet_table, ZIP[0]: workbook_table}
 # Each gives None for a text that is not its own. What none takes is delimited.
-TEXT_FORMATS = (json_table, w3c_table, access_table)
+TEXT_FORMATS = (json_table, w3c_table, access_table, aligned_table)
 
 
 def tables(

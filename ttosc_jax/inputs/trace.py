@@ -115,6 +115,8 @@ def read_trace(
             by_cell = _added(by_cell, rows["cell"], rows["count"], len(requests.cells))
             by_service = _added(by_service, rows["service"], rows["count"], len(requests.services))
             spill.write(rows.tobytes())
+        if not by_cell.any():
+            raise InputError(f"{name} has no request: every count in it is 0, or no counter rises.")
         which = [whose if given else "the busiest" for given in (cells, services)]
         cells = tuple(cells or _busiest(requests.cells, by_cell, scenario.num_cells))
         services = tuple(services or _busiest(requests.services, by_service, scenario.num_services))

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from ttosc_jax.config.whole import Config
-from ttosc_jax.inputs.network_tables import read_inventory
+from ttosc_jax.inputs.inventory import Inventory
+from ttosc_jax.inputs.network_tables import MEMORY, read_inventory
 from ttosc_jax.inputs.trace import Trace
 from ttosc_jax.reports.markup import one_line
 
@@ -26,8 +27,26 @@ def describe_files(config: Config) -> tuple[dict[str, Any], Trace | None]:
         "files": [*(trace.files if trace else ()), *inventory.files],
         "assumed": inventory.assumed,
         "unused": inventory.unused,
+        "network": _of_tables(inventory, found["cells"], found["services"]),
     }
     return found | (_of_log(trace, config.log.slot_seconds) if trace else {}), trace
+
+
+def _of_tables(inventory: Inventory, cells: Any, services: Any) -> dict[str, Any]:
+    """None stands for what the tables leave out."""
+    found, given = {"cells": cells, "services": services}, inventory.given
+    shapes = dict.fromkeys(("storage_gb", "cores", "memory_gb"), (len(cells),))
+    for name, shape in (
+        {"service_gb": (len(services),)} | shapes | {"latency_ms": (len(cells),) * 2}
+    ).items():
+        values = np.array(given.get(name, np.full(shape, np.nan)), float)
+        if name == "memory_gb":
+            values[values == MEMORY.most] = np.nan
+        if name == "latency_ms" and name in given:
+            values[given.get("link_mbps", 1) == 0] = np.nan
+            np.fill_diagonal(values, 0)
+        found[name] = np.where(np.isnan(values), None, values).tolist()  # type: ignore[call-overload]
+    return found
 
 
 def _of_log(trace: Trace, slot_seconds: float) -> dict[str, Any]:

@@ -155,17 +155,16 @@ def make_plan(
                 context = context_of(weighted, present)
                 own = _plan(weighted, context, _policies(policy, runs, context), wishes, progress)
                 own |= {"choice": choice, **_ending(budget)}
-            if path:
-                outputs.write(path / folder, own)
+            if draft:
+                outputs.write(draft / folder, own)
             return own
 
-        if path:
-            progress.stage("Writing")
-            outputs.write(files.new_folder(path), plan)
+        draft = path and stack.enter_context(files.whole_folder(path))
         if against:
             plan |= {"trade_off": traded_off(world, against, plan, point), **_ending(budget)}
-            if path:
-                outputs.write(path, plan)
+        if draft:
+            progress.stage("Writing")
+            outputs.write(draft, plan)
     return plan
 
 

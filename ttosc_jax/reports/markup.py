@@ -5,8 +5,8 @@ import io
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-# A spreadsheet runs a cell that starts with one of these.
-FORMULA = ("=", "+", "-", "@", "\t", "\r", "\uff1d", "\uff0b", "\uff0d", "\uff20")
+from ttosc_jax.support.labels import as_text
+
 LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -47,9 +47,7 @@ def csv_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     content = io.StringIO()
     # All text is quoted, or a spreadsheet that splits at semicolons would find cells inside a name.
     writer = csv.writer(content, quoting=csv.QUOTE_NONNUMERIC)
-    writer.writerows([*map(_as_text, row)] for row in (header, *rows))
+    writer.writerows(
+        [as_text(x) if isinstance(x, str) else x for x in row] for row in (header, *rows)
+    )
     return content.getvalue()
-
-
-def _as_text(cell: Any) -> Any:
-    return f"'{cell}" if isinstance(cell, str) and cell.startswith(FORMULA) else cell

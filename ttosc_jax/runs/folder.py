@@ -30,21 +30,8 @@ NETWORK_FORMAT = MODEL_FORMAT = LOG_FORMAT = 1
 
 def create(path: Path, world: World) -> None:
     """The folder appears whole, so a run can be resumed from the moment it exists."""
-    files.check_free(path)
-    if path.is_dir():  # it may be a mount point or the working directory, so it stays
-        _write_inputs(path, world)
-        return
-    path.parent.mkdir(parents=True, exist_ok=True)
-    draft = files.unfinished_name(path)
-    try:
-        draft.mkdir()
+    with files.whole_folder(path) as draft:
         _write_inputs(draft, world)
-        draft.rename(path)
-    except OSError as error:
-        files.check_free(path)
-        raise OSError(error.errno, error.strerror, str(path)) from None
-    finally:
-        shutil.rmtree(draft, ignore_errors=True)
 
 
 @contextlib.contextmanager

@@ -133,6 +133,7 @@ def shown(board: pd.DataFrame) -> tuple[list[str], list[list[str]]]:
     return ["Policy", *(f"{task} (s)" for task in tasks), "Score", f"Minus {against}"], rows
 
 
+@files.together()
 def _write(folder: Path, board: pd.DataFrame) -> None:
     numbers = board.astype(object).where(board.notna(), None).assign(format=FORMAT)
     content = csv_table([*numbers], numbers.to_numpy().tolist())

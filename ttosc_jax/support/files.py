@@ -1,9 +1,11 @@
 """Writing that a crash cannot leave half done, and reading that names what is damaged."""
 
 import contextlib
+import contextvars
 import itertools
 import json
 import os
+import shutil
 import time
 import uuid
 from collections.abc import Iterator
@@ -14,6 +16,8 @@ from ttosc_jax.support.errors import InputError, check_format
 
 UNFINISHED = ".unfinished-"
 PathLike = str | os.PathLike[str]
+# The files that wait to be moved into place, with their places.
+_drafts = contextvars.ContextVar[dict[Path, Path]]("drafts")
 
 
 def as_path(path: PathLike) -> Path:
@@ -39,16 +43,59 @@ def unfinished_name(path: Path) -> Path:
 
 def write_whole(path: Path, content: bytes | str) -> None:
     """`path` holds either its old content or all of the new."""
-    draft = unfinished_name(path)
+    with together():
+        _drafts.get()[draft := unfinished_name(path)] = path
+        try:
+            with draft.open("wb") as file:
+                file.write(content.encode() if isinstance(content, str) else content)
+                file.flush()
+                os.fsync(file.fileno())
+        except OSError as error:
+            raise OSError(error.errno, error.strerror, str(path)) from None
+
+
+@contextlib.contextmanager
+def together() -> Iterator[None]:
+    """The files that are written within take their places at the end, or else none does."""
+    if _drafts.get(None) is not None:
+        yield
+        return
+    token = _drafts.set(drafts := dict[Path, Path]())
     try:
-        with draft.open("wb") as file:
-            file.write(content.encode() if isinstance(content, str) else content)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
+        yield
+        for draft, path in drafts.items():
+            try:
+                draft.replace(path)
+            except OSError as error:
+                raise OSError(error.errno, error.strerror, str(path)) from None
+    finally:
+        _drafts.reset(token)
+        for draft in drafts:
+            with contextlib.suppress(OSError):
+                draft.unlink()
+
+
+@contextlib.contextmanager
+def whole_folder(path: Path) -> Iterator[Path]:
+    """Gives a folder to fill, which then becomes the new or empty `path`, or else is gone."""
+    # One that exists may be a mount point or the working directory, so it stays.
+    stays = check_free(path).is_dir()
+    draft = unfinished_name(path / "x" if stays else Path(os.path.realpath(path)))
+    try:
+        draft.mkdir(parents=True)
+        yield draft
+        if stays:
+            for entry in list(draft.iterdir()):
+                entry.rename(path / entry.name)
+        else:
+            check_free(path).parent.mkdir(parents=True, exist_ok=True)
+            draft.rename(path)
     except OSError as error:
-        draft.unlink(missing_ok=True)
+        if UNFINISHED not in str(error.filename or ""):
+            raise
         raise OSError(error.errno, error.strerror, str(path)) from None
+    finally:
+        shutil.rmtree(draft, ignore_errors=True)
 
 
 def write_json(path: Path, document: dict[str, Any]) -> None:
@@ -81,9 +128,4 @@ def check_free(path: Path) -> Path:
     if (os.path.lexists(path) or real.exists()) and (not real.is_dir() or any(real.iterdir())):
         hint = f", or continue with --resume {path}" if (path / "config.toml").exists() else ""
         raise InputError(f"{path} exists, and is never overwritten. Choose another --out{hint}.")
-    return path
-
-
-def new_folder(path: Path) -> Path:
-    check_free(path).mkdir(parents=True, exist_ok=True)
     return path

@@ -11,6 +11,13 @@ PLAIN = re.compile(r"[a-z][a-z0-9]*(-[a-z0-9]+)*")
 HOST = re.compile(r"([a-z0-9]([a-z0-9-]{0,61}[a-z0-9])?\.)+[a-z]([a-z0-9-]{0,61}[a-z0-9])?")
 # No name that is kept may look like one that was changed.
 RESERVED = re.compile(r"cloud|.*-[0-9a-f]{12}")
+# A spreadsheet runs a cell that starts with one of these.
+FORMULA = ("=", "+", "-", "@", "\t", "\r", "\uff1d", "\uff0b", "\uff0d", "\uff20")
+
+
+def as_text(name: str) -> str:
+    """For a CSV file. A name that looks guarded already gains an apostrophe too, to stay apart."""
+    return f"'{name}" if name.lstrip("'").startswith(FORMULA) else name
 
 
 @functools.lru_cache(2**14)

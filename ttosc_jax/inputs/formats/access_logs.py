@@ -22,7 +22,7 @@ HAPROXY = (
     rf"(?P<client>[^ ]+):\d+ {STAMP} (?P<frontend>[^ ]+) (?P<backend>[^ /]+)/(?P<server>[^ ]+) "
     r"[-+0-9/]+ (?P<status>[-+0-9]+) "
 )
-ENVOY = rf"^\[(?P<time>\d{{4}}-[^\]]*)\] {REQUEST} (?P<status>\d+) "
+ENVOY = rf"^{request_lines.PREFIX}\[(?P<time>\d{{4}}-[^\]]*)\] {REQUEST} (?P<status>\d+) "
 # A line takes the first pattern that fits it. The usual one comes first, and needs no going back.
 FORMS = {
     "Common or Combined log": (
@@ -80,7 +80,11 @@ def access_table(text: Text, wanted: Wanted) -> Table | None:
                 yield Chunk.joined([job.result() for job in jobs], len(names))
 
     text.facts["format"] = form
-    return (table := Table(text.path, header, chunks, text.facts, [], is_access_log=True))
+    return (
+        table := Table(
+            text.path, header, chunks, text.facts, [], is_access_log=True, has_other_lines=True
+        )
+    )
 
 
 def _keeping(pattern: str, groups: Any) -> str:

@@ -3,14 +3,17 @@
 A key may first appear anywhere, so one pass finds the keys while the objects wait in a file.
 """
 
+import itertools
 import json
 import re
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
+from ttosc_jax.inputs.formats import envelopes, replies
 from ttosc_jax.inputs.numbers import Typed
 from ttosc_jax.inputs.rows import (
+    HEADER_WITHIN,
     LONGEST_LINE,
     SAMPLE_ROWS,
     Chunk,
@@ -35,16 +38,27 @@ Record = tuple[int, str, Any]
 
 def json_table(text: Text, wanted: Wanted) -> Table | None:
     start = "".join("".join(without_remarks(line[:200]) for line in text.top).split())
-    if not start.startswith(('{"', '[{"', "{}", "[{}", "[]")):
+    lines = [
+        x for _, x in envelopes.without_prefixes(enumerate(text.top)) if without_remarks(x).strip()
+    ]
+    objects = sum(line[0] == "{" and bool(_object(line.rstrip(", \n"))) for line in lines)
+    is_json = start.startswith(('{"', '[{"', "{}", "[{}", "[]"))
+    # A container's output begins with its server's remarks.
+    if not is_json and (not objects or 2 * objects < len(lines) - HEADER_WITHIN):
         return None
-    lines = [line for line in text.top if without_remarks(line).strip()]
-    by_line = start[0] == "{" and len(lines[0]) < LONGEST_LINE
-    by_line = by_line and any(
-        line[0] == "{" and _object(line.rstrip(", \n")) is not None for line in lines
-    )
+    by_line = not is_json or (start[0] == "{" and len(lines[0]) < LONGEST_LINE and objects > 0)
+    records = (_by_line if by_line else _scanned)(text)
+    top = list(itertools.islice(records, SAMPLE_ROWS))
+    if len(top) == 1 and (lone := top[0][2]):
+        if series := replies.range_table(text.path, lone, text.facts):
+            return series
+        top = _listed(text.path, top[0], wanted)
+    records = itertools.chain(top, records)
+    if is_wrapped := any(x and envelopes.is_envelope(x) for _, x in _joined(top[:SAMPLE_ROWS])):
+        records = _opened(records)
     spool = text.keep(tempfile.SpooledTemporaryFile(2**24, "w+", encoding="utf-8"))  # noqa: SIM115
     keys, first = dict[str, None](), list[dict]()
-    for number, written, value in _unwrapped((_by_line if by_line else _scanned)(text), wanted):
+    for number, written, value in records:
         spool.write(f"{number} {'' if value is None else written}\n")
         keys.update(dict.fromkeys(_flat(value or {})))
         if len(keys) > MOST_KEYS:
@@ -73,7 +87,10 @@ def json_table(text: Text, wanted: Wanted) -> Table | None:
     text.facts["format"] = "JSON Lines" if by_line else "JSON"
     sample = [[_text(value, each, "") for each in columns] for value in first]
     header = [_printable(each[0]) for each in columns]
-    return (table := Table(text.path, header, chunks, text.facts, sample))
+    table = Table(text.path, header, chunks, text.facts, sample)
+    table.has_other_lines = is_wrapped or not is_json
+    table.guesses += ["Each line is read from within its envelope."] * is_wrapped
+    return table
 
 
 def _object(line: str) -> Any:
@@ -85,8 +102,12 @@ def _object(line: str) -> Any:
 
 
 def _by_line(text: Text) -> Iterator[Record]:
-    for number, line in enumerate(text.lines(), 1):
-        check_length(text.path, number, line)
+    def lines() -> Iterator[tuple[int, str]]:
+        for number, line in enumerate(text.lines(), 1):
+            check_length(text.path, number, line)
+            yield number, line
+
+    for number, line in envelopes.without_prefixes(lines()):
         if line := without_remarks(line).strip().removesuffix(","):
             yield number, line, _object(line)
 
@@ -117,18 +138,34 @@ def _scanned(text: Text) -> Iterator[Record]:
         at, line = end, line + written.count("\n")
 
 
-def _unwrapped(records: Iterator[Record], wanted: Wanted) -> Iterator[Record]:
-    """A lone object stands for its list of objects, if those have more of the wanted keys."""
-    first, second = next(records, None), next(records, None)
-    if first and first[2] and not second:
-        own = _flat(first[2])
-        lists = [x for x in own.values() if isinstance(x, list) and x and isinstance(x[0], dict)]
-        best = max(lists, key=lambda x: wanted.score([*_flat(x[0])]), default=None)
-        if best and wanted.score([*_flat(best[0])]) > wanted.score([*own]):
-            yield from ((first[0], json.dumps(x), x if isinstance(x, dict) else None) for x in best)
-            return
-    yield from filter(None, (first, second))
-    yield from records
+def _listed(path: str, lone: Record, wanted: Wanted) -> list[Record]:
+    """A reply stands for its rows. Any other lone object stands for its list of objects, if those
+    have more of the wanted keys.
+    """
+    if (rows := replies.records_of(path, lone[2])) is None:
+        fields = _flat(lone[2])
+        lists = [x for x in fields.values() if isinstance(x, list) and x and isinstance(x[0], dict)]
+        rows = max(lists, key=lambda x: wanted.score([*_flat(x[0])]), default=None)
+        if not rows or wanted.score([*_flat(rows[0])]) <= wanted.score([*fields]):
+            return [lone]
+    return [(lone[0], json.dumps(x), x if isinstance(x, dict) else None) for x in rows]
+
+
+def _joined(records: Iterable[Record]) -> Iterator[tuple[int, Any]]:
+    held = dict[str, str]()  # by stream, the first parts of a line that Docker cut
+    for number, _, record in records:
+        if record and isinstance(record.get("log"), str) and "stream" in record:
+            record = record | {"log": held.pop(stream := str(record["stream"]), "") + record["log"]}
+            if envelopes.is_cut(record):
+                held[stream] = record["log"]
+                continue
+        yield number, record
+
+
+def _opened(records: Iterator[Record]) -> Iterator[Record]:
+    for number, record in _joined(records):
+        fields = record and envelopes.opened(record)
+        yield number, json.dumps(fields), fields or None
 
 
 def _flat(value: dict, depth: int = 0) -> dict:

@@ -1,7 +1,7 @@
 """What access logs share: the lines of a text as an array, and the service that a request names."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any
 from urllib.parse import unquote_to_bytes
 
@@ -16,6 +16,10 @@ SERVICE_GUESS = "The service is the first segment of the path (--service-column)
 # A proxy's client names the host too. Without a path, as in CONNECT or OPTIONS *, nothing matches.
 TARGET = r"(?:[A-Za-z]+://[^/ ]*|/)/*(?P<x>[^/?# ]*)"
 ORIGIN = r"^[^ ]+ [A-Za-z]+://(?P<x>[^/? ]*)"
+# What a CRI runtime, `kubectl logs` or `docker compose logs` puts before a line.
+PREFIX = r"(?:\[pod/[^\]]*\] |[\w.-]+ +\| )?(?:\d{4}-\d\d-\d\dT[^ ]+ (?:std(?:out|err) [FP] )?)?"
+# A path, a URL or a request line.
+PATH = r"([A-Z-]+ +)?(/|[A-Za-z]+://).*"
 # How nginx, Apache and others write a byte that would break the line.
 ESCAPE = re.compile(r"\\x([0-9A-Fa-f]{2})|\\([\\\"])")
 
@@ -45,6 +49,15 @@ def matched(texts: Any, pattern: str) -> Any:
 def services(texts: Any, before: str = "^") -> Any:
     """The first segment of each path, which follows the pattern `before`; `/` for the root."""
     return renamed(matched(texts, before + TARGET), lambda name: _unescaped(name) or "/")
+
+
+def services_in_field(texts: Any, kept: Collection[str]) -> Any:
+    """As `services`. What is no path, or is among the `kept` names, stays as it is."""
+    texts = pc.utf8_trim_whitespace(texts)
+    found = services(texts, "^(?:[A-Z-]+ +)?")
+    plain = pc.and_(pc.equal(found, ""), pc.invert(pc.match_substring(texts, " ")))
+    listed = pc.is_in(texts, pa.array(kept, pa.string()))
+    return pc.if_else(pc.or_(plain, listed), texts, found)
 
 
 def hosts(texts: Any) -> Any:

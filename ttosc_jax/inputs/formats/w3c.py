@@ -38,7 +38,11 @@ def w3c_table(text: Text, _: Wanted) -> Table | None:
                 date = match[1] if (match := DATE.match(line)) else date
 
     text.facts["format"] = "W3C extended log"
-    return (table := Table(text.path, header, chunks, text.facts, [], is_access_log=True))
+    return (
+        table := Table(
+            text.path, header, chunks, text.facts, [], is_access_log=True, has_other_lines=True
+        )
+    )
 
 
 def _entries(

@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Sequence
 
 from ttosc_jax.config.inputs import Log
+from ttosc_jax.inputs.formats.request_lines import PATH
 from ttosc_jax.inputs.logs import wide
 from ttosc_jax.inputs.logs.counts import count_column
 from ttosc_jax.inputs.names import USUAL, is_missing, listed
@@ -84,7 +85,10 @@ class LogColumns:
                 self._lack(table, next((r for r in roles if not options[r]), "service"))
             )
         found = {role: self._only(table, role, i) for role, i in zip(roles, chosen, strict=True)}
+        is_series = self._log.query_gives is not None
         if table.is_access_log:
+            if is_series:
+                raise InputError(f"--query-gives is for series, but {table.path} is an access log.")
             return table, found
         found |= self._clock_parts(table, found)
         found |= self._date_parts(table, found)
@@ -92,7 +96,9 @@ class LogColumns:
             found["count"] = len(table.header) - 1
         elif "count" not in self._given:
             series = [found[role] for role in ("cell", "service") if role in found]
-            if (count := count_column(table, [*found.values()], series)) is not None:
+            if (
+                count := count_column(table, [*found.values()], series, is_series=is_series)
+            ) is not None:
                 found["count"] = count
         return table, found
 
@@ -111,9 +117,9 @@ class LogColumns:
         if by_number and _is_number(name) and int(name) <= len(header):
             # pandas numbers its columns from 0, and a name comes first.
             return [header.index(name) if name in header else int(name) - 1]
-        return [i for i, own in enumerate(header) if name and header_key(own) == header_key(name)][
-            :1
-        ]
+        # A line from within an envelope has the envelope's fields under that word.
+        wanted = (header_key(name), header_key(f"envelope.{name}")) if name else ()
+        return [i for key in wanted for i, own in enumerate(header) if header_key(own) == key][:1]
 
     def _all_options(self, table: Table) -> dict[str, list[int]]:
         options = {role: self._options(role, table.header) for role in ROLES}
@@ -216,6 +222,11 @@ class LogColumns:
             f"{table.path}: {names[0]!r} holds dates, but {names[1]!r} no time of day such as "
             f"11:58:00. To read one column alone, give its number with --time-column."
         )
+
+
+def holds_paths(table: Table, position: int) -> bool:
+    key = header_key(table.header[position].rpartition(".")[2])
+    return key not in USUAL["plain_service"] and _mostly(table, position, PATH)
 
 
 def _mostly(table: Table, position: int, pattern: str) -> bool:

@@ -7,8 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from ttosc_jax.inputs.names import USUAL, is_missing
-from ttosc_jax.inputs.numbers import split_unit, to_number
+from ttosc_jax.inputs.numbers import rate_span_s, split_requests, to_number
 from ttosc_jax.inputs.rows import Table, header_key
+from ttosc_jax.inputs.series.meaning import UNCLEAR
 from ttosc_jax.support.errors import InputError
 
 # It is the count on a dashboard, but could as well be any other measure.
@@ -17,30 +18,49 @@ SUGGESTIVE = re.compile(
     "count|cnt|req|hit|call|total|sum|num|qty|quantity|volume|amount|[rq]ps|value"
 )
 MEASURE = re.compile("time|duration|length|size|bytes|id$")
-FEWEST_ROWS = 5
+# A header as Prometheus names a metric of requests, or as a query for one.
+METRIC = re.compile(
+    r"(requests|hits|calls|rq)_(\w+_)?(total|count)\b|\b(i?rate|increase|count_over_time)\("
+)
+FEWEST_ROWS, MOST_LABELS = 5, 20
 
 
-def count_column(table: Table, used: Sequence[int], series: Sequence[int]) -> int | None:
-    """`used` are the other columns in use, and `series` those of the cell and the service."""
+def count_column(
+    table: Table, used: Sequence[int], series: Sequence[int], *, is_series: bool
+) -> int | None:
+    """`used` are the other columns in use, and `series` those of the cell and the service.
+
+    If the user said that it `is_series`, there has to be one.
+    """
     keys = {i: header_key(name) for i, name in enumerate(table.header) if i not in used}
     named = [i for name in USUAL["count"] for i, key in keys.items() if key == name]
-    for position in [*named, *(i for i, key in keys.items() if VAGUE.fullmatch(key))]:
+    vague = [i for i, key in keys.items() if VAGUE.fullmatch(key)]
+    metrics = [i for i in keys if rate_span_s(name := table.header[i]) or METRIC.search(name)]
+    for position in dict.fromkeys([*named, *vague, *metrics]):
         name, numbers = table.header[position].strip(), _numbers(table, position)
         if list(keys.values()).count(keys[position]) > 1:
             raise InputError(f"{table.path}: two columns are named {name!r}.")
         if position not in named and numbers is None:
             continue
-        if numbers is not None and _numbers_the_rows(table, numbers, series):
+        if not is_series and numbers is not None and _numbers_the_rows(table, numbers, series):
             table.guesses.append(f"{name!r} only numbers the rows, so it is no count.")
             warnings.warn(_question(table, position, "only numbers the rows"), stacklevel=1)
             del keys[position]
             continue
-        if numbers is not None and _only_rises(table, numbers, series):
-            raise InputError(_question(table, position, "only rises, as a running total does"))
-        if position not in named and numbers is not None and (numbers % 1 > 0).any():
-            raise InputError(_question(table, position, "may be a count or another measure"))
         return position
     numeric = [i for i in keys if len(keys) < 200 and _numbers(table, i) is not None]
+    if is_series and len(numeric) != 1:
+        raise InputError(
+            f"--query-gives is for series, but it is not clear which column of {table.path} holds "
+            "their numbers. Name it with --count-column, or drop --query-gives."
+        )
+    for position in numeric:
+        if is_series or any(split_requests(x)[2] for x in table.sampled(position)):
+            return position
+        if keys[position] in ("rate", "requestrate", "reqrate") and _is_summed(table, used):
+            raise InputError(
+                f"{table.path} has the column {keys[position]!r}, without a unit. {UNCLEAR}"
+            )
     suspects = [i for i in numeric if SUGGESTIVE.search(keys[i]) and not MEASURE.search(keys[i])]
     for position in (suspects or (numeric if _is_summed(table, used) else []))[:1]:
         warnings.warn(_question(table, position, "holds numbers, but is not read"), stacklevel=1)
@@ -58,7 +78,7 @@ def _question(table: Table, position: int, finding: str) -> str:
 def _numbers(table: Table, position: int) -> np.ndarray | None:
     """NaN for a blank. None unless most others are numbers, and none is negative."""
     texts = table.sampled(position)
-    plain = ["".join(split_unit(text)) for text in texts]
+    plain = [split_requests(text)[0] for text in texts]
     numbers = np.fmax.reduce([[to_number(text, mark) for text in plain] for mark in ".,"])
     filled = sum(not is_missing(text) for text in texts)
     return numbers if 2 * (numbers >= 0).sum() > filled and not (numbers < 0).any() else None
@@ -83,9 +103,19 @@ def _numbers_the_rows(table: Table, numbers: np.ndarray, series: Sequence[int]) 
     return np.ptp(known) < 1.5 * len(known) and np.corrcoef(known, range(len(known)))[0, 1] > 0.9
 
 
-def _only_rises(table: Table, numbers: np.ndarray, series: Sequence[int]) -> bool:
-    each = (_steps(table, numbers, by) for by in ([], series))
-    return any(len(x) >= 2 * FEWEST_ROWS and x.min() >= 0 and (x > 0).mean() > 0.75 for x in each)
+def label_columns(table: Table, found: dict[str, int], *, is_series: bool) -> list[int] | None:
+    """The unused columns that may tell apart several counters of one cell and service.
+
+    None if the numbers are plain counts, by their header.
+    """
+    name = table.header[found["count"]]
+    may_count_up = is_series or VAGUE.fullmatch(header_key(name)) or METRIC.search(name)
+    others = [i for i in range(len(table.header)) if i not in found.values()]
+    if not (may_count_up or table.series):
+        return None
+    if table.is_melted or len(others) > MOST_LABELS:
+        return []
+    return [i for i in others if 2 * len(set(table.sampled(i))) <= len(table.sample)]
 
 
 def _is_summed(table: Table, used: Sequence[int]) -> bool:

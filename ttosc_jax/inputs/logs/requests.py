@@ -13,19 +13,22 @@ import pyarrow.compute as pc
 
 from ttosc_jax.config.inputs import Log
 from ttosc_jax.inputs.containers import expand
+from ttosc_jax.inputs.formats.request_lines import SERVICE_GUESS, services_in_field
 from ttosc_jax.inputs.geography import arc_km, on_sphere
-from ttosc_jax.inputs.logs.columns import LogColumns, cell_of_file
+from ttosc_jax.inputs.logs.columns import LogColumns, cell_of_file, holds_paths
+from ttosc_jax.inputs.logs.counts import label_columns
 from ttosc_jax.inputs.names import MISSING
-from ttosc_jax.inputs.numbers import decimal_mark, split_unit, to_number
+from ttosc_jax.inputs.numbers import decimal_mark, split_requests, split_unit, to_number
 from ttosc_jax.inputs.rows import Chunk, Table, clean_name
 from ttosc_jax.inputs.series.prometheus import metrics_table
+from ttosc_jax.inputs.series.tables import MAX_COUNT, ROW, as_counts
 from ttosc_jax.inputs.table import tables
 from ttosc_jax.inputs.times import DAY_OR_MONTH_FIRST, Clock, is_day_first, joined
 from ttosc_jax.support.errors import InputError
 
 MAX_ROWS = 2_000_000_000
 MAX_NAMES = 10_000_000  # distinct cells, or services, before the busiest are chosen
-MAX_COUNT = 1_000_000_000
+MAX_COUNTER = 1e18
 MISFIT, BAD_TIME = "fields do not match the header", "unreadable time"
 NO_NAME, BAD_PLACE = "no cell or no service", "coordinates unreadable or out of range"
 NO_COUNT, BAD_COUNT = "no count", f"count not a number from 0 to {MAX_COUNT:,}"
@@ -62,13 +65,15 @@ class Requests:
         self._frame_s, self._faults = slots * log.slot_seconds, list[_Faults]()
         self._paths = expand(log.trace or ())
         self._columns = LogColumns(log, has_places=places is not None)
-        self._places, self._asked = places, asked
+        self._places, self._asked, self._listed = places, asked, list(listed)
 
     def __iter__(self) -> Iterator[np.ndarray]:
         for table, positions in self._tables(self.skipped):
             yield from self._read(table, positions)
         if not any(facts["rows"] for facts in self.files):
-            raise InputError(f"{', '.join(self._paths)} has a header but no rows.")
+            is_wide = any(own.table.is_melted for own in self._faults)
+            fault = "only counts of 0, or blanks" if is_wide else "a header but no rows"
+            raise InputError(f"{', '.join(self._paths)} has {fault}.")
         if all(own.counts.total() == own.table.facts["rows"] for own in self._faults):
             next(own for own in self._faults if own.counts).refuse()
         if self._log.cell_from_file and len({facts["cell"] for facts in self.files}) == 1:
@@ -106,15 +111,34 @@ class Requests:
         self.files.append(facts)
         self._faults.append(faults)
         self._check_rows(facts.pop("declared_rows", 0))
-        for chunk in table.chunks(list(positions.values())):
-            facts["rows"] += len(chunk.lines) + len(chunk.misfits)
-            self._check_rows(0)
-            faults.add(MISFIT, np.array(chunk.misfits, int))
-            if len(chunk.lines):
-                columns = dict(zip(positions, chunk.columns, strict=True))
-                yield self._convert(table, chunk, columns, clock, faults)
-            if faults.unreadable == facts["rows"] > 1000:
-                break
+        self._units, self._series = set[str](), dict[str, int]()
+        self._kept_paths = self._listed if holds_paths(table, positions["service"]) else None
+        table.guesses += [SERVICE_GUESS] * (self._kept_paths is not None)
+        is_open = "count" in positions and not log.prometheus
+        labels = (
+            label_columns(table, positions, is_series=bool(log.query_gives)) if is_open else None
+        )
+        self._most = MAX_COUNT if labels is None else MAX_COUNTER
+
+        def batches() -> Iterator[np.ndarray]:
+            for chunk in table.chunks([*positions.values(), *(labels or ())]):
+                facts["rows"] += len(chunk.lines) + len(chunk.misfits)
+                self._check_rows(0)
+                faults.add(MISFIT, np.array(chunk.misfits, int))
+                if len(chunk.lines):
+                    columns = dict(zip(positions, chunk.columns, strict=False))
+                    yield self._convert(table, chunk, columns, clock, faults)
+                if faults.unreadable == facts["rows"] > 1000:
+                    break
+
+        found = batches()
+        if is_open:
+            found = as_counts(found, table, facts["columns"]["count"], log, self._units)
+        for rows in found:
+            requests = np.empty(len(rows), REQUEST)
+            requests["slot"] = np.floor_divide(rows["time_s"], log.slot_seconds)
+            requests[["cell", "service", "count"]] = rows[["cell", "service", "count"]]
+            yield requests
         # When most rows cannot be read, the cause is a setting and not the rows.
         if 2 * faults.unreadable > facts["rows"]:
             faults.refuse()
@@ -124,7 +148,7 @@ class Requests:
     def _convert(
         self, table: Table, chunk: Chunk, columns: dict[str, Any], clock: Clock, faults: "_Faults"
     ) -> np.ndarray:
-        rows, good = np.ones(len(chunk.lines), REQUEST), np.ones(len(chunk.lines), bool)
+        rows, good = np.ones(len(chunk.lines), ROW), np.ones(len(chunk.lines), bool)
 
         def keep(fault: str, passes: Any, column: Any = None) -> None:
             if (failed := good & ~passes).any():
@@ -142,7 +166,12 @@ class Requests:
 
         seconds = clock.seconds(times := _times(columns))
         keep(BAD_TIME, ~np.isnan(seconds), times)
-        rows["slot"] = np.floor_divide(np.nan_to_num(seconds), self._log.slot_seconds)
+        rows["time_s"] = seconds
+        if chunk.series is not None:
+            rows["series"] = chunk.series
+        elif labels := chunk.columns[len(columns) :]:
+            together = pc.binary_join_element_wise(*labels, "\n")
+            rows["series"] = _numbered(table, together, self._series, ())
         if self._log.cell_from_file:
             rows["cell"] = self.cells.setdefault(clean_name(table.facts["cell"]), len(self.cells))
         elif "cell" in columns:
@@ -151,6 +180,8 @@ class Requests:
             places = np.stack([numbers("latitude"), numbers("longitude")], 1)
             keep(BAD_PLACE, (abs(places) <= (90, 180)).all(1))
             rows["cell"][good] = self._nearest_sites(table, places[good])
+        if self._kept_paths is not None:
+            columns["service"] = services_in_field(columns["service"], self._kept_paths)
         rows["service"] = _numbered(table, columns["service"], self.services, self._missing)
         keep(NO_NAME, (rows["cell"] >= 0) & (rows["service"] >= 0))
         if "count" in columns:
@@ -160,7 +191,7 @@ class Requests:
                     pc.utf8_trim_whitespace(columns["count"]), pa.array([*MISSING, "NA"])
                 )
                 keep(NO_COUNT, ~blank.to_numpy(zero_copy_only=False))
-            keep(BAD_COUNT, (count >= 0) & (count <= MAX_COUNT), columns["count"])
+            keep(BAD_COUNT, (count >= 0) & (count <= self._most), columns["count"])
             rows["count"] = np.where(good, count, 0)
         return rows[good]
 
@@ -170,12 +201,16 @@ class Requests:
             return column.cast(pa.float64()).to_numpy()
         encoded = column.dictionary_encode()
         indices = encoded.indices.to_numpy()
-        texts = ["".join(split_unit(text)) for text in encoded.dictionary.to_pylist()]
+        written = encoded.dictionary.to_pylist()
+        parts = [split_requests(x) if whole else ("".join(split_unit(x)), 1, None) for x in written]
+        texts, factors = [x[0] for x in parts], [x[1] / (x[2] or 1) for x in parts]
+        self._units |= {"/s" if span_s else "K" for _, n, span_s in parts if span_s or n > 1}
         places = map(table.place, lines[np.unique(indices, return_index=True)[1]])
         # In a count, a point before three digits may as well group them.
-        hint = ";" if whole else table.facts.get("delimiter")
+        is_count = whole and not self._units and self._log.query_gives != "rate"
+        hint = ";" if is_count else table.facts.get("delimiter")
         mark = self._mark or decimal_mark(zip(places, texts, strict=True), hint)
-        return np.array([to_number(text, mark) for text in texts])[indices]
+        return np.multiply([to_number(text, mark) for text in texts], factors).round(9)[indices]
 
     def _nearest_sites(self, table: Table, places: np.ndarray) -> np.ndarray:
         from scipy.spatial import KDTree
@@ -233,7 +268,7 @@ class _Faults:
     @property
     def unreadable(self) -> int:
         """A blank is read. So are the lines between the requests of a server's log."""
-        read = (NO_NAME, NO_COUNT, *[MISFIT] * self.table.is_access_log)
+        read = (NO_NAME, NO_COUNT, *[MISFIT] * self.table.has_other_lines)
         return sum(count for fault, count in self.counts.items() if fault not in read)
 
     def refuse(self) -> NoReturn:

@@ -1,6 +1,7 @@
 """Tables with a column for each series or for each period, turned into a row for each value."""
 
 import dataclasses
+import itertools
 import os
 import re
 import warnings
@@ -11,15 +12,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ttosc_jax.inputs.names import MISSING, is_missing
-from ttosc_jax.inputs.rows import Chunk, Table
-from ttosc_jax.support.errors import InputError
+from ttosc_jax.inputs.numbers import rate_span_s, split_requests
+from ttosc_jax.inputs.rows import Chunk, SeriesInfo, Table
 
 LABEL = re.compile(r'([A-Za-z_][\w.]*)\s*[=:]\s*("(?:[^"\\]|\\.)*"|[^,;{}"]+?(?=\s*(?:[,;}]|$)))')
 PAIR = re.compile(r"\s*[/|:,]\s*|\s+-\s+")
 MOMENT = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}\b.*|\d\d?:\d\d(:\d\d)?|\d+")
 NUMBER = re.compile(r"[-+]?[\d.,' ]+([eE][-+]?\d+)?")
 DAY_IN_NAME = re.compile(r"(?<![a-z])d(?:ay)?[_-]?(\d{1,3})(?!\d)", re.IGNORECASE)
-NOTHING = pa.array([*MISSING, "0", "0.0"])
 FEWEST_PERIODS = 3
 
 
@@ -51,8 +51,11 @@ def by_series(table: Table, used: Sequence[int], lacking: Sequence[str]) -> Tabl
     if 2 * sum(map(bool, labels.values())) >= len(labels) > 0:
         found, how = {i: own for i, own in labels.items() if own}, "by its labels"
     else:
-        parts = {i: PAIR.split(x) if len(lacking) > 1 else [x] for i, x in names.items()}
-        values = [x for i in names for x in table.sampled(i) if not is_missing(x)]
+        bare = {i: _without_unit(name) for i, name in names.items()}
+        parts = {i: PAIR.split(x) if len(lacking) > 1 else [x] for i, x in bare.items()}
+        values = [
+            split_requests(x)[0] for i in names for x in table.sampled(i) if not is_missing(x)
+        ]
         alike = all(len(own) == len(lacking) for own in parts.values())
         if len(names) < 2 or not alike or not values or not all(map(NUMBER.fullmatch, values)):
             return None
@@ -63,12 +66,13 @@ def by_series(table: Table, used: Sequence[int], lacking: Sequence[str]) -> Tabl
             f"{next(iter(names.values()))!r} are read {how}, and their numbers as requests.",
             stacklevel=1,
         )
-    if any("rate(" in name for name in names.values()):
-        raise InputError(
-            f"{table.path} holds rates, not requests. Export increase() in place of rate()."
-        )
-    table.guesses.append(f"Each header names a series, {how}, and its values are requests.")
-    return _melted(table, found)
+    table.guesses.append(f"Each header names a series, {how}.")
+    return _melted(table, found, SeriesInfo("headers", [names[i] for i in found]))
+
+
+def _without_unit(name: str) -> str:
+    before, mark, unit = name.replace("[", "(").rpartition(" (")
+    return name[: len(before)] if mark and rate_span_s(unit) else name
 
 
 def _labels(name: str) -> Iterator[tuple[str, str]]:
@@ -77,8 +81,14 @@ def _labels(name: str) -> Iterator[tuple[str, str]]:
             yield key, re.sub(r"\\(.)", r"\1", value[1:-1]) if value[0] == '"' else value
 
 
-def _melted(table: Table, labels: dict[int, dict[str, str]]) -> Table:
-    """The other columns, then one for each label, then the values that are not 0 or blank."""
+def _melted(
+    table: Table, labels: dict[int, dict[str, str]], info: SeriesInfo | None = None
+) -> Table:
+    """The other columns, then one for each label, then the values that are not blank.
+
+    Zeros are left out too, unless the columns are series: a counter may well be 0.
+    """
+    nothing = pa.array([*MISSING, *["0", "0.0"] * (info is None)])
     kept = [i for i in range(len(table.header)) if i not in labels]
     keys = [*dict.fromkeys(key for own in labels.values() for key in own)]
     texts = [pa.array([own.get(key, "") for own in labels.values()]) for key in keys]
@@ -88,7 +98,7 @@ def _melted(table: Table, labels: dict[int, dict[str, str]]) -> Table:
         plain = [kept[i] for i in positions if i < len(kept)]
         for chunk in table.chunks([*plain, *labels]):
             values = pc.utf8_trim_whitespace(pa.concat_arrays(chunk.columns[len(plain) :]))
-            at = np.flatnonzero(~pc.is_in(values, NOTHING).to_numpy(zero_copy_only=False))
+            at = np.flatnonzero(~pc.is_in(values, nothing).to_numpy(zero_copy_only=False))
             series, row = np.divmod(at, max(len(chunk.lines), 1))
             columns, typed = [], []
             for i in positions:
@@ -103,11 +113,12 @@ def _melted(table: Table, labels: dict[int, dict[str, str]]) -> Table:
                     columns.append(values.take(at))
                     each = map(chunk.typed_in, range(len(plain), len(chunk.columns)))
                     typed.append(np.concatenate([*each])[at])
-            yield Chunk(chunk.lines[row], columns, chunk.misfits, typed)
+            yield Chunk(chunk.lines[row], columns, chunk.misfits, typed, series if info else None)
 
-    first = next(iter(labels.values()))
     sample = [
-        [*((row[i] if i < len(row) else "") for i in kept), *(first.get(k, "") for k in keys), ""]
-        for row in table.sample
+        [*((row[i] if i < len(row) else "") for i in kept), *(each.get(k, "") for k in keys), ""]
+        for row, each in zip(table.sample, itertools.cycle(labels.values()))
     ]
-    return dataclasses.replace(table, header=header, chunks=chunks, sample=sample, is_melted=True)
+    return dataclasses.replace(
+        table, header=header, chunks=chunks, sample=sample, is_melted=True, series=info
+    )

@@ -40,7 +40,7 @@ def parts_of(reply: Any, source: str) -> list[Part]:
         if any("value" in x for x in results):
             raise InputError(f"{source} has one moment of each series. Save a range query.")
         rows = (np.array(x["values"], float).reshape(len(x["values"]), 2) for x in results)
-        labels = ({key: str(text) for key, text in x["metric"].items()} for x in results)
+        labels = ({_text(key): _text(text) for key, text in x["metric"].items()} for x in results)
         return list(zip(labels, rows, strict=True))
     except InputError:
         raise
@@ -167,6 +167,11 @@ def _parsed(body: bytes) -> dict[str, Any]:
     except (ValueError, RecursionError):
         return {}
     return reply if isinstance(reply, dict) else {}
+
+
+def _text(value: Any) -> str:
+    """JSON can hold half a character."""
+    return str(value).encode(errors="replace").decode()
 
 
 def _size(parts: list[Part]) -> int:

@@ -7,7 +7,7 @@ import time
 import numpy as np
 
 from ttosc_jax.config.inputs import Log, duration_s
-from ttosc_jax.inputs.rows import Table
+from ttosc_jax.inputs.rows import SeriesInfo, Table
 from ttosc_jax.inputs.series.client import Client
 from ttosc_jax.inputs.series.meaning import (
     QUOTED,
@@ -17,11 +17,10 @@ from ttosc_jax.inputs.series.meaning import (
     with_units,
 )
 from ttosc_jax.inputs.series.slots import (
-    Counts,
     Grid,
     Samples,
     check_counters,
-    counts_table,
+    series_table,
     slot_counts,
 )
 from ttosc_jax.support.errors import InputError
@@ -73,7 +72,9 @@ def metrics_table(log: Log, slots: range | None = None) -> Table:
         raise InputError(f"{url} has series for the query, but no request in that time.")
     labels = [{k: x for k, x in one.items() if kept is None or k in kept} for one in samples.labels]
     facts = {"path": url, "format": "Prometheus", "gzipped": False, "packing": []}
-    table = counts_table(url, labels, Counts(*(x[inside] for x in counts)), slot_s, facts)
+    series, at, requests = (x[inside] for x in counts)
+    slotted = Samples(labels, series, (at + 0.5) * slot_s, requests)
+    table = series_table(url, slotted, facts, SeriesInfo("query", ()))
     table.guesses += notes
     return table
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from ttosc_jax.inputs.rows import CHUNK_ROWS, Chunk, Table
+from ttosc_jax.inputs.rows import CHUNK_ROWS, SAMPLE_ROWS, Chunk, SeriesInfo, Table
 from ttosc_jax.inputs.series.meaning import COUNTER_NAME, UNCLEAR, Meaning
 from ttosc_jax.support.errors import InputError
 
@@ -15,7 +15,10 @@ from ttosc_jax.support.errors import InputError
 NEWBORN = 10
 # A step of up to so many slots is one slot, with the jitter of a scrape.
 ONE_SLOT = 1.1
-MOST_ENTRIES = 2**27
+# A counter's gap of over a day and several steps is an absence or a stray date, and is not filled.
+LONGEST_GAP_S, LONGEST_GAP_STEPS = 86_400, 3
+# Spreading may give this many values, or so many for each sample if that is more.
+ANY_MAY_FILL, MOST_FILLED = 2**21, 64
 
 
 class Samples(NamedTuple):
@@ -114,6 +117,9 @@ def _increases(samples: Samples, grid: Grid, notes: list[str]) -> Counts:
             "they are added up after their resets are bridged.",
             stacklevel=1,
         )
+    if (apart := ends - begins > max(LONGEST_GAP_S, LONGEST_GAP_STEPS * step_s)).any():
+        notes.append(f"What came during {apart.sum():,} gap(s) of over a day is left out.")
+        rises[apart] = 0
     if (long := ends - begins > ONE_SLOT * slot_s).any():
         notes.append(f"What came during {long.sum():,} gap(s) is spread evenly over their slots.")
     found = _spread(of, np.where(long, begins, ends), ends, rises, slot_s)
@@ -135,9 +141,10 @@ def _spread(series: Any, begins_s: Any, ends_s: Any, requests: Any, slot_s: floa
     blur = 4e-4 / slot_s
     last = np.ceil(ends - blur) - 1
     first = np.minimum(np.floor(begins + blur), last)
-    if (last - first + 1).sum() > MOST_ENTRIES:
+    if (last - first + 1).sum() > max(ANY_MAY_FILL, MOST_FILLED * len(last)):
         raise InputError(
-            f"The series fill over {MOST_ENTRIES:,} slots in all. Raise --slot-seconds."
+            f"The series have steps of up to {(ends - begins).max() * slot_s:,.0f} s, too long to "
+            f"spread over slots of {slot_s:g} s. Raise --slot-seconds."
         )
     lengths = (last - first + 1).astype(int)
     span = np.repeat(np.arange(len(lengths)), lengths)
@@ -148,24 +155,26 @@ def _spread(series: Any, begins_s: Any, ends_s: Any, requests: Any, slot_s: floa
     return Counts(series[span], slots.astype(np.int64), (requests[span] * shares).round(6))
 
 
-def counts_table(
-    path: str,
-    labels: Sequence[dict[str, str]],
-    counts: Counts,
-    slot_s: float,
-    facts: dict[str, Any],
-) -> Table:
-    """As a log with a row for each series and slot, and a column for each label."""
+def series_table(path: str, samples: Samples, facts: dict[str, Any], info: SeriesInfo) -> Table:
+    """As a log with a row for each sample, and a column for each label."""
+    labels = samples.labels
     keys = sorted({key for each in labels for key in each} - {"__name__", "time", "count"})
 
     def chunks(positions: Sequence[int]) -> Iterator[Chunk]:
         names = [pa.array([each.get(key, "") for each in labels], pa.string()) for key in keys]
-        for first in range(0, len(counts.slots), CHUNK_ROWS):
-            series, slots, requests = (x[first:][:CHUNK_ROWS] for x in counts)
-            middles = pa.array(((slots + 0.5) * slot_s * 1e6).astype("M8[us]"))
-            columns = [middles, *(x.take(series) for x in names), pa.array(requests)]
-            typed = [np.full(len(slots), i > len(keys)) for i in positions]
-            yield Chunk(series + 1, [columns[i].cast(pa.string()) for i in positions], (), typed)
+        # A saved reply comes in one piece, since its meaning is guessed from the first.
+        size = CHUNK_ROWS if info.source == "query" else len(samples.values)
+        for first in range(0, len(samples.values), size):
+            part = slice(first, first + size)
+            series, times_s, values = (
+                x[part] for x in (samples.series, samples.times_s, samples.values)
+            )
+            times = pa.array((times_s.clip(-1e10, 1e11) * 1e3).round().astype("M8[ms]"))
+            columns = [times, *(x.take(series) for x in names), pa.array(values)]
+            typed = [np.full(len(series), i > len(keys)) for i in positions]
+            texts = [columns[i].cast(pa.string()) for i in positions]
+            yield Chunk(series + 1, texts, (), typed, series)
 
-    sample = [["", *(each.get(key, "") for key in keys), ""] for each in labels[:200]]
-    return Table(path, ["time", *keys, "count"], chunks, facts, sample, "series", is_melted=True)
+    sample = [["", *(each.get(key, "") for key in keys), ""] for each in labels[:SAMPLE_ROWS]]
+    header = ["time", *keys, "count"]
+    return Table(path, header, chunks, facts, sample, "series", is_melted=True, series=info)

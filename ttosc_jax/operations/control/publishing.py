@@ -38,18 +38,18 @@ def publish(setup: Setup, now: Memory, out: Path, report: Report) -> bool:
     report("routing", uncertified(plan["certificate"]))
     routes, labels = Routes.of(plan), set(map(label, setup.world.cells))
     try:
-        write_changed(out, rendered(routes, setup.target))
+        with files.together():
+            write_changed(out, rendered(routes, setup.target))
+            outputs.write_deployment(out, plan)
+            files.write_json(out / "plan.json", plan)
         for path in (out / "sites").glob("*.yaml"):  # or a site that left would be applied again
             if path.stem not in labels:
                 path.unlink()
-        followed = _applied(setup, routes, out, report)
-        outputs.write_deployment(out, plan)
-        files.write_json(out / "plan.json", plan)
     except OSError as error:
         report("files", f"Keeping the last files: {explain(error)}")
         return False
     report("files", None)
-    return followed
+    return _applied(setup, routes, out, report)
 
 
 def _plan(world: World, now: Memory) -> dict[str, Any]:

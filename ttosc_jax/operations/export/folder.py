@@ -34,7 +34,8 @@ def export_plan(plan: Path, target: Target, out: Path) -> None:
         contents = rendered(routes, target)
     except (LookupError, TypeError, ArithmeticError) as error:
         raise InputError(f"{path} is damaged: {error!r}") from None
-    write_changed(files.new_folder(out), contents)
+    with files.whole_folder(out) as draft:
+        write_changed(draft, contents)
 
 
 def check_endpoints(

@@ -82,6 +82,7 @@ def reproduce(
         _write(out, ABLATION, budget, summarise_sweep(table), page)
 
 
+@files.together()
 def _write(out: Path, name: str, budget: Budget, numbers: pd.DataFrame, page: str) -> None:
     numbers = numbers.assign(budget=budget.name, format=FORMAT)
     files.write_whole(out / f"{name}.csv", numbers.to_csv(index=False, float_format="%.6g"))
