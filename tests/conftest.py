@@ -14,8 +14,8 @@ from released import release  # noqa: F401
 
 from ttosc_jax import load_config
 from ttosc_jax.env.world import build_world
-from ttosc_jax.runs.parts import trainer_of
-from ttosc_jax.support.own import NO_PARTS
+from ttosc_jax.runs.assembly import trainer_of
+from ttosc_jax.support.user_objects import NO_PARTS
 
 ROOT = Path(__file__).parents[1]
 TINY = ROOT / "tests" / "data" / "tiny.toml"
@@ -40,7 +40,7 @@ hypothesis.settings.load_profile("seeded")
 
 
 # The files that take longest start first, so that neither worker is left alone with one at the end.
-LONGEST = """sweeps baselines stored own_parts notebooks devices planning charges evaluation
+LONGEST = """sweeps baselines stored user_parts notebooks devices planning charges evaluation
     cost_models large runs control certificates programs benchmarks surroundings queues dynamics
     plan advice forecasting clock cycles gpu_program cores responses rules"""
 
@@ -114,8 +114,8 @@ def finish(process, status=0):
     return output
 
 
-def trained(config, network=None, own=NO_PARTS):
-    trainer = trainer_of(build_world(config, network, own=own))
+def trained(config, network=None, user=NO_PARTS):
+    trainer = trainer_of(build_world(config, network, user=user))
     state = trainer.to_devices(trainer.initial_state())
     for episode in range(config.episodes):
         state = trainer.play(state, episode)[0]

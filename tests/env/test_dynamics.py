@@ -22,7 +22,7 @@ from ttosc_jax.env.splits import STREAMS
 from ttosc_jax.env.world import build_world
 from ttosc_jax.evaluation.whole_tasks import dispatch
 from ttosc_jax.policies.users import as_policy
-from ttosc_jax.runs.parts import context_of, trainer_of, trial_of
+from ttosc_jax.runs.assembly import context_of, trainer_of, trial_of
 from ttosc_jax.solvers.placement.storage import Knapsack
 
 ALL_ON = {

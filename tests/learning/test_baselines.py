@@ -9,11 +9,11 @@ from scipy.stats import logistic
 
 from ttosc_jax.env.world import build_world
 from ttosc_jax.learning import ippo, qmix, trainer
-from ttosc_jax.runs.parts import trial_of
-from ttosc_jax.support.own import OwnParts
+from ttosc_jax.runs.assembly import trial_of
+from ttosc_jax.support.user_objects import UserParts
 
 # One object, so that both probes share a compiled step.
-OWN = OwnParts.of(demand=probes.demand)
+OWN = UserParts.of(demand=probes.demand)
 PROBE = probes.SETTINGS | {"num_envs": 32, "episodes": 150, "anneal_episodes": 140}
 PROBE |= {"learning_rate": 0.02, "discount": 0.8, "replay_size": 1600, "eval_episodes": 24}
 PROBE |= {"entropy_bonus": 0.05}
@@ -26,7 +26,7 @@ def test_it_fetches_ahead_looks_at_its_cell_and_divides_the_work(algorithm, tiny
 
     def played(network):
         learner, state = trained(config, network, OWN)
-        trial = trial_of(build_world(config, network, own=OWN))
+        trial = trial_of(build_world(config, network, user=OWN))
         return trial.play(algorithm, learner.policy(state)).deployments, trial.demand
 
     held, demand = played(probes.APART)

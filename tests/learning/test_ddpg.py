@@ -9,7 +9,7 @@ from ttosc_jax.learning import ddpg
 from ttosc_jax.learning.interface import Job
 from ttosc_jax.model.system import System
 from ttosc_jax.policies import actor
-from ttosc_jax.runs.parts import trainer_of
+from ttosc_jax.runs.assembly import trainer_of
 
 
 @pytest.fixture(scope="module")

@@ -11,7 +11,7 @@ from servers import until
 from ttosc_jax import Run, resume_training, run_training, train
 from ttosc_jax.env.world import build_world
 from ttosc_jax.runs import checkpoints
-from ttosc_jax.runs.parts import trainer_of
+from ttosc_jax.runs.assembly import trainer_of
 
 ONE_DEVICE = {"JAX_NUM_CPU_DEVICES": "1"}
 SHORT = ("--config", TINY, "--episodes", 2)

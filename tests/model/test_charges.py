@@ -9,8 +9,8 @@ from reference import all_plans, by_daqp, coefficients, random_network, with_lat
 
 import ttosc_jax as tt
 from ttosc_jax.env.world import costed
+from ttosc_jax.solvers.bounds.aggregated.bound import pooled_lower_bound
 from ttosc_jax.solvers.bounds.frames import frame_bounds
-from ttosc_jax.solvers.bounds.pooled import pooled_lower_bound
 from ttosc_jax.solvers.placement.limits import Limits
 from ttosc_jax.solvers.placement.planner import first_plans
 from ttosc_jax.solvers.routing.batches import route_slots

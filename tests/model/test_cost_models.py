@@ -22,7 +22,7 @@ from reference import (
 import ttosc_jax as tt
 from ttosc_jax import CostModel, PaperModel, evaluate, lower_bound, plan_deployment, schedule
 from ttosc_jax.model.system import System
-from ttosc_jax.solvers.bounds.pooled import pooled_lower_bound
+from ttosc_jax.solvers.bounds.aggregated.bound import pooled_lower_bound
 from ttosc_jax.solvers.placement.gains import marginal_gains
 
 

@@ -21,7 +21,7 @@ import ttosc_jax as tt
 from ttosc_jax.evaluation.routed import Routed
 from ttosc_jax.evaluation.tails import Tails
 from ttosc_jax.model.system import System
-from ttosc_jax.solvers.bounds.pooled import pooled_lower_bound
+from ttosc_jax.solvers.bounds.aggregated.bound import pooled_lower_bound
 
 SLOT_S = 2.5
 QUEUE, SOLVE = tt.QueueModel(SLOT_S), queue_cost(SLOT_S)

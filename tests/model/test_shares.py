@@ -10,8 +10,8 @@ from ttosc_jax.model.objective import task_weights
 from ttosc_jax.model.shares import Split
 from ttosc_jax.model.system import System
 from ttosc_jax.solvers.allocation import best_shares
+from ttosc_jax.solvers.bounds.aggregated.bound import pooled_lower_bound
 from ttosc_jax.solvers.bounds.frames import frame_bounds
-from ttosc_jax.solvers.bounds.pooled import pooled_lower_bound
 
 
 def joint_optimum(network, deployment, frame):

@@ -14,7 +14,7 @@ from ttosc_jax.evaluation.trial import Played, Trial
 from ttosc_jax.operations import choice
 from ttosc_jax.policies.interface import Policy
 from ttosc_jax.reports.advice import time_text
-from ttosc_jax.runs.parts import context_of, trial_of
+from ttosc_jax.runs.assembly import context_of, trial_of
 from ttosc_jax.support.progress import Progress
 
 HOSTILE = "</title></svg><script>alert(1)</script>{{ 7*7 }}"

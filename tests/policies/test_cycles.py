@@ -10,7 +10,7 @@ import ttosc_jax as tt
 from ttosc_jax.env.world import build_world
 from ttosc_jax.inputs.trace import Trace
 from ttosc_jax.policies.forecast.periods import find_period
-from ttosc_jax.support.own import OwnParts
+from ttosc_jax.support.user_objects import UserParts
 
 DAILY = {"day_frames": 6, "day_phases": 3, "shared": 0, "persistence": 1}
 
@@ -70,7 +70,7 @@ def test_a_users_demand_gives_a_history_of_whole_episodes(tiny):
         rates = 0.2 + 9 * jax.nn.one_hot(np.arange(frames) // 5 % 4, 7)
         return jax.random.poisson(key, rates[:, None, None], (frames, 3, 2, 7))
 
-    assert build_world(config, own=OwnParts.of(demand=phases)).history(200).mean((0, 1))[3] > 1.5
+    assert build_world(config, user=UserParts.of(demand=phases)).history(200).mean((0, 1))[3] > 1.5
     found = delays(tt.evaluate_policies(config, demand=phases, quiet=True))
     assert found["planner"] < (2 * found["clairvoyant"] + found["last_frame"]) / 3
 

@@ -16,7 +16,7 @@ from ttosc_jax.policies.forecast.memory import empty_memory, remember
 from ttosc_jax.policies.forecast.model import Forecast, Forecaster
 from ttosc_jax.policies.forecast.slots import forecast_slots
 from ttosc_jax.policies.interface import named_policy
-from ttosc_jax.runs.parts import context_of
+from ttosc_jax.runs.assembly import context_of
 from ttosc_jax.runs.tuning import keep_weights
 from ttosc_jax.support.progress import Progress
 

@@ -7,8 +7,8 @@ from conftest import TINY, run
 import ttosc_jax as tt
 from ttosc_jax.env.world import build_world
 from ttosc_jax.policies.forecasting import FIRST_SEARCH, ROUNDS
-from ttosc_jax.runs.parts import trainer_of
-from ttosc_jax.solvers.placement import rounds
+from ttosc_jax.runs.assembly import trainer_of
+from ttosc_jax.solvers.placement import batched_search
 from ttosc_jax.solvers.routing.projected_gradient import _jaxopt
 
 
@@ -27,13 +27,13 @@ def test_without_jaxopts_step_the_default_training_fails_its_certificate(tiny, m
 
 
 def test_scoring_takes_the_setting_and_searches_take_auto_with_its_limits(tiny, monkeypatch):
-    solvers, solve = set(), rounds.solve_slots
+    solvers, solve = set(), batched_search.solve_slots
 
     def watched(system, *slots):
         solvers.add((system.solver.method, *map(float, jax.tree.leaves(system.solver))))
         return solve(system, *slots)
 
-    monkeypatch.setattr(rounds, "solve_slots", watched)
+    monkeypatch.setattr(batched_search, "solve_slots", watched)
     results = tt.evaluate_policies(tiny, tolerance=2**-6, max_iterations=77, quiet=True)
     assert solvers == {("auto", 2**-6, 77)}
     assert results["routing"] == "projected_gradient"
@@ -64,7 +64,7 @@ def test_the_comparison_can_be_left_out(tmp_path):
 
 
 def test_a_search_that_stalls_still_takes_all_its_rounds(tiny, monkeypatch):
-    moves, move = [], rounds._moved
-    monkeypatch.setattr(rounds, "_moved", lambda *a, **k: moves.append(1) or move(*a, **k))
+    moves, move = [], batched_search._moved
+    monkeypatch.setattr(batched_search, "_moved", lambda *a, **k: moves.append(1) or move(*a, **k))
     tt.make_policy("pretrained", tt.make_env(tiny).network, np.ones((2, 3, 2, 7)))
     assert len(moves) == FIRST_SEARCH * ROUNDS

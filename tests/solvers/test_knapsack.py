@@ -9,7 +9,7 @@ from reference import random_network, subsets
 
 from ttosc_jax import Network, lower_bound, plan_deployment, schedule, solve_knapsack
 from ttosc_jax.model.system import System
-from ttosc_jax.solvers.bounds.pooled import pooled_lower_bound
+from ttosc_jax.solvers.bounds.aggregated.bound import pooled_lower_bound
 from ttosc_jax.solvers.placement.storage import Knapsack, Storage, grids
 
 

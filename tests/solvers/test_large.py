@@ -1,4 +1,4 @@
-"""Networks of more than 32 cells: candidates, best responses, and the pooled bound."""
+"""Networks of more than 32 cells: candidates, best responses, and the aggregated bound."""
 
 import dataclasses
 import json
@@ -16,8 +16,8 @@ from ttosc_jax.env.world import build_world
 from ttosc_jax.inputs.geography import links_by_distance
 from ttosc_jax.model.system import System
 from ttosc_jax.operations import losses
-from ttosc_jax.runs.parts import trial_of
-from ttosc_jax.solvers.placement.responses.estimates import estimated_gains
+from ttosc_jax.runs.assembly import trial_of
+from ttosc_jax.solvers.placement.best_response.estimates import estimated_gains
 from ttosc_jax.support.budget import Budget, dispensable, out_of_time, within
 
 # As in the scheduler's tests, so that they share the compiled programs.

@@ -11,13 +11,13 @@ from ttosc_jax import Config, lower_bound, plan_deployment, schedule
 from ttosc_jax.env.world import build_world
 from ttosc_jax.model.objective import task_weights
 from ttosc_jax.model.system import System
+from ttosc_jax.solvers.bounds.aggregated.bound import pooled_lower_bound
 from ttosc_jax.solvers.bounds.lagrangian import relax
-from ttosc_jax.solvers.bounds.pooled import pooled_lower_bound
+from ttosc_jax.solvers.placement.best_response.entries import Entries
+from ttosc_jax.solvers.placement.best_response.search import responded
 from ttosc_jax.solvers.placement.gains import marginal_gains
 from ttosc_jax.solvers.placement.gibbs import gibbs_plans
 from ttosc_jax.solvers.placement.limits import Limits
-from ttosc_jax.solvers.placement.responses.entries import Entries
-from ttosc_jax.solvers.placement.responses.search import responded
 from ttosc_jax.solvers.placement.storage import Storage, grids
 
 CASES = 24

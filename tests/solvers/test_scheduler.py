@@ -12,7 +12,7 @@ from reference import optimal_delay, random_network, regimes, slot_delay
 from ttosc_jax import Network, lower_bound, schedule
 from ttosc_jax.model.system import System
 from ttosc_jax.policies.heuristics import greedy_routing
-from ttosc_jax.solvers.bounds.pooled import pooled_lower_bound
+from ttosc_jax.solvers.bounds.aggregated.bound import pooled_lower_bound
 from ttosc_jax.solvers.placement.gains import marginal_gains
 
 

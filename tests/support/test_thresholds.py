@@ -41,7 +41,7 @@ def test_limits_on_memory_change_no_result(tiny, monkeypatch):
         "evaluation.trial.SCORED_ENTRIES",
         "solvers.bounds.frames.BOUND_BATCH_ENTRIES",
         "policies.forecasting.FORECAST_ENTRIES",
-        "solvers.placement.rounds.SEARCH_ENTRIES",
+        "solvers.placement.batched_search.SEARCH_ENTRIES",
     ):
         monkeypatch.setattr(f"ttosc_jax.{name}", 1)
     found = tt.evaluate_policies(tiny, quiet=True)

@@ -52,8 +52,8 @@ class ServerAgents(ParallelEnv):
         self._frame, truncated = seen.observation[0], bool(seen.truncated[0])
         self.agents = [] if truncated else names
         infos = {
-            name: {"delay_s": float(seen.delay_s[0]), "deployment": own}
-            for name, own in zip(names, seen.deployment[0], strict=True)
+            name: {"delay_s": float(seen.delay_s[0]), "deployment": held}
+            for name, held in zip(names, seen.deployment[0], strict=True)
         }
         rewards, ends = dict.fromkeys(names, float(seen.reward[0])), dict.fromkeys(names, truncated)
         return self._observations(), rewards, dict.fromkeys(names, False), ends, infos

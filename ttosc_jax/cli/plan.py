@@ -73,8 +73,8 @@ def main(arguments: Sequence[str] | None) -> None:
         )
     else:
         source, settings = parsed.run, given_settings(parsed)
-    own_files = {"sites", "services"} & set(vars(parsed))
-    today = parsed.today or (EXAMPLE / "today.csv" if parsed.example and not own_files else None)
+    named_files = {"sites", "services"} & set(vars(parsed))
+    today = parsed.today or (EXAMPLE / "today.csv" if parsed.example and not named_files else None)
     out = files.free_path(parsed.out, "plan")
 
     start_jax(sys.stderr)

@@ -156,8 +156,8 @@ def _ranks(scores: Array) -> Array:
     if scores.shape[1] > PAIRWISE_LIMIT:
         return jnp.argsort(jnp.argsort(-scores))
     index = jnp.arange(scores.shape[1])
-    other, own = scores[:, :, None], scores[:, None]
-    return ((other > own) | ((other == own) & (index[:, None] < index[None])[None])).sum(1)
+    other, this = scores[:, :, None], scores[:, None]
+    return ((other > this) | ((other == this) & (index[:, None] < index[None])[None])).sum(1)
 
 
 @jax.tree_util.register_dataclass

@@ -38,8 +38,8 @@ class Downloads(NamedTuple):
     def finish(self, stored: Array, deployment: Array) -> Array:
         """[M, J] the slots of pulling after which each deployed service has arrived."""
         left = jnp.where(deployment, (1 - stored) * self.slots, 0)
-        index, other, own = jnp.arange(left.shape[1]), left[:, :, None], left[:, None]
-        no_later = (other < own) | ((other == own) & (index[:, None] <= index[None])[None])
+        index, other, this = jnp.arange(left.shape[1]), left[:, :, None], left[:, None]
+        no_later = (other < this) | ((other == this) & (index[:, None] <= index[None])[None])
         return jnp.where(no_later, other, 0).sum(1)
 
     def advance(self, stored: Array, deployment: Array, up: Array) -> tuple[Array, Array]:

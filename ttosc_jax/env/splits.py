@@ -14,7 +14,7 @@ from ttosc_jax.env.daily import DailyDemand
 from ttosc_jax.env.demand import Demand, LoggedDemand
 from ttosc_jax.env.episode import Conditions, Env
 from ttosc_jax.env.movement import MovingDemand
-from ttosc_jax.env.own_demand import OwnDemand
+from ttosc_jax.env.user_demand import UserDemand
 from ttosc_jax.inputs.trace import Trace
 from ttosc_jax.support.errors import InputError
 from ttosc_jax.support.programs import Program
@@ -211,7 +211,7 @@ def drawn_slots(env: Env, seed: int, count: int) -> np.ndarray:
 
 def _has_a_course(env: Env) -> bool:
     """Whether an episode's first frames may be unlike its later ones."""
-    return isinstance(env.demand, OwnDemand | MovingDemand)
+    return isinstance(env.demand, UserDemand | MovingDemand)
 
 
 def evenly(items: np.ndarray, count: int) -> np.ndarray:

@@ -17,7 +17,6 @@ from ttosc_jax.env.episode import Env
 from ttosc_jax.env.movement import MovingDemand
 from ttosc_jax.env.observation import Clock, Layout
 from ttosc_jax.env.outages import Outages, down_by_slot
-from ttosc_jax.env.own_demand import OwnDemand
 from ttosc_jax.env.scenario import draw_network
 from ttosc_jax.env.splits import (
     Episodes,
@@ -28,6 +27,7 @@ from ttosc_jax.env.splits import (
     pasts_of_day,
     scored_episodes,
 )
+from ttosc_jax.env.user_demand import UserDemand
 from ttosc_jax.inputs.inventory import Inventory
 from ttosc_jax.inputs.trace import Trace
 from ttosc_jax.model.charges import Meters
@@ -36,7 +36,7 @@ from ttosc_jax.model.network import Network
 from ttosc_jax.model.rules import Rules
 from ttosc_jax.model.system import System
 from ttosc_jax.support.errors import InputError, check_type
-from ttosc_jax.support.own import NO_PARTS, OwnParts
+from ttosc_jax.support.user_objects import NO_PARTS, UserParts
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,11 +45,11 @@ class World:
     env: Env
     log: SplitLog | None
     inventory: Inventory
-    own: OwnParts = NO_PARTS
+    user: UserParts = NO_PARTS
 
     @property
     def learner_name(self) -> str:
-        return self.own.learner.name if self.own.learner else self.config.algorithm
+        return self.user.learner.name if self.user.learner else self.config.algorithm
 
     @property
     def trace(self) -> Trace | None:
@@ -68,7 +68,7 @@ class World:
         return dataclasses.replace(self, inventory=inventory)
 
     @property
-    def own_model(self) -> CostModel | None:
+    def user_model(self) -> CostModel | None:
         """The one that no setting names."""
         return self.env.system.model if self.config.costs.delay_model == "paper" else None
 
@@ -124,9 +124,9 @@ class World:
 
     def changed(self, **settings: Any) -> "World":
         """With other settings, on the same network and log."""
-        config, model = self.config.replace(**settings), self.own_model
+        config, model = self.config.replace(**settings), self.user_model
         seen = self.log.seen if self.log else 0
-        return build_world(config, self.network, model, self.trace, self.inventory, seen, self.own)
+        return build_world(config, self.network, model, self.trace, self.inventory, seen, self.user)
 
 
 def make_env(
@@ -137,7 +137,7 @@ def make_env(
     demand: Any = None,
 ) -> Env:
     """The training environment of `config`, or one with your own `network`, `model` or `demand`."""
-    return build_world(config, network, model, own=OwnParts.of(demand=demand)).env
+    return build_world(config, network, model, user=UserParts.of(demand=demand)).env
 
 
 def build_world(
@@ -147,7 +147,7 @@ def build_world(
     trace: Trace | None = None,
     inventory: Inventory | None = None,
     seen: int = 0,
-    own: OwnParts = NO_PARTS,
+    user: UserParts = NO_PARTS,
 ) -> World:
     """A run passes what it stored, so that it needs none of the original files."""
     config = config_or_default(config)
@@ -183,13 +183,13 @@ def build_world(
     split, slots = config.evaluation.split, scenario.slots_per_frame
     log = SplitLog(trace, config.log, split, slots, seen) if trace else None
     demand: Demand
-    if log or own.demand:
-        _check_not_synthetic(scenario, bool(log), bool(own.demand))
+    if log or user.demand:
+        _check_not_synthetic(scenario, bool(log), bool(user.demand))
     if log:
         demand, frames = log.training(scenario.frames_per_episode)
         config = config.replace(frames_per_episode=frames)
-    elif own.demand:
-        demand = OwnDemand.of(own.demand, scenario)
+    elif user.demand:
+        demand = UserDemand.of(user.demand, scenario)
     else:
         demand = _synthetic(scenario, inventory)
     network = network or _filled(draw_network(scenario), inventory)
@@ -217,7 +217,7 @@ def build_world(
         layout=layout_of(config),
         clock=_clock(scenario, log) if config.learner.clock else None,
     )
-    return World(config, env, log, inventory, own)
+    return World(config, env, log, inventory, user)
 
 
 def layout_of(config: Config) -> Layout:
@@ -227,14 +227,16 @@ def layout_of(config: Config) -> Layout:
 
 def _synthetic(scenario: Scenario, inventory: Inventory) -> Demand:
     weights = inventory.weights
-    own = ZipfDemand.of(scenario) if weights is None else WeightedDemand.weighted(scenario, weights)
+    base = (
+        ZipfDemand.of(scenario) if weights is None else WeightedDemand.weighted(scenario, weights)
+    )
     if scenario.mobility:
-        return MovingDemand.of(scenario, own, inventory.coordinates)
-    return DailyDemand.of(scenario, own) if scenario.day_phases > 1 else own
+        return MovingDemand.of(scenario, base, inventory.coordinates)
+    return DailyDemand.of(scenario, base) if scenario.day_phases > 1 else base
 
 
-def _check_not_synthetic(scenario: Scenario, logged: bool, own: bool) -> None:
-    if logged and own:
+def _check_not_synthetic(scenario: Scenario, logged: bool, from_user: bool) -> None:
+    if logged and from_user:
         raise InputError("Give either a function as demand or a log, not both.")
     source = "from a log" if logged else "your own"
     if scenario.mobility:

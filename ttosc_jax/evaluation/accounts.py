@@ -30,8 +30,8 @@ class Accounts:
     def end_frame(self, deployment: np.ndarray, pulled_gb: np.ndarray) -> None:
         """For [E, M, J] and [E]. The frame's slots share the cost of its pulls."""
         spent, self._open = np.concatenate(self._open, 1).reshape(3, len(deployment), -1), []
-        for own, charges in zip(spent[1:], self._meters[:2], strict=True):
-            own += charges.fixed(deployment, pulled_gb / own.shape[1])[:, None]
+        for amount, charges in zip(spent[1:], self._meters[:2], strict=True):
+            amount += charges.fixed(deployment, pulled_gb / amount.shape[1])[:, None]
         self._frames.append(spent)
 
     def summary(self, tasks: np.ndarray) -> tuple[np.ndarray, np.ndarray, dict[str, Any]]:

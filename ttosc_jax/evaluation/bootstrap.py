@@ -31,10 +31,10 @@ def resampled_scores(
     scores = {}
     for name, tasks in delays_s.items():
         # A policy's interval does not depend on which others are on the board.
-        own, runs = np.random.default_rng([*name.encode()]), []
+        stream, runs = np.random.default_rng([*name.encode()]), []
         for delay_s, bound_s, drawn in zip(tasks, bounds_s, episodes, strict=True):
             ratios = delay_s[:, drawn].mean(-1).T / bound_s[drawn].mean(-1, keepdims=True)
-            runs.append(np.take_along_axis(ratios, _drawn(own, len(delay_s)), 1))
+            runs.append(np.take_along_axis(ratios, _drawn(stream, len(delay_s)), 1))
         scores[name] = interquartile_mean(np.concatenate(runs, 1))
     return scores
 

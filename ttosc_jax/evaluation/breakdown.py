@@ -16,9 +16,9 @@ from ttosc_jax.evaluation.trial import Played, Trial
 from ttosc_jax.model.objective import per_task
 from ttosc_jax.model.system import System
 from ttosc_jax.policies.interface import Policy
+from ttosc_jax.solvers.placement.best_response.estimates import estimated_gains
 from ttosc_jax.solvers.placement.gains import Gains, marginal_gains
 from ttosc_jax.solvers.placement.moves import entries
-from ttosc_jax.solvers.placement.responses.estimates import estimated_gains
 from ttosc_jax.solvers.placement.storage import Storage
 from ttosc_jax.solvers.routing.flows import added_up
 from ttosc_jax.support.programs import Brief
@@ -79,8 +79,8 @@ def parts_of(trial: Trial, batches: list[Routed], services: Sequence[str]) -> di
         _delays(services, seen.by_service, of_services),
         Requests.joined([*map(Requests.of, batches)]),
     )
-    for own, group in ((cells, asked.origin), (rows, asked.service)):
-        for row, delays in zip(own, asked.by(group, len(own)), strict=True):
+    for sums, group in ((cells, asked.origin), (rows, asked.service)):
+        for row, delays in zip(sums, asked.by(group, len(sums)), strict=True):
             row["requests"] = delays
     return {
         "cells": cells,
@@ -156,9 +156,9 @@ def _storage_gain_s(
     if gains is None:
         gains = marginal_gains(system, held, frame, routing, jax.tree.map(lambda x: x[0], shares))
 
-    def server(own: Any) -> Array:
+    def server(given: Any) -> Array:
         """One at a time, since a swap compares every pair of services."""
-        storages, held, gains = jax.tree.map(lambda x: x[None], own)
+        storages, held, gains = jax.tree.map(lambda x: x[None], given)
         now, then = (
             jnp.where(held, 0, jnp.maximum(*entries(x, held, gains))).max() for x in storages
         )

@@ -66,7 +66,7 @@ def compare(
             return _bound_s(trial, settings.bound_steps)
         return trial.play(name, policies[name], keep=name == explain)
 
-    found: dict[Any, Any] = {n: play(n) for n, own in policies.items() if not own.thread_safe}
+    found: dict[Any, Any] = {n: play(n) for n, policy in policies.items() if not policy.thread_safe}
     # The slowest start first, so that the cores end together.
     rest = sorted(
         policies.keys() - found.keys(), key=lambda n: (n != explain, -policies[n].effort, n)

@@ -20,12 +20,12 @@ class Routed(NamedTuple):
     serving: np.ndarray  # [S, M, J]
     demand: np.ndarray  # [S, M, J]
     best: Schedule  # the scheduler's
-    own: Schedule  # the policy's router's, if it has one
+    played: Schedule  # the policy's router's, if it has one
     shares: Shares | None = None  # [S, M, J]
 
     @property
     def flows(self) -> Flows:
-        return Flows.of(self.own.routing, self.demand)
+        return Flows.of(self.played.routing, self.demand)
 
     @property
     def divisors(self) -> tuple[np.ndarray, np.ndarray]:

@@ -100,7 +100,7 @@ class Trial:
             for routed in self.routed(
                 serving[0], demand, conditions.factors, policy.router, shares
             ):
-                parts.append([routed.own.delay, *routed.best[1:4]])
+                parts.append([routed.played.delay, *routed.best[1:4]])
                 kept += [routed] * keep
                 for tally in filter(None, (*tallies.values(), accounts)):
                     tally.add(routed)
@@ -179,11 +179,13 @@ class Trial:
                 *(x[start : start + size].repeat(demand.shape[1], 0) for x in shares)
             ).among(slots[0])
             solved = route_slots(system, slots[0], slots[1], split)
-            own = best = summary(solved, slots[1])
+            played = best = summary(solved, slots[1])
             if router:
-                own = _by_router(router, system, held if held.shape[1] > 1 else held[:, 0], demand)
-                own = jax.tree.map(lambda x: np.concatenate(np.asarray(x)), own)
-            yield Routed(system, slots[0], slots[1], best, own, split)
+                played = _by_router(
+                    router, system, held if held.shape[1] > 1 else held[:, 0], demand
+                )
+                played = jax.tree.map(lambda x: np.concatenate(np.asarray(x)), played)
+            yield Routed(system, slots[0], slots[1], best, played, split)
 
     def bound_s(self, steps: int) -> np.ndarray:
         """[episodes] what no policy can beat."""
@@ -197,8 +199,8 @@ class Trial:
             return self._by_episode(frame_bounds(env.system, parts, steps, limits))
         bounds = np.zeros(parts.shape[:3])
         for at in np.ndindex(frames.shape[:2]):
-            own = env.system_under(Conditions(factors=factors[:, 1:][at]))
-            bounds[at] = frame_bounds(own, parts[at], steps, limits)
+            varied = env.system_under(Conditions(factors=factors[:, 1:][at]))
+            bounds[at] = frame_bounds(varied, parts[at], steps, limits)
         return self._by_episode(bounds)
 
     def _by_episode(self, delay_s: np.ndarray) -> np.ndarray:

@@ -184,8 +184,8 @@ def _leaves(source: Source, left: _Allowance) -> Iterator[Source]:
 
     def inner(label: str, stream: Any, kind: str) -> Iterator[Source]:
         unpacked = _Unpacked(stream, label, (*packing, kind), left)
-        own = Source(label, io.BufferedReader(unpacked, HEAD_BYTES), (*packing, kind))
-        return _leaves(own, left)
+        member = Source(label, io.BufferedReader(unpacked, HEAD_BYTES), (*packing, kind))
+        return _leaves(member, left)
 
     if kind := next((k for k, (magic, _) in COMPRESSIONS.items() if re.match(magic, head)), None):
         yield from inner(path, COMPRESSIONS[kind][1](raw), kind)

@@ -56,7 +56,7 @@ class Endpoints(NamedTuple):
     def warn_of_strangers(self, sites: Sequence[str], services: Sequence[str]) -> None:
         """A misspelt row would leave its service to the site's general address."""
         for place, (kind, known) in enumerate({"site": sites, "service": services}.items()):
-            if others := sorted({own[place] for own in self.addresses} - {"", *known}):
+            if others := sorted({pair[place] for pair in self.addresses} - {"", *known}):
                 more = f" and {len(others) - 5:,} more" * (len(others) > 5)
                 warnings.warn(
                     f"{self.path} has rows for a {kind} that is not planned, which are not used: "
@@ -65,7 +65,7 @@ class Endpoints(NamedTuple):
                 )
 
     def require(self, needed: Sequence[tuple[str | None, str]]) -> None:
-        if lacking := [own for own in needed if not self.find(*own)]:
+        if lacking := [pair for pair in needed if not self.find(*pair)]:
             each = (
                 f"{service!r} {'in the cloud (an empty site)' if site is None else f'at {site!r}'}"
                 for site, service in lacking[:5]
@@ -83,7 +83,7 @@ def read_endpoints(path: str, files: Files) -> Endpoints:
         entries += [(found.listens, site, listen, "listen")] * bool(listen)
         entries += [(found.metrics, site, metrics, "metrics")] * bool(metrics)
         for known, key, text, role in entries:
-            own = Address.of(text, sheet.cell(row, role))
-            if known.setdefault(key, own) != own:
+            parsed = Address.of(text, sheet.cell(row, role))
+            if known.setdefault(key, parsed) != parsed:
                 raise InputError(f"{sheet.cell(row, role)} differs from that of an earlier row.")
     return found

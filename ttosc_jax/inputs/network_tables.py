@@ -112,8 +112,8 @@ def read_inventory(log: Log, scenario: Scenario, files: Files) -> Inventory:
 
         graph = read_topology(scenario, files, found.get("cells", ()), found.get("coordinates"))
         for field, values in graph.given.items():  # a table comes first
-            own = given.get(field, values)
-            given[field] = np.where(np.isnan(own), values, own)
+            tabled = given.get(field, values)
+            given[field] = np.where(np.isnan(tabled), values, tabled)
         found, read, assumed = found | graph.found, [*read, graph.facts], graph.assumed
     elif files.links:
         ways, found["links"], assumed, sheet = links.read_links(

@@ -63,7 +63,7 @@ class Column:
         """Each header that stands for it, with the unit that the header gives."""
         for name in USUAL[self.role]:
             joined = ((name + joint + x, x) for x in self.units or () for joint in ("", "in"))
-            yield from (own for own in joined if own[0] not in PLURALS)
+            yield from (spelling for spelling in joined if spelling[0] not in PLURALS)
         bare = (n for n in USUAL[self.role] if not self.units or n not in NEED_A_UNIT)
         yield from ((name, "ms" * bool(ROUND_TRIP.search(name))) for name in bare)
         if self.role in ("rate", "cycles"):
@@ -118,8 +118,10 @@ class Sheet(NamedTuple):
 
     def cell(self, row: int, role: str) -> str:
         """For messages: the file, the line and the column's header."""
-        own = self.files[np.searchsorted(np.cumsum([x["rows"] for x in self.files]), row, "right")]
-        return f"{self.places[row]}: {own['columns'].get(role, role)!r}"
+        facts = self.files[
+            np.searchsorted(np.cumsum([x["rows"] for x in self.files]), row, "right")
+        ]
+        return f"{self.places[row]}: {facts['columns'].get(role, role)!r}"
 
 
 def read_sheet(
@@ -215,7 +217,7 @@ class _Reader:
         mark = self.files.decimal_mark or decimal_mark(numbers, table.facts.get("delimiter"))
         unit_column = texts[-1] if len(texts) > len(found) else [""] * len(places)
         values: dict[str, list] = {}
-        for (column, (position, unit)), own in zip(found.items(), texts, strict=False):
+        for (column, (position, unit)), cells in zip(found.items(), texts, strict=False):
             written = (
                 header_key(u) for x, u in parts.get(column, ()) if x.casefold() not in BLANKS
             )
@@ -225,9 +227,9 @@ class _Reader:
             values[column.role] = []
             self.units[column.role] |= {unit, *(u.casefold() for _, u in parts.get(column, ()))}
             if column.units is MEGABITS_A_SECOND:
-                for text in filter(BYTES_A_SECOND.search, [table.header[position], *own]):
+                for text in filter(BYTES_A_SECOND.search, [table.header[position], *cells]):
                     raise InputError(f"{table.path}: {text[:60]!r} is in bytes, not bits.")
-            for place, text, beside in zip(places, own, unit_column, strict=True):
+            for place, text, beside in zip(places, cells, unit_column, strict=True):
                 where = f"{place}: {table.header[position].strip()!r}"
                 if column.units is None and not text and not column.may_be_empty:
                     raise InputError(f"{where} is empty.")

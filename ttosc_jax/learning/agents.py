@@ -21,8 +21,8 @@ from ttosc_jax.policies.interface import Context
 from ttosc_jax.policies.learned import LearnedPolicy
 from ttosc_jax.solvers.placement.storage import Knapsack
 from ttosc_jax.support.errors import InputError
-from ttosc_jax.support.own import Own, OwnParts
 from ttosc_jax.support.programs import Brief
+from ttosc_jax.support.user_objects import UserObject, UserParts
 
 # After a warm start, plus or minus this is every score: about a scaled marginal gain.
 WARM_SCORE = 0.2
@@ -30,7 +30,7 @@ WARM_SCORE = 0.2
 
 @dataclasses.dataclass(frozen=True)
 class AgentTraining(Algorithm):
-    held: Own  # the learner
+    held: UserObject  # the learner
     agents: Agents
     router_units: int
 
@@ -85,12 +85,12 @@ class AgentTraining(Algorithm):
 
 
 def algorithm_named(
-    name: str, settings: LearnerSettings, layout: Layout, frame_shape: Any, own: OwnParts
+    name: str, settings: LearnerSettings, layout: Layout, frame_shape: Any, user: UserParts
 ) -> Algorithm:
     """A user's learner takes the place of the named one."""
-    held = own.learner or _ours(name)
+    held = user.learner or _ours(name)
     if isinstance(held.value, Algorithm):
-        if own.q_network:
+        if user.q_network:
             raise InputError(f"{name} trains no agents, so it takes no q_network.")
         return held.value
     if not isinstance(learner := held.value, Learner):
@@ -98,16 +98,16 @@ def algorithm_named(
         raise InputError(f"learner must be a ttosc_jax.Learner, got {learner!r}.{hint}")
     if type(learner).learn is Learner.learn:
         raise InputError(f"The learner {held.name} needs a method learn(job, state, played).")
-    if settings.warm_start and (own.q_network or own.learner):
+    if settings.warm_start and (user.q_network or user.learner):
         raise InputError("warm_start sets the weights of our own network under our own learners.")
-    agents = Agents.of(settings, layout, frame_shape, own.q_network)
+    agents = Agents.of(settings, layout, frame_shape, user.q_network)
     return AgentTraining(held, agents, settings.router_units)
 
 
 @functools.cache
-def _ours(name: str) -> Own:
+def _ours(name: str) -> UserObject:
     """One of each, so that runs share their compiled programs."""
-    return Own(pkgutil.resolve_name(f"ttosc_jax.learning.{ALGORITHMS[name]}")())
+    return UserObject(pkgutil.resolve_name(f"ttosc_jax.learning.{ALGORITHMS[name]}")())
 
 
 @Brief

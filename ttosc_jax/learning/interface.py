@@ -57,16 +57,16 @@ class Job(NamedTuple):
         """Over the devices."""
         return lax.pmean(tree, AXIS)
 
-    def beside_group(self, own: Array) -> Array:
+    def beside_group(self, values: Array) -> Array:
         """[E, ...] less the mean of the others that met the same demand, if there are any.
 
         For a reward, this removes the noise of demand and leaves the best action as it is.
         """
         if (size := self.sizes.group) == 1:
-            return own
-        groups = lax.all_gather(own, AXIS, tiled=True).reshape(-1, size, *own.shape[1:])
+            return values
+        groups = lax.all_gather(values, AXIS, tiled=True).reshape(-1, size, *values.shape[1:])
         # Exactly 0 where all chose alike: Adam would blow a rounding up to a whole step.
-        return (size * own - groups.sum(1)[self.sizes.numbers() // size]) / (size - 1)
+        return (size * values - groups.sum(1)[self.sizes.numbers() // size]) / (size - 1)
 
 
 class Played(NamedTuple):

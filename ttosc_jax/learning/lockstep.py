@@ -56,10 +56,10 @@ class Lockstep:
     def __init__(self, trainers: Sequence[Trainer], width: int | None = None) -> None:
         self.trainers, first = trainers, trainers[0]
         self._step = _mapped(first.step, first.many_cells, width is not None)
-        self._env, self._own = first.constants[0], first.constants[1]
+        self._env, self._user = first.constants[0], first.constants[1]
         if width is not None:
             each = [(x.env.network, x.env.demand, x.constants[1].widened(width)) for x in trainers]
-            self._own = first.place(jax.tree.map(lambda *x: np.stack(x), *each), COPIED)
+            self._user = first.place(jax.tree.map(lambda *x: np.stack(x), *each), COPIED)
         state = _stack(STATE_AXES, [trainer.initial_state() for trainer in trainers])
         specs = (
             spec if axis is None else PartitionSpec(None, *spec)  # type: ignore[misc]
@@ -70,7 +70,7 @@ class Lockstep:
     def play(self, episode: int) -> Metrics:
         """One episode of every run; each metric has an entry for each."""
         rates = _stack(RATE_AXES, [trainer.rates(episode) for trainer in self.trainers])
-        self._state, metrics = self._step(self._env, self._own, rates, self._state)
+        self._state, metrics = self._step(self._env, self._user, rates, self._state)
         return jax.device_get(metrics)
 
     def policies(self) -> list[Policy]:
@@ -78,12 +78,12 @@ class Lockstep:
 
 
 @functools.cache
-def _mapped(step: Any, many_cells: bool, own_worlds: bool) -> Any:
-    def in_own_world(env: Env, own: tuple[Any, Any, Knapsack], *rest: Any) -> Any:
-        env = dataclasses.replace(env, network=own[0], demand=own[1])
-        return step.__wrapped__(env, own[2], *rest)
+def _mapped(step: Any, many_cells: bool, separate_worlds: bool) -> Any:
+    def in_drawn_world(env: Env, drawn: tuple[Any, Any, Knapsack], *rest: Any) -> Any:
+        env = dataclasses.replace(env, network=drawn[0], demand=drawn[1])
+        return step.__wrapped__(env, drawn[2], *rest)
 
-    one, axis = (in_own_world, 0) if own_worlds else (step.__wrapped__, None)
+    one, axis = (in_drawn_world, 0) if separate_worlds else (step.__wrapped__, None)
     mapped = jax.vmap(one, (None, axis, RATE_AXES, STATE_AXES), (STATE_AXES, 0))
     return jax.jit(mapped, donate_argnums=3, compiler_options=step_options(many_cells))
 

@@ -79,7 +79,7 @@ class Trainer:
 
         return jax.tree.map(_local, state._replace(replay=None, slots=None)), {
             envs: jax.tree.map(functools.partial(on, device), rings)
-            for device, envs in self.own_envs.items()
+            for device, envs in self.local_envs.items()
         }
 
     @property
@@ -89,7 +89,7 @@ class Trainer:
         return [range(first, first + each) for first in range(0, self.sizes.num_envs, each)]
 
     @property
-    def own_envs(self) -> dict[Any, range]:
+    def local_envs(self) -> dict[Any, range]:
         """Those of this process."""
         return {
             device: envs

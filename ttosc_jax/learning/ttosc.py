@@ -55,7 +55,9 @@ def batch_loss(job: Job, ring: replay.Replay, played: Array, learning: Learning,
     batch = replay.agents_batch(job, ring, played, key)
     goal = batch.feedback[..., 0]
     if job.sizes.bootstraps:
-        online, target = (functools.partial(job.agents.by_agent, own) for own in learning[:2])
+        online, target = (
+            functools.partial(job.agents.by_agent, weights) for weights in learning[:2]
+        )
         future = future_value(online if job.sizes.double_q else target, target, job.choose, batch)
         if job.sizes.group > 1:  # only differences count there
             future -= job.mean(future.mean(1, keepdims=True))

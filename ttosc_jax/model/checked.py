@@ -17,7 +17,7 @@ from ttosc_jax.model.network import Network
 from ttosc_jax.model.paper import PaperModel
 from ttosc_jax.model.queue import QueueModel
 from ttosc_jax.support.errors import InputError
-from ttosc_jax.support.own import first_line, numbers_of
+from ttosc_jax.support.user_objects import first_line, numbers_of
 
 LOADS = np.concatenate([[0], 2 ** np.arange(-10, 30, 1 / 16)])
 # Tried in place of a network's speeds where those are traced, and for telling models apart.
@@ -62,8 +62,8 @@ def checked(model: CostModel | None, network: Network) -> Checked:
         return PAPER
     if type(model) is QueueModel or type(model) is CoresModel:
         known = {"name": "QueueModel", "numbers": dataclasses.asdict(model), "busy_s": []}
-        own = (QueueModel if network.cores is None else CoresModel)(model.slot_seconds)
-        return Checked(own, type(own), json.dumps(known), repr(own))
+        standard = (QueueModel if network.cores is None else CoresModel)(model.slot_seconds)
+        return Checked(standard, type(standard), json.dumps(known), repr(standard))
     if not isinstance(model, CostModel):
         raise InputError(f"model must be an instance of a subclass of CostModel, got {model!r}.")
     name, model, speeds = type(model).__name__, copy.copy(model), np.array(SPEEDS, float)

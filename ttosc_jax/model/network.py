@@ -57,10 +57,10 @@ class Network:
         if not services[0] or not cells[0]:
             raise InputError("service_gb and cpu_ghz must each list at least one number.")
         axes = [[services]] * 3 + [[cells]] * 2 + [[cells, cells], [cells], []]
-        for name, own in zip(FIELDS, axes, strict=True):
-            object.__setattr__(self, name, _checked(name, getattr(self, name), own))
-        for name, own in zip(LATENCIES, ([cells, cells], [cells]), strict=True):
-            object.__setattr__(self, name, array := _latency(name, getattr(self, name), own))
+        for name, shape in zip(FIELDS, axes, strict=True):
+            object.__setattr__(self, name, _checked(name, getattr(self, name), shape))
+        for name, shape in zip(LATENCIES, ([cells, cells], [cells]), strict=True):
+            object.__setattr__(self, name, array := _latency(name, getattr(self, name), shape))
             if is_traced(array) or array.any():
                 object.__setattr__(self, "_optional", (*self._optional, name))
         for name, axis in zip(OPTIONS, (cells, services) * 2, strict=True):

@@ -75,9 +75,11 @@ class System(NamedTuple):
         cloud_s = upload_s + self.cloud_work_s[service]
         if "cloud_latency_ms" in fields_of(network):
             cloud_s = cloud_s + network.cloud_latency_ms[cell] / 1000
-        if own := self.charges:
+        if charges := self.charges:
             cloud_s = (
-                cloud_s + own.cloud_task[service] + own.moved_mbit * network.task_mbit[service]
+                cloud_s
+                + charges.cloud_task[service]
+                + charges.moved_mbit * network.task_mbit[service]
             )
         return cloud_s
 
@@ -95,9 +97,9 @@ class System(NamedTuple):
         network, toll_s = self.network, 0.0 * (origin + server + service)
         if "latency_ms" in fields_of(network):
             toll_s = toll_s + network.latency_ms[origin, server] / 1000
-        if own := self.charges:
-            moved_s = own.moved_mbit * network.task_mbit[service] * (origin != server)
-            toll_s = toll_s + moved_s + own.gcycle[server] * network.task_gcycles[service]
+        if charges := self.charges:
+            moved_s = charges.moved_mbit * network.task_mbit[service] * (origin != server)
+            toll_s = toll_s + moved_s + charges.gcycle[server] * network.task_gcycles[service]
         return toll_s
 
     @property
@@ -121,8 +123,8 @@ class System(NamedTuple):
     @property
     def s_per_mbit(self) -> Array:
         """[M, M] on a whole link; zero from a server to itself, and infinite without a link."""
-        own = jnp.eye(self.network.num_cells, dtype=bool)
-        return 1 / jnp.where(own, jnp.inf, abs(self.network.link_mbps))
+        diagonal = jnp.eye(self.network.num_cells, dtype=bool)
+        return 1 / jnp.where(diagonal, jnp.inf, abs(self.network.link_mbps))
 
     @property
     def speed(self) -> Array:

@@ -9,7 +9,7 @@ from ttosc_jax.env.world import World
 from ttosc_jax.evaluation.routed import Routed
 from ttosc_jax.model.objective import slot_weights
 from ttosc_jax.model.shares import Shares
-from ttosc_jax.solvers.placement.responses.estimates import estimated_gains
+from ttosc_jax.solvers.placement.best_response.estimates import estimated_gains
 from ttosc_jax.solvers.routing.batches import route_slots
 from ttosc_jax.support.budget import out_of_time
 

@@ -50,8 +50,8 @@ def write_deployment(out: Path, plan: dict[str, Any]) -> None:
     shares = [name for name in ("cpu_share", "link_share") if name in plan]
     deployed = [
         (site, service, size_gb[service], *(plan[name][site][service] for name in shares))
-        for site, own in plan["deployment"].items()
-        for service in own
+        for site, held in plan["deployment"].items()
+        for service in held
     ]
     _write_csv(out / "deployment.csv", ("site", "service", "size_gb", *shares), deployed, version)
 

@@ -32,9 +32,9 @@ from ttosc_jax.operations.trade_off import chosen_axis, traded_off
 from ttosc_jax.policies.heuristics import Present
 from ttosc_jax.policies.interface import Context, Policy, named_policy
 from ttosc_jax.policies.users import as_policy
+from ttosc_jax.runs.assembly import context_of, trial_of
 from ttosc_jax.runs.evaluation import findings, judge
 from ttosc_jax.runs.memory import check_evaluation_memory
-from ttosc_jax.runs.parts import context_of, trial_of
 from ttosc_jax.runs.run import Run, RunLike, agents_of, name_of
 from ttosc_jax.runs.sources import open_source
 from ttosc_jax.solvers.placement.limits import Limits
@@ -42,10 +42,10 @@ from ttosc_jax.solvers.placement.planner import is_batched
 from ttosc_jax.support import files
 from ttosc_jax.support.budget import Budget, ended_by_ctrl_c, out_of_time, share_of_time, within
 from ttosc_jax.support.errors import InputError, check_choice, check_number
-from ttosc_jax.support.own import OwnParts
 from ttosc_jax.support.progress import Progress, progress_on
 from ttosc_jax.support.runtime import numerics
 from ttosc_jax.support.threads import in_threads, meanwhile
+from ttosc_jax.support.user_objects import UserParts
 
 FINISHING = "Finishing with the best plan so far. Ctrl-C again stops without one."
 # What is kept back of a time limit, to test, bound and write a plan when the searches have ended.
@@ -116,8 +116,8 @@ def make_plan(
         raise InputError("source must be a Config or one run, got a list.")
     with progress_on(None if quiet else sys.stderr) as progress, contextlib.ExitStack() as stack:
         progress.stage("Reading")
-        own = OwnParts.of(q_network, demand, learner)
-        world, runs = open_source(source, None, model, operating_defaults(source) | settings, own)
+        user = UserParts.of(q_network, demand, learner)
+        world, runs = open_source(source, None, model, operating_defaults(source) | settings, user)
         _check_size(world)
         check_evaluation_memory(world, [policy, *(run.config.algorithm for run in runs)])
         frames = world.config.evaluation.eval_frames or FEWEST_FRAMES
@@ -149,15 +149,17 @@ def make_plan(
         plan |= {"choice": choice, **_ending(budget)}
 
         def point(weighted: World, folder: str) -> dict[str, Any]:
-            own = plan
+            planned = plan
             if weighted.config != world.config:
                 progress.note(f"Planning {folder}")
                 context = context_of(weighted, present)
-                own = _plan(weighted, context, _policies(policy, runs, context), wishes, progress)
-                own |= {"choice": choice, **_ending(budget)}
+                planned = _plan(
+                    weighted, context, _policies(policy, runs, context), wishes, progress
+                )
+                planned |= {"choice": choice, **_ending(budget)}
             if draft:
-                outputs.write(draft / folder, own)
-            return own
+                outputs.write(draft / folder, planned)
+            return planned
 
         draft = path and stack.enter_context(files.whole_folder(path))
         if against:
@@ -217,18 +219,18 @@ def _plan(
     progress.stage("Working out the routes, the delays and the loss of each site")
     deployment, system = decision.deployment, world.env.system
     system = system._replace(split=EQUAL) if policy.router else system
-    own = Judge(system, deployment, decision.aimed, planner.capacity, decision.shares)
+    scorer = Judge(system, deployment, decision.aimed, planner.capacity, decision.shares)
     if policy.router:
         routed = next(
             trial.routed(deployment[None, None], decision.routed[None], None, policy.router)
         )
     else:
-        routed = own.routed(decision.routed)
-    kept = [own.routed(np.concatenate(frames[1:])) for frames in trial.demand]
+        routed = scorer.routed(decision.routed)
+    kept = [scorer.routed(np.concatenate(frames[1:])) for frames in trial.demand]
     found = advice(
         world,
         planner,
-        own,
+        scorer,
         kept,
         aim=wishes.aim,
         aims=aims,

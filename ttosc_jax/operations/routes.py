@@ -23,18 +23,18 @@ def named_deployment(world: World, held: np.ndarray) -> dict[str, list[str]]:
 def named_shares(world: World, held: np.ndarray, shares: np.ndarray) -> dict[str, dict[str, float]]:
     """Rounded down, so that a site's shares never sum to more than 1."""
     return {
-        cell: {world.services[j]: int(1e6 * own[j]) / 1e6 for j in np.flatnonzero(row)}
-        for cell, row, own in zip(world.cells, held, shares, strict=True)
+        cell: {world.services[j]: int(1e6 * split[j]) / 1e6 for j in np.flatnonzero(row)}
+        for cell, row, split in zip(world.cells, held, shares, strict=True)
     }
 
 
 def certificate(routed: Routed) -> dict[str, Any]:
     """How the slots were routed, and whether each is proved to be within the tolerance."""
-    own, solver = routed.own, routed.system.solver
-    if own is not routed.best:
+    played, solver = routed.played, routed.system.solver
+    if played is not routed.best:
         return {"method": "the policy's own rule", "certified": False, "gap_s": None}
-    gap_s = float(np.nan_to_num(own.gap.max(), nan=MASKED_S, posinf=MASKED_S))
-    return {"method": solver.method, "certified": bool(own.converged.all()), "gap_s": gap_s}
+    gap_s = float(np.nan_to_num(played.gap.max(), nan=MASKED_S, posinf=MASKED_S))
+    return {"method": solver.method, "certified": bool(played.converged.all()), "gap_s": gap_s}
 
 
 def next_routes(world: World, routed: Routed) -> list[dict[str, Any]]:

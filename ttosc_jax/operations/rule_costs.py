@@ -32,8 +32,8 @@ def rule_costs(context: Context, deployment: np.ndarray, frame: np.ndarray) -> d
             (cost * weights).sum() + (0 if holding_s is None else (held * holding_s).sum())
         )
 
-    def searched(own: Limits, start: np.ndarray) -> np.ndarray:
-        return best_plans(system, own, frame[None], start[None, None], key, rounds)[0]
+    def searched(lifted: Limits, start: np.ndarray) -> np.ndarray:
+        return best_plans(system, lifted, frame[None], start[None, None], key, rounds)[0]
 
     if not out_of_time():
         deployment = searched(limits, deployment)

@@ -12,7 +12,7 @@ def scaled(world: World, scale: float) -> World:
     """Counts stay whole. What rounding takes from one slot goes to the next."""
     if scale == 1:
         return world
-    if world.own.demand:
+    if world.user.demand:
         raise InputError("scale does not apply to your own demand. Let the function give more.")
     if world.log is None:
         return world.changed(users=[max(1, round(scale * x)) for x in world.config.scenario.users])
@@ -22,5 +22,5 @@ def scaled(world: World, scale: float) -> World:
     if not 0 < counts.max() < 2**31:
         raise InputError(f"scale {scale:g} leaves the log no request, or too many to count.")
     trace = dataclasses.replace(trace, counts=counts.astype(np.int32))
-    given = (world.config, world.network, world.own_model, trace, world.inventory)
-    return build_world(*given, world.log.seen, world.own)
+    given = (world.config, world.network, world.user_model, trace, world.inventory)
+    return build_world(*given, world.log.seen, world.user)

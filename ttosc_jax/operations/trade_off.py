@@ -45,9 +45,9 @@ def traded_off(
         folder = f"trade_off/{len(points)}"
         plan = plan_for(world.changed(**{setting: weight}), folder)
         rows = plan["back_test"]["policies"]
-        own = {name: rows[plan["policy"]][name] for name in (*KEPT, "above_bound")}
+        kept = {name: rows[plan["policy"]][name] for name in (*KEPT, "above_bound")}
         replicas = sum(map(len, plan["deployment"].values()))
-        points.append({"weight": weight, "folder": folder, "replicas": replicas} | own)
+        points.append({"weight": weight, "folder": folder, "replicas": replicas} | kept)
         return rows
 
     rows = add(0.0)

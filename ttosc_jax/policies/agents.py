@@ -9,9 +9,9 @@ from jax import Array
 
 from ttosc_jax.config.learner import LearnerSettings
 from ttosc_jax.env.observation import Layout
-from ttosc_jax.policies.networks import OwnNetwork, QNetwork
+from ttosc_jax.policies.networks import QNetwork, UserNetwork
 from ttosc_jax.solvers.placement.storage import Knapsack
-from ttosc_jax.support.own import Own
+from ttosc_jax.support.user_objects import UserObject
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,10 +27,14 @@ class Agents:
 
     @classmethod
     def of(
-        cls, settings: LearnerSettings, layout: Layout, frame_shape: Any, q_network: Own | None
+        cls,
+        settings: LearnerSettings,
+        layout: Layout,
+        frame_shape: Any,
+        q_network: UserObject | None,
     ) -> "Agents":
         sizes = (settings.hidden_units, settings.gru_layers, settings.log_inputs, settings.encoder)
-        network: Any = OwnNetwork(q_network) if q_network else QNetwork(*sizes, layout)
+        network: Any = UserNetwork(q_network) if q_network else QNetwork(*sizes, layout)
         if q_network:
             network.check(layout.rows(frame_shape[0]), frame_shape[2])
         return cls(network, layout, frame_shape, settings.selection)
@@ -52,7 +56,7 @@ class Agents:
         rows = observation.reshape(-1, *observation.shape[-3:]).transpose(2, 1, 0, 3)
         if self.in_turn:
             each = jax.tree.map(lambda x: x[:, None], ({"params": weights["params"]}, rows))
-            scores = jax.lax.map(lambda own: self.by_agent(*own), each)[:, 0]
+            scores = jax.lax.map(lambda pair: self.by_agent(*pair), each)[:, 0]
         else:
             scores = self.by_agent(weights, rows)
         return scores.swapaxes(0, 1).reshape(observation[..., 0, :, :].shape)

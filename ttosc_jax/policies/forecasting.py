@@ -68,9 +68,9 @@ class Pretrained(Policy):
     def _slots(self, memory: Recalled, fading: Any = None) -> tuple[Any, Any]:
         """Of the next frame; with `fading`, of those after it."""
 
-        def forecast(own: Recalled) -> Any:
-            plain = _forecast(self._weights, own.demand)
-            mixed = _foreseen(own.cycle, plain, fading) if own.cycle else plain
+        def forecast(recalled: Recalled) -> Any:
+            plain = _forecast(self._weights, recalled.demand)
+            mixed = _foreseen(recalled.cycle, plain, fading) if recalled.cycle else plain
             return _slots(mixed, count=self.slots)
 
         return self._batched(forecast, memory)

@@ -196,11 +196,11 @@ class Policy:
         present = False if self._context.present is None else self._context.present
         batch = () if episodes is None else (episodes,)
 
-        def own_past() -> Any:
+        def given_past() -> Any:
             given = past() if callable(past) else past
             return shaped("past", given, episodes or 1, "frames", "slots", *self.network.axes)
 
-        memory = self._first_memory() if past is None else self.recall(own_past)
+        memory = self._first_memory() if past is None else self.recall(given_past)
         memory = jax.tree.map(
             lambda x: np.broadcast_to(x, (*batch, *x.shape[1:])) if batch else x[0], memory
         )
@@ -236,8 +236,12 @@ class Policy:
             )
 
         def batched(x: Any, leading: int) -> Any:
-            own = x.shape[leading:]
-            return (jnp if is_traced(x) else np).broadcast_to(x, shape[:-2] + own).reshape(-1, *own)
+            trailing = x.shape[leading:]
+            return (
+                (jnp if is_traced(x) else np)
+                .broadcast_to(x, shape[:-2] + trailing)
+                .reshape(-1, *trailing)
+            )
 
         def unbatched(x: Any) -> Any:
             return (x if is_traced(x) else np.array(x)).reshape(shape[:-2] + x.shape[1:])

@@ -104,8 +104,8 @@ def _deployer(agents: Agents, scores: Scores) -> Any:
     @jax.jit
     def deploy(weights: Any, knapsack: Knapsack, observation: Array, worth: Array | None) -> Array:
         batch = observation.reshape(-1, *observation.shape[-3:])
-        own = dataclasses.replace(agents, in_turn=len(batch) == 1 and on_cpu())
-        values = scores(own, weights, batch).reshape(observation[..., 0, :, :].shape)
+        batched = dataclasses.replace(agents, in_turn=len(batch) == 1 and on_cpu())
+        values = scores(batched, weights, batch).reshape(observation[..., 0, :, :].shape)
         return agents.choose(knapsack, values if worth is None else values * worth)
 
     return deploy

@@ -15,7 +15,7 @@ from jax import Array
 from ttosc_jax.env.observation import Layout
 from ttosc_jax.policies.gru import GRU, uniform
 from ttosc_jax.support.errors import InputError
-from ttosc_jax.support.own import Own, first_line
+from ttosc_jax.support.user_objects import UserObject, first_line
 
 # The clock goes in as so many sines and cosines, which can tell twelve parts of a day apart.
 HARMONICS = 6
@@ -33,7 +33,10 @@ class QNetwork(nn.Module):
     @nn.compact
     def __call__(self, rows: Array, held: Array | None = None) -> Array:
         """With `held` [M, G x B, J], each observation stands for G that differ only in that."""
-        (agents, _, batch, services), (counts, own, clock) = rows.shape, self.layout.split(rows, 1)
+        (agents, _, batch, services), (counts, stored, clock) = (
+            rows.shape,
+            self.layout.split(rows, 1),
+        )
         states = _log_of_one_more(counts) if self.log_inputs else counts.astype(np.float32)
         if self.encoder == "gru":
             for layer in range(self.layers):
@@ -44,9 +47,9 @@ class QNetwork(nn.Module):
                 last = nn.relu(self._dense(f"dense_{layer}", last, self.units))
         if clock is not None:
             last = jnp.concatenate([last, waves(clock[..., 0])], -1)
-        if own is None:
+        if stored is None:
             return self._dense("output", last, services)
-        held = (own if held is None else held).astype(np.float32)
+        held = (stored if held is None else held).astype(np.float32)
         last = last.repeat(held.shape[1] // batch, 1)
         values = self._dense("output", jnp.concatenate([last, held], -1), services)
         # What an image in place is worth depends on the time of day.
@@ -60,10 +63,10 @@ class QNetwork(nn.Module):
 
 
 @dataclasses.dataclass(frozen=True)
-class OwnNetwork:
+class UserNetwork:
     """A user's Flax module for one agent, [rows, J] -> [J], with weights for each agent."""
 
-    module: Own
+    module: UserObject
 
     def init(self, key: Array, rows: Array) -> Any:
         return jax.vmap(self.module.value.init)(jax.random.split(key, len(rows)), rows[:, :, 0])

@@ -65,15 +65,15 @@ def cautions(plan: dict[str, Any]) -> list[str]:
         f"Today's deployment breaks a rule: {x}."
         for x in advice.get("broken_today", [])[:MOST_NAMED]
     ]
-    for own in advice["services"]:
+    for row in advice["services"]:
         late = [
-            f"{time(own[key]['p95_s'])} {when}"
+            f"{time(row[key]['p95_s'])} {when}"
             for key, when in (("plan", "overall"), ("peak", "at the peak"))
-            if own["target_s"] is not None and own[key] and own[key]["p95_s"] > own["target_s"]
+            if row["target_s"] is not None and row[key] and row[key]["p95_s"] > row["target_s"]
         ]
         if late:
             lines.append(
-                f"{own['name']!r} misses its target of {time(own['target_s'])}: its 95th "
+                f"{row['name']!r} misses its target of {time(row['target_s'])}: its 95th "
                 f"percentile is {' and '.join(late)}."
             )
     sent = f"At the peak the cloud gets {peak['to_cloud_a_second']:,.1f} requests a second"
@@ -84,10 +84,10 @@ def cautions(plan: dict[str, Any]) -> list[str]:
     elif capacity is not None and peak["to_cloud_a_second"] > capacity:
         lines.append(f"{sent}, over its capacity of {capacity:,g}.")
     lines += [
-        f"A default decides this plan: if {DEFAULTS[own['name']]} ({own['name']}) were "
-        f"{_tried(own)}, another plan would be "
-        f"{100 * own['gain']:.0f} % faster. Give the true value."
-        for own in advice["deciding_defaults"] or ()
+        f"A default decides this plan: if {DEFAULTS[entry['name']]} ({entry['name']}) were "
+        f"{_tried(entry)}, another plan would be "
+        f"{100 * entry['gain']:.0f} % faster. Give the true value."
+        for entry in advice["deciding_defaults"] or ()
     ]
     return lines
 
@@ -113,9 +113,9 @@ def _gain(plan: dict[str, Any], time: Callable[[float], str]) -> list[str]:
     if not plan["changes"]:
         return [f"The plan is today's deployment. The mean delay is {mean}."]
 
-    def gain(own: dict[str, Any]) -> str:
-        width = "" if own["gain_ci95_s"] is None else f" ± {time(own['gain_ci95_s'])}"
-        return f"{'gains' if own['gain_s'] >= 0 else 'loses'} {time(abs(own['gain_s']))}{width}"
+    def gain(entry: dict[str, Any]) -> str:
+        width = "" if entry["gain_ci95_s"] is None else f" ± {time(entry['gain_ci95_s'])}"
+        return f"{'gains' if entry['gain_s'] >= 0 else 'loses'} {time(abs(entry['gain_s']))}{width}"
 
     today_s = advice["today"]["mean_s"]
     lines = [

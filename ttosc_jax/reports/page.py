@@ -31,10 +31,10 @@ MODELS = {
 def write_report(path: Path, plan: dict[str, Any]) -> None:
     """`plan` is as in plan.json. A run's has no `deployment`."""
     results, parts, network = plan["back_test"], plan["breakdown"], plan["network"]
-    tasks, own = np.array(parts["tasks_per_slot"]), results["policies"][plan["policy"]]
+    tasks, result = np.array(parts["tasks_per_slot"]), results["policies"][plan["policy"]]
     asked, sites = np.maximum(tasks.sum(1), 1e-12), []
     for m, row in enumerate(parts["cells"]):
-        shares = dict(zip(network["services"], own["deployed_share"][m], strict=True))
+        shares = dict(zip(network["services"], result["deployed_share"][m], strict=True))
         held = [(s, x) for s, x in sorted(shares.items(), key=lambda item: -item[1]) if x >= OFTEN]
         if "deployment" in plan:
             cpu = plan.get("cpu_share", {}).get(row["name"], {})
@@ -82,7 +82,7 @@ def write_report(path: Path, plan: dict[str, Any]) -> None:
         words=advice,
         cautions="advice" in plan and advice.cautions(plan),
         time=advice.time_text(
-            plan["advice"]["plan"]["mean_s"] if "advice" in plan else own["delay_s"]
+            plan["advice"]["plan"]["mean_s"] if "advice" in plan else result["delay_s"]
         ),
         model=MODELS[plan["delay_model"]],
         slot_s=plan["slot_seconds"],
@@ -90,7 +90,7 @@ def write_report(path: Path, plan: dict[str, Any]) -> None:
         origins=origins,
         services=services,
         results=results,
-        own=own,
+        result=result,
         weighted=is_weighted(results),
         doubt=uncertified(plan.get("certificate")),
         tables=tables,

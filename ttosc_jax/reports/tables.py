@@ -147,7 +147,9 @@ def trade_off_rows(found: dict[str, Any]) -> tuple[Sequence[str], list[Sequence[
     forms = ("{delay_s:.3f}", "{cost_per_hour:.4g}", "{watts:,.0f}")
     named = [(x["folder"], f"{x['weight']:g}", x) for x in found["points"]]
     named += [("today", "", found["today"])] * bool(found["today"])
-    rows: list[Sequence[str]] = [(*own[:2], *(x.format(**own[2]) for x in forms)) for own in named]
+    rows: list[Sequence[str]] = [
+        (*entry[:2], *(x.format(**entry[2]) for x in forms)) for entry in named
+    ]
     return ("Plan", found["setting"], "Delay (s)", "Cost an hour", "Watts"), rows
 
 

@@ -120,7 +120,7 @@ def _joined_parts(path: Path, names: list[str], envs: Sequence[range] | None) ->
     parts = [(x[0], int(x[1]), int(x[2])) for x in map(PART.fullmatch, names) if x]
     count, arrays = max((stop for *_, stop in parts), default=0), Arrays()
     for name, start, stop in parts:
-        if envs is None or any(own.start < stop and start < own.stop for own in envs):
+        if envs is None or any(span.start < stop and start < span.stop for span in envs):
             with np.load(path / name) as stored:
                 for key, part in stored.items():
                     if key not in arrays:

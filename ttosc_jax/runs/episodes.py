@@ -18,9 +18,9 @@ from ttosc_jax.learning.trainer import Trainer
 from ttosc_jax.policies.heuristics import Cloud
 from ttosc_jax.policies.interface import Context
 from ttosc_jax.runs import checkpoints, folder, metrics
+from ttosc_jax.runs.assembly import training_world, validation_of
 from ttosc_jax.runs.callbacks import Callback
 from ttosc_jax.runs.hosts import by_writer, gathered, is_writer, stop_requests, together
-from ttosc_jax.runs.parts import training_world, validation_of
 from ttosc_jax.solvers.placement.planner import compile_search
 from ttosc_jax.support import files
 from ttosc_jax.support.errors import InputError
@@ -34,8 +34,8 @@ CHECK_EVERY = 5
 
 def _restore(path: Path, config: Config, trainer: Trainer) -> tuple[TrainState, metrics.History]:
     with together():
-        state, own = trainer.initial_state(), [*trainer.own_envs.values()]
-        arrays = checkpoints.load(path, warnings.warn, set_aside=is_writer(), envs=own)
+        state, spans = trainer.initial_state(), [*trainer.local_envs.values()]
+        arrays = checkpoints.load(path, warnings.warn, set_aside=is_writer(), envs=spans)
         state = checkpoints.fill(state, arrays, path) if arrays else state
         unknown = np.full(state.episode, np.nan)
         history = {n: (arrays or {}).get(f"metrics.{n}", unknown).tolist() for n in metrics.COLUMNS}

@@ -15,14 +15,14 @@ from ttosc_jax.model.cost import CostModel
 from ttosc_jax.model.network import Network
 from ttosc_jax.policies.interface import Context, Policy
 from ttosc_jax.policies.users import as_policy, check_names
+from ttosc_jax.runs.assembly import context_of, trial_of
 from ttosc_jax.runs.folder import network_document
 from ttosc_jax.runs.memory import check_evaluation_memory
-from ttosc_jax.runs.parts import context_of, trial_of
 from ttosc_jax.runs.run import RunLike, agents_of, labels_of
 from ttosc_jax.runs.sources import open_source
-from ttosc_jax.support.own import OwnParts
 from ttosc_jax.support.progress import Progress, progress_on
 from ttosc_jax.support.runtime import numerics
+from ttosc_jax.support.user_objects import UserParts
 
 
 @numerics()
@@ -46,7 +46,7 @@ def evaluate_policies(
     your own function, and a run asks again for its `q_network` and its `learner`.
     """
     world, runs = open_source(
-        source, network, model, settings, OwnParts.of(q_network, demand, learner)
+        source, network, model, settings, UserParts.of(q_network, demand, learner)
     )
     check_evaluation_memory(
         world, [*world.config.evaluation.baselines, *(r.config.algorithm for r in runs)]
@@ -55,7 +55,9 @@ def evaluate_policies(
     for label, run in zip(labels_of(runs), runs, strict=True):
         chosen[label] = agents_of(run, context)
     taken = [*chosen, *BASELINES, *evaluation.baselines, *["hysteresis"] * bool(context.downloads)]
-    chosen |= {n: as_policy(n, own, context) for n, own in check_names(policies, taken).items()}
+    chosen |= {
+        n: as_policy(n, policy, context) for n, policy in check_names(policies, taken).items()
+    }
     with progress_on(None if quiet else sys.stderr) as progress:
         progress.note(world.summary())
         return judge(world, context, trial_of(world), chosen, progress).results

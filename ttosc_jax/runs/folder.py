@@ -21,7 +21,7 @@ from ttosc_jax.inputs.inventory import Inventory
 from ttosc_jax.inputs.trace import Trace
 from ttosc_jax.model.checked import PAPER, Checked
 from ttosc_jax.model.network import FIELDS, LATENCIES, OPTIONS, Network, fields_of
-from ttosc_jax.runs import own_parts
+from ttosc_jax.runs import user_parts
 from ttosc_jax.support import files
 from ttosc_jax.support.errors import InputError, check_format
 
@@ -153,10 +153,10 @@ def network_document(world: World) -> dict[str, Any]:
 
 def _write_inputs(path: Path, world: World) -> None:
     files.write_json(path / "network.json", {"format": NETWORK_FORMAT} | network_document(world))
-    if world.own_model and world.env.checked != PAPER:
+    if world.user_model and world.env.checked != PAPER:
         described = json.loads(world.env.checked.description)
         files.write_json(path / "model.json", {"format": MODEL_FORMAT} | described)
-    own_parts.write(path, world)
+    user_parts.write(path, world)
     if trace := world.trace:
         content = io.BytesIO()
         np.savez_compressed(

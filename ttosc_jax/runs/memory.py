@@ -11,7 +11,7 @@ import psutil
 
 from ttosc_jax.config.whole import Config
 from ttosc_jax.env.episode import Env
-from ttosc_jax.env.own_demand import OwnDemand
+from ttosc_jax.env.user_demand import UserDemand
 from ttosc_jax.env.world import World
 from ttosc_jax.learning.loop import at_once
 from ttosc_jax.learning.replay import observation_type, ring_rows
@@ -47,7 +47,7 @@ def estimate_bytes(
     row = 3 * (seen * observation_type(env).itemsize + 5 * cells * services)
     acting = 4 * (4 * seen + cells * units * (8 + read * (layers > 1)))
     # A user's function draws whole episodes.
-    acting += 12 * frame * scenario.frames_per_episode * isinstance(env.demand, OwnDemand)
+    acting += 12 * frame * scenario.frames_per_episode * isinstance(env.demand, UserDemand)
     stepped = at_once(envs, frame * cells)
     users = 0 if config.log.is_given else scenario.users[1]
     weights = 4 * cells * units * (4 * services + 3 * units * (2 * layers - 1))
@@ -91,8 +91,10 @@ def runs_that_fit(world: World) -> int:
 
 def check_evaluation_memory(world: World, policies: Sequence[Any]) -> None:
     needs = estimate_bytes(world.config.replace(num_envs=1), world.env, policies)
-    own = {flag: need for flag, need in needs.items() if flag.startswith((SIZE_FLAGS, "--users"))}
-    _check(own, jax.local_devices()[:1])
+    by_size = {
+        flag: need for flag, need in needs.items() if flag.startswith((SIZE_FLAGS, "--users"))
+    }
+    _check(by_size, jax.local_devices()[:1])
 
 
 def _check(needs: dict[str, float], devices: list[Any]) -> None:

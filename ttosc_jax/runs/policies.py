@@ -13,11 +13,11 @@ from ttosc_jax.model.cost import CostModel
 from ttosc_jax.model.network import NAMES, Network
 from ttosc_jax.model.rules import Rules
 from ttosc_jax.policies.interface import Policy, named_policy
-from ttosc_jax.runs.parts import algorithm_of, array_context
+from ttosc_jax.runs.assembly import algorithm_of, array_context
 from ttosc_jax.runs.run import RunLike, agents_of, as_run, model_of
 from ttosc_jax.support.errors import InputError, check_choice, check_type, suggest
 from ttosc_jax.support.files import as_path
-from ttosc_jax.support.own import OwnParts
+from ttosc_jax.support.user_objects import UserParts
 
 SETTINGS = (
     "planner_rounds",
@@ -62,7 +62,7 @@ def make_policy(
         settings["slots_per_frame"] = history.shape[1]
 
     if isinstance(name, str) and name in POLICIES:
-        if any(OwnParts.of(q_network, demand, learner)):
+        if any(UserParts.of(q_network, demand, learner)):
             raise InputError(f"q_network, demand and learner are for a run, not for {name!r}.")
         config = Config().replace(**settings)
         context = array_context(config, costed(config, network, model)[0], history, None, rules)
@@ -70,7 +70,7 @@ def make_policy(
     if isinstance(name, str) and not os.path.lexists(as_path(name)):
         hint = "Train it first." if name in ALGORITHMS else suggest(name, POLICIES)
         raise InputError(f"{name!r} is no ready policy and no run folder. {hint}")
-    run = as_run(name, model, OwnParts.of(q_network, demand, learner))
+    run = as_run(name, model, UserParts.of(q_network, demand, learner))
     alike = (len(run.cells), len(run.services)) == (network.num_cells, network.num_services)
     if not alike and not algorithm_of(run.config).general:
         raise InputError(

@@ -13,11 +13,11 @@ from ttosc_jax.model.checked import checked
 from ttosc_jax.model.cost import CostModel
 from ttosc_jax.policies.forecast import weights
 from ttosc_jax.policies.interface import Context, Policy
-from ttosc_jax.runs import checkpoints, folder, metrics, own_parts
-from ttosc_jax.runs.parts import algorithm_of, array_context
+from ttosc_jax.runs import checkpoints, folder, metrics, user_parts
+from ttosc_jax.runs.assembly import algorithm_of, array_context
 from ttosc_jax.support import files
 from ttosc_jax.support.errors import InputError
-from ttosc_jax.support.own import NO_PARTS, OwnParts
+from ttosc_jax.support.user_objects import NO_PARTS, UserParts
 
 
 class Run:
@@ -37,7 +37,7 @@ class Run:
         learner: Any = None,
     ) -> None:
         self.path, self._model = files.as_path(path), model
-        self._own = OwnParts.of(q_network, demand, learner)
+        self._user = UserParts.of(q_network, demand, learner)
         self.config = folder.read_config(self.path)
         self.network, self._inventory = folder.read_network(self.path)
         self.cells, self.services = self._inventory.cells, self._inventory.services
@@ -81,18 +81,18 @@ def load_policy(
     return Run(run_dir, model=model, q_network=q_network, demand=demand, learner=learner).policy()
 
 
-def as_run(source: Any, model: CostModel | None, own: OwnParts = NO_PARTS) -> Run:
+def as_run(source: Any, model: CostModel | None, user: UserParts = NO_PARTS) -> Run:
     """What is given here replaces what a `Run` was opened with."""
     if not isinstance(source, Run):
         source = Run(source)
     run = copy.copy(source)
-    run._model, run._own = model or source._model, own.or_else(source._own)
+    run._model, run._user = model or source._model, user.or_else(source._user)
     return run
 
 
 def name_of(run: Run) -> str:
     """That of its learner."""
-    return own_parts.read(run.path).get("learner", {}).get("name", run.config.algorithm)
+    return user_parts.read(run.path).get("learner", {}).get("name", run.config.algorithm)
 
 
 def labels_of(runs: list[Run]) -> list[str]:
@@ -117,8 +117,8 @@ def agents_of(run: Run, context: Context) -> Any:
 
 
 def _stored_policy(run: Run, context: Context) -> Policy:
-    own_parts.check(run.path, run._own, "q_network", "learner")
-    algorithm = algorithm_of(run.config, run._own)
+    user_parts.check(run.path, run._user, "q_network", "learner")
+    algorithm = algorithm_of(run.config, run._user)
     if algorithm.general and (run.path / weights.NAME).exists():
         return algorithm.policy(context, weights.read_weights(run.path / weights.NAME), None)
     if algorithm.general and run.config.log.is_given:
@@ -130,5 +130,5 @@ def _stored_policy(run: Run, context: Context) -> Policy:
         raise InputError(f"{run.path} has no usable checkpoint. Train on with --resume {run.path}.")
     shapes = jax.eval_shape(lambda: algorithm.first_weights(0))
     parts = zip(shapes, ("learning.params.", "router.params."), strict=True)
-    filled = (checkpoints.fill(own, arrays, run.path, prefix) for own, prefix in parts)
+    filled = (checkpoints.fill(shape, arrays, run.path, prefix) for shape, prefix in parts)
     return algorithm.policy(context, *filled)

@@ -13,10 +13,10 @@ from ttosc_jax.env.world import World, build_world
 from ttosc_jax.inputs.trace import Trace
 from ttosc_jax.model.cost import CostModel
 from ttosc_jax.model.network import FIELDS, LATENCIES, OPTIONS, Network
-from ttosc_jax.runs import folder, own_parts
+from ttosc_jax.runs import folder, user_parts
 from ttosc_jax.runs.run import Run, as_run, model_of
 from ttosc_jax.support.errors import InputError
-from ttosc_jax.support.own import NO_PARTS, OwnParts
+from ttosc_jax.support.user_objects import NO_PARTS, UserParts
 
 DEMAND = (
     "users",
@@ -45,19 +45,19 @@ def open_source(
     network: Network | None,
     model: CostModel | None,
     settings: dict[str, Any],
-    own: OwnParts = NO_PARTS,
+    user: UserParts = NO_PARTS,
 ) -> tuple[World, list[Run]]:
     """`source` is a config, a run, or several runs, of which the first gives the demand."""
     if source is None or isinstance(source, Config):
-        if own.q_network or own.learner:
+        if user.q_network or user.learner:
             raise InputError("q_network and learner are for a run. Train one with run_training.")
         config = config_or_default(source).replace(**settings)
-        runs, world = [], build_world(config, network, model, own=own)
+        runs, world = [], build_world(config, network, model, user=user)
     elif network is not None:
         raise InputError("A run is evaluated on its own network. Pass network with a Config.")
     else:
         items = source if isinstance(source, list | tuple) and source else [source]
-        runs = [as_run(item, model, own) for item in items]
+        runs = [as_run(item, model, user) for item in items]
         if len(runs) > 1:
             runs = [_with_needed_parts(run) for run in runs]
         # Leaving out the comparison saved time in training. Here it is what is asked for.
@@ -67,8 +67,8 @@ def open_source(
 
 def _with_needed_parts(run: Run) -> Run:
     """Of several runs, those that trained with the package's agents keep them."""
-    unused = {"q_network", "learner"} - own_parts.read(run.path).keys()
-    run._own = run._own._replace(**dict.fromkeys(unused))
+    unused = {"q_network", "learner"} - user_parts.read(run.path).keys()
+    run._user = run._user._replace(**dict.fromkeys(unused))
     return run
 
 
@@ -120,12 +120,12 @@ def _world_of(runs: list[Run], settings: dict[str, Any]) -> World:
         inventory = dataclasses.replace(inventory, outages=None)
     seen = max(_seen(run, trace, config.log, named) for run in runs) if trace else 0
     # Any function may stand in for the run's, as other synthetic demand may.
-    if not (trace or first._own.demand):
-        own_parts.check(first.path, first._own, "demand")
-    own = OwnParts(demand=None if trace and named else first._own.demand)
-    for name in set(changed) & set(DEMAND) - {"day_frames"} if own.demand else ():
+    if not (trace or first._user.demand):
+        user_parts.check(first.path, first._user, "demand")
+    user = UserParts(demand=None if trace and named else first._user.demand)
+    for name in set(changed) & set(DEMAND) - {"day_frames"} if user.demand else ():
         raise InputError(f"{name} shapes synthetic demand, but this demand is your own.")
-    world = build_world(config, first.network, model_of(first), trace, inventory, seen, own)
+    world = build_world(config, first.network, model_of(first), trace, inventory, seen, user)
     if world.log and world.log.scored[0] < seen < world.log.scored[1]:
         warnings.warn(
             f"The agents trained on {seen - world.log.scored[0]:,} slot(s) of the "
@@ -137,15 +137,15 @@ def _world_of(runs: list[Run], settings: dict[str, Any]) -> World:
 
 def _seen(run: Run, trace: Trace, log: Log, named_again: bool) -> int:
     """The slots of `trace` up to the last one that `run` trained on."""
-    if (own := folder.read_log(run.path, run.config)) is None:
+    if (earlier := folder.read_log(run.path, run.config)) is None:
         return 0
     theirs = run.config.log
-    trained = SplitLog(own, theirs, run.config.evaluation.split, 0).history
+    trained = SplitLog(earlier, theirs, run.config.evaluation.split, 0).history
     same_files = log.trace == theirs.trace and not named_again
-    if not (own.starts_s and trace.starts_s):  # an early run, which kept no times
-        alike = same_files or own.counts.sum() == trace.counts.sum()
-        return alike * round(len(trained) / len(own.counts) * len(trace.counts))
-    then_s = own.times_s(theirs.slot_seconds)[: len(trained)]
+    if not (earlier.starts_s and trace.starts_s):  # an early run, which kept no times
+        alike = same_files or earlier.counts.sum() == trace.counts.sum()
+        return alike * round(len(trained) / len(earlier.counts) * len(trace.counts))
+    then_s = earlier.times_s(theirs.slot_seconds)[: len(trained)]
     now_s = trace.times_s(log.slot_seconds)
     within = (now_s < then_s[-1] + theirs.slot_seconds) & (now_s + log.slot_seconds > then_s[0])
     seen = int(np.flatnonzero(within).max(initial=-1)) + 1

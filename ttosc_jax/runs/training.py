@@ -18,22 +18,22 @@ from ttosc_jax.learning.trainer import Trainer
 from ttosc_jax.model.cost import CostModel
 from ttosc_jax.model.network import Network
 from ttosc_jax.reports.page import write_report
-from ttosc_jax.runs import folder, metrics, own_parts
+from ttosc_jax.runs import folder, metrics, user_parts
+from ttosc_jax.runs.assembly import config_for, trainer_of, trial_of
 from ttosc_jax.runs.callbacks import Callback, checked_callbacks
 from ttosc_jax.runs.episodes import play_episodes
 from ttosc_jax.runs.evaluation import findings, judge
 from ttosc_jax.runs.hosts import by_writer, gathered, is_writer, together
 from ttosc_jax.runs.memory import check_memory
-from ttosc_jax.runs.parts import config_for, trainer_of, trial_of
 from ttosc_jax.runs.run import Run, as_run, model_of
 from ttosc_jax.runs.sources import changed_config
 from ttosc_jax.runs.tuning import keep_weights
 from ttosc_jax.support import files
 from ttosc_jax.support.errors import InputError
-from ttosc_jax.support.own import OwnParts
 from ttosc_jax.support.progress import Progress, progress_on
 from ttosc_jax.support.runtime import numerics
 from ttosc_jax.support.threads import in_threads
+from ttosc_jax.support.user_objects import UserParts
 
 # The settings that leave a run's past as it is.
 RESUMABLE = (
@@ -64,9 +64,9 @@ def run_training(
     is a `Learner`. Each of `callbacks` is called with `(episode, metrics)` after every episode.
     """
     with together():
-        own, callbacks = OwnParts.of(q_network, demand, learner), checked_callbacks(callbacks)
-        config = for_devices(config_for(config_or_default(config), own), jax.device_count())
-        world = build_world(config, network, model, own=own)
+        user, callbacks = UserParts.of(q_network, demand, learner), checked_callbacks(callbacks)
+        config = for_devices(config_for(config_or_default(config), user), jax.device_count())
+        world = build_world(config, network, model, user=user)
         trainer = _trainer(world)
         if out is None and jax.process_count() > 1:
             raise InputError(
@@ -96,14 +96,14 @@ def resume_training(
     no code, so it asks again for each part of your own.
     """
     with together():
-        run = as_run(run_dir, model, OwnParts.of(q_network, demand, learner))
+        run = as_run(run_dir, model, UserParts.of(q_network, demand, learner))
         callbacks = checked_callbacks(callbacks)
-        own_parts.check(run.path, run._own, *OwnParts._fields)
+        user_parts.check(run.path, run._user, *UserParts._fields)
         config = changed_config(run, settings, RESUMABLE, "On resuming")[0]
         trace = folder.read_log(run.path, config)
         model = model_of(run, to_train=True)
-        world = build_world(config, run.network, model, trace, run._inventory, own=run._own)
-        own_parts.check_same_demand(run.path, world.env.demand)
+        world = build_world(config, run.network, model, trace, run._inventory, user=run._user)
+        user_parts.check_same_demand(run.path, world.env.demand)
         trainer = _trainer(world)
     _check_alike(world)
     return _work(run.path, world, trainer, callbacks, quiet)
@@ -112,7 +112,7 @@ def resume_training(
 def _trainer(world: World) -> Trainer:
     check_memory(world)
     trainer = trainer_of(world)
-    if world.own.learner:
+    if world.user.learner:
         trainer.try_out()
     return trainer
 
@@ -120,9 +120,9 @@ def _trainer(world: World) -> Trainer:
 def _check_alike(world: World) -> None:
     """Processes that differ in these would wait for each other for ever."""
     # Hosts may keep the same files at different paths.
-    own = {n: x for n, x in world.config.settings().items() if n not in PATHS}
-    digests = gathered(" ".join(str(zlib.crc32(repr(x).encode())) for x in own.values()))
-    for name, *each in zip(own, *map(str.split, digests), strict=True):
+    settings = {n: x for n, x in world.config.settings().items() if n not in PATHS}
+    digests = gathered(" ".join(str(zlib.crc32(repr(x).encode())) for x in settings.values()))
+    for name, *each in zip(settings, *map(str.split, digests), strict=True):
         if len(set(each)) > 1:
             raise InputError(f"The processes differ in {name}. Start the same command on each.")
 
@@ -131,7 +131,7 @@ def _work(
     path: Path, world: World, trainer: Trainer, callbacks: list[Callback], quiet: bool
 ) -> Run:
     resume = f"python -m ttosc_jax.train --resume {shlex.quote(str(path))}"
-    if parts := "".join(f", {name}=..." for name, own in world.own._asdict().items() if own):
+    if parts := "".join(f", {name}=..." for name, part in world.user._asdict().items() if part):
         resume = f"ttosc_jax.resume_training({str(path)!r}{parts})"
     stream = sys.stdout if is_writer() and not quiet else None
     try:
@@ -145,7 +145,7 @@ def _work(
     except OSError as error:
         error.add_note(f"Earlier checkpoints are whole. Once that is mended, run: {resume}")
         raise
-    return as_run(path, world.own_model, world.own)
+    return as_run(path, world.user_model, world.user)
 
 
 def _describe(path: Path, world: World, trainer: Trainer) -> str:

@@ -8,7 +8,7 @@ import jax
 from ttosc_jax.env.world import World
 from ttosc_jax.policies.forecast import weights
 from ttosc_jax.policies.forecasting import Pretrained
-from ttosc_jax.runs.parts import context_of, training_world, trial_of
+from ttosc_jax.runs.assembly import context_of, training_world, trial_of
 from ttosc_jax.support.progress import Progress
 
 
@@ -22,8 +22,8 @@ def keep_weights(
         world = training_world(world)
         trial, context = trial_of(world), context_of(world)
         tuned_s, shipped_s = (
-            float(trial.play("pretrained", Pretrained(context, own)).objective_s.mean())
-            for own in (trained, weights.shipped())
+            float(trial.play("pretrained", Pretrained(context, candidate)).objective_s.mean())
+            for candidate in (trained, weights.shipped())
         )
         kept = "tuned" if tuned_s < shipped_s else "shipped"
         trained = trained if kept == "tuned" else weights.shipped()

@@ -21,8 +21,8 @@ from ttosc_jax.model.shares import Shares, Split
 from ttosc_jax.model.system import System, flows_of
 from ttosc_jax.solvers.routing.batches import route_slots
 from ttosc_jax.solvers.routing.flows import Flows, added_up
-from ttosc_jax.solvers.routing.mapped import solve_traced
 from ttosc_jax.solvers.routing.problems import Solved
+from ttosc_jax.solvers.routing.vmap_rule import solve_traced
 from ttosc_jax.support.budget import out_of_time
 from ttosc_jax.support.errors import InputError
 from ttosc_jax.support.programs import Program
@@ -177,7 +177,11 @@ def _step(
 
     free = (system.split.cpu, system.split.link)
     pairs = zip(best.shares, best.worth_s, free, strict=True)
-    return best, Shares(*(moved(x, y) if own else x for x, y, own in pairs)).among(held), better
+    return (
+        best,
+        Shares(*(moved(x, y) if is_allocated else x for x, y, is_allocated in pairs)).among(held),
+        better,
+    )
 
 
 def _either(chosen: Array, one: Any, other: Any) -> Any:

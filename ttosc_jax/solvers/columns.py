@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from ttosc_jax.model.system import System, transfer_s
 from ttosc_jax.solvers.axes import computed_once, each_slot, on_cpu
-from ttosc_jax.solvers.queues import first_set, queue_of
+from ttosc_jax.solvers.index_lists import first_set, index_rows
 from ttosc_jax.support.thresholds import CHUNK_COLUMNS, HEIGHTS, UNROLL_LIMIT
 
 
@@ -119,6 +119,6 @@ def over_columns(frame: Array, kernel: Callable[[Columns], Any], shapes: Any) ->
     results = [jnp.zeros((count, *shape)) for shape in shapes]
     size = min(count, CHUNK_COLUMNS) if on_cpu() else count
     for low, high in itertools.pairwise([0, *(h for h in HEIGHTS if 2 * h <= cells), cells]):
-        queue, chunks = queue_of((busy.sum(0) > low) & (busy.sum(0) <= high), size)
+        queue, chunks = index_rows((busy.sum(0) > low) & (busy.sum(0) <= high), size)
         results = lax.fori_loop(0, chunks, functools.partial(run_chunk, queue, high), results)
     return [jnp.moveaxis(whole, 0, -1) for whole in results]

@@ -35,9 +35,9 @@ def water_level(
     if len(saving_s) <= UNROLL_LIMIT:
         rows = list(zip(saving_s, tasks, strict=True))
         level = jnp.zeros(saving_s.shape[1:], saving_s.dtype)
-        for own, _ in rows:
-            load = functools.reduce(jnp.add, (jnp.where(s >= own, n, 0) for s, n in rows))
-            level = larger(level, smaller(own, marginal_s(load)))
+        for first, _ in rows:
+            load = functools.reduce(jnp.add, (jnp.where(s >= first, n, 0) for s, n in rows))
+            level = larger(level, smaller(first, marginal_s(load)))
         level = computed_once(level)
         return level, level
 

@@ -21,9 +21,9 @@ from ttosc_jax.studies.sweeps.summary import delays
 from ttosc_jax.studies.sweeps.table import plan, run
 from ttosc_jax.support import files
 from ttosc_jax.support.errors import InputError, check_choice, check_count
-from ttosc_jax.support.own import NO_PARTS, OwnParts
 from ttosc_jax.support.progress import progress_on
 from ttosc_jax.support.runtime import numerics
+from ttosc_jax.support.user_objects import NO_PARTS, UserParts
 
 FORMAT = 1
 ALL = "all"
@@ -56,20 +56,22 @@ def score_policies(
     every task's config. `out` keeps finished points, and gets the tables.
     """
     check_count("seeds", seeds, most=1000)
-    own = OwnParts.of(q_network, learner=learner)
+    user = UserParts.of(q_network, learner=learner)
     tasks, names = _listed("tasks", tasks), _listed("names", names, may_be_empty=True)
     for name in {"algorithm", "baselines"} & set(settings):
         raise InputError(f"The scoreboard has its own list of policies, so {name} does not apply.")
     for name in names:
         check_choice("policy", name, (*POLICIES, *ALGORITHMS))
-    yours = [own.learner.name] if own.learner else []
+    yours = [user.learner.name] if user.learner else []
     users = check_names(policies, (*POLICIES, *ALGORITHMS, BOUND, *yours))
     check_choice("policy to compare against", against, (*POLICIES, *ALGORITHMS, *users, *yours))
     names = [*dict.fromkeys([*names, *[against] * (against not in (*users, *yours))])]
     points = [
         (label | {"task": task}, point)
         for task in tasks
-        for label, point in _points(task_config(task).replace(**settings), names, users, own, seeds)
+        for label, point in _points(
+            task_config(task).replace(**settings), names, users, user, seeds
+        )
     ]
     folder = None if out is None else files.as_path(out)
     with (
@@ -89,28 +91,28 @@ def _listed(what: str, given: Any, may_be_empty: bool = False) -> list[str]:
 
 
 def _points(
-    config: Any, names: list[str], users: dict[str, Any], own: OwnParts, seeds: int
+    config: Any, names: list[str], users: dict[str, Any], user: UserParts, seeds: int
 ) -> list[tuple[Record, Point]]:
     """`pretrained` is the shipped one."""
     ready = dict.fromkeys([BOUND, *(name for name in names if name in POLICIES)]) | users
-    points = plan(config, None, 0, ready, own=NO_PARTS)
+    points = plan(config, None, 0, ready, user=NO_PARTS)
     for name in names:
         if name not in POLICIES:
             points += plan(
-                config.replace(algorithm=name), None, seeds, {}, own=own._replace(learner=None)
+                config.replace(algorithm=name), None, seeds, {}, user=user._replace(learner=None)
             )
-    return points + (plan(config, None, seeds, {}, own=own) if own.learner else [])
+    return points + (plan(config, None, seeds, {}, user=user) if user.learner else [])
 
 
 def _scored(table: pd.DataFrame, tasks: list[str], against: str) -> pd.DataFrame:
     runs = {key: delays(rows) for key, rows in table.groupby(["policy", "task"], sort=False)}
     names, rows = [*dict.fromkeys(table["policy"])], []
-    for task, own in {**{task: [task] for task in tasks}, ALL: tasks}.items():
-        bounds_s = [runs[BOUND, x][0] for x in own]
-        scores = resampled_scores({n: [runs[n, x] for x in own] for n in names}, bounds_s)
+    for task, members in {**{task: [task] for task in tasks}, ALL: tasks}.items():
+        bounds_s = [runs[BOUND, x][0] for x in members]
+        scores = resampled_scores({n: [runs[n, x] for x in members] for n in names}, bounds_s)
         for name in sorted(names, key=lambda name: np.nan_to_num(scores[name][0], nan=np.inf)):
             each = runs.get((name, task))
-            row = {"task": task, "policy": name, "seeds": len(runs[name, own[0]])}
+            row = {"task": task, "policy": name, "seeds": len(runs[name, members[0]])}
             row |= {} if each is None else {"delay_s": each.mean(), "ci95_s": half_width(each)}
             row |= zip(SCORE, with_interval(scores[name]), strict=True)
             row |= zip(MINUS, with_interval(scores[name] - scores[against]), strict=True)

@@ -51,8 +51,10 @@ PARTS = 4
 def access_table(text: Text, wanted: Wanted) -> Table | None:
     top = pa.array([line[:4000].strip("\0\n") for line in text.top])
     fits = {
-        name: pc.sum(pc.match_substring_regex(top, "|".join(_keeping(x, ()) for x in own))).as_py()
-        for name, own in FORMS.items()
+        name: pc.sum(
+            pc.match_substring_regex(top, "|".join(_keeping(x, ()) for x in options))
+        ).as_py()
+        for name, options in FORMS.items()
     }
     form = max(fits, key=fits.__getitem__)
     if not fits[form] or header_score(text, wanted) > 1:  # a table may quote such lines
@@ -76,7 +78,7 @@ def access_table(text: Text, wanted: Wanted) -> Table | None:
             for numbers, lines in request_lines.line_blocks(text):
                 size = len(lines) // PARTS + 1
                 parts = [slice(i, i + size) for i in range(0, len(lines), size)]
-                jobs = [pool.submit(read, numbers[own], lines[own], names) for own in parts]
+                jobs = [pool.submit(read, numbers[part], lines[part], names) for part in parts]
                 yield Chunk.joined([job.result() for job in jobs], len(names))
 
     text.facts["format"] = form
@@ -101,8 +103,8 @@ def _extracted(
         match = pc.extract_regex(lines, _keeping(pattern, groups | {"time"}))
         fits = match.is_valid().to_numpy(zero_copy_only=False)
         match, names = match.filter(fits), [field.name for field in match.type]
-        for group, own in parts.items():
-            own.append(match.field(group) if group in names else pa.repeat("", len(match)))
+        for group, pieces in parts.items():
+            pieces.append(match.field(group) if group in names else pa.repeat("", len(match)))
         found.append(numbers[fits])
         numbers, lines = numbers[~fits], lines.filter(~fits)
         if not len(lines):

@@ -10,7 +10,7 @@ import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
-from ttosc_jax.inputs.formats import envelopes, replies
+from ttosc_jax.inputs.formats import envelopes, saved_replies
 from ttosc_jax.inputs.numbers import Typed
 from ttosc_jax.inputs.rows import (
     HEADER_WITHIN,
@@ -50,7 +50,7 @@ def json_table(text: Text, wanted: Wanted) -> Table | None:
     records = (_by_line if by_line else _scanned)(text)
     top = list(itertools.islice(records, SAMPLE_ROWS))
     if len(top) == 1 and (lone := top[0][2]):
-        if series := replies.range_table(text.path, lone, text.facts):
+        if series := saved_replies.range_table(text.path, lone, text.facts):
             return series
         top = _listed(text.path, top[0], wanted)
     records = itertools.chain(top, records)
@@ -73,13 +73,13 @@ def json_table(text: Text, wanted: Wanted) -> Table | None:
     columns = list(spellings.values())
 
     def rows(positions: Sequence[int]) -> Iterator[tuple[int, list[str] | None]]:
-        own = [(columns[i], table.absent.get(i, "")) for i in positions]
+        chosen = [(columns[i], table.absent.get(i, "")) for i in positions]
         spool.seek(0)
         for line in spool:
             number, written = line.split(" ", 1)
             value = _flat(_decode(written)) if written.strip() else None
             # The added field keeps an object without any wanted key from passing as an empty row.
-            yield int(number), None if value is None else [*(_text(value, *x) for x in own), "."]
+            yield int(number), None if value is None else [*(_text(value, *x) for x in chosen), "."]
 
     def chunks(positions: Sequence[int]) -> Iterator[Chunk]:
         return in_chunks(rows(positions), len(positions) + 1, range(len(positions)), typed=True)
@@ -142,7 +142,7 @@ def _listed(path: str, lone: Record, wanted: Wanted) -> list[Record]:
     """A reply stands for its rows. Any other lone object stands for its list of objects, if those
     have more of the wanted keys.
     """
-    if (rows := replies.records_of(path, lone[2])) is None:
+    if (rows := saved_replies.records_of(path, lone[2])) is None:
         fields = _flat(lone[2])
         lists = [x for x in fields.values() if isinstance(x, list) and x and isinstance(x[0], dict)]
         rows = max(lists, key=lambda x: wanted.score([*_flat(x[0])]), default=None)

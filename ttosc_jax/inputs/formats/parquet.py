@@ -34,12 +34,12 @@ def parquet_table(path: str, raw: Any, _: Wanted) -> Table:
             for batch in batches(chunk_rows(len(names)), columns=names):
                 columns, typed = [], []
                 for i in positions:
-                    own, field = column_of(batch, i), leaves[i][1]
-                    if (text := _as_text(own, field)) is None:
-                        fault = f"column {header[i]!r} holds {own.type}, not text or numbers"
+                    values, field = column_of(batch, i), leaves[i][1]
+                    if (text := _as_text(values, field)) is None:
+                        fault = f"column {header[i]!r} holds {values.type}, not text or numbers"
                         raise InputError(f"{path}: {fault}.")
                     columns.append(text)
-                    typed.append(_is_number(own))
+                    typed.append(_is_number(values))
                 yield Chunk(before + 1 + np.arange(len(batch)), columns, (), typed)
                 before += len(batch)
 

@@ -22,8 +22,8 @@ def w3c_table(text: Text, _: Wanted) -> Table | None:
     named = [line[len(FIELDS) :].split() for line in text.top if line.startswith(FIELDS)]
     if not named:
         return None
-    own = [name for name in named[0] if name.lower() not in ("date", "time", *MADE_OF)]
-    header = ["time", *MADE_OF, *own]
+    others = [name for name in named[0] if name.lower() not in ("date", "time", *MADE_OF)]
+    header = ["time", *MADE_OF, *others]
 
     def chunks(positions: Sequence[int]) -> Iterator[Chunk]:
         names, fields, date = [header[i].lower() for i in positions], named[0], ""
@@ -68,8 +68,8 @@ def _entries(
         if name == "time":
             return pc.binary_join_element_wise(field("date", otherwise=date), field("time"), " ")
         made = {"service": request_lines.services, "host": request_lines.hosts}
-        own = field(*MADE_OF.get(name, [name]))
-        return made[name](own) if name in made else own
+        values = field(*MADE_OF.get(name, [name]))
+        return made[name](values) if name in made else values
 
     return Chunk(numbers[fits], list(map(column, names)), numbers[~fits].tolist())
 

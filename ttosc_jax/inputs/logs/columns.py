@@ -68,7 +68,7 @@ class LogColumns:
         lacking = [role for role in (*where, "service") if not options[role]]
         if not table.is_access_log and not table.is_melted and (lacking or not options["time"]):
             if options["time"]:
-                used = [own[0] for role, own in options.items() if own and role != "count"]
+                used = [places[0] for role, places in options.items() if places and role != "count"]
                 used += self._usual("date", table.header)
                 narrow = None if options["count"] else wide.by_series(table, used, lacking)
             else:
@@ -119,7 +119,9 @@ class LogColumns:
             return [header.index(name) if name in header else int(name) - 1]
         # A line from within an envelope has the envelope's fields under that word.
         wanted = (header_key(name), header_key(f"envelope.{name}")) if name else ()
-        return [i for key in wanted for i, own in enumerate(header) if header_key(own) == key][:1]
+        return [i for key in wanted for i, title in enumerate(header) if header_key(title) == key][
+            :1
+        ]
 
     def _all_options(self, table: Table) -> dict[str, list[int]]:
         options = {role: self._options(role, table.header) for role in ROLES}
@@ -131,8 +133,8 @@ class LogColumns:
             options["time"] = moments
         taken = {i for role in self._given for i in options[role]}
         return {
-            role: [i for i in own if role in self._given or i not in taken]
-            for role, own in options.items()
+            role: [i for i in places if role in self._given or i not in taken]
+            for role, places in options.items()
         }
 
     def _where(self, table: Table, options: dict[str, list[int]]) -> list[str]:

@@ -89,7 +89,7 @@ def _steps(table: Table, numbers: np.ndarray, by: Sequence[int]) -> np.ndarray:
     groups = dict[tuple[str, ...], list[float]]()
     for number, *names in zip(numbers, *map(table.sampled, by), strict=True):
         groups.setdefault(tuple(names), []).extend([number] if number >= 0 else [])
-    return np.concatenate([np.diff(own) for own in groups.values()])
+    return np.concatenate([np.diff(series) for series in groups.values()])
 
 
 def _numbers_the_rows(table: Table, numbers: np.ndarray, series: Sequence[int]) -> bool:

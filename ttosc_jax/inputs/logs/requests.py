@@ -71,20 +71,20 @@ class Requests:
         for table, positions in self._tables(self.skipped):
             yield from self._read(table, positions)
         if not any(facts["rows"] for facts in self.files):
-            is_wide = any(own.table.is_melted for own in self._faults)
+            is_wide = any(faults.table.is_melted for faults in self._faults)
             fault = "only counts of 0, or blanks" if is_wide else "a header but no rows"
             raise InputError(f"{', '.join(self._paths)} has {fault}.")
-        if all(own.counts.total() == own.table.facts["rows"] for own in self._faults):
-            next(own for own in self._faults if own.counts).refuse()
+        if all(faults.counts.total() == faults.table.facts["rows"] for faults in self._faults):
+            next(faults for faults in self._faults if faults.counts).refuse()
         if self._log.cell_from_file and len({facts["cell"] for facts in self.files}) == 1:
             # Rotation changes only digits and the compression.
             stems = {re.sub(r"[\d._-]|gz|bz2|xz|zst", "", facts["path"]) for facts in self.files}
             if len(stems) > 1:
                 cell = self.files[0]["cell"]
                 warnings.warn(f"All files are named {cell!r}, and so are one cell.", stacklevel=1)
-        for own in self._faults:
-            for fault, count in own.counts.items():
-                table, line = own.table, own.lines[fault][0]
+        for faults in self._faults:
+            for fault, count in faults.counts.items():
+                table, line = faults.table, faults.lines[fault][0]
                 where = f"in {table.place(line)}" if self.files[1:] else f"on {table.unit} {line}"
                 self.faults[f"{fault} (first {where})"] = count
 

@@ -49,17 +49,17 @@ def by_series(table: Table, used: Sequence[int], lacking: Sequence[str]) -> Tabl
     names = {i: x.strip() for i, x in enumerate(table.header) if i not in used and x.strip()}
     labels = {i: dict(_labels(name)) for i, name in names.items()}
     if 2 * sum(map(bool, labels.values())) >= len(labels) > 0:
-        found, how = {i: own for i, own in labels.items() if own}, "by its labels"
+        found, how = {i: pairs for i, pairs in labels.items() if pairs}, "by its labels"
     else:
         bare = {i: _without_unit(name) for i, name in names.items()}
         parts = {i: PAIR.split(x) if len(lacking) > 1 else [x] for i, x in bare.items()}
         values = [
             split_requests(x)[0] for i in names for x in table.sampled(i) if not is_missing(x)
         ]
-        alike = all(len(own) == len(lacking) for own in parts.values())
+        alike = all(len(words) == len(lacking) for words in parts.values())
         if len(names) < 2 or not alike or not values or not all(map(NUMBER.fullmatch, values)):
             return None
-        found = {i: dict(zip(lacking, own, strict=True)) for i, own in parts.items()}
+        found = {i: dict(zip(lacking, words, strict=True)) for i, words in parts.items()}
         how = f"as {' and '.join(lacking)}"
         warnings.warn(
             f"{table.path} has no column for the {' or '.join(lacking)}. Headers such as "
@@ -90,8 +90,8 @@ def _melted(
     """
     nothing = pa.array([*MISSING, *["0", "0.0"] * (info is None)])
     kept = [i for i in range(len(table.header)) if i not in labels]
-    keys = [*dict.fromkeys(key for own in labels.values() for key in own)]
-    texts = [pa.array([own.get(key, "") for own in labels.values()]) for key in keys]
+    keys = [*dict.fromkeys(key for pairs in labels.values() for key in pairs)]
+    texts = [pa.array([pairs.get(key, "") for pairs in labels.values()]) for key in keys]
     header = [*(table.header[i] for i in kept), *keys, "count"]
 
     def chunks(positions: Sequence[int]) -> Iterator[Chunk]:
@@ -103,9 +103,9 @@ def _melted(
             columns, typed = [], []
             for i in positions:
                 if i < len(kept):
-                    own = plain.index(kept[i])
-                    columns.append(chunk.columns[own].take(row))
-                    typed.append(chunk.typed_in(own)[row])
+                    place = plain.index(kept[i])
+                    columns.append(chunk.columns[place].take(row))
+                    typed.append(chunk.typed_in(place)[row])
                 elif i < len(header) - 1:
                     columns.append(texts[i - len(kept)].take(series))
                     typed.append(np.zeros(len(at), bool))

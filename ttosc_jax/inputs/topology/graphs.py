@@ -51,7 +51,9 @@ def read_graph(pattern: str) -> Graph:
     if not 0 < len(graph) <= MOST_NODES:
         raise InputError(f"{path} has {len(graph):,} nodes, but must have 1 to {MOST_NODES:,}.")
     ids, guesses = [_name(node) for node in graph], facts.setdefault("guesses", [])
-    nodes = [_keyed(graph.graph.get("node_default"), own) for own in graph.nodes.values()]
+    nodes = [
+        _keyed(graph.graph.get("node_default"), attributes) for attributes in graph.nodes.values()
+    ]
     names = _distinct([_name(x.get("label", x.get("name", ""))) for x in nodes], ids, guesses)
     places = [f"{path}, node {name!r}" for name in names]
     coordinates = np.array([*map(_place, places, nodes)])
@@ -59,7 +61,7 @@ def read_graph(pattern: str) -> Graph:
         guesses.append("The positions are no latitudes and longitudes, and are not used.")
         coordinates[:] = np.nan
     given = {
-        field: np.array([_number(*own, field) for own in zip(places, nodes, strict=True)])
+        field: np.array([_number(*node, field) for node in zip(places, nodes, strict=True)])
         for field in OF_NODES
     }
     # Topology Zoo marks other operators' networks, and the junctions of shared lines.
@@ -71,10 +73,20 @@ def read_graph(pattern: str) -> Graph:
     index, rows = {node: i for i, node in enumerate(graph)}, []
     for start, end, written in graph.edges(data=True):
         if start != end:
-            own, a, b = _keyed(graph.graph.get("edge_default"), written), index[start], index[end]
+            attributes, a, b = (
+                _keyed(graph.graph.get("edge_default"), written),
+                index[start],
+                index[end],
+            )
             where = f"{path}, link {names[a]!r} to {names[b]!r}"
             rows.append(
-                (a, b, _rate(where, own), _latency(where, own), _number(where, own, "dist"))
+                (
+                    a,
+                    b,
+                    _rate(where, attributes),
+                    _latency(where, attributes),
+                    _number(where, attributes, "dist"),
+                )
             )
     table = np.array(rows, float).reshape(-1, 5)
     facts |= {"table": "nodes", "rows": len(names), "columns": {}, "links": len(table)}
@@ -124,8 +136,8 @@ def _from_json(path: str, document: dict[str, Any]) -> Any:
     return graph
 
 
-def _keyed(defaults: Any, own: Mapping[str, Any]) -> dict[str, Any]:
-    both = {**(defaults if isinstance(defaults, dict) else {}), **own}
+def _keyed(defaults: Any, attributes: Mapping[str, Any]) -> dict[str, Any]:
+    both = {**(defaults if isinstance(defaults, dict) else {}), **attributes}
     return {header_key(key): x for key, x in both.items() if x is not None and x != ""}
 
 
@@ -134,12 +146,12 @@ def _name(value: Any) -> str:
 
 
 def _distinct(labels: list[str], ids: list[str], guesses: list[str]) -> list[str]:
-    labels = [own if is_missing(label) else label for label, own in zip(labels, ids, strict=True)]
+    labels = [key if is_missing(label) else label for label, key in zip(labels, ids, strict=True)]
     counts, names = collections.Counter(labels), dict[str, None]()
-    for label, own in zip(labels, ids, strict=True):
+    for label, key in zip(labels, ids, strict=True):
         name = label
         while name in names or counts[name] > (name == label):
-            name = f"{name} ({own})"
+            name = f"{name} ({key})"
         names[name] = None
     if shared := sum(count for count in counts.values() if count > 1):
         guesses.append(f"{shared} nodes share their labels, and are named LABEL (ID).")
@@ -147,10 +159,10 @@ def _distinct(labels: list[str], ids: list[str], guesses: list[str]) -> list[str
 
 
 def _number(
-    where: str, own: dict[str, Any], name: str, units: Any = None, *, signed: bool = False
+    where: str, attributes: dict[str, Any], name: str, units: Any = None, *, signed: bool = False
 ) -> float:
     """With `units`, a value counts only if it names one."""
-    if is_missing(text := str(own.get(header_key(name), ""))):
+    if is_missing(text := str(attributes.get(header_key(name), ""))):
         return math.nan
     digits, unit = numbers.split_unit(text)
     if units and not unit:
@@ -164,25 +176,30 @@ def _number(
     return value
 
 
-def _place(where: str, own: dict[str, Any]) -> list[float]:
-    if isinstance(position := own.get("pos"), list | tuple) and len(position) == 2:
-        own = {"lon": position[0], "lat": position[1]} | own
+def _place(where: str, attributes: dict[str, Any]) -> list[float]:
+    if isinstance(position := attributes.get("pos"), list | tuple) and len(position) == 2:
+        attributes = {"lon": position[0], "lat": position[1]} | attributes
     found = [
-        _number(where, own, next((name for name in names if name in own), names[0]), signed=True)
+        _number(
+            where,
+            attributes,
+            next((name for name in names if name in attributes), names[0]),
+            signed=True,
+        )
         for names in (("latitude", "lat"), ("longitude", "lon", "lng", "long"))
     ]
     return [math.nan] * 2 if np.isnan(found).any() else found
 
 
-def _rate(where: str, own: dict[str, Any]) -> float:
-    unit = MBPS.get(str(own.get("linkspeedunits", "")).lower(), math.nan)
+def _rate(where: str, attributes: dict[str, Any]) -> float:
+    unit = MBPS.get(str(attributes.get("linkspeedunits", "")).lower(), math.nan)
     for name, factor in {"rate_mbps": 1, "rate_gbps": 1e3, "LinkSpeedRaw": 1e-6}.items():
-        if not math.isnan(rate := _number(where, own, name)):
+        if not math.isnan(rate := _number(where, attributes, name)):
             return rate * factor
-    if unit > 0 and (speed := numbers.to_number(str(own.get("linkspeed")), ".")) > 0:
+    if unit > 0 and (speed := numbers.to_number(str(attributes.get("linkspeed")), ".")) > 0:
         return speed * unit
     for name in ("bandwidth", "capacity", "rate", "linklabel", "linktype"):
-        caption = re.sub(r"(?<=\d),(?=\d{3}\b)", "", str(own.get(name, "")))
+        caption = re.sub(r"(?<=\d),(?=\d{3}\b)", "", str(attributes.get(name, "")))
         if match := CAPTION.search(caption := re.sub(r"(?<=\d),(?=\d)", ".", caption)):
             return int(match[1] or 1) * float(match[2]) * MBPS[match[3].lower()]
         if match := CARRIER.search(caption):
@@ -190,9 +207,11 @@ def _rate(where: str, own: dict[str, Any]) -> float:
     return math.nan
 
 
-def _latency(where: str, own: dict[str, Any]) -> float:
-    each = [_number(where, own, "latency_ms"), _number(where, own, "delay_ms")]
-    each += [_number(where, own, name, numbers.MILLISECONDS) for name in ("latency", "delay")]
+def _latency(where: str, attributes: dict[str, Any]) -> float:
+    each = [_number(where, attributes, "latency_ms"), _number(where, attributes, "delay_ms")]
+    each += [
+        _number(where, attributes, name, numbers.MILLISECONDS) for name in ("latency", "delay")
+    ]
     latency_ms = next((x for x in each if x >= 0), math.nan)
     if latency_ms > MOST_LATENCY_MS:
         raise InputError(f"{where}: {latency_ms:g} ms is over the limit of {MOST_LATENCY_MS} ms.")

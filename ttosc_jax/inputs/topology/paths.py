@@ -25,8 +25,8 @@ def joined(
         return found
     weights = np.round(lags * STEPS_A_MS) * nodes + 1
     graph = csr_array((weights, tuple(np.int32(np.divmod(keys, nodes)))), (nodes, nodes))  # type: ignore[arg-type]
-    for own in np.array_split(np.arange(sites), sites * nodes // ENTRIES_AT_ONCE + 1):
-        cost, before = dijkstra(graph, indices=own, return_predecessors=True)
+    for sources in np.array_split(np.arange(sites), sites * nodes // ENTRIES_AT_ONCE + 1):
+        cost, before = dijkstra(graph, indices=sources, return_predecessors=True)
         node, reached = np.arange(nodes), before >= 0
         last = np.searchsorted(keys, before.astype(int) * nodes + node).clip(max=len(keys) - 1)
         slowest, before = np.where(reached, rates[last], np.inf), np.where(reached, before, node)
@@ -34,8 +34,8 @@ def joined(
         for _ in range(nodes.bit_length()):
             slowest = np.minimum(slowest, np.take_along_axis(slowest, before, 1))
             before = np.take_along_axis(before, before, 1)
-        found["link_mbps"][own] = np.where(reached, slowest, 0)[:, :sites]
-        found["latency_ms"][own] = np.where(reached, cost, 0)[:, :sites] // nodes / STEPS_A_MS
+        found["link_mbps"][sources] = np.where(reached, slowest, 0)[:, :sites]
+        found["latency_ms"][sources] = np.where(reached, cost, 0)[:, :sites] // nodes / STEPS_A_MS
     return found
 
 

@@ -66,4 +66,4 @@ def deciding_defaults(
         gains = {x: gain(**{name: np.where(doubtful, x * value, value)}) - anyway for x in (0.5, 2)}
         if gains[factor := max(gains, key=gains.__getitem__)] > CLEARLY:
             found.append({"name": name, "factor": factor, "gain": gains[factor]})
-    return sorted(found, key=lambda own: -own["gain"])
+    return sorted(found, key=lambda entry: -entry["gain"])

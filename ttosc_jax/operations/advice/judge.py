@@ -27,10 +27,10 @@ def tolled(system: System, toll_s: float) -> System:
     if not toll_s:
         return system
     none = np.zeros(system.network.num_cells)
-    own = system.charges or Charges(
+    charges = system.charges or Charges(
         0.0, none, np.zeros(system.network.num_services), none, 0.0, 0.0
     )
-    return system._replace(charges=own._replace(cloud_task=own.cloud_task + toll_s))
+    return system._replace(charges=charges._replace(cloud_task=charges.cloud_task + toll_s))
 
 
 class Judge:

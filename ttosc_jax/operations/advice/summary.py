@@ -36,56 +36,58 @@ def advice(
     """The `judge` is that of the `decision`, and has routed the back-test's episodes as `kept`."""
     aimed, blind = decision.aimed, decision.blind
     context, slot_s, frame = planner.context, world.config.log.slot_seconds, world.env.demand.slots
-    own, (plan_s, seen), later = dict[str, Any](), _scored(kept), [x.demand for x in kept]
+    figures, (plan_s, seen), later = dict[str, Any](), _scored(kept), [x.demand for x in kept]
     rows = seen.by(seen.service, len(world.services))
-    own["plan"] = _overall(seen)
+    figures["plan"] = _overall(seen)
     before: list[Any] = [None] * len(rows)
     if (today := context.present) is not None:
         today_s, then = _scored(map((present := planner.judge(today, aimed)).routed, later))
         tasks = np.array([x.sum(dtype=float) for x in later])
-        own |= {"today": _overall(then), **_gain(today_s - plan_s, tasks)}
+        figures |= {"today": _overall(then), **_gain(today_s - plan_s, tasks)}
         if blind is not None:
-            own["unseen"] = _gain(
+            figures["unseen"] = _gain(
                 today_s - _scored(map(planner.judge(blind, aimed).routed, later))[0], tasks
             )
         before = then.by(then.service, len(rows))
-        own["broken_today"] = context.limits.broken(today) if context.rule_kinds else []
+        figures["broken_today"] = context.limits.broken(today) if context.rule_kinds else []
 
     routed = judge.routed(aims.peak)
     at_peak = Requests.of(routed)
     peaks = at_peak.by(at_peak.service, len(rows))
-    own["services"] = [
+    figures["services"] = [
         {"name": name, "target_s": None if np.isnan(target_s) else float(target_s)}
         | dict(zip(("plan", "today", "peak"), each, strict=True))
         for name, target_s, *each in zip(
             world.services, planner.targets_s, rows, before, peaks, strict=True
         )
     ]
-    own["peak"] = _overall(at_peak) | {
+    figures["peak"] = _overall(at_peak) | {
         "start_s": aims.peak_start_s,
         "seconds": aims.peak_slots * slot_s,
         "requests_a_second": float(aims.peak.sum((1, 2)).mean()) / slot_s,
         "to_cloud_a_second": float(in_cloud(routed).mean()) / slot_s,
         "max_utilisation": float(at_peak.used.max(initial=0)) or None,
     }
-    own["cloud_capacity"] = None if judge.capacity is None else judge.capacity / slot_s
+    figures["cloud_capacity"] = None if judge.capacity is None else judge.capacity / slot_s
     if today is not None:
         then_routed = present.routed(aims.peak)
         saved_s = _slot_seconds(then_routed) - _slot_seconds(routed)
-        own["peak"] |= _gain(saved_s, aims.peak.sum((1, 2), dtype=float))
-        own["peak"]["today"] = _overall(Requests.of(then_routed))
-        own["peak"]["today"]["to_cloud_a_second"] = float(in_cloud(then_routed).mean()) / slot_s
+        figures["peak"] |= _gain(saved_s, aims.peak.sum((1, 2), dtype=float))
+        figures["peak"]["today"] = _overall(Requests.of(then_routed))
+        figures["peak"]["today"]["to_cloud_a_second"] = float(in_cloud(then_routed).mean()) / slot_s
         if judge.system.charges:
             now_s, before_s = (objective_s(x.routed(aimed)) for x in (judge, present))
-            own["objective_gain"] = float(1 - per_task(now_s, before_s))
-    own["verdict"] = _verdict(own, aim, today is not None and bool((today == judge.held).all()))
-    own |= {"headroom": None, "deciding_defaults": None}
+            figures["objective_gain"] = float(1 - per_task(now_s, before_s))
+    figures["verdict"] = _verdict(
+        figures, aim, today is not None and bool((today == judge.held).all())
+    )
+    figures |= {"headroom": None, "deciding_defaults": None}
     if thorough and not out_of_time(what="the headroom"):
-        own["headroom"] = headroom(world, judge, evenly(aims.peak, frame), planner.targets_s)
+        figures["headroom"] = headroom(world, judge, evenly(aims.peak, frame), planner.targets_s)
         if context.effort.compare:
             few = evenly(aimed, frame)
-            own["deciding_defaults"] = deciding_defaults(world, context, judge.held, few)
-    return own
+            figures["deciding_defaults"] = deciding_defaults(world, context, judge.held, few)
+    return figures
 
 
 def _scored(episodes: Iterable[Routed]) -> tuple[np.ndarray, Requests]:
@@ -112,28 +114,31 @@ def _gain(saved_s: np.ndarray, tasks: np.ndarray) -> dict[str, Any]:
     return {"gain_s": float(gain_s), "gain_ci95_s": ci95_s}
 
 
-def _verdict(own: dict[str, Any], aim: str, same: bool) -> str | None:
+def _verdict(figures: dict[str, Any], aim: str, same: bool) -> str | None:
     """Why to change; "keep" if nothing speaks for that; and None without today's deployment."""
-    if "today" not in own:
+    if "today" not in figures:
         return None
-    if same or own["broken_today"]:
+    if same or figures["broken_today"]:
         return "keep" if same else "rules"
 
     def is_clear(found: dict[str, Any], of_s: float) -> bool:
         width_s = found["gain_ci95_s"]
         return width_s is not None and found["gain_s"] > max(width_s, LEAST_GAIN * of_s)
 
-    peak, capacity = own["peak"], own["cloud_capacity"]
-    timed = [x for x in own["services"] if x["target_s"] is not None and x["plan"]]
+    peak, capacity = figures["peak"], figures["cloud_capacity"]
+    timed = [x for x in figures["services"] if x["target_s"] is not None and x["plan"]]
     missed, misses = ([x[k]["p95_s"] > x["target_s"] for x in timed] for k in ("today", "plan"))
     was_full, is_full = (
         capacity is not None and x["to_cloud_a_second"] > capacity for x in (peak["today"], peak)
     )
     reasons = {
         "cloud": was_full > is_full,
-        "cheaper": own.get("objective_gain", 0) > LEAST_GAIN,
-        "faster": "objective_gain" not in own
-        and all(is_clear(x, own["today"]["mean_s"]) for x in (own, own.get("unseen", own))),
+        "cheaper": figures.get("objective_gain", 0) > LEAST_GAIN,
+        "faster": "objective_gain" not in figures
+        and all(
+            is_clear(x, figures["today"]["mean_s"])
+            for x in (figures, figures.get("unseen", figures))
+        ),
         "peak": aim == "peak" and is_clear(peak, peak["today"]["mean_s"]),
         "targets": sum(misses) < sum(missed),
     }

@@ -15,7 +15,7 @@ from ttosc_jax.operations.control.memory import Memory
 from ttosc_jax.operations.control.options import Options
 from ttosc_jax.policies.forecast.periods import find_period
 from ttosc_jax.policies.interface import named_policy
-from ttosc_jax.runs.parts import array_context
+from ttosc_jax.runs.assembly import array_context
 from ttosc_jax.runs.run import agents_of
 from ttosc_jax.solvers.allocation import USUAL, best_shares, hedged
 from ttosc_jax.solvers.placement.limits import Limits

@@ -21,7 +21,7 @@ from ttosc_jax.operations.control.options import Options
 from ttosc_jax.operations.export.folder import check_endpoints
 from ttosc_jax.operations.export.routes import Target
 from ttosc_jax.policies.interface import policy_class
-from ttosc_jax.runs.parts import context_of
+from ttosc_jax.runs.assembly import context_of
 from ttosc_jax.runs.run import model_of
 from ttosc_jax.solvers.placement.limits import Limits
 from ttosc_jax.support.errors import InputError

@@ -22,7 +22,7 @@ def export_plan(plan: Path, target: Target, out: Path) -> None:
     document = files.read_json(path, PLAN_FORMAT)
     with files.reading(path):
         routes = Routes.of(document)
-    replicas = [(site, name) for site, own in routes.cpu_ghz.items() for name in own]
+    replicas = [(site, name) for site, held in routes.cpu_ghz.items() for name in held]
     check_endpoints(target, routes.sites, routes.services, replicas)
     if target.to == "kubernetes":
         kubernetes.check_clouds(target)
@@ -43,8 +43,8 @@ def check_endpoints(
 ) -> None:
     """Kubernetes finds its replicas itself."""
     target.endpoints.warn_of_strangers(sites, services)
-    own = [] if target.to == "kubernetes" else replicas
-    target.endpoints.require([*own, *((None, name) for name in services)])
+    needed = [] if target.to == "kubernetes" else replicas
+    target.endpoints.require([*needed, *((None, name) for name in services)])
     if not target.endpoints.find(None, ""):
         warnings.warn(
             f"{target.endpoints.path} has no row with an empty site and an empty service. So a "
@@ -56,9 +56,9 @@ def check_endpoints(
 def rendered(routes: Routes, target: Target) -> dict[str, str]:
     contents, starts = dict[str, str](), {}
     for site in routes.sites:
-        own = WRITERS[target.to](routes, target, site)
-        contents |= own
-        starts[site] = [*own][-1]
+        written = WRITERS[target.to](routes, target, site)
+        contents |= written
+        starts[site] = [*written][-1]
     hosts = {service: host(service) for service in routes.services}
     index = {"format": FORMAT, "to": target.to, "files": starts, "hosts": hosts}
     if target.to == "kubernetes":

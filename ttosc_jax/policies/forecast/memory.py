@@ -69,10 +69,10 @@ def guesses(memory: Memory, flat: Any = None) -> Array:
 
     `flat` is the guess that knows nothing. It is even, but for the padding of a batch.
     """
-    own = per_task(memory.averages.shares, memory.averages.slots[:, None, None])
-    flat = jnp.full(own.shape[1:], 1 / own[0].size, own.dtype) if flat is None else flat
-    cells, services = own.sum(2, keepdims=True), own.sum(1, keepdims=True)
-    lasting = own[np.array([MIDDLE + 1, SLOW])] + 1e-3 * flat[None]
+    by_cell = per_task(memory.averages.shares, memory.averages.slots[:, None, None])
+    flat = jnp.full(by_cell.shape[1:], 1 / by_cell[0].size, by_cell.dtype) if flat is None else flat
+    cells, services = by_cell.sum(2, keepdims=True), by_cell.sum(1, keepdims=True)
+    lasting = by_cell[np.array([MIDDLE + 1, SLOW])] + 1e-3 * flat[None]
     tastes, origins = (per_task(lasting, lasting.sum(axis, keepdims=True)) for axis in (2, 1))
     mixed = (cells[FAST + 1][None] * tastes, services[FAST][None] * origins)
-    return jnp.concatenate([own, cells * services, *mixed, flat[None]])
+    return jnp.concatenate([by_cell, cells * services, *mixed, flat[None]])

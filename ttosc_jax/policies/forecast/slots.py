@@ -25,6 +25,8 @@ def forecast_slots(forecast: Forecast, count: int) -> tuple[Array, Array]:
     origins = forecast.shares / share[None]
     part = np.argsort(steps * GOLDEN % 1)[:, None, None]  # in no order of the load
     ends = count * jnp.cumsum(origins, 0)[None] - part
-    own = ends.clip(0, 1) - (ends - count * origins[None]).clip(0, 1)
+    overlap = ends.clip(0, 1) - (ends - count * origins[None]).clip(0, 1)
     lean = jnp.exp(-forecast.log_load.clip(0) / 2)[None, None]
-    return (lean * own + (1 - lean) * origins[None]) * load[:, None], share[None] / (count * load)
+    return (lean * overlap + (1 - lean) * origins[None]) * load[:, None], share[None] / (
+        count * load
+    )

@@ -15,12 +15,12 @@ from ttosc_jax.model.rules import Rules
 from ttosc_jax.model.shares import Split
 from ttosc_jax.model.system import System
 from ttosc_jax.solvers.axes import equal_batches, map_in_chunks
+from ttosc_jax.solvers.bounds.aggregated.bound import pooled_lower_bound
+from ttosc_jax.solvers.bounds.aggregated.multipliers import FEWER_STEPS
 from ttosc_jax.solvers.bounds.assumptions import check_assumptions
-from ttosc_jax.solvers.bounds.lagrangian import UNITS, climb, most_services
-from ttosc_jax.solvers.bounds.multipliers import Priced
-from ttosc_jax.solvers.bounds.pooled import pooled_lower_bound
-from ttosc_jax.solvers.bounds.prices import FEWER_STEPS
-from ttosc_jax.solvers.bounds.rents import climb_with_rents
+from ttosc_jax.solvers.bounds.cpu_multipliers import ascent_with_cpu_prices
+from ttosc_jax.solvers.bounds.lagrangian import UNITS, most_services, subgradient_ascent
+from ttosc_jax.solvers.bounds.rule_multipliers import Priced
 from ttosc_jax.solvers.placement.limits import Limits
 from ttosc_jax.solvers.placement.storage import Grid, grids
 from ttosc_jax.support.budget import out_of_time
@@ -74,13 +74,13 @@ def frame_bounds(system: System, demand: Any, steps: int, limits: Limits | None 
     if count and entries * most <= MOST_BOUND_ENTRIES * (1 if cells > UNROLL_LIMIT else 8):
         index = equal_batches(count, size)
 
-        def group(own: np.ndarray) -> np.ndarray:
+        def group(members: np.ndarray) -> np.ndarray:
             taken = (
                 min(steps, FEWEST_STEPS)
                 if out_of_time(steps > FEWEST_STEPS, FEWER_STEPS)
                 else steps
             )
-            return np.asarray(_climb_each(system, grid, frames[own], taken, rules, most=most))
+            return np.asarray(_climb_each(system, grid, frames[members], taken, rules, most=most))
 
         bounds[index] = in_threads(group, index)
         if cells <= UNROLL_LIMIT or out_of_time(what=FEWER_STEPS):
@@ -90,11 +90,15 @@ def frame_bounds(system: System, demand: Any, steps: int, limits: Limits | None 
 
 
 def _climb(system: System, grid: Grid, most: int, frame: Array, steps: Any, rules: Any) -> Array:
-    own = functools.partial(climb_with_rents if system.split.cpu else climb, system, grid, most)
+    ascent = functools.partial(
+        ascent_with_cpu_prices if system.split.cpu else subgradient_ascent, system, grid, most
+    )
     if not (rules and rules.rules):
-        return own(frame, steps, rules)
+        return ascent(frame, steps, rules)
     # A multiplier never gets to 0, so a rule that does not bind would lower the bound a little.
-    return jnp.maximum(own(frame, steps, rules._replace(rules=())), own(frame, 2 * steps, rules))
+    return jnp.maximum(
+        ascent(frame, steps, rules._replace(rules=())), ascent(frame, 2 * steps, rules)
+    )
 
 
 @Program

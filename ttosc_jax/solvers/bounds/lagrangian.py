@@ -24,7 +24,7 @@ from ttosc_jax.solvers.axes import (
     sum_over,
     total,
 )
-from ttosc_jax.solvers.bounds.multipliers import Priced
+from ttosc_jax.solvers.bounds.rule_multipliers import Priced
 from ttosc_jax.solvers.columns import Columns, column_tasks, over_columns
 from ttosc_jax.solvers.placement.storage import Grid
 from ttosc_jax.solvers.water_filling import savings_above, water_level
@@ -88,7 +88,7 @@ class Frame:
         self.system, self.shape, self.link_s = system, demand.shape, system.s_per_mbit
         self.tasks, self.weights = column_tasks(demand), slot_weights(demand)[:, None]
 
-    def market(self, columns: Columns, price_s: Array, speed: Array) -> _Market:
+    def subproblem(self, columns: Columns, price_s: Array, speed: Array) -> _Market:
         system, price_s = self.system, columns.by_origin(price_s)[:, None]
         toll_s = columns.toll_s(system)
         return _Market(
@@ -145,7 +145,7 @@ def cloud_delay_s(system: System, frame: Array) -> Array:
     return (slot_weights(frame)[:, None, None] * frame * system.cloud_s[None]).sum()
 
 
-def climb(
+def subgradient_ascent(
     system: System, grid: Grid, most: int, frame: Array, steps: Any, rules: Priced | None = None
 ) -> Array:
     """The highest bound of so many subgradient steps."""
@@ -176,7 +176,7 @@ def relax(
 
     def earnings(columns: Columns) -> list[Array]:
         counts = jnp.arange(1, most + 1, dtype=price_s.dtype)
-        return [lax.map(frame.market(columns, price_s, speed).earnings, counts)]
+        return [lax.map(frame.subproblem(columns, price_s, speed).earnings, counts)]
 
     (values,) = over_columns(demand, earnings, [(most, cells)])
     earned, deployment = best_sets(frame.after_charges(frame.mean(values), charges), grid)
@@ -184,7 +184,7 @@ def relax(
 
     def served(columns: Columns) -> list[Array]:
         holds = columns.by_service(deployment * 1.0)
-        return [columns.to_cells(frame.market(columns, price_s, speed).served(hosted, holds))]
+        return [columns.to_cells(frame.subproblem(columns, price_s, speed).served(hosted, holds))]
 
     (run,) = over_columns(demand, served, [(cells,)])
     return Relaxation(frame.bound_s(price_s, earned, charges), run, deployment)
@@ -233,18 +233,18 @@ def _count_knapsacks(values: Array, counts: np.ndarray, grid: Grid) -> tuple[Arr
     `values` are [N, B, J]. Their rows are (n, c, w), with c from 1 to `counts[n]`.
     """
     units = grid.width + 1
-    own = np.repeat(np.arange(len(counts)), counts * units)
+    owner = np.repeat(np.arange(len(counts)), counts * units)
     is_first = np.concatenate([np.arange(count) == 0 for count in counts]).repeat(units)
-    row = jnp.arange(len(own), dtype=jnp.int32)
+    row = jnp.arange(len(owner), dtype=jnp.int32)
     # After those comes a row for the empty set, and one for what does not fit.
-    empty, misfit = len(own), len(own) + 1
+    empty, misfit = len(owner), len(owner) + 1
     rows_of: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
     def offer(table: Array, item: tuple[Array, Array]) -> tuple[Array, Array]:
         value, size = item
         rest = jnp.where(row % units < size, misfit, jnp.where(is_first, empty, row - units - size))
         rest = jnp.pad(rest, (0, 2), constant_values=misfit)
-        with_item = table.at[rest].get(**rows_of) + value.at[np.pad(own, (0, 2))].get(**rows_of)
+        with_item = table.at[rest].get(**rows_of) + value.at[np.pad(owner, (0, 2))].get(**rows_of)
         return larger(with_item, table), with_item > table
 
     start = jnp.full((misfit + 1, values.shape[1]), -MASKED_S, values.dtype).at[empty].set(0)

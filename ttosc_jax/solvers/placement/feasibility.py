@@ -112,14 +112,14 @@ def _rows(conditions: Conditions, server: np.ndarray, service: np.ndarray) -> li
         for i in np.flatnonzero(pinned[server, service])
     ]
     for j in np.unique(service):
-        own, name = np.flatnonzero(service == j), f"service {names[j]}"
+        variables, name = np.flatnonzero(service == j), f"service {names[j]}"
         if least[j]:
             words = f"{name} has min_replicas {least[j]:g}"
             words += f", but there are {len(sites)} sites" * bool(least[j] > len(sites))
-            rows.append(_Row(words, own, -1, -least[j]))
-        if most[j] < len(own):
-            rows.append(_Row(f"{name} has max_replicas {most[j]:g}", own, 1, most[j]))
-        for i in own[forbidden[server[own], j]]:
+            rows.append(_Row(words, variables, -1, -least[j]))
+        if most[j] < len(variables):
+            rows.append(_Row(f"{name} has max_replicas {most[j]:g}", variables, 1, most[j]))
+        for i in variables[forbidden[server[variables], j]]:
             rows.append(
                 _Row(f"{name} is forbidden on site {sites[server[i]]}", np.array([i]), 1, 0)
             )
@@ -129,9 +129,9 @@ def _rows(conditions: Conditions, server: np.ndarray, service: np.ndarray) -> li
         rows.append(_Row(words, np.arange(len(server)), factors, max_changes - today.sum()))
     for kind, sizes_gb, rooms_gb in network.rooms:
         for m in np.unique(server):
-            own = np.flatnonzero(server == m)
-            shares = np.minimum(sizes_gb[service[own]] / max(rooms_gb[m], 1e-30), 2)
+            variables = np.flatnonzero(server == m)
+            shares = np.minimum(sizes_gb[service[variables]] / max(rooms_gb[m], 1e-30), 2)
             if shares.sum() > 1:
                 words = f"site {sites[m]} has {rooms_gb[m]:.6g} GB of {kind}"
-                rows.append(_Row(words, own, ROOM_UNITS * shares, ROOM_UNITS * (1 - 1e-8)))
+                rows.append(_Row(words, variables, ROOM_UNITS * shares, ROOM_UNITS * (1 - 1e-8)))
     return rows

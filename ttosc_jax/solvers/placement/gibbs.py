@@ -14,14 +14,14 @@ from jax import Array
 
 from ttosc_jax.model.objective import task_weights
 from ttosc_jax.model.system import System
-from ttosc_jax.solvers.placement.rounds import Priced, run_rounds
+from ttosc_jax.solvers.placement.batched_search import Priced, run_rounds
 from ttosc_jax.solvers.placement.storage import Storage
 
 # As a share of the delay.
 FIRST_TEMPERATURE, LAST_TEMPERATURE = 3e-3, 3e-4
 
 
-class _Own(NamedTuple):
+class _PerSearch(NamedTuple):
     holding_s: Any  # [M, J]
     number: Any
 
@@ -46,11 +46,15 @@ def gibbs_plans(
     """[B, M, J] for `frames` [B, K, M, J], sampling on from the feasible deployments `starts`."""
     frames = frames.astype(jnp.result_type(float))
     weights = task_weights(frames)
-    own = _Own(system.holding_s(weights, pulls), np.arange(len(frames), dtype=np.int32))
+    per_search = _PerSearch(
+        system.holding_s(weights, pulls), np.arange(len(frames), dtype=np.int32)
+    )
     unknown = np.full(len(frames), np.inf, frames.dtype)
     first = _Chain(starts, starts, unknown, starts, unknown)
     shared = (storage, key, rounds)
-    return run_rounds(_delay_s, _advance, system, shared, frames, weights, own, first, rounds).best
+    return run_rounds(
+        _delay_s, _advance, system, shared, frames, weights, per_search, first, rounds
+    ).best
 
 
 def _delay_s(system: System, slots: Priced) -> Array:
@@ -58,15 +62,21 @@ def _delay_s(system: System, slots: Priced) -> Array:
 
 
 def _advance(
-    system: System, shared: Any, own: _Own, state: _Chain, new_s: Array, split: Any, i: Array
+    system: System,
+    shared: Any,
+    per_search: _PerSearch,
+    state: _Chain,
+    new_s: Array,
+    split: Any,
+    i: Array,
 ) -> _Chain:
     (storage, key, rounds), (new, current, current_s, best, best_s) = shared, state
-    key = jax.random.fold_in(key, own.number)
+    key = jax.random.fold_in(key, per_search.number)
     now, then = jax.vmap(
         lambda n: jax.random.uniform(jax.random.fold_in(key, n), (3 + new.shape[1],))
     )(i + jnp.arange(2))
-    if own.holding_s is not None:
-        new_s += (own.holding_s * new).sum()
+    if per_search.holding_s is not None:
+        new_s += (per_search.holding_s * new).sum()
     share = FIRST_TEMPERATURE * (LAST_TEMPERATURE / FIRST_TEMPERATURE) ** (i / rounds)
     keep = now[2] < jax.nn.sigmoid((current_s - new_s) / (share * new_s + 1e-12))
     current = jnp.where(keep, new, current)

@@ -78,7 +78,7 @@ class Limits:
         filled = (
             np.sort(np.where(self.allowed, x.sizes, np.inf), 1).cumsum(1) for x in self._rooms
         )
-        fits = [x <= own.capacity[:, None] for x, own in zip(filled, self._rooms, strict=True)]
+        fits = [x <= room.capacity[:, None] for x, room in zip(filled, self._rooms, strict=True)]
         return np.all(fits, 0).sum(1)
 
     def resources(self, server: int) -> tuple[np.ndarray, np.ndarray]:
@@ -91,8 +91,8 @@ class Limits:
         if self.today is None:
             return np.inf
         changes = held ^ self.today
-        own = 0 if besides is None else np.count_nonzero(changes[besides])
-        return float(self.max_changes - np.count_nonzero(changes) + own)
+        exempt = 0 if besides is None else np.count_nonzero(changes[besides])
+        return float(self.max_changes - np.count_nonzero(changes) + exempt)
 
     def are_kept(self, held: np.ndarray) -> bool:
         replicas = held.sum(0)

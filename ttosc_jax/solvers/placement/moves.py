@@ -65,12 +65,12 @@ def moving_costs(system: System, holds: Array, demand: Array, load: Array) -> Ar
     """
     (slots, cells, services), network = demand.shape, system.network
     sharing = jnp.broadcast_to(larger(holds.sum(-1, keepdims=True), 1) * 1.0, demand.shape)
-    own, load, sharing = map(column_tasks, (demand, load, sharing))
+    asked, load, sharing = map(column_tasks, (demand, load, sharing))
     # The mean over the other cells, of which those without a link count as slow and not as lost.
     link = smaller(system.s_per_mbit, 1 / network.cloud_mbps[:, None])
     inbound_s = link.sum(0)[:, None] / max(cells - 1, 1) * network.task_mbit[None]
     moving, speed = load[:, None], computed_once(each_slot(system.speed, slots) / sharing)
-    remote = moving - smaller(moving, own[None])
+    remote = moving - smaller(moving, asked[None])
     whole_s = smaller(system.model.busy_s(moving, speed[None]), MASKED_S)
     if system.has_tolls:
         toll_s = jnp.asarray(system.toll_s)

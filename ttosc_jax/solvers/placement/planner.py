@@ -14,10 +14,10 @@ from ttosc_jax.model.objective import task_weights
 from ttosc_jax.model.rules import Rules
 from ttosc_jax.model.shares import Split
 from ttosc_jax.model.system import System
+from ttosc_jax.solvers.placement.best_response.entries import Entries
+from ttosc_jax.solvers.placement.best_response.search import responded
 from ttosc_jax.solvers.placement.limits import Limits
-from ttosc_jax.solvers.placement.responses.entries import Entries
-from ttosc_jax.solvers.placement.responses.search import responded
-from ttosc_jax.solvers.placement.search import searched
+from ttosc_jax.solvers.placement.local_search import searched
 from ttosc_jax.support.budget import seconds_left, share_of_time
 from ttosc_jax.support.errors import check_count
 from ttosc_jax.support.threads import in_threads, workers

@@ -64,18 +64,18 @@ def _in_pieces(system: System, deployment: np.ndarray, demand: np.ndarray, share
     )
 
     def solve(number: int) -> None:
-        own = slice(batch * number // pieces, batch * (number + 1) // pieces)
-        count = own.stop - own.start
+        span = slice(batch * number // pieces, batch * (number + 1) // pieces)
+        count = span.stop - span.start
 
         def padded(whole: np.ndarray) -> np.ndarray:
             piece = np.zeros((size, cells, services), whole.dtype)
-            piece[:count] = whole[own]
+            piece[:count] = whole[span]
             return piece
 
         held, tasks, split = jax.tree.map(padded, (deployment, demand, shares))
         new = solve_slots(system, held, tasks, split, grouped=grouped)
         for whole, part in zip(solved, new, strict=True):
-            whole[own] = np.asarray(part)[:count]
+            whole[span] = np.asarray(part)[:count]
 
     in_threads(solve, range(pieces))
     return solved
@@ -106,12 +106,12 @@ def _in_chunks(system: System, deployment: np.ndarray, demand: np.ndarray, share
     system = jax.device_put(system)
 
     def solve(number: int) -> Flows:
-        own = order[cuts[number] : cuts[number + 1]]
-        ids = np.pad(own, (0, most - len(own)), constant_values=len(cost)).astype(np.int32)
+        chosen = order[cuts[number] : cuts[number + 1]]
+        ids = np.pad(chosen, (0, most - len(chosen)), constant_values=len(cost)).astype(np.int32)
         chunk = chunk_at(deployment, hosted, demand, shares, ids)
         new = jax.device_get(solve_sparse(system, chunk, height=height))
         for whole, part in zip(facts, new[4:], strict=True):
-            whole[own] = part[: len(own)]
+            whole[chosen] = part[: len(chosen)]
         place, row = np.nonzero(new.flows)
         slot, service = np.divmod(ids[new.problem[row]], services)
         return Flows(slot, service, new.origin[row], new.node[place, row], new.flows[place, row])

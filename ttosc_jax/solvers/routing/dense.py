@@ -9,11 +9,11 @@ from jax import Array, lax
 from ttosc_jax.model.cost import CostModel
 from ttosc_jax.model.solver import AUTO, Solver
 from ttosc_jax.solvers.axes import computed_once, larger, largest, smaller, total
-from ttosc_jax.solvers.routing.exchanges import exchanged
-from ttosc_jax.solvers.routing.parabolas import Fitter, Parabolas
+from ttosc_jax.solvers.routing.pairwise_descent import exchanged
+from ttosc_jax.solvers.routing.pairwise_queues import queues_exchanged
 from ttosc_jax.solvers.routing.problems import Problems, Solution, certify, is_within
 from ttosc_jax.solvers.routing.projected_gradient import Iterate, descend
-from ttosc_jax.solvers.routing.queue_exchanges import queues_exchanged
+from ttosc_jax.solvers.routing.quadratic_models import Fitter, Parabolas
 
 # A certificate costs about two iterations, and parabolas move after each.
 ITERATIONS_PER_CHECK = 8
@@ -57,8 +57,10 @@ def solve_dense(
     all_tasks, most = larger(total(tasks), 1e-30), solver.max_iterations
     curvature = model.fixed_curvature(speed)
     capacity: Any = model.queue_capacity(speed)
-    own = jnp.where(jnp.arange(len(speed))[:, None] < replicas[None], speed.real, 0)
-    fitter = Fitter(model, speed, own / larger(total(own), 1e-30), total(tasks), largest(cloud_s))
+    speeds = jnp.where(jnp.arange(len(speed))[:, None] < replicas[None], speed.real, 0)
+    fitter = Fitter(
+        model, speed, speeds / larger(total(speeds), 1e-30), total(tasks), largest(cloud_s)
+    )
     if not starts_by_exchanges(model, solver, len(speed)):
         loads = fitter.even_load
         start, sweeps = _local_first(problems, loads), jnp.int32(0)
@@ -124,9 +126,12 @@ def _local_first(problems: Problems, loads: Array) -> Array:
 
     The other tasks are spread over the room that is left. It ignores which links are faster.
     """
-    tasks, own = problems.tasks, total(jnp.where(problems.local, problems.tasks, 0), 1)
-    kept = smaller(own, loads)
-    room, at_home = loads - kept, jnp.where(problems.local, (kept / larger(own, 1e-30))[:, None], 0)
+    tasks, local = problems.tasks, total(jnp.where(problems.local, problems.tasks, 0), 1)
+    kept = smaller(local, loads)
+    room, at_home = (
+        loads - kept,
+        jnp.where(problems.local, (kept / larger(local, 1e-30))[:, None], 0),
+    )
     part = room / larger(larger(total(room), total(tasks) - total(kept)), 1e-30)
     away = jnp.where(problems.transfer_s < problems.cloud_s, part[:, None], 0)
     return computed_once(at_home + (1 - total(at_home)) * away)

@@ -29,8 +29,8 @@ def delay_at(
 ) -> Array:
     """[...] the mean delay under the optimal `routing`, in a form whose derivatives are finite."""
     network, cells = system.network, system.network.num_cells
-    own = jnp.eye(cells, dtype=bool)
-    linked = ~own & (network.link_mbps > 0)
+    diagonal = jnp.eye(cells, dtype=bool)
+    linked = ~diagonal & (network.link_mbps > 0)
     # No task takes a missing link, but 0 times its infinite derivative would be NaN.
     finite = dataclasses.replace(
         network,
@@ -43,7 +43,7 @@ def delay_at(
     # An origin without tasks would send a first one where it adds least.
     load = jax.lax.stop_gradient(flows_of(routing, demand)[..., :-1].sum(-2))
     price_s = travel_s + system.model.marginal_s(load, speed)[..., None, :]
-    is_open = deployment.swapaxes(-1, -2)[..., None, :] & _like(own | linked, price_s)
+    is_open = deployment.swapaxes(-1, -2)[..., None, :] & _like(diagonal | linked, price_s)
     prices: Any = (jnp.where(is_open, price_s, jnp.inf), _like(cloud_s, tasks)[..., None])
     first = jax.nn.one_hot(jnp.concatenate(prices, -1).argmin(-1), cells + 1)
     flows = flows_of(jnp.where(tasks[..., None] > 0, routing, first), demand)

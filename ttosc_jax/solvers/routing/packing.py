@@ -17,7 +17,7 @@ from jax import Array, lax
 from ttosc_jax.model.shares import Shares
 from ttosc_jax.model.system import System
 from ttosc_jax.solvers.axes import larger, on_cpu, total
-from ttosc_jax.solvers.queues import queue_of
+from ttosc_jax.solvers.index_lists import index_rows
 from ttosc_jax.solvers.routing import dense
 from ttosc_jax.solvers.routing.dense import Attempt, solve_dense
 from ttosc_jax.solvers.routing.problems import Solved
@@ -107,7 +107,7 @@ def _solve_group(
     size = min(count, 32 * (min(CHUNK_ENTRIES // (width * cells), count // 16) // 32 | 1))
 
     def tried(solved: Solved, attempt: Attempt) -> tuple[Solved, None]:
-        queue, chunks = queue_of(~solved.converged & (replicas <= width), size)
+        queue, chunks = index_rows(~solved.converged & (replicas <= width), size)
 
         def solve_chunk(i: Array, solved: Solved) -> Solved:
             new = solution(queue[i], attempt)

@@ -20,8 +20,8 @@ from ttosc_jax.model.system import System
 from ttosc_jax.solvers.routing import gradients
 from ttosc_jax.solvers.routing.batches import route_slots
 from ttosc_jax.solvers.routing.flows import Flows
-from ttosc_jax.solvers.routing.mapped import solve_traced
 from ttosc_jax.solvers.routing.problems import Solved, rounding
+from ttosc_jax.solvers.routing.vmap_rule import solve_traced
 from ttosc_jax.support.errors import InputError, check_choice, check_count, check_number
 from ttosc_jax.support.programs import Program
 
@@ -125,8 +125,8 @@ def _with_derivative(given: Any, changes: Any) -> tuple[Schedule, Schedule]:
     enough = result.gap <= system.solver.tolerance * (result.delay - result.gap)
 
     def delay(network: Network, demand: Array, shares: Any) -> Array:
-        own = system._replace(network=network)
-        return gradients.delay_at(own, deployment, demand, shares, result.routing)
+        varied = system._replace(network=network)
+        return gradients.delay_at(varied, deployment, demand, shares, result.routing)
 
     change = jax.jvp(delay, (system.network, demand, shares), (changes[0].network, *changes[2:]))[1]
     none = jax.tree.map(jax.custom_derivatives.zero_from_primal, result)

@@ -31,9 +31,9 @@ def row_projection(step: Array, cloud_s: Array) -> Callable[[Array], Array]:
     def of_leading_subsets(point: Array) -> Iterator[Array]:
         """The best subset is some entry, with all that reach 0 at a higher level than it does."""
         ends = [*map(jnp.multiply, point, scales)]
-        for own, end in enumerate(ends):
-            excess, rate = point[own] - 1, step[own]
-            for other in (i for i in range(len(ends)) if i != own):
+        for index, end in enumerate(ends):
+            excess, rate = point[index] - 1, step[index]
+            for other in (i for i in range(len(ends)) if i != index):
                 excess += jnp.where(ends[other] >= end, point[other], 0)
                 rate += jnp.where(ends[other] >= end, step[other], 0)
             yield excess / rate

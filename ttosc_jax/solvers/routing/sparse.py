@@ -13,9 +13,9 @@ from jax import Array, lax
 from ttosc_jax.model.system import MASKED_S, System
 from ttosc_jax.solvers.axes import computed_once, larger, smaller, take, total
 from ttosc_jax.solvers.routing.candidates import Places, offers, own_servers, renewed
-from ttosc_jax.solvers.routing.parabolas import Fitter, Parabolas
 from ttosc_jax.solvers.routing.problems import dual_value, is_within
 from ttosc_jax.solvers.routing.projected_gradient import Iterate, descend
+from ttosc_jax.solvers.routing.quadratic_models import Fitter, Parabolas
 from ttosc_jax.solvers.routing.rows import Chunk, Rows, by_problem, listed, of_problem
 from ttosc_jax.support.programs import Program
 from ttosc_jax.support.thresholds import OFTEN_UP_TO_CELLS

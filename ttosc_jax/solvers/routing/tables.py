@@ -10,7 +10,7 @@ from jax import Array
 from ttosc_jax.model.shares import Shares
 from ttosc_jax.model.system import MASKED_S, System, transfer_s, with_toll
 from ttosc_jax.solvers.axes import computed_once, take, total
-from ttosc_jax.solvers.queues import first_set
+from ttosc_jax.solvers.index_lists import first_set
 from ttosc_jax.solvers.routing.problems import Problems, Solution
 
 
@@ -36,9 +36,11 @@ class Tables(NamedTuple):
     def of(cls, systems: System, tolls: bool) -> "Tables":
         """Each array of `systems` has the leading axis N."""
 
-        def one(own: System) -> "Tables":
-            toll_s = own.toll_s if tolls and own.has_tolls else None
-            return cls(own.s_per_mbit, own.speed, own.cloud_s, own.network.task_mbit, toll_s)
+        def one(single: System) -> "Tables":
+            toll_s = single.toll_s if tolls and single.has_tolls else None
+            return cls(
+                single.s_per_mbit, single.speed, single.cloud_s, single.network.task_mbit, toll_s
+            )
 
         return jax.vmap(one)(systems)
 

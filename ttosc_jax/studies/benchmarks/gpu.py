@@ -16,7 +16,7 @@ from ttosc_jax.config.whole import Config
 from ttosc_jax.env.world import build_world
 from ttosc_jax.learning.state import AXIS, TrainState
 from ttosc_jax.learning.trainer import COPIED, STATE_SPEC, episode_step
-from ttosc_jax.runs.parts import trainer_of
+from ttosc_jax.runs.assembly import trainer_of
 from ttosc_jax.studies.benchmarks.fresh import in_fresh_process
 from ttosc_jax.studies.benchmarks.timing import installed
 from ttosc_jax.support.errors import InputError

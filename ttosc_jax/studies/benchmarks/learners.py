@@ -5,7 +5,7 @@ from typing import Any
 
 from ttosc_jax.config.whole import Config
 from ttosc_jax.env.world import build_world
-from ttosc_jax.runs.parts import trainer_of
+from ttosc_jax.runs.assembly import trainer_of
 from ttosc_jax.studies.benchmarks.timing import interleave
 
 NAMES = ("ttosc", "marginal", "ippo", "mappo", "vdn", "qmix")

@@ -56,16 +56,16 @@ class _Program:
             has = {k: self._variable(start[n].sum() == k, kind="B") for k in self.counts}
             self.model.addCons(total(has.values()) <= 1)
             for k in self.counts:
-                own = [
+                hosted = [
                     self._variable(start[n, j] and start[n].sum() == k, kind="B") for j in services
                 ]
-                self.holds |= {(n, j, k): own[j] for j in services}
-                self.model.addCons(total(own) == k * has[k])
+                self.holds |= {(n, j, k): hosted[j] for j in services}
+                self.model.addCons(total(hosted) == k * has[k])
                 used = total(
-                    float(size) * x for size, x in zip(network.service_gb, own, strict=True)
+                    float(size) * x for size, x in zip(network.service_gb, hosted, strict=True)
                 )
                 self.model.addCons(used <= float(network.room_gb[n]) * has[k])
-                for x in own:
+                for x in hosted:
                     self.model.addCons(x <= has[k])
 
     def _variable(self, first: Any, cost: float = 0, most: Any = None, kind: str = "C") -> Any:

@@ -13,7 +13,7 @@ from ttosc_jax.policies.forecast.memory import DECAYS, FAST
 from ttosc_jax.policies.forecast.weights import untrained
 from ttosc_jax.policies.forecasting import Pretrained
 from ttosc_jax.policies.interface import named_policy
-from ttosc_jax.runs.parts import context_of, trial_of
+from ttosc_jax.runs.assembly import context_of, trial_of
 from ttosc_jax.solvers.placement.planner import plan_deployment
 from ttosc_jax.studies.benchmarks import unseen
 from ttosc_jax.studies.benchmarks.timing import interleave

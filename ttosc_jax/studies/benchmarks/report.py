@@ -25,7 +25,9 @@ def scheduler(part: dict[str, Any]) -> str:
 
 def costs(part: dict[str, Any]) -> str:
     names = [*next(iter(part["delay_s"].values()))]
-    rows = [(case, *(f"{own[n]:.3f}" for n in names)) for case, own in part["delay_s"].items()]
+    rows = [
+        (case, *(f"{delays[n]:.3f}" for n in names)) for case, delays in part["delay_s"].items()
+    ]
     return f"{_contest(part['times'])}\n\n{markdown_table(('Delay (s)', *names), rows)}"
 
 
@@ -35,8 +37,8 @@ def records(part: dict[str, Any]) -> str:
         return score + " (optimal)" * row.get("optimal", False), f"{row['seconds']:.1f}"
 
     rows = [
-        (name, own["kind"], *cells(own["plan_deployment"]), *cells(own["HiGHS"]))
-        for name, own in part["files"].items()
+        (name, result["kind"], *cells(result["plan_deployment"]), *cells(result["HiGHS"]))
+        for name, result in part["files"].items()
     ]
     header = ("File", "Kind", "plan_deployment", "Seconds", "HiGHS", "Seconds")
     return (
@@ -135,13 +137,13 @@ def gpu(part: dict[str, Any]) -> str:
     rows = [
         (
             f"{int(envs):,}",
-            str(own["operations"]),
-            str(own["kernels"]),
-            ", ".join(map(str, own["loop_turns"])),
-            str(own["open_loops"]),
-            f"{own['memory_gb']:.2f}",
+            str(row["operations"]),
+            str(row["kernels"]),
+            ", ".join(map(str, row["loop_turns"])),
+            str(row["open_loops"]),
+            f"{row['memory_gb']:.2f}",
         )
-        for envs, own in part.items()
+        for envs, row in part.items()
     ]
     header = ("Environments", "Operations", "Kernels", "Fixed loops' turns", "Other loops", "GB")
     return f"The training step for an H100, compiled and not run:\n\n{markdown_table(header, rows)}"

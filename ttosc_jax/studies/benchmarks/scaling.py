@@ -10,7 +10,7 @@ import psutil
 
 from ttosc_jax.config.whole import Config
 from ttosc_jax.env.world import build_world
-from ttosc_jax.runs.parts import trainer_of
+from ttosc_jax.runs.assembly import trainer_of
 from ttosc_jax.studies.benchmarks.fresh import in_fresh_process
 
 SWEEPS = {

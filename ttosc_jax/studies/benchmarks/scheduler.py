@@ -10,7 +10,7 @@ from ttosc_jax.config.whole import Config
 from ttosc_jax.env.world import World, build_world
 from ttosc_jax.learning.trainer import choose_devices
 from ttosc_jax.policies.interface import named_policy
-from ttosc_jax.runs.parts import context_of
+from ttosc_jax.runs.assembly import context_of
 from ttosc_jax.solvers.routing.scheduler import route, schedule
 from ttosc_jax.studies.benchmarks import qp_peers
 from ttosc_jax.studies.benchmarks.timing import installed, interleave, scaled

@@ -15,7 +15,7 @@ from ttosc_jax.learning.interface import Job
 from ttosc_jax.learning.state import Learning, TrainState
 from ttosc_jax.learning.trainer import COPIED, SPLIT, STATE_SPEC
 from ttosc_jax.learning.ttosc import batch_loss
-from ttosc_jax.runs.parts import trainer_of
+from ttosc_jax.runs.assembly import trainer_of
 from ttosc_jax.solvers.routing.scheduler import route
 from ttosc_jax.studies.benchmarks.timing import interleave
 from ttosc_jax.support.programs import compiler_options

@@ -83,13 +83,15 @@ CASES: dict[str, tuple[int, int, Generator | None, dict]] = {
 
 def worlds(config: Config) -> Iterator[tuple[str, World]]:
     for seed, (name, (cells, services, generator, settings)) in enumerate(CASES.items(), 101):
-        own = config.replace(num_cells=cells, num_services=services, scenario_seed=seed, **settings)
+        case = config.replace(
+            num_cells=cells, num_services=services, scenario_seed=seed, **settings
+        )
         episodes = min(MOST_FRAMES, SCORED_CELL_FRAMES // cells) // FRAMES_IN_A_ROW
         episodes = min(episodes, config.evaluation.eval_episodes)
-        own = own.replace(eval_episodes=episodes, eval_frames=episodes * FRAMES_IN_A_ROW)
+        case = case.replace(eval_episodes=episodes, eval_frames=episodes * FRAMES_IN_A_ROW)
         trace = None
         if generator:
             counts = generator(np.random.default_rng(seed), cells, services).astype(np.int32)
             names = (tuple(map(str, range(count))) for count in (cells, services))
             trace = Trace(counts, np.array([0, SLOTS]), next(names), next(names), {})
-        yield f"{cells} x {services}, {name}", build_world(own, trace=trace)
+        yield f"{cells} x {services}, {name}", build_world(case, trace=trace)

@@ -49,7 +49,7 @@ def rows_of(table: pd.DataFrame) -> Iterator[tuple[str, ...]]:
     """A step's effect is its change of the delay from the step before, paired by network."""
     before = None
     for step, rows in table.groupby("step", sort=False):
-        own, rival = (delays(rows[rows["policy"] == name]) for name in ("ttosc", "popularity"))
-        effect = ("", "") if before is None else shown(Finding("", percent(own - before, before)))
-        yield step, f"{own.mean():.3f}", *effect, *shown(Finding("", percent(own - rival, rival)))
-        before = own
+        ours, rival = (delays(rows[rows["policy"] == name]) for name in ("ttosc", "popularity"))
+        effect = ("", "") if before is None else shown(Finding("", percent(ours - before, before)))
+        yield step, f"{ours.mean():.3f}", *effect, *shown(Finding("", percent(ours - rival, rival)))
+        before = ours

@@ -76,7 +76,7 @@ def _learning(x: str, what: str, sign: int) -> Callable[..., Findings]:
     def judge(table: pd.DataFrame, hero: str, curves: pd.DataFrame) -> Findings:
         lines = _lines(table, x, "policy")
         # A reward is the delay saved against the cloud.
-        reward = {value: lines["cloud"][value] - own for value, own in lines[hero].items()}
+        reward = {value: lines["cloud"][value] - ours for value, ours in lines[hero].items()}
         if hero == HEROES[0]:
             needed = _by_run(curves, x, _episodes_needed)
             yield f"More {what} need more episodes.", _trend({"": needed}, RISES)
@@ -103,7 +103,7 @@ def _delay_by_services(table: pd.DataFrame, hero: str) -> Findings:
     yield "Every scheme's delay rises with more services.", _trend(_schemes(lines, hero), RISES)
     for name in RIVALS[1:]:
         yield f"The gap to {name} widens with more services.", _widening(lines, hero, name)
-    first, *_, last = (own - lines[hero][at] for at, own in lines["ddpg"].items())
+    first, *_, last = (theirs - lines[hero][at] for at, theirs in lines["ddpg"].items())
     change = percent(last - first, next(iter(lines[hero].values())))
     yield "The gap to ddpg does not widen with more services.", at_most(change, RISES)
     if hero == HEROES[0]:
@@ -149,7 +149,7 @@ def _lead(lines: Mapping[str, Series], hero: str) -> Finding:
     """Over each rival, in the mean of the points. One point that is clearly behind refutes it."""
     findings = []
     for name in RIVALS:
-        leads = {at: percent(lines[name][at] - own, own) for at, own in lines[hero].items()}
+        leads = {at: percent(lines[name][at] - ours, ours) for at, ours in lines[hero].items()}
         findings.append(signed(np.mean([*leads.values()], 0), RISES, f"over {name}"))
         behind = (at for at, lead in leads.items() if at_most(lead, FALLS).verdict == FAILS)
         findings += [signed(leads[at], RISES, f"over {name} at {at}") for at in behind]
@@ -158,7 +158,7 @@ def _lead(lines: Mapping[str, Series], hero: str) -> Finding:
 
 def _widening(lines: Mapping[str, Series], hero: str, rival: str) -> Finding:
     """In per cent of the hero's delay at the first point."""
-    gaps = [own - lines[hero][at] for at, own in lines[rival].items()]
+    gaps = [theirs - lines[hero][at] for at, theirs in lines[rival].items()]
     return trend(gaps, RISES, next(iter(lines[hero].values())))
 
 

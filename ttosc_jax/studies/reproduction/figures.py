@@ -44,9 +44,11 @@ def points_of(sweep: Sweep, budget: Budget, config: Config) -> list[tuple[Record
     rivals = dict.fromkeys((*sweep.baselines, "planner", BOUND))
 
     def tuned(point: Point) -> Point:
-        own = point.world.config.replace(**budget.ddpg_settings if point.policy == "ddpg" else {})
+        changed = point.world.config.replace(
+            **budget.ddpg_settings if point.policy == "ddpg" else {}
+        )
         # Every ttosc run is checked along its curve, so that all figures can share it.
-        world = dataclasses.replace(point.world, config=own)
+        world = dataclasses.replace(point.world, config=changed)
         return point._replace(world=world, checked=point.policy == "ttosc")
 
     return [(label, tuned(point)) for label, point in plan(config, grid, budget.seeds, rivals)]

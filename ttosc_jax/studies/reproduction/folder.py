@@ -50,7 +50,7 @@ def reproduce(
         if name in figures.SWEEPS
     }
     # All figures at once, so that they share their programs and no worker is idle.
-    compute([point for own in points.values() for _, point in own], store, progress, executor)
+    compute([point for pairs in points.values() for _, point in pairs], store, progress, executor)
     for name, config in configs.items():
         progress.note(f"Figure {name}")
         picture, curves = out / f"{name}.png", None
@@ -93,8 +93,8 @@ def _write(out: Path, name: str, budget: Budget, numbers: pd.DataFrame, page: st
 def _config(scenario: Config, budget: Budget, figure: str, settings: Mapping[str, Any]) -> Config:
     if figure == "times":  # the paper's sizes, whatever the budget
         return scenario.replace(**settings)
-    own = budget.curve_settings if figures.SWEEPS[figure].curves else {}
-    return scenario.replace(**{**budget.settings, **own, **settings})
+    overrides = budget.curve_settings if figures.SWEEPS[figure].curves else {}
+    return scenario.replace(**{**budget.settings, **overrides, **settings})
 
 
 def _note(budget: Budget, config: Config) -> str:

@@ -18,8 +18,8 @@ from ttosc_jax.evaluation.trial import Played
 from ttosc_jax.learning.lockstep import FREE, OF_THE_WORLD, Lockstep
 from ttosc_jax.policies.interface import named_policy
 from ttosc_jax.policies.users import as_policy
+from ttosc_jax.runs.assembly import context_of, trainer_of, trial_of, validation_of
 from ttosc_jax.runs.memory import check_evaluation_memory, check_memory, runs_that_fit
-from ttosc_jax.runs.parts import context_of, trainer_of, trial_of, validation_of
 from ttosc_jax.solvers.placement.storage import Knapsack
 from ttosc_jax.studies.sweeps.executors import finished
 from ttosc_jax.studies.sweeps.store import Record, Store, digest, identity
@@ -44,7 +44,7 @@ class Point(NamedTuple):
     policy: str  # the world's algorithm, a baseline or BOUND
     learned: bool = False
     checked: bool = False  # with checks on validation demand along the learning curve
-    own: Any = None  # a user's policy. Its code is in no digest, so it is never stored
+    user_policy: Any = None  # a user's policy. Its code is in no digest, so it is never stored
 
     @property
     def identity(self) -> Record:
@@ -69,7 +69,7 @@ def compute(
     points: Sequence[Point], store: Store, progress: Progress, executor: Executor | None = None
 ) -> list[Record]:
     """The result of each point. A run that diverged has `episode_delay_s` None."""
-    known = [point for point in points if point.own is None]
+    known = [point for point in points if point.user_policy is None]
     missing = {digest(p.identity): p for p in known if store.get(p.identity) is None}
     if kept := len({digest(point.identity) for point in known}) - len(missing):
         progress.note(f"{kept} point(s) are finished already.")
@@ -79,7 +79,9 @@ def compute(
             store.put(point.identity, result)
     else:
         _here(due, progress, lambda point, result: store.put(point.identity, result))
-    results = [_baseline(p) if p.own is not None else store.get(p.identity) or {} for p in points]
+    results = [
+        _baseline(p) if p.user_policy is not None else store.get(p.identity) or {} for p in points
+    ]
     if any(each.get("checked_episodes") and "checked_on" not in each for each in results):
         warnings.warn(
             "Some stored curves were checked on held-out demand. A new folder gets curves on "
@@ -112,8 +114,8 @@ def _elsewhere(
     """A job for each point, the long ones first. It holds all its data, so no disk is shared."""
     points, jobs = sorted(points, key=lambda point: not point.learned), []
     for world, *rest in points:
-        parts: Any = (world.config, world.network, world.own_model, world.trace, world.inventory)
-        parts += (0, world.own)
+        parts: Any = (world.config, world.network, world.user_model, world.trace, world.inventory)
+        parts += (0, world.user)
         jobs.append((ttosc_jax.__version__, parts, rest))
     if points:
         progress.stage(f"Waiting for {len(points)} point(s)")
@@ -172,13 +174,17 @@ def _mixes(point: Point) -> bool:
 
 
 def _baseline(point: Point) -> Record:
-    world, name, *_, own = point
+    world, name, *_, user_policy = point
     trial, context = trial_of(world), context_of(world)
     if name == BOUND:
         bound_s = trial.bound_s(world.config.evaluation.bound_steps)
         objective = {"objective_s": float(bound_s.mean())} if world.env.meters else {}
         return {"episode_delay_s": bound_s.tolist()} | objective
-    policy = named_policy(name, context) if own is None else as_policy(name, own, context)
+    policy = (
+        named_policy(name, context)
+        if user_policy is None
+        else as_policy(name, user_policy, context)
+    )
     return _scores(trial.play(name, policy))
 
 
@@ -204,8 +210,10 @@ def _train(batch: Batch) -> list[Record]:
         if episode:
             history.append(runs.play(episode - 1))
         if checked and episode in due:
-            for own, sample, policy in zip(checks, samples, runs.policies(), strict=False):
-                own |= {episode: float(sample.play(name, policy).delay_s.mean())} if sample else {}
+            for curve, sample, policy in zip(checks, samples, runs.policies(), strict=False):
+                curve |= (
+                    {episode: float(sample.play(name, policy).delay_s.mean())} if sample else {}
+                )
 
     results: list[Record] = []
     for run, (trial, policy) in enumerate(zip(for_each(trial_of), runs.policies(), strict=False)):

@@ -15,10 +15,10 @@ from ttosc_jax.model.checked import PAPER
 from ttosc_jax.model.network import fields_of
 from ttosc_jax.policies.forecast.periods import find_period
 from ttosc_jax.policies.forecast.weights import shipped
-from ttosc_jax.runs.parts import algorithm_of
+from ttosc_jax.runs.assembly import algorithm_of
 from ttosc_jax.support import files
 from ttosc_jax.support.errors import InputError, check_format
-from ttosc_jax.support.own import NO_PARTS
+from ttosc_jax.support.user_objects import NO_PARTS
 
 FORMAT = 1
 # No result depends on these.
@@ -50,7 +50,7 @@ def identity(world: World, policy: str, *, learned: bool) -> Record:
     config = world.config
     config = (
         config
-        if algorithm_of(config, world.own if learned else NO_PARTS).in_groups
+        if algorithm_of(config, world.user if learned else NO_PARTS).in_groups
         else config.replace(group_size=1, sampled_together=1)
     )
     settings = {
@@ -75,8 +75,8 @@ def identity(world: World, policy: str, *, learned: bool) -> Record:
     if world.env.checked != PAPER:
         settings["model"] = [world.env.checked.description, world.env.checked.program]
     settings |= _corrections(world, policy)
-    parts = world.own if learned else [world.own.demand]
-    if names := [own.name for own in parts if own]:
+    parts = world.user if learned else [world.user.demand]
+    if names := [part.name for part in parts if part]:
         settings[OWN] = names
     arrays += jax.tree.leaves(shipped()) if policy in ("planner", "pretrained") else []
     data = hashlib.sha256()

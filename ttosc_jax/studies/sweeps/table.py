@@ -19,16 +19,16 @@ from ttosc_jax.evaluation.intervals import half_width
 from ttosc_jax.model.cost import CostModel
 from ttosc_jax.model.network import Network
 from ttosc_jax.policies.users import check_names
-from ttosc_jax.runs.parts import config_for
+from ttosc_jax.runs.assembly import config_for
 from ttosc_jax.studies.sweeps.executors import executor_for
 from ttosc_jax.studies.sweeps.points import BOUND, Point, compute
 from ttosc_jax.studies.sweeps.store import Record, Store
 from ttosc_jax.studies.sweeps.summary import COSTS, CURVES, SCORES
 from ttosc_jax.support.errors import InputError, check_choice, check_count
 from ttosc_jax.support.files import PathLike, as_path
-from ttosc_jax.support.own import NO_PARTS, OwnParts
 from ttosc_jax.support.progress import Progress, progress_on
 from ttosc_jax.support.runtime import numerics
+from ttosc_jax.support.user_objects import NO_PARTS, UserParts
 
 Grid = Mapping[str, Iterable[Any]] | Sequence[Mapping[str, Any]]
 
@@ -63,8 +63,8 @@ def sweep(
     `concurrent.futures` `executor`, or on the Dask cluster whose `scheduler` has that address.
     """
     rivals = {} if curves else _rivals(baselines, policies)
-    config, own = config_or_default(config), OwnParts.of(q_network, demand, learner)
-    labelled = plan(config, grid, seeds, rivals, network, model, own, checked=curves)
+    config, user = config_or_default(config), UserParts.of(q_network, demand, learner)
+    labelled = plan(config, grid, seeds, rivals, network, model, user, checked=curves)
     with (
         progress_on(None if quiet else sys.stderr) as progress,
         executor_for(executor, scheduler, progress) as pool,
@@ -80,7 +80,7 @@ def plan(
     baselines: Mapping[str, Any],
     network: Network | None = None,
     model: CostModel | None = None,
-    own: OwnParts = NO_PARTS,
+    user: UserParts = NO_PARTS,
     *,
     checked: bool = False,
 ) -> list[tuple[Record, Point]]:
@@ -99,19 +99,19 @@ def plan(
         )
     labelled: dict[str, tuple[Record, Point]] = {}
     for changed in _on_one_schedule(
-        [config_for(config.replace(**variant), own) for variant in variants]
+        [config_for(config.replace(**variant), user) for variant in variants]
     ):
-        name = own.learner.name if own.learner else changed.algorithm
+        name = user.learner.name if user.learner else changed.algorithm
         if seeds and name in baselines:
             raise InputError(
                 f"{name} is both trained and a baseline, and their rows would share a "
                 "name. Sweep the baseline on its own, with seeds=0."
             )
-        world, settings = build_world(changed, network, model, own=own), changed.settings()
+        world, settings = build_world(changed, network, model, user=user), changed.settings()
         columns = {name: _cell(settings[name]) for name in swept}
         runs = (dataclasses.replace(world, config=world.config.replace(seed=s)) for s in seeds)
         points = [Point(each, world.learner_name, True, checked) for each in runs]
-        for point in points + [Point(world, name, own=x) for name, x in baselines.items()]:
+        for point in points + [Point(world, name, user_policy=x) for name, x in baselines.items()]:
             seed = point.world.config.seed if point.learned else None
             label = columns | {"policy": point.policy, "seed": seed}
             labelled[repr(label)] = label, point

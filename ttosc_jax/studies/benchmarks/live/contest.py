@@ -49,9 +49,11 @@ def _run(seed: int, seconds: float, load: float, drilled: bool) -> dict[str, Any
     with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as stack:
         contest = _Contest(Path(folder), stack, seed, load)
         drills = asyncio.run(contest.play(seconds, drilled))
-    scored = [own for own in contest.requests if own[0] in ("first", "shifted")]
-    rows, steady = {}, np.array([own[0] == "first" for own in scored])
-    for name, delays in zip(contest.fleets, np.transpose([own[1] for own in scored]), strict=True):
+    scored = [entry for entry in contest.requests if entry[0] in ("first", "shifted")]
+    rows, steady = {}, np.array([entry[0] == "first" for entry in scored])
+    for name, delays in zip(
+        contest.fleets, np.transpose([entry[1] for entry in scored]), strict=True
+    ):
         rows[name] = {
             "mean_s": float(np.nanmean(delays)),
             "p95_s": float(np.nanpercentile(delays, 95)),
@@ -59,9 +61,9 @@ def _run(seed: int, seconds: float, load: float, drilled: bool) -> dict[str, Any
             "failed": int(np.isnan(delays).sum()),
         }
     for phase, drill in drills.items():
-        delays = [own[1][0] for own in contest.requests if own[0] == phase]
+        delays = [entry[1][0] for entry in contest.requests if entry[0] == phase]
         drill |= {"requests": len(delays), "failed": int(np.isnan(delays).sum())}
-    held = np.array([own[1] for own in contest.plans])
+    held = np.array([entry[1] for entry in contest.plans])
     return {
         "load": load,
         "requests": len(scored),
@@ -176,9 +178,9 @@ class _Contest:
                 config = programs.rival_config(
                     m, self._listens[name][m], self.fleets[name].ports, spill_at
                 )
-                (own := self._folder / f"{site}-{number}.cfg").write_text(config)
+                (path := self._folder / f"{site}-{number}.cfg").write_text(config)
                 self._stack.enter_context(
-                    programs.child([*haproxy, own], self._folder, "proxies.log")
+                    programs.child([*haproxy, path], self._folder, "proxies.log")
                 )
 
     def _plan(self) -> dict[str, Any]:

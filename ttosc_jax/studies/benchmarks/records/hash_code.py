@@ -62,11 +62,11 @@ class HashCode:
         if (held @ self.size_mb > self.room_mb).any():
             return None
         saved = 0
-        for centre_ms, cache_ms, own in zip(
+        for centre_ms, cache_ms, links in zip(
             self.centre_ms, self.cache_ms, self.requests, strict=True
         ):
-            latency_ms = np.where(held[:, own > 0], cache_ms[:, None], np.inf).min(0)
-            saved += int((centre_ms - latency_ms).clip(0) @ own[own > 0])
+            latency_ms = np.where(held[:, links > 0], cache_ms[:, None], np.inf).min(0)
+            saved += int((centre_ms - latency_ms).clip(0) @ links[links > 0])
         return 1000 * saved // max(int(self.requests.sum()), 1)
 
     def program(self) -> Program:

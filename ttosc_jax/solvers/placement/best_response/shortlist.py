@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ttosc_jax.solvers.placement.responses.prices import Prices
+from ttosc_jax.solvers.placement.best_response.prices import Prices
 from ttosc_jax.support.thresholds import VISIT_ENTRIES
 
 

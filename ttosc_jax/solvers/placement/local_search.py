@@ -14,9 +14,9 @@ from jax import Array
 
 from ttosc_jax.model.system import System, flows_of
 from ttosc_jax.solvers.axes import total
+from ttosc_jax.solvers.placement.batched_search import Priced, run_rounds
 from ttosc_jax.solvers.placement.gains import Gains, gains_of, slot_terms
 from ttosc_jax.solvers.placement.moves import Move, local_moves, moving_costs, trade
-from ttosc_jax.solvers.placement.rounds import Priced, run_rounds
 from ttosc_jax.solvers.placement.storage import Storage
 
 # The gains are estimates, so moves that seem to lose up to this share of the delay are tried too.
@@ -39,7 +39,7 @@ class _Point(NamedTuple):
     moving_s: Array  # [M, M, J] what a replica would cost on another server
 
 
-class _Own(NamedTuple):
+class _PerSearch(NamedTuple):
     worth: Array | None  # [M, J]
     holding_s: Array | None  # [M, J]
     number: Array  # of the search among those for its frame
@@ -73,14 +73,16 @@ def searched(
     (batch, restarts, *shape), real = starts.shape, frames.dtype
     count, start = batch * restarts, starts.reshape(-1, *shape)
     each = jax.tree.map(lambda x: x.repeat(restarts, 0), (frames, weights, worth, holding_s))
-    own = _Own._make([*each[2:], np.arange(count, dtype=np.int32) % restarts])
+    per_search = _PerSearch._make([*each[2:], np.arange(count, dtype=np.int32) % restarts])
     zeros: Any = np.zeros(start.shape, real)
     unknown: Any = np.full(count, np.inf, real)
     point = _Point(start, unknown, Gains(zeros, zeros, zeros), zeros[:, None].repeat(shape[0], 1))
     unmarked, none = np.zeros((count, 2, *shape), bool), np.zeros(count, np.int32)
     first: Any = (start, none == 0, unmarked, none, point, start, unknown, unmarked, none, none)
     shared, state = (storage, key), _Search._make(first)
-    last = run_rounds(_measure, _advance, system, shared, each[0], each[1], own, state, rounds)
+    last = run_rounds(
+        _measure, _advance, system, shared, each[0], each[1], per_search, state, rounds
+    )
     winner = last.best_s.reshape(batch, restarts).argmin(1)
     return last.best.reshape(starts.shape)[np.arange(batch), winner]
 
@@ -97,13 +99,19 @@ def _measure(system: System, slots: Priced) -> tuple[Any, ...]:
 
 
 def _advance(
-    system: System, shared: Any, own: _Own, state: _Search, sums: Any, split: Any, round_: Array
+    system: System,
+    shared: Any,
+    per_search: _PerSearch,
+    state: _Search,
+    sums: Any,
+    split: Any,
+    round_: Array,
 ) -> _Search:
     (storage, key), (delay_s, terms, moving_s) = shared, sums
     gains = gains_of(system, state.proposal, split[0], split[1], terms)
-    state = _after(state, _charged(own, _Point(state.proposal, delay_s, gains, moving_s)))
+    state = _after(state, _charged(per_search, _Point(state.proposal, delay_s, gains, moving_s)))
     current, holds = state.current, state.current.deployment
-    key = jax.random.fold_in(jax.random.fold_in(key, own.number), round_ + 1)
+    key = jax.random.fold_in(jax.random.fold_in(key, per_search.number), round_ + 1)
     for_trade, for_shake = jax.random.split(key)
     local = local_moves(storage, holds, current.gains, state.tried[0], state.stride)
     traded = trade(storage, holds, current.moving_s, state.tried[1], for_trade)
@@ -118,17 +126,20 @@ def _advance(
     )
 
 
-def _charged(own: _Own, point: _Point) -> _Point:
+def _charged(per_search: _PerSearch, point: _Point) -> _Point:
     """With the wait for new images, and with what replicas cost."""
     deployment, delay_s, gains, moving_s = point
-    if own.worth is not None:
-        lost_s = (1 / own.worth - 1) * jnp.maximum(
+    if per_search.worth is not None:
+        lost_s = (1 / per_search.worth - 1) * jnp.maximum(
             gains.net, LEAST_GAIN * delay_s / len(deployment)
         )
         delay_s += (lost_s * deployment).sum()
         gains = gains.less(lost_s)
-    if own.holding_s is not None:
-        delay_s, gains = delay_s + (own.holding_s * deployment).sum(), gains.less(own.holding_s)
+    if per_search.holding_s is not None:
+        delay_s, gains = (
+            delay_s + (per_search.holding_s * deployment).sum(),
+            gains.less(per_search.holding_s),
+        )
     return _Point(deployment, delay_s, gains, moving_s)
 
 

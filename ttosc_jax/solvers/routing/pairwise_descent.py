@@ -62,11 +62,11 @@ def exchanged(problems: Problems, curvature: Array, most_sweeps: Array) -> tuple
     terms = jnp.concatenate([lead, (bend[other] / both)[:, :, None]], 2)
 
     def exchange(step: Array, flows: Array) -> Array:
-        own = games.at(step, terms)
+        pair = games.at(step, terms)
         pooled = computed_once(
             jnp.stack([flows[move[i]] + flows[move[-1 - i]] for i in range(pairs)])
         )
-        taken = computed_once(smaller(larger(_room(own[:, :-1], own[:, -1:], pooled), 0), pooled))
+        taken = computed_once(smaller(larger(_room(pair[:, :-1], pair[:, -1:], pooled), 0), pooled))
         return games.seated(taken, pooled)
 
     sweeps = jnp.minimum(min(width + 1, MOST_SWEEPS) if width > 1 else 1, most_sweeps)

@@ -13,10 +13,10 @@ from scipy.sparse.csgraph import connected_components
 
 from ttosc_jax.model.objective import slot_weights
 from ttosc_jax.model.system import System
+from ttosc_jax.solvers.bounds.aggregated.multipliers import good_prices
+from ttosc_jax.solvers.bounds.aggregated.subproblem import Prices, Subproblem, earnings, payments
 from ttosc_jax.solvers.bounds.lagrangian import most_services
-from ttosc_jax.solvers.bounds.market import Market, Prices, earnings, payments
-from ttosc_jax.solvers.bounds.multipliers import Priced
-from ttosc_jax.solvers.bounds.prices import good_prices
+from ttosc_jax.solvers.bounds.rule_multipliers import Priced
 
 ROUNDING = 1e-4
 BISECTIONS = 16
@@ -37,9 +37,9 @@ def pooled_lower_bound(
     places = np.outer(RINGS, np.count_nonzero(links, 0)).astype(int)
     rates = np.r_[np.take_along_axis(-np.sort(-links, 0), places, 0), [0 * links[0]]]
     within = ((rates[1:, :, None] < links.T) | np.eye(len(links), dtype=bool)).astype(np.float32)
-    own = np.ascontiguousarray(frame.swapaxes(0, 1))
-    reach = (within.swapaxes(0, 1).reshape(-1, len(own)) @ own.reshape(len(own), -1)).reshape(
-        len(own), -1, *own.shape[1:]
+    local = np.ascontiguousarray(frame.swapaxes(0, 1))
+    reach = (within.swapaxes(0, 1).reshape(-1, len(local)) @ local.reshape(len(local), -1)).reshape(
+        len(local), -1, *local.shape[1:]
     )
     # A ring must cost no less than those within it, so it takes the least of all beyond those.
     beyond = (within[-1] > 0) & (np.r_[[np.eye(len(links))], within[:-1]] == 0)
@@ -47,7 +47,7 @@ def pooled_lower_bound(
     with np.errstate(divide="ignore"):
         given: Any = (
             system,
-            own,
+            local,
             reach,
             slot_weights(frame),
             1 / rates[:-1].T,
@@ -56,37 +56,37 @@ def pooled_lower_bound(
             within[-1],
             latency_s,
         )
-    market = jax.device_put(Market(*given))
+    subproblem = jax.device_put(Subproblem(*given))
     most = most_services(network)
     idle_s = (
         system.charges.idle * slot_weights(frame).sum() * (1 - ROUNDING) if system.charges else 0
     )
     if system.split.cpu and system.model.fixed_curvature(1.0) is not None:
-        return idle_s + _rented_bound_s(market, good_prices(market, parts, most, 0)[0])
-    tried = good_prices(market, parts, most, steps)
-    return idle_s + max(_bound_s(market, prices, most) for prices in tried)
+        return idle_s + _rented_bound_s(subproblem, good_prices(subproblem, parts, most, 0)[0])
+    tried = good_prices(subproblem, parts, most, steps)
+    return idle_s + max(_bound_s(subproblem, prices, most) for prices in tried)
 
 
-def _rented_bound_s(market: Market, prices: Prices) -> float:
+def _rented_bound_s(subproblem: Subproblem, prices: Prices) -> float:
     """Under the paper's model, no split earns more than a whole CPU does with its best service.
 
     Storage and transfers are free here.
     """
-    system, paid = market.system, float(np.sum(_payments(market, prices)[0], dtype=float))
-    shared_s, weights, part = jax.device_get((prices.shared_s, market.weights, market.part))
+    system, paid = subproblem.system, float(np.sum(_payments(subproblem, prices)[0], dtype=float))
+    shared_s, weights, part = jax.device_get((prices.shared_s, subproblem.weights, subproblem.part))
     by_speed = np.tensordot(weights, system.model.surplus_s(shared_s, 1.0, np.inf), (0, 1))
     earned = float((by_speed[part] * np.asarray(system.speed)).max(1).sum(dtype=float))
     return max(0.0, paid - earned - ROUNDING * (paid + earned))
 
 
-def _bound_s(market: Market, prices: Prices, most: int) -> float:
-    (each_paid, extras), share = jax.device_get((_payments(market, prices), market.share))
+def _bound_s(subproblem: Subproblem, prices: Prices, most: int) -> float:
+    (each_paid, extras), share = jax.device_get((_payments(subproblem, prices), subproblem.share))
     best, fewest = np.zeros(len(share)), 1
     while fewest <= most:
         # Large counts are bounded a few at a time, with the speeds of the smallest, if more speed
         # never does harm.
-        count = min(most, fewest + fewest // 25 * (not market.system.checked.slower))
-        values = extras + np.asarray(_earnings(market, prices.shared_s, np.float32(fewest)))
+        count = min(most, fewest + fewest // 25 * (not subproblem.system.checked.slower))
+        values = extras + np.asarray(_earnings(subproblem, prices.shared_s, np.float32(fewest)))
         best = np.maximum(best, _most_earned(np.where(share > 1, 0, values), share, count, best))
         fewest = count + 1
     paid = each_paid.sum(dtype=float)

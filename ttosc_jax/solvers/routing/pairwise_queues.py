@@ -11,7 +11,7 @@ from jax import Array, lax
 from ttosc_jax.model.cost import CostModel
 from ttosc_jax.model.system import MASKED_S
 from ttosc_jax.solvers.axes import computed_once, larger, smaller, total
-from ttosc_jax.solvers.routing.exchanges import MOST_SWEEPS, Tournament, distinct, room_after
+from ttosc_jax.solvers.routing.pairwise_descent import MOST_SWEEPS, Tournament, distinct, room_after
 from ttosc_jax.solvers.routing.problems import Problems
 
 # A step takes at most this share of the capacity that a replica has left.
@@ -45,10 +45,10 @@ def queues_exchanged(
     terms = jnp.concatenate([leads, nodes[games.one], nodes[games.other]], 2)
 
     def exchange(step: Array, flows: Array) -> Array:
-        own, (one, other) = games.at(step, terms), games.paired(flows)
-        lead_s, load = own[:, :-4], total(one, 1)
+        match, (one, other) = games.at(step, terms), games.paired(flows)
+        lead_s, load = match[:, :-4], total(one, 1)
         (left, first_s), (right, second_s) = (
-            _queue(own[:, i], own[:, i + 1], x) for i, x in ((-4, load), (-2, total(other, 1)))
+            _queue(match[:, i], match[:, i + 1], x) for i, x in ((-4, load), (-2, total(other, 1)))
         )
         bend = 2 * (first_s / left + second_s / right)
         skew = 4 * (first_s / left / left - second_s / right / right) / bend

@@ -6,7 +6,7 @@ from jax import Array
 from ttosc_jax.solvers.axes import total
 
 
-def queue_of(members: Array, size: int) -> tuple[Array, Array]:
+def index_rows(members: Array, size: int) -> tuple[Array, Array]:
     """The members' indices in rows of `size`, padded out of range; and how many rows hold any."""
     count = len(members)
     rows = -(-count // size)

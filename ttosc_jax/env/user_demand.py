@@ -12,7 +12,7 @@ from jax import Array
 from ttosc_jax.config.scenario import Scenario
 from ttosc_jax.model.arrays import require
 from ttosc_jax.support.errors import InputError
-from ttosc_jax.support.own import Own, first_line
+from ttosc_jax.support.user_objects import UserObject, first_line
 
 
 class Drawn(NamedTuple):
@@ -22,10 +22,10 @@ class Drawn(NamedTuple):
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class OwnDemand:
+class UserDemand:
     """Past its `frames`, an episode repeats itself."""
 
-    function: Own  # (key, frames) -> [F, K, M, J]
+    function: UserObject  # (key, frames) -> [F, K, M, J]
     frames: int
     slots: int
     # Each service's tasks in one episode, by which a run tells the function from an edited one.
@@ -33,7 +33,7 @@ class OwnDemand:
     largest_count = math.inf
 
     @classmethod
-    def of(cls, function: Own, scenario: Scenario) -> "OwnDemand":
+    def of(cls, function: UserObject, scenario: Scenario) -> "UserDemand":
         """Tried out now, so that a fault does not surface deep inside a compiled program."""
         frames, name = scenario.frames_per_episode, f"demand {function.name}"
         wanted = (frames, scenario.slots_per_frame, scenario.num_cells, scenario.num_services)

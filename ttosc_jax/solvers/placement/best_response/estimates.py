@@ -4,11 +4,11 @@ import numpy as np
 
 from ttosc_jax.model.objective import task_weights
 from ttosc_jax.model.system import System
+from ttosc_jax.solvers.placement.best_response.entries import Entries
+from ttosc_jax.solvers.placement.best_response.prices import Prices
+from ttosc_jax.solvers.placement.best_response.shortlist import reachable
+from ttosc_jax.solvers.placement.best_response.visit import Visit
 from ttosc_jax.solvers.placement.gains import Gains
-from ttosc_jax.solvers.placement.responses.entries import Entries
-from ttosc_jax.solvers.placement.responses.prices import Prices
-from ttosc_jax.solvers.placement.responses.shortlist import reachable
-from ttosc_jax.solvers.placement.responses.visit import Visit
 
 
 def estimated_gains(system: System, held: np.ndarray, frame: np.ndarray) -> Gains:
@@ -17,9 +17,9 @@ def estimated_gains(system: System, held: np.ndarray, frame: np.ndarray) -> Gain
     saved_s, rng = np.zeros((3, *held.shape)), np.random.default_rng(0)
     if len(prices.entries):
         prices.reset(held)
-        for server, own in enumerate(held):
-            visit = Visit(prices, server, reachable(prices, server, own, 0.0 * own, rng))
-            saved_s[:, server] = visit.fill(np.maximum(own.sum() + np.arange(-1, 2), 1)).saved_s
+        for server, hosted in enumerate(held):
+            visit = Visit(prices, server, reachable(prices, server, hosted, 0.0 * hosted, rng))
+            saved_s[:, server] = visit.fill(np.maximum(hosted.sum() + np.arange(-1, 2), 1)).saved_s
     fewer, now, more = saved_s
     relief, burden = held * (fewer - now), (held * (now - more)).sum(1, keepdims=True)
     dilution = np.where(held, relief.sum(1, keepdims=True) - relief, burden)

@@ -1,4 +1,4 @@
-"""Prices for the pooled bound. Any are valid, so nothing here needs to be exact.
+"""Prices for the aggregated bound. Any are valid, so nothing here needs to be exact.
 
 At given prices, a thousand similar servers all want the same services, and a subgradient says
 little. So here servers choose at random, preferring what earns more, and each price moves until its
@@ -15,7 +15,13 @@ from jax import Array, lax
 
 from ttosc_jax.model.objective import per_task
 from ttosc_jax.solvers.axes import computed_once, total
-from ttosc_jax.solvers.bounds.market import Market, Prices, earnings, offered, payments
+from ttosc_jax.solvers.bounds.aggregated.subproblem import (
+    Prices,
+    Subproblem,
+    earnings,
+    offered,
+    payments,
+)
 from ttosc_jax.support.budget import out_of_time
 
 COUNTS_TRIED = 10
@@ -29,7 +35,7 @@ TINY = 1e-30
 FEWER_STEPS = "the rest of the bound's steps"
 
 
-class _Rents(NamedTuple):
+class _ServerPrices(NamedTuple):
     """What a server asks, if it holds each number of services."""
 
     place: Array  # [counts, 1] for one of its places
@@ -41,30 +47,30 @@ class _State(NamedTuple):
     prices: Prices
     pace: Array  # [parts, J] the last move of a service's shared prices
     extra_pace: Array
-    rents: _Rents  # [M, ...]
+    server_prices: _ServerPrices  # [M, ...]
 
 
-def good_prices(market: Market, parts: int, most: int, steps: int) -> list[Prices]:
+def good_prices(subproblem: Subproblem, parts: int, most: int, steps: int) -> list[Prices]:
     """One or two to try, for servers that hold at most `most` services."""
     counts = np.unique(np.geomspace(1, most, COUNTS_TRIED).round()).astype(np.float32)
-    state = start = _start(market, counts, parts)
+    state = start = _start(subproblem, counts, parts)
     first = LAST_TEMPERATURE / max(COOLING**steps, LAST_TEMPERATURE / FIRST_TEMPERATURE)
     for step in range(steps):
         if out_of_time(what=FEWER_STEPS):
             return [start.prices, *[state.prices] * (step > 0)]
         temperature = np.float32(first * (LAST_TEMPERATURE / first) ** ((step + 1) / steps))
-        state = jax.block_until_ready(_step(market, counts, state, temperature))
+        state = jax.block_until_ready(_step(subproblem, counts, state, temperature))
     return [state.prices, *[start.prices] * (steps < SETTLED_STEPS)]
 
 
 @functools.partial(jax.jit, static_argnames="parts")
-def _start(market: Market, counts: Array, parts: int) -> _State:
+def _start(subproblem: Subproblem, counts: Array, parts: int) -> _State:
     """The best prices if each part could divide its CPUs among the services at will."""
-    system, none = market.system, 0 * market.share
-    tasks = jax.ops.segment_sum(market.own, market.part, parts)
-    servers = jnp.bincount(market.part, length=parts)[:, None, None]
-    speed = jax.ops.segment_sum(system.speed, market.part, parts)[:, None] / servers
-    highest_s = jax.ops.segment_max(system.cloud_s, market.part, parts)[:, None]
+    system, none = subproblem.system, 0 * subproblem.share
+    tasks = jax.ops.segment_sum(subproblem.local, subproblem.part, parts)
+    servers = jnp.bincount(subproblem.part, length=parts)[:, None, None]
+    speed = jax.ops.segment_sum(system.speed, subproblem.part, parts)[:, None] / servers
+    highest_s = jax.ops.segment_max(system.cloud_s, subproblem.part, parts)[:, None]
 
     def prices(share: Array) -> Array:
         asked_s = system.model.marginal_s(tasks / (share * servers), speed)
@@ -72,19 +78,19 @@ def _start(market: Market, counts: Array, parts: int) -> _State:
 
     def divide(_: Array, share: Array) -> Array:
         surplus = system.model.surplus_s(prices(share), speed, tasks / (share * servers))
-        share *= (total(market.weights[None, :, None] * surplus, 1)[:, None].clip(TINY)) ** 0.3
+        share *= (total(subproblem.weights[None, :, None] * surplus, 1)[:, None].clip(TINY)) ** 0.3
         return (share / share.sum(-1, keepdims=True)).clip(1e-12)
 
     shared_s = prices(lax.fori_loop(0, 60, divide, jnp.full_like(speed, 1 / none.shape[1])))
     rent = jnp.zeros((len(none), len(counts), 1))
-    rents = _Rents(rent, rent, earnings(market, shared_s, counts[0]).max(1))
-    return _State(Prices(shared_s, none), 0 * shared_s[:, 0], none, rents)
+    server_prices = _ServerPrices(rent, rent, earnings(subproblem, shared_s, counts[0]).max(1))
+    return _State(Prices(shared_s, none), 0 * shared_s[:, 0], none, server_prices)
 
 
 def _choice(
-    values: Array, share: Array, hosted: Array, rents: _Rents, spread: Array
-) -> tuple[Array, _Rents]:
-    """[counts, J] the chance that a server holds each service among so many, and its new rents."""
+    values: Array, share: Array, hosted: Array, server_prices: _ServerPrices, spread: Array
+) -> tuple[Array, _ServerPrices]:
+    """[counts, J] the chance that a server holds each service among so many; and its prices."""
     each = spread / hosted
 
     def odds(place: Array, storage: Array) -> Array:
@@ -100,7 +106,7 @@ def _choice(
         place = asked[0] + each * jnp.log(places / hosted).clip(-20) - more * used / places
         return jnp.maximum(place, 0), asked[1] + more
 
-    place, storage = lax.fori_loop(0, 3, settle, rents[:2])
+    place, storage = lax.fori_loop(0, 3, settle, server_prices[:2])
     chance = jax.nn.sigmoid(last := odds(place, storage))
     # log(1 + e^x) at a fraction of its cost, and close enough to weigh the counts.
     surplus = last.clip(0) + jnp.minimum(chance, 1 - chance) * (
@@ -111,54 +117,63 @@ def _choice(
         whole / spread, 0
     )
     chance = computed_once(chance + 1e-12 * (values > 0) * (hosted == 1))
-    return chance, _Rents(place, storage, (chance * values).sum())
+    return chance, _ServerPrices(place, storage, (chance * values).sum())
 
 
 @jax.jit
-def _step(market: Market, counts: Array, state: _State, temperature: Array) -> _State:
-    (shared_s, extra_s), cloud_s, hosted = state.prices, market.system.cloud_s, counts[:, None]
-    extras, least = payments(market, state.prices)[1], 1e-3 * state.rents.earned.mean() + TINY
+def _step(subproblem: Subproblem, counts: Array, state: _State, temperature: Array) -> _State:
+    (shared_s, extra_s), cloud_s, hosted = state.prices, subproblem.system.cloud_s, counts[:, None]
+    extras, least = (
+        payments(subproblem, state.prices)[1],
+        1e-3 * state.server_prices.earned.mean() + TINY,
+    )
 
-    def server(served: Array, own: tuple[Array, _Rents]) -> tuple[Array, Any]:
-        values, load = offered(market, shared_s, counts, own[0])
+    def server(served: Array, row: tuple[Array, _ServerPrices]) -> tuple[Array, Any]:
+        values, load = offered(subproblem, shared_s, counts, row[0])
         share, spread = (
-            computed_once(market.share[own[0]])[None],
-            temperature * (own[1].earned + least),
+            computed_once(subproblem.share[row[0]])[None],
+            temperature * (row[1].earned + least),
         )
-        values = computed_once(jnp.where(share > 1, 0, values + extras[own[0]][None]))
-        chance, rents = _choice(values, share, hosted, own[1], spread)
+        values = computed_once(jnp.where(share > 1, 0, values + extras[row[0]][None]))
+        chance, server_prices = _choice(values, share, hosted, row[1], spread)
         # How fast the chance grows with the earnings, and with the logarithm of the price.
         growth = chance * hosted / spread
         sums = (total(chance), total(growth), total(2 * values * growth))
-        return served.at[market.part[own[0]]].add(total(chance[None] * load, 1)), (rents, *sums)
+        return served.at[subproblem.part[row[0]]].add(total(chance[None] * load, 1)), (
+            server_prices,
+            *sums,
+        )
 
     def by_part(x: Array) -> Array:
-        return jax.ops.segment_sum(x, market.part, len(shared_s))
+        return jax.ops.segment_sum(x, subproblem.part, len(shared_s))
 
-    each = (jnp.arange(len(extras)), state.rents)
-    served, (rents, held, growth, steepness) = lax.scan(server, 0 * shared_s, each)
-    covered, left_s = market.linked.T @ held, cloud_s[:, None] * (1 + 1e-6) - shared_s[market.part]
+    each = (jnp.arange(len(extras)), state.server_prices)
+    served, (server_prices, held, growth, steepness) = lax.scan(server, 0 * shared_s, each)
+    covered, left_s = (
+        subproblem.linked.T @ held,
+        cloud_s[:, None] * (1 + 1e-6) - shared_s[subproblem.part],
+    )
     # Where a task pays all that it can, a higher shared price only takes the place of its extra.
     paying = jnp.where(extra_s[:, None] < left_s, 1, covered.clip(max=1)[:, None])
-    charged = by_part(market.own * (left_s >= 0) * paying)
+    charged = by_part(subproblem.local * (left_s >= 0) * paying)
     excess = jnp.log((served + 1e-9) / (charged + 1e-9)).clip(-8, 8)
 
     # Which servers take a service answers to all its prices together, and steeply. A slot's load
     # answers to its own price, and gently.
-    highest_s = jax.ops.segment_max(cloud_s, market.part, len(shared_s))[:, None]
-    weight = market.weights[None, :, None] * shared_s * (served + 1e-3 * charged)
+    highest_s = jax.ops.segment_max(cloud_s, subproblem.part, len(shared_s))[:, None]
+    weight = subproblem.weights[None, :, None] * shared_s * (served + 1e-3 * charged)
     weight *= (shared_s < highest_s) | (excess > 0)
     common = per_task(total(weight * excess, 1), total(weight, 1))
     steepness = per_task(by_part(steepness), by_part(held)).clip(1 / temperature)
     pace = MOMENTUM * state.pace - common / (1 + steepness)
-    own = jnp.minimum(0.5, 5 * temperature) * (common[:, None] - excess).clip(-2, 2)
-    shared_s = jnp.clip(shared_s * jnp.exp(pace[:, None] + own), 1e-4 * highest_s, highest_s)
+    by_slot = jnp.minimum(0.5, 5 * temperature) * (common[:, None] - excess).clip(-2, 2)
+    shared_s = jnp.clip(shared_s * jnp.exp(pace[:, None] + by_slot), 1e-4 * highest_s, highest_s)
 
     # An extra rises where its tasks reach less than one replica.
-    asked = total(market.weights[None, :, None] * market.reach[:, -1], 1)
+    asked = total(subproblem.weights[None, :, None] * subproblem.reach[:, -1], 1)
     step = jnp.log(covered + 1e-9).clip(-4, 4) * per_task(
-        covered, market.linked.T @ (asked * growth)
+        covered, subproblem.linked.T @ (asked * growth)
     )
-    most_s = (cloud_s - shared_s.min(1)[market.part]).clip(0)
+    most_s = (cloud_s - shared_s.min(1)[subproblem.part]).clip(0)
     moved = jnp.clip(extra_s + MOMENTUM * state.extra_pace - 0.3 * step, 0, most_s)
-    return _State(Prices(shared_s, moved), pace, moved - extra_s, rents)
+    return _State(Prices(shared_s, moved), pace, moved - extra_s, server_prices)

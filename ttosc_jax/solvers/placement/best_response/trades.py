@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ttosc_jax.model.objective import per_task
-from ttosc_jax.solvers.placement.responses.server import Responder
+from ttosc_jax.solvers.placement.best_response.server import Responder
 
 # A server looks at so many others, whose link to it is at most this much slower than its usual one.
 PARTNERS, SLOWER = 24, 2.5
@@ -86,7 +86,10 @@ class Trader:
         sets, rooms = self.held[pair], map(limits.resources, pair)
         if (
             (sets & ~limits.allowed[pair] | ~sets & limits.pinned[pair]).any()
-            or any((uses @ own > room).any() for own, (uses, room) in zip(sets, rooms, strict=True))
+            or any(
+                (uses @ held_set > room).any()
+                for held_set, (uses, room) in zip(sets, rooms, strict=True)
+            )
             or limits.changes_left(self.held) < 0
         ):
             self.held[here] = self.held[there]

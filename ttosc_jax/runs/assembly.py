@@ -24,7 +24,7 @@ from ttosc_jax.model.system import System
 from ttosc_jax.policies.interface import Context
 from ttosc_jax.solvers.placement.limits import Names
 from ttosc_jax.support.errors import InputError
-from ttosc_jax.support.own import NO_PARTS, OwnParts
+from ttosc_jax.support.user_objects import NO_PARTS, UserParts
 
 # A learning curve is checked on this many frames of each validation episode.
 CHECKED_FRAMES = 4
@@ -72,20 +72,20 @@ def context_of(world: World, present: Any = None) -> Context:
     return context_for(*given, present, world.rules, (world.cells, world.services))
 
 
-def algorithm_of(config: Config, own: OwnParts = NO_PARTS) -> Algorithm:
+def algorithm_of(config: Config, user: UserParts = NO_PARTS) -> Algorithm:
     scenario = config.scenario
     shape = (scenario.slots_per_frame, scenario.num_cells, scenario.num_services)
-    return algorithm_named(config.algorithm, config.learner, layout_of(config), shape, own)
+    return algorithm_named(config.algorithm, config.learner, layout_of(config), shape, user)
 
 
-def config_for(config: Config, own: OwnParts) -> Config:
+def config_for(config: Config, user: UserParts) -> Config:
     """A user's learner takes the long schedule, since the short one is tuned for TTOSC."""
-    if not own.learner:
+    if not user.learner:
         return config
     if config.algorithm != Config.algorithm:
         raise InputError(f"Give either a learner or algorithm={config.algorithm!r}, not both.")
-    if own.learner.name in (*POLICIES, *ALGORITHMS, "bound"):
-        raise InputError(f"The name {own.learner.name!r} is taken. Rename the learner's class.")
+    if user.learner.name in (*POLICIES, *ALGORITHMS, "bound"):
+        raise InputError(f"The name {user.learner.name!r} is taken. Rename the learner's class.")
     return on_long_schedule(config)
 
 
@@ -105,7 +105,7 @@ def trainer_of(world: World, context: Context | None = None) -> Trainer:
         training_world(world).env,
         context,
         learner_settings(config),
-        algorithm_of(config, world.own),
+        algorithm_of(config, world.user),
         config.num_envs,
         config.seed,
     )

@@ -12,11 +12,11 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
+from ttosc_jax.solvers.placement.best_response.entries import Entries
+from ttosc_jax.solvers.placement.best_response.prices import Prices
+from ttosc_jax.solvers.placement.best_response.server import Responder
+from ttosc_jax.solvers.placement.best_response.trades import Trader
 from ttosc_jax.solvers.placement.limits import Limits
-from ttosc_jax.solvers.placement.responses.entries import Entries
-from ttosc_jax.solvers.placement.responses.prices import Prices
-from ttosc_jax.solvers.placement.responses.server import Responder
-from ttosc_jax.solvers.placement.responses.trades import Trader
 from ttosc_jax.support.budget import out_of_time, share_of_time
 
 # A sweep counts as a round for so many servers. It is at least so many rounds where queues matter,

@@ -62,15 +62,19 @@ class Priced(NamedTuple):
     def charges(self, multipliers: list[Array]) -> tuple[Array, Array]:
         """What each replica pays [M, J], and the terms [N] that the rules give back."""
         each = [*zip(self.rules, multipliers, strict=True)]
-        paid_s = sum((own * rule.factors for rule, own in each), MASKED_S * self.closed)
-        return paid_s, jnp.array([0.0, *((own * rule.most).sum() for rule, own in each)])
+        paid_s = sum(
+            (multiplier * rule.factors for rule, multiplier in each), MASKED_S * self.closed
+        )
+        return paid_s, jnp.array(
+            [0.0, *((multiplier * rule.most).sum() for rule, multiplier in each)]
+        )
 
     def stepped(self, multipliers: list[Array], deployment: Array, size: Array) -> list[Array]:
         """A rule that is broken gets dearer, and one with slack cheaper."""
 
-        def step(rule: Inequality, own: Array) -> Array:
+        def step(rule: Inequality, multiplier: Array) -> Array:
             excess = rule.excess(deployment) / jnp.sqrt(jnp.maximum(abs(rule.most), 1))
-            return own * jnp.exp(size * excess.clip(-2, 2))
+            return multiplier * jnp.exp(size * excess.clip(-2, 2))
 
         return jax.tree.map(
             step, [*self.rules], multipliers, is_leaf=lambda x: type(x) is Inequality

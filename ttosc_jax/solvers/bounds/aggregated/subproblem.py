@@ -1,4 +1,4 @@
-"""What tasks pay and what a server earns, in the pooled bound."""
+"""What tasks pay and what a server earns, in the aggregated bound."""
 
 from typing import Any, NamedTuple
 
@@ -9,9 +9,9 @@ from ttosc_jax.model.system import System, transfer_s
 from ttosc_jax.solvers.axes import computed_once, larger, total
 
 
-class Market(NamedTuple):
+class Subproblem(NamedTuple):
     system: System
-    own: Any  # [M, K, J] tasks
+    local: Any  # [M, K, J] tasks
     reach: Any  # [M, rings, K, J] those of the own cell and of the rings up to each
     weights: Any  # [K]
     s_per_mbit: Any  # [M, rings] of each ring's fastest link
@@ -26,46 +26,53 @@ class Prices(NamedTuple):
     extra_s: Array  # [M, J] for each task within reach of a replica, whether it runs it or not
 
 
-def payments(market: Market, prices: Prices) -> tuple[Array, Array]:
+def payments(subproblem: Subproblem, prices: Prices) -> tuple[Array, Array]:
     """[M, J] what the tasks pay, none more than its cloud delay, and the extras within reach."""
-    cloud_s, tasks = market.system.cloud_s[:, None], market.weights[None, :, None] * market.own
-    shared_s = jnp.minimum(prices.shared_s[market.part], cloud_s)
+    cloud_s, tasks = (
+        subproblem.system.cloud_s[:, None],
+        subproblem.weights[None, :, None] * subproblem.local,
+    )
+    shared_s = jnp.minimum(prices.shared_s[subproblem.part], cloud_s)
     extra = total(tasks * jnp.minimum(prices.extra_s[:, None], cloud_s - shared_s), 1)
-    return total(tasks * shared_s, 1) + extra, jnp.matmul(market.linked, extra, precision="highest")
+    return total(tasks * shared_s, 1) + extra, jnp.matmul(
+        subproblem.linked, extra, precision="highest"
+    )
 
 
-def offered(market: Market, shared_s: Array, counts: Array, server: Array) -> tuple[Array, Array]:
+def offered(
+    subproblem: Subproblem, shared_s: Array, counts: Array, server: Array
+) -> tuple[Array, Array]:
     """Earnings [counts, J] without the extras, and loads [K, counts, J].
 
     It is water-filling from the own cell outwards. One server's arrays stay in the cache.
     """
-    system, hosted = market.system, counts[:, None]
+    system, hosted = subproblem.system, counts[:, None]
     model, network, charges = system.model, system.network, system.charges
     # Where a resource is allocated, no service gets more than all of it.
     on_cpu, on_link = (
         1 + 0 * hosted if x else hosted for x in (system.split.cpu, system.split.link)
     )
     speed = computed_once(system.speed_at(server, (None, slice(None))) / on_cpu)[None]
-    rows = (shared_s[market.part[server]], market.own[server], market.reach[server])
-    price_s, own, reach = (computed_once(x)[..., None, :] for x in rows)
-    links = computed_once(market.s_per_mbit[server])[:, None, None]
+    rows = (shared_s[subproblem.part[server]], subproblem.local[server], subproblem.reach[server])
+    price_s, local, reach = (computed_once(x)[..., None, :] for x in rows)
+    links = computed_once(subproblem.s_per_mbit[server])[:, None, None]
     travel_s = computed_once(transfer_s(links, (on_link * network.task_mbit[None])[None]))[:, None]
     if system.has_tolls:
-        travel_s += market.latency_s[server][:, None, None, None]
+        travel_s += subproblem.latency_s[server][:, None, None, None]
     if charges:
         travel_s += charges.moved_mbit * network.task_mbit[None, None, None]
         price_s -= charges.gcycle[server] * network.task_gcycles[None, None]
-    load, spent_s = model.load_at(price_s, speed, own), 0 * price_s
+    load, spent_s = model.load_at(price_s, speed, local), 0 * price_s
     for ring_s, tasks in zip(travel_s, reach, strict=True):
         more = larger(model.load_at(price_s - ring_s, speed, tasks), load)
         load, spent_s = more, spent_s + ring_s * (more - load)
     earned = price_s * load - model.busy_s(load, speed) - spent_s
     if charges:
         earned -= charges.replica[server]
-    return total(computed_once(market.weights[:, None, None] * earned)), load
+    return total(computed_once(subproblem.weights[:, None, None] * earned)), load
 
 
-def earnings(market: Market, shared_s: Array, count: Array) -> Array:
+def earnings(subproblem: Subproblem, shared_s: Array, count: Array) -> Array:
     """[M, J] for servers that hold so many services."""
-    servers = jnp.arange(len(market.own))
-    return lax.map(lambda server: offered(market, shared_s, count[None], server)[0][0], servers)
+    servers = jnp.arange(len(subproblem.local))
+    return lax.map(lambda server: offered(subproblem, shared_s, count[None], server)[0][0], servers)

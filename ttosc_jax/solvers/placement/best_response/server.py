@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from ttosc_jax.solvers.placement.best_response.prices import Prices
+from ttosc_jax.solvers.placement.best_response.shortlist import reachable
+from ttosc_jax.solvers.placement.best_response.subsets import CORE, best_subset, every_subset
+from ttosc_jax.solvers.placement.best_response.visit import Visit
 from ttosc_jax.solvers.placement.limits import Limits
-from ttosc_jax.solvers.placement.responses.prices import Prices
-from ttosc_jax.solvers.placement.responses.shortlist import reachable
-from ttosc_jax.solvers.placement.responses.subsets import CORE, best_subset, every_subset
-from ttosc_jax.solvers.placement.responses.visit import Visit
 
 # A new set has to be better by this share.
 MARGIN = 1e-7

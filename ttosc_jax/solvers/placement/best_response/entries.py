@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from ttosc_jax.model.system import System
-from ttosc_jax.solvers.placement.responses.curves import Curves
+from ttosc_jax.solvers.placement.best_response.curves import Curves
 from ttosc_jax.support.thresholds import MOST_ENTRIES
 
 # Queues are left out if at their worst they come to this share of the shortest trips.

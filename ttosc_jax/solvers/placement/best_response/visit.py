@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ttosc_jax.solvers.placement.responses.prices import Prices, Served
+from ttosc_jax.solvers.placement.best_response.prices import Prices, Served
 
 
 class Filled(NamedTuple):
@@ -57,12 +57,12 @@ class Visit:
         served, shift_s = prices.served[server], prices.shift_s[entry]
         place = np.searchsorted(entry, served.entry)
         seen = np.append(entry, -1)[place] == served.entry
-        own, self.own_ease, then_s = np.zeros((3, len(entry)))
-        for whole, part in zip((own, self.own_ease, then_s), served[1:], strict=True):
+        local, self.local_ease, then_s = np.zeros((3, len(entry)))
+        for whole, part in zip((local, self.local_ease, then_s), served[1:], strict=True):
             whole[place[seen]] = part[seen]
         # The load has followed the prices since the flows were found.
-        load, drift_s = self._sum(own), self._mean(shift_s - then_s, own)
-        own *= (1 + self._sum(self.own_ease) * drift_s / np.maximum(load, 1e-30)).clip(0, 2)[
+        load, drift_s = self._sum(local), self._mean(shift_s - then_s, local)
+        local *= (1 + self._sum(self.local_ease) * drift_s / np.maximum(load, 1e-30)).clip(0, 2)[
             self.group
         ]
 
@@ -71,15 +71,15 @@ class Visit:
         queue_s = np.maximum(prices.level_s[other, column] + shift_s, 1e-12)
         self.contested = (saving_s / queue_s).clip(0, 1)
         ease = np.maximum(
-            self._sum(self.contested * (prices.ease[entry] - self.own_ease)),
+            self._sum(self.contested * (prices.ease[entry] - self.local_ease)),
             self._mean(prices.replica_ease[other, column], self.contested * self.tasks),
         )
         self.slope = np.where(ease > 0, 1 / np.maximum(ease, 1e-12), 0)
-        moved = own * (self.elsewhere_s < cloud_s)
+        moved = local * (self.elsewhere_s < cloud_s)
         headroom_s = self._mean(cloud_s - self.elsewhere_s, moved)
         self.rise_s = np.minimum(self._sum(moved) * self.slope, headroom_s)
         self.elsewhere_s = np.minimum(self.elsewhere_s + self.rise_s[self.group], cloud_s)
-        self.waiting = prices.in_cloud[entry] * (saving_s > 0) + own
+        self.waiting = prices.in_cloud[entry] * (saving_s > 0) + local
         self.in_cloud = np.maximum(self._sum(self.waiting) - self.rise_s * ease, 0)
 
     def fill(self, counts: np.ndarray) -> Filled:
@@ -96,10 +96,10 @@ class Visit:
             speed = (entries.speed(self.server, self.services) / counts[:, None]).ravel()
             offered = np.bincount(flat, tasks, rows * width)
             upto = tasks.cumsum() - (offered.cumsum() - offered)[flat]
-            slope, own = self.slope[group], speed[flat]
-            alone = entries.curves.load_at(saving_s, own, upto)
+            slope, rate = self.slope[group], speed[flat]
+            alone = entries.curves.load_at(saving_s, rate, upto)
             most = entries.curves.load_at(
-                saving_s + slope * self.in_cloud[group], own, alone, slope
+                saving_s + slope * self.in_cloud[group], rate, alone, slope
             )
             tasks = np.maximum(most - upto + tasks, 0)
         load = np.bincount(flat, tasks, rows * width).reshape(rows, width) * 1.0
@@ -143,9 +143,12 @@ class Visit:
         # A new offer only has to be set beside the two best.
         new, offer_s = entry[is_among & ~was_among], offer_s[is_among & ~was_among]
         leads = offer_s < prices.offer_s[0, new]
-        for table, own in ((prices.offer_s, offer_s), (prices.server, server)):
+        for table, updated in ((prices.offer_s, offer_s), (prices.server, server)):
             best = table[0, new]
-            table[0, new], table[1, new] = np.where(leads, own, best), np.where(leads, best, own)
+            table[0, new], table[1, new] = (
+                np.where(leads, updated, best),
+                np.where(leads, best, updated),
+            )
         if was_among.any():
             prices.compare(entry[was_among])
 
@@ -162,7 +165,7 @@ class Visit:
         prices.in_cloud[entry[moves]] = (self.waiting * left[group])[moves]
         ease = entries.curves.ease(load, speed)
         shares = taken * (ease / np.maximum(load, 1e-30))[group]
-        prices.ease[entry] += at * (shares - self.own_ease)
+        prices.ease[entry] += at * (shares - self.local_ease)
         shift_s, used = prices.shift_s[entry], taken > 0
         level_s = entries.curves.marginal_s(load, speed).clip(max=1e12) - self._mean(shift_s, taken)
         replicas = (self.server, self.columns[changed])

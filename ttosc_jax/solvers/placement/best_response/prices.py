@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ttosc_jax.solvers.placement.responses.entries import Entries, ranges
+from ttosc_jax.solvers.placement.best_response.entries import Entries, ranges
 from ttosc_jax.solvers.routing.batches import route_slots
 from ttosc_jax.solvers.routing.flows import Flows
 
@@ -74,19 +74,22 @@ class Prices:
         entry, item = (x[replicas[item] > 0] for x in (entry, item))
         count, first = replicas[item], (replicas.cumsum() - replicas)[item]
         step = max(1, OFFERS_AT_ONCE // count.max(initial=1))
-        for own in (slice(i, i + step) for i in range(0, len(entry), step)):
-            server, each = holders[ranges(first[own], count[own])], entry[own].repeat(count[own])
+        for piece in (slice(i, i + step) for i in range(0, len(entry), step)):
+            server, each = (
+                holders[ranges(first[piece], count[piece])],
+                entry[piece].repeat(count[piece]),
+            )
             link_s, offer_s = entries.ways(each, server)
             offer_s = offer_s + link_s * self.hosted[server]
             if self.crowded:
                 offer_s += self.level_s[server, entries.column[each]]
-            starts = count[own].cumsum() - count[own]
+            starts = count[piece].cumsum() - count[piece]
             for rank in range(2):
                 least_s = np.minimum.reduceat(offer_s, starts)
-                ties = np.flatnonzero(offer_s == least_s.repeat(count[own]))
+                ties = np.flatnonzero(offer_s == least_s.repeat(count[piece]))
                 best = ties[np.searchsorted(ties, starts)]
-                self.offer_s[rank, entry[own]] = least_s
-                self.server[rank, entry[own]] = np.where(
+                self.offer_s[rank, entry[piece]] = least_s
+                self.server[rank, entry[piece]] = np.where(
                     least_s < np.inf, server[best], entries.cells
                 )
                 offer_s[best] = np.inf

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 
-class Own:
+class UserObject:
     """A copy of a user's object, as a constant of compiled programs.
 
     It equals only itself, so a program is never reused for an object that was edited since.
@@ -34,22 +34,22 @@ class Own:
         return {"name": self.name, "numbers": {} if inspect.isroutine(value) else numbers_of(value)}
 
 
-class OwnParts(NamedTuple):
+class UserParts(NamedTuple):
     """By the names of their arguments. None stands for the package's."""
 
-    q_network: Own | None = None
-    demand: Own | None = None
-    learner: Own | None = None
+    q_network: UserObject | None = None
+    demand: UserObject | None = None
+    learner: UserObject | None = None
 
     @classmethod
-    def of(cls, q_network: Any = None, demand: Any = None, learner: Any = None) -> "OwnParts":
-        return cls(*(None if x is None else Own(x) for x in (q_network, demand, learner)))
+    def of(cls, q_network: Any = None, demand: Any = None, learner: Any = None) -> "UserParts":
+        return cls(*(None if x is None else UserObject(x) for x in (q_network, demand, learner)))
 
-    def or_else(self, others: "OwnParts") -> "OwnParts":
-        return OwnParts(*(own or other for own, other in zip(self, others, strict=True)))
+    def or_else(self, others: "UserParts") -> "UserParts":
+        return UserParts(*(user or other for user, other in zip(self, others, strict=True)))
 
 
-NO_PARTS = OwnParts()
+NO_PARTS = UserParts()
 
 
 def numbers_of(thing: Any) -> dict[str, Any]:

@@ -21,9 +21,9 @@ from ttosc_jax.model.system import System
 from ttosc_jax.solvers.allocation import QUICK, allocated
 from ttosc_jax.solvers.axes import equal_batches
 from ttosc_jax.solvers.routing.batches import piece_slots
-from ttosc_jax.solvers.routing.mapped import solve_traced
 from ttosc_jax.solvers.routing.packing import solve_slots
 from ttosc_jax.solvers.routing.problems import typed
+from ttosc_jax.solvers.routing.vmap_rule import solve_traced
 from ttosc_jax.support.budget import out_of_time
 from ttosc_jax.support.programs import Program
 from ttosc_jax.support.threads import in_threads
@@ -64,7 +64,7 @@ def run_rounds(
     shared: Any,
     frames: Any,
     weights: Any,
-    own: Any,
+    per_search: Any,
     state: Any,
     rounds: Any,
 ) -> Any:
@@ -72,7 +72,7 @@ def run_rounds(
 
     `own` and `state` have that leading axis too. `state.proposal` is the deployment to price next.
     """
-    (count, slots, cells, services), each = frames.shape, (frames, weights, own, state)
+    (count, slots, cells, services), each = frames.shape, (frames, weights, per_search, state)
     traced = is_traced(system, shared, each, rounds)
     most = max(1, SEARCH_ENTRIES // (slots * cells * cells * services))
     # Shares are allocated for whole frames, and a trace is compiled for its own shapes anyway.
@@ -89,9 +89,9 @@ def run_rounds(
     def on_host(group: np.ndarray) -> Any:
         frames, weights = (x[group] for x in each[:2])
         padded = np.resize(group, room or size)
-        own, state, tasks = jax.tree.map(lambda x: x[padded], apart)
+        per_search, state, tasks = jax.tree.map(lambda x: x[padded], apart)
         pieces = _pieces(np, frames, weights, piece or size * slots)
-        rounds_of = _Rounds(measure, move, system, shared, own, tasks, pieces)
+        rounds_of = _Rounds(measure, move, system, shared, per_search, tasks, pieces)
         return jax.tree.map(lambda x: x[:size], rounds_of.on_host(state, rounds))
 
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *in_threads(on_host, index))
@@ -100,9 +100,9 @@ def run_rounds(
 def _traced(
     measure: Measure, move: Move, system: System, shared: Any, rounds: Any, group: Any
 ) -> Any:
-    frames, weights, own, state = group
+    frames, weights, per_search, state = group
     pieces = _pieces(jnp, frames, weights, frames[..., 0, 0].size)
-    run = _Rounds(measure, move, system, shared, own, _frame_tasks(frames, weights), pieces)
+    run = _Rounds(measure, move, system, shared, per_search, _frame_tasks(frames, weights), pieces)
     one = functools.partial(run.one, functools.partial(solve_traced, system), lambda x: x)
     return lax.fori_loop(0, rounds, one, (state, *run.first(jnp)))[0]
 
@@ -116,13 +116,13 @@ class _Rounds:
         move: Move,
         system: System,
         shared: Any,
-        own: Any,
+        per_search: Any,
         tasks: Any,
         pieces: list[_Piece],
     ) -> None:
         self.measure, self.move, self.pieces = measure, move, pieces
-        given = (system, shared, own, tasks, pieces)
-        self.system, self.shared, self.own, self.tasks, self.placed = jax.device_put(given)
+        given = (system, shared, per_search, tasks, pieces)
+        self.system, self.shared, self.per_search, self.tasks, self.placed = jax.device_put(given)
 
     def first(self, xp: Any) -> tuple[Any, list[Any]]:
         """The services that each search touches, and each piece's routing and cost so far."""
@@ -155,7 +155,7 @@ class _Rounds:
             )
             parts.append(sums)
         sums = functools.reduce(_added, parts)
-        given = (self.own, state, sums, (shares, self.tasks))
+        given = (self.per_search, state, sums, (shares, self.tasks))
         return *_moved(self.system, self.shared, given, number, move=self.move), kept
 
 
@@ -180,7 +180,7 @@ def _added(one: Any, other: Any) -> Any:
 
 @Program
 def _moved(system: System, shared: Any, each: Any, number: Array, *, move: Move) -> tuple[Any, Any]:
-    new = jax.vmap(lambda own: move(system, shared, *own, number))(each)
+    new = jax.vmap(lambda search: move(system, shared, *search, number))(each)
     # A service's problem is its replicas, and how many services share each of their servers.
     before, after = (x.proposal * x.proposal.sum(-1, keepdims=True) for x in (each[1], new))
     return new, (before != after).any(1) | bool(system.split)

@@ -21,7 +21,7 @@ from ttosc_jax.solvers.bounds.lagrangian import (
     next_prices,
     step_size,
 )
-from ttosc_jax.solvers.bounds.multipliers import Priced
+from ttosc_jax.solvers.bounds.rule_multipliers import Priced
 from ttosc_jax.solvers.columns import Columns, over_columns
 from ttosc_jax.solvers.placement.storage import Grid
 from ttosc_jax.solvers.water_filling import savings_above
@@ -34,7 +34,7 @@ class _State(NamedTuple):
     price_s: Array  # [M, C]
     direction: Array
     share: Array  # [M, J] a guess at the one that pays best
-    rent_s: Array  # [M, 1]
+    cpu_price_s: Array  # [M, 1]
     hosted: Array  # [M, 1]
     best_s: Array
     multipliers: Any  # of any rules
@@ -42,28 +42,28 @@ class _State(NamedTuple):
 
 def _linear(frame: Frame, demand: Array, state: _State, counts: Array) -> tuple[Array, Array]:
     """Under a parabola: earnings [counts, M, J] less the rent, and a better guess at the shares."""
-    (price_s, _, share, rent_s, hosted), (slots, cells, _) = state[:5], demand.shape
+    (price_s, _, share, cpu_price_s, hosted), (slots, cells, _) = state[:5], demand.shape
     system, all_tasks = frame.system, total(frame.tasks)[None]
 
     def levels(columns: Columns) -> list[Array]:
         # The market divides the speed by the number of services.
-        return [frame.market(columns, price_s, system.speed * share * hosted).fill(hosted)[1]]
+        return [frame.subproblem(columns, price_s, system.speed * share * hosted).fill(hosted)[1]]
 
     (level_s,), speed = over_columns(demand, levels, [(cells,)]), each_slot(system.speed, slots)
     slowed = speed * each_slot(share, slots)
     load = system.model.load_at(level_s, slowed, all_tasks)
-    asked = per_task(frame.mean(slowdown_s(system.model, load, slowed)) / share, rent_s)
+    asked = per_task(frame.mean(slowdown_s(system.model, load, slowed)) / share, cpu_price_s)
     # The surplus is linear in the share, and these levels make it equal to the rent.
     level_s *= each_slot(lax.rsqrt(larger(asked, 1e-12)), slots)
     surplus_s = frame.mean(system.model.surplus_s(level_s, speed, all_tasks))
 
     def savings(columns: Columns) -> list[Array]:
-        own, level = frame.market(columns, price_s, system.speed), columns.by_column(level_s)
-        return [lax.map(lambda k: savings_above(level, own.saving_s(k), own.tasks), counts)]
+        server, level = frame.subproblem(columns, price_s, system.speed), columns.by_column(level_s)
+        return [lax.map(lambda k: savings_above(level, server.saving_s(k), server.tasks), counts)]
 
     values = frame.mean(over_columns(demand, savings, [(len(counts), cells)])[0])
     share = jnp.clip(share * asked.clip(0.25, 4) ** 0.5, 1e-3, 1)
-    return values + larger(surplus_s - rent_s, 0)[None], share
+    return values + larger(surplus_s - cpu_price_s, 0)[None], share
 
 
 def _by_stairs(frame: Frame, demand: Array, state: _State, counts: Array) -> tuple[Array, Array]:
@@ -72,15 +72,19 @@ def _by_stairs(frame: Frame, demand: Array, state: _State, counts: Array) -> tup
 
     def stair(best: tuple[Array, Array], ends: Any) -> tuple[Any, None]:
         def earnings(columns: Columns) -> list[Array]:
-            own = frame.market(columns, state.price_s, system.speed * ends[0] * hosted)
-            level = own.fill(hosted)[1]
-            saved = lax.map(lambda k: savings_above(level, own.saving_s(k), own.tasks), counts)
+            server = frame.subproblem(columns, state.price_s, system.speed * ends[0] * hosted)
+            level = server.fill(hosted)[1]
+            saved = lax.map(
+                lambda k: savings_above(level, server.saving_s(k), server.tasks), counts
+            )
             return [
-                saved + system.model.surplus_s(level, own.speed / hosted, total(own.tasks))[None]
+                saved
+                + system.model.surplus_s(level, server.speed / hosted, total(server.tasks))[None]
             ]
 
         values = (
-            frame.mean(over_columns(demand, earnings, [shape])[0]) - state.rent_s[None] * ends[1]
+            frame.mean(over_columns(demand, earnings, [shape])[0])
+            - state.cpu_price_s[None] * ends[1]
         )
         better = ((values > best[0]) & (counts[:, None, None] == hosted[None])).any(0)
         return (larger(values, best[0]), jnp.where(better, (ends[0] + ends[1]) / 2, best[1])), None
@@ -89,39 +93,39 @@ def _by_stairs(frame: Frame, demand: Array, state: _State, counts: Array) -> tup
     return lax.scan(stair, start, (STAIRS[1:], STAIRS[:-1]))[0]
 
 
-def climb_with_rents(
+def ascent_with_cpu_prices(
     system: System, grid: Grid, most: int, demand: Array, steps: Array, rules: Priced | None = None
 ) -> Array:
-    """As `climb`. The guesses steer the water levels, and any levels give a valid bound."""
+    """As `subgradient_ascent`. The guesses only steer the water levels, and any are valid."""
     frame, (slots, cells, services) = Frame(system, demand), demand.shape
     cloud_s, counts = each_slot(system.cloud_s, slots), jnp.arange(1.0, most + 1)
     offers = _by_stairs if system.model.fixed_curvature(system.speed) is None else _linear
 
     def step(i: Array, state: _State) -> _State:
-        price_s, direction, _, rent_s, _, best_s, multipliers = state
+        price_s, direction, _, cpu_price_s, _, best_s, multipliers = state
         charges = rules and rules.charges(multipliers)
         values, share = offers(frame, demand, state, counts)
         earned, held = best_sets(frame.after_charges(values, charges), grid)
-        bound_s = frame.bound_s(price_s, earned + rent_s[:, 0], charges)
+        bound_s = frame.bound_s(price_s, earned + cpu_price_s[:, 0], charges)
 
         hosted = larger(held.sum(-1, keepdims=True).astype(share.dtype), 1)
 
         def served(columns: Columns) -> list[Array]:
-            own = frame.market(columns, price_s, system.speed * share * hosted)
-            return [columns.to_cells(own.served(hosted, columns.by_service(held * 1.0)))]
+            server = frame.subproblem(columns, price_s, system.speed * share * hosted)
+            return [columns.to_cells(server.served(hosted, columns.by_service(held * 1.0)))]
 
         (run,) = over_columns(demand, served, [(cells,)])
         price_s, direction = next_prices(price_s, direction, run, i / steps)
         excess = smaller((held * share).sum(1, keepdims=True) - 1, 2)
-        rent_s *= jnp.exp(step_size(i / steps) * excess)
+        cpu_price_s *= jnp.exp(step_size(i / steps) * excess)
         best_s = larger(best_s, bound_s)
         multipliers = rules and rules.stepped(multipliers, held, step_size(i / steps))
         price_s = smaller(price_s, cloud_s)
-        return _State(price_s, direction, share, rent_s, hosted, best_s, multipliers)
+        return _State(price_s, direction, share, cpu_price_s, hosted, best_s, multipliers)
 
     ones, share = jnp.ones((cells, 1)), jnp.full((cells, services), 0.25)
     in_cloud_s = cloud_delay_s(system, demand)
-    rent_s = ones * in_cloud_s / (5 * cells)
+    cpu_price_s = ones * in_cloud_s / (5 * cells)
     multipliers = rules and rules.first_multipliers(in_cloud_s)
-    start = _State(cloud_s / 2, 0 * cloud_s, share, rent_s, ones, 0 * in_cloud_s, multipliers)
+    start = _State(cloud_s / 2, 0 * cloud_s, share, cpu_price_s, ones, 0 * in_cloud_s, multipliers)
     return lax.fori_loop(0, steps, step, start).best_s
