@@ -5,7 +5,7 @@ INSTALL = $(BIN)/python -m pip install --no-compile
 # Installing makes no bytecode, so the first import has to keep it for the next.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: train test test-slow lint bench
+.PHONY: train test test-slow lint docs bench
 
 # Flags go in ARGS: make train ARGS="--algorithm marginal"
 train: $(VENV)/.base
@@ -23,6 +23,9 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+docs: $(VENV)/.dev
+	NO_MKDOCS_2_WARNING=1 PATH="$(abspath $(BIN)):$$PATH" mkdocs build
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m ttosc_jax.bench $(ARGS)

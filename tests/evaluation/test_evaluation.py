@@ -60,7 +60,6 @@ def test_the_evaluate_command_repeats_a_runs_results(tiny, tmp_path):
 @pytest.mark.parametrize(
     "page",
     [
-        "README.md",
         *(
             f"docs/{name}.md"
             for name in ("model", "costs", "policies", "library", "adapters", "sweeps", "rules")

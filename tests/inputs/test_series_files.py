@@ -1,5 +1,6 @@
 """One traffic, as counters, rates and counts, in the files that dashboards and stores save."""
 
+import io
 import json
 
 import numpy as np
@@ -59,6 +60,22 @@ def two_instances():
     return first + second.partition("\n")[2]
 
 
+def as_rows():
+    table = pd.read_csv(io.StringIO(wide(ENDS, RESET, "n_total" + LABELS)))
+    return table.melt("Time", var_name="Series", value_name="Value").to_csv(index=False, sep=";")
+
+
+def with_total():
+    table = pd.read_csv(io.StringIO(wide(BEGINS, COUNTS, "{}/{}")))
+    return table.assign(Total=COUNTS.sum(1)).to_csv(index=False)
+
+
+def dipping(to):
+    values = COUNTERS + 10**6
+    values[12, 0] = to
+    return values
+
+
 SAME = {
     "named counters with a reset": (lambda: wide(ENDS, RESET, "requests_total" + LABELS), {}),
     "counters under a legend": (lambda: wide(ENDS, COUNTERS, "{} - {}"), {}),
@@ -74,6 +91,9 @@ SAME = {
     "thousands": (lambda: wide(BEGINS, COUNTS, cell=lambda n: f"{n / 1000} K"), {}),
     "a unit in the legend": (lambda: wide(ENDS[1:], COUNTS / 60, "{}/{} (req/s)"), {}),
     "a column of rates": (lambda: long(ENDS[1:], COUNTS / 60, "rps"), {}),
+    "series as rows": (as_rows, {}),
+    "a total beside them": (with_total, {}),
+    "thousandths": (lambda: wide(ENDS[1:], COUNTS, cell=lambda n: f"{n / 0.06:.4f} mreq/s"), {}),
     "a search": (searched, {}),
 }
 
@@ -104,6 +124,13 @@ def test_coarse_steps_are_spread_over_their_slots(saved, make):
     np.testing.assert_allclose(by_pair(read(saved(make()))), even, atol=1)
 
 
+@pytest.mark.filterwarnings("ignore:A sum of counters fell")
+@pytest.mark.parametrize(("to", "within"), [(0, 0), (10**6 + COUNTERS[11, 0] - 5, 3000)])
+def test_a_blank_or_a_dip_is_no_reset(saved, to, within):
+    found = by_pair(read(saved(wide(ENDS, dipping(to), "n_total" + LABELS))))
+    assert found.sum() == pytest.approx(COUNTS.sum(), abs=2 * within + 1)
+
+
 def test_a_stray_date_is_no_step_of_a_counter(saved):
     trace = read(saved(reply([1e9, *ENDS[1:]], RESET, __name__="n_total")))
     assert by_pair(trace).tolist() == COUNTS[1:].tolist()
@@ -124,6 +151,9 @@ def test_counts_that_are_only_far_apart_stay_where_they_are(saved):
         (lambda: wide(BEGINS, COUNTS, f"rate(n{LABELS}[1m]) * 60"), "not clear.*--query-gives"),
         (lambda: reply(BEGINS, COUNTS, __name__="open_connections"), "--query-gives"),
         (lambda: reply(BEGINS, COUNTS).replace('"values"', '"value"'), "Save a range query"),
+        (lambda: wide(ENDS, dipping(900_000)), "only rises.*--query-gives"),
+        (lambda: long(ENDS[:3], RESET[:3]), "only rises.*--query-gives"),
+        (lambda: reply(ENDS, COUNTERS, __name__="n_bucket", le="1"), "part of a histogram"),
         (lambda: '{"status": "error", "error": "timeout"}', "query that failed: 'timeout'"),
         (lambda: two_instances().replace(",1,", ",0,"), "two counters for one"),
         (lambda: long(BEGINS, 0 * COUNTS, "count"), "every count in it is 0"),

@@ -83,5 +83,20 @@ def test_a_path_in_a_column_gives_its_first_segment(saved, header, form):
     assert counted(read(saved(text), service_column=header)) == tally(ROWS)
 
 
+def test_traefiks_numbers_of_two_pods_are_no_counts(saved):
+    numbers = (n + 50_000 * (n % 2) for n in range(len(ROWS)))
+    records = (
+        {
+            "time": ISO(t),
+            "site": c,
+            "RequestPath": path(s),
+            "DownstreamStatus": 200,
+            "RequestCount": n,
+        }
+        for (t, c, s), n in zip(ROWS, numbers, strict=True)
+    )
+    assert counted(read(saved("\n".join(map(json.dumps, records))))) == tally(ROWS)
+
+
 def test_a_service_may_be_named_like_a_path(saved):
     assert read(saved(f"time,site,service\n{START},a,/api/v1\n")).services == ("/api/v1",)

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 from conftest import trained
 from jax.sharding import AxisType, PartitionSpec
-from reference import subsets
+from reference import frame_delay, subsets
 
-from ttosc_jax import Network, schedule
+from ttosc_jax import Network, run_training, schedule
 from ttosc_jax.env.world import build_world
 from ttosc_jax.learning import loop, replay, ttosc
 from ttosc_jax.learning import trainer as module
@@ -99,12 +99,18 @@ def test_a_group_shares_demand_and_keeps_each_reward_less_the_others_mean(tiny):
     assert abs(feedback).max() > 0.1
 
 
-def test_in_groups_ttosc_learns_what_a_service_adds(tiny):
+@pytest.mark.parametrize("heavy", [3, 5])
+def test_in_groups_ttosc_learns_what_a_service_adds(tiny, heavy):
     config = tiny.replace(**PROBE, scale_rewards=False, users=(30, 30), discount=0, epsilon_end=0.5)
-    network = twin_servers([0, 0, 0, 40, 0, 0, 0])
+    network = twin_servers(40 * (np.arange(7) == heavy))
     trainer, state = trained(config, network)
     frames = build_world(config, network).episodes().demand[:, 0]
-    assert trainer.policy(state).deploy(frames)[..., 3].any(1).all()
+    assert trainer.policy(state).deploy(frames)[..., heavy].any(1).all()
+    # Its first replica saves a seventh of the tasks 8 s in each of 3 slots. The other services
+    # save nothing, but are seldom tried, so their values are rough.
+    values = np.asarray(trainer.algorithm.agents(jax.device_get(state.learning.params), frames))
+    lead = (values[..., heavy] - np.delete(values, heavy, -1).mean(-1)).mean(0)
+    assert lead.max() == pytest.approx(3 * 8 / 7, rel=0.45)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -120,6 +126,20 @@ def test_marginal_agents_divide_the_services_and_do_not_chase_each_other(tiny, s
     assert (np.array(plans) == plans[0][0]).all()
     assert plans[0][0].sum(0).tolist() == [0, 1, 0, 0, 0, 1, 0]
     assert schedule(network, plans[0][0], frames).delay.max() < 0.11
+
+
+def test_the_default_job_scores_what_the_reference_does(tiny, tmp_path):
+    """Its learner, groups, discount and routing, at small sizes. This also runs fully optimised."""
+    config = tiny.replace(discount=0, sampled_together=8, batch_size=8, compare=False)
+    run = run_training(config, tmp_path / "run", quiet=True)
+    assert (run.results["routing"], run.config.algorithm) == ("projected_gradient", "ttosc")
+    assert np.isfinite(run.metrics["loss"]).all() and run.metrics["loss"][-1] > 0
+    episode, policy = build_world(config).episodes().demand[0], run.policy()
+    pairs = zip(np.asarray(policy.deploy(episode[:-1])), episode[1:], strict=True)
+    expected_s = np.mean([frame_delay(run.network, *pair) for pair in pairs])
+    assert run.results["policies"]["ttosc"]["episode_delay_s"][0] == pytest.approx(
+        expected_s, rel=2e-3
+    )
 
 
 def test_schedules_count_episodes_of_each_environment(tiny):

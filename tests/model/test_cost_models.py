@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from conftest import ROOT, delays
-from cost_models import CUBIC, DOCS, Formula
+from cost_models import CUBIC, Formula
 from reference import (
     brute_force_delay,
     convex_cost,
@@ -20,7 +20,15 @@ from reference import (
 )
 
 import ttosc_jax as tt
-from ttosc_jax import CostModel, PaperModel, evaluate, lower_bound, plan_deployment, schedule
+from ttosc_jax import (
+    CostModel,
+    Network,
+    PaperModel,
+    evaluate,
+    lower_bound,
+    plan_deployment,
+    schedule,
+)
 from ttosc_jax.model.system import System
 from ttosc_jax.solvers.bounds.aggregated.bound import pooled_lower_bound
 from ttosc_jax.solvers.placement.gains import marginal_gains
@@ -66,8 +74,12 @@ def check_routing(model, formula, cells):
         assert not (result.routing[..., :-1] * ~deployment.T[:, None]).any()
 
 
-def test_the_docs_model_is_short():
-    assert len(DOCS.splitlines()) < 10
+def test_the_docs_model_is_the_one_that_routes():
+    network = Network([1], [0], [1], [1], [300], [[0]], [1], 1)
+    # One more task costs 3 x^2 / 300 s at the edge and 1 s in the cloud, so 10 of 40 stay.
+    found = schedule(network, [[True]], [[40]], model=CUBIC, tolerance=1e-5)
+    assert found.routing.ravel().tolist() == pytest.approx([0.25, 0.75], abs=0.01)
+    assert found.delay == pytest.approx((10**3 / 300 + 30) / 40, rel=1e-4)
 
 
 @pytest.mark.parametrize("cells", [3, 13])

@@ -5,11 +5,14 @@ import dataclasses
 import json
 import time
 
+import numpy as np
 import pytest
 from controlled import SLOT, Bench
+from reference import random_network
 from servers import answering, get, proxy, under_load, until
 
 from ttosc_jax.operations.control import memory
+from ttosc_jax.operations.control.replicas import Replicas
 
 
 class Orchestrator(contextlib.AbstractContextManager):
@@ -132,6 +135,15 @@ def test_a_broken_table_leaves_the_last_good_one_and_a_new_service_joins(tiny, t
         assert controller.memory.history[:-1, ..., 0].any()
         assert any("has a new file. Reload it" in line for line in bench.said)
         assert get(bench.listen, "t") in ("a", "b")
+
+
+def test_a_dead_replica_that_had_to_make_room_is_not_tried_again_soon():
+    network, held = random_network(np.random.default_rng(0), 1, 2), np.array([[True, False]])
+    network = dataclasses.replace(network, service_gb=[1, 1], storage_gb=[1])
+    now = Replicas.of(held)._replace(serving=held).checked(held & False, 0, 10, 0)
+    now = now._replace(wanted=~held).advanced(network, held & False, 0, held & False)
+    assert now.running.tolist() == [[False, True]]
+    assert [now.checked(~held, slot, 10, 0).dead[0, 0] for slot in (149, 150)] == [True, False]
 
 
 def test_nothing_is_placed_on_a_site_where_nothing_answers_until_it_is_back(tiny, tmp_path):

@@ -59,12 +59,13 @@ def test_the_solvers_give_the_same_delays(release):
         assert values == pytest.approx(release.pins["solvers"][name], **CLOSE), name
 
 
-def test_demand_and_routing_also_hold_when_compiled_as_for_users():
+def test_demand_routing_and_training_also_hold_when_compiled_as_for_users():
     chosen = [
         __file__,
         "tests/solvers/test_scheduler.py",
+        "tests/learning/test_learning.py",
         "-k",
-        "bit_for_bit or certifies_it and 7",
+        "bit_for_bit or certifies_it and 7 or default_job",
     ]
     env = os.environ | {"JAX_DISABLE_MOST_OPTIMIZATIONS": "0", "XLA_FLAGS": ""}
     subprocess.run([sys.executable, "-m", "pytest", *chosen], cwd=ROOT, env=env, check=True)

@@ -1,14 +1,17 @@
 """That the contenders solve the same problems. Nothing here asserts a time."""
 
+import json
+
 import jax
 import numpy as np
 import pytest
 from reference import brute_force_delay, frame_delay, optimal_delay, random_network
 
-from ttosc_jax import bench, solve_knapsack
+from ttosc_jax import bench, schedule, solve_knapsack
 from ttosc_jax.env.world import build_world
 from ttosc_jax.policies.forecast.memory import empty_memory, remember
 from ttosc_jax.policies.forecast.model import Forecaster
+from ttosc_jax.runs.assembly import context_of
 from ttosc_jax.studies.benchmarks import (
     learners,
     mip,
@@ -80,13 +83,19 @@ def test_placement_is_drawn_for_every_contender(tiny, monkeypatch, tmp_path):
     assert (tmp_path / "placement.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_the_command_reports_the_other_quick_parts(tiny, monkeypatch, capsys):
+def test_the_command_reports_the_other_quick_parts(tiny, monkeypatch, capsys, tmp_path):
     monkeypatch.setattr("ttosc_jax.Config", lambda num_envs: tiny)
     monkeypatch.setattr("ttosc_jax.configure_jax", lambda cache: None)
-    assert bench.main(["latency", "stages", "--repeats", "1"]) == 0
-    output = capsys.readouterr().out
-    assert "paper's stack" in output
-    assert "| routing" in output
+    assert bench.main(["latency", "stages", "--repeats", "1", "--out", str(tmp_path)]) == 0
+    lines = capsys.readouterr().out.splitlines()
+    rows = {x[0]: x[1:] for x in ([y.strip() for y in line.split("|")[1:]] for line in lines) if x}
+    found = json.loads((tmp_path / "bench.json").read_text())
+    routing_s, whole_s = (
+        found["stages"]["stages"][x]["median_s"] for x in ("routing", "whole step")
+    )
+    assert rows["routing"][:2] == [f"{1000 * routing_s:.1f}", f"{routing_s / whole_s:.0%}"]
+    ours, theirs = next(iter(found["latency"].values())).values()
+    assert rows["paper's stack"][2] == f"{theirs['median_s'] / ours['median_s']:,.1f}"
 
 
 def test_the_rival_of_the_forecaster_is_a_plain_moving_average():
@@ -105,9 +114,16 @@ def test_policies_are_compared_on_unseen_demand(tiny, monkeypatch):
         assert not generator or generator(np.random.default_rng(0), *sizes).sum() > unseen.SLOTS / 2
     monkeypatch.setattr(unseen, "CASES", {"charts": (*sizes, unseen.charts, {})})
     monkeypatch.setattr(policies, "plan_deployment", lambda network, frame: None)
-    table = report.policies(policies.measure(tiny, ()))
-    assert "| moving average" in table
-    assert "median" in table
+    found = policies.measure(tiny, ())
+    ((name, world),) = unseen.worlds(tiny)
+    delay_s = found[name]["delay_s"]
+    assert world.config.evaluation.split == "held_out"
+    frames = np.concatenate(world.episodes().demand[:, 1:])
+    expected_s = schedule(world.network, context_of(world).fixed_plan, frames).delay.mean()
+    assert delay_s["static"] == pytest.approx(expected_s, rel=2e-3)
+    yardstick_s = min(delay_s["static"], delay_s["last_frame"])
+    row = next(line for line in report.policies(found).splitlines() if "charts" in line)
+    assert f"{yardstick_s:.3f}" in row and f"{delay_s['untrained'] / yardstick_s:.3f}" in row
 
 
 def test_the_papers_stack_has_the_same_knapsack_and_updates(tiny):

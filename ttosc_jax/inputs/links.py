@@ -42,6 +42,7 @@ def read_links(files: Files, cells: Sequence[str], coordinates: Any) -> Links:
                 f"{listed(facts['unused'])}. Choose as in --columns rtt_ms=HEADER."
             )
     has_rates = bool(sheet.listed({"": RATE})) or not sheet.places
+    sheet = sheet if has_rates else _answered(sheet)
     named = dict.fromkeys(name for column in ENDS for name in sheet.values[column.role])
     others = [name for name in named if name not in cells]
     if files.multi_hop:
@@ -53,8 +54,6 @@ def read_links(files: Files, cells: Sequence[str], coordinates: Any) -> Links:
     count, assumed = len(cells), []
     given = {name: np.nan_to_num(table[:count, :count]) for name, table in found.items()}
     if not has_rates:
-        if "latency_ms" not in found:
-            raise InputError(f"{sheet.places[0]} has neither a rate nor a round trip.")
         measured = ~np.isnan(found["latency_ms"][:count, :count]) & ~np.eye(count, dtype=bool)
         given["link_mbps"] = np.where(measured, np.nan, 0)
         assumed.append(
@@ -68,6 +67,16 @@ def read_links(files: Files, cells: Sequence[str], coordinates: Any) -> Links:
             )
     linked = given["link_mbps"] != 0
     return Links(given, np.argwhere(np.triu(linked | linked.T, 1)), assumed, sheet)
+
+
+def _answered(sheet: Sheet) -> Sheet:
+    """Without the rows that have no round trip, as a ping that failed."""
+    kept = np.flatnonzero(~np.isnan(sheet.values[LATENCY.role]))
+    if not len(kept):
+        raise InputError(f"{sheet.places[0]} has neither a rate nor a round trip.")
+    values = {role: np.array(x)[kept] for role, x in sheet.values.items()}
+    values |= {column.role: values[column.role].tolist() for column in ENDS}
+    return sheet._replace(places=[sheet.places[i] for i in kept], values=values)
 
 
 def _over_routers(

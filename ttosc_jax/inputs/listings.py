@@ -2,6 +2,7 @@
 
 import collections
 import re
+import warnings
 from collections.abc import Sequence
 
 from ttosc_jax.inputs.rows import Table, header_key, held_table, read_columns
@@ -80,6 +81,8 @@ def as_sites(table: Table, renamed: Sequence[str]) -> Table:
         if tainted or node["closed"] == "true" or "SchedulingDisabled" in node["closed"]:
             left_out.append(node["name"])
             continue
+        if re.search("NotReady|not-ready|unreachable", node["closed"] + node["taints"]):
+            warnings.warn(f"The node {node['name']!r} is not ready, but is counted.", stacklevel=1)
         zone = node["zone"] or next(iter(ZONE_LABEL.findall(node["labels"])), "")
         site = node["name"] if zone in NONE else zone
         where = f"{table.place(line)}, node {node['name'][:60]!r}"
@@ -103,21 +106,21 @@ def as_services(table: Table) -> Table:
     )
     if not listed or keys & {"name", "service"} or not {"name", "size"} <= {*found}:
         return table
-    images = []
+    images = {}  # an image with several digests has a row for each
     for line, image in _rows(table, found):
         # The engines' own JSON has a list of names.
         name = next(iter(re.findall(r'[^\s"\[\],]+', image["name"])), "")
         if name not in NONE:
             repository, tag = re.fullmatch(r"(.*?)(?::([^:/]*))?", name).groups()  # type: ignore[union-attr]
-            images.append((line, repository, image["tag"] or tag, image["size"]))
-    tags = collections.Counter(repository for _, repository, _, _ in images)
+            images[repository, image["tag"] or tag] = line, image["size"]
+    tags = collections.Counter(repository for repository, _ in images)
     table.guesses.append("A service is an image's repository, with its tag if there are several.")
     rows = [
         (
             line,
             [f"{name}:{tag}" if tags[name] > 1 else name, f"{size} B" if size.isdigit() else size],
         )
-        for line, name, tag, size in images
+        for (name, tag), (line, size) in images.items()
         if tags[name] == 1 or tag not in NONE
     ]
     return held_table(table, ["name", "size"], rows)

@@ -56,6 +56,8 @@ def split_unit(text: str) -> tuple[str, str]:
 def split_requests(text: str) -> tuple[str, float, float | None]:
     """`1.2K req/s` gives its digits, 1000, and the seconds of its rate if it is one."""
     text = GROUPING.sub("", text.strip().replace("\u2212", "-"))
+    if match := re.fullmatch(r"([\d.,]+) ?m(req|ops)/s", text):
+        return match[1], 1e-3, 1
     if len(text) > 100 or not (match := REQUESTS.fullmatch(text)):
         return text, 1, None
     per = match[3] or match[4] or match[5]

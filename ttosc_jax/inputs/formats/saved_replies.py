@@ -37,7 +37,7 @@ def records_of(path: str, reply: dict[str, Any]) -> list[Any] | None:
             return list(reply["items"])
         if isinstance(data := reply.get("data"), dict) and data.get("resultType") == "streams":
             return list(_lines(path, data["result"]))
-        if "aggregations" in reply or "timed_out" in reply:
+        if "aggregations" in reply or isinstance(reply.get("hits"), dict):
             return _search(path, reply)
     except (LookupError, TypeError, AttributeError, ValueError) as error:
         if isinstance(error, InputError):
@@ -52,7 +52,8 @@ def _lines(path: str, streams: list[Any]) -> Iterator[dict[str, Any]]:
         for time_ns, line, *_ in stream["values"]:
             count += 1
             envelope, fields = stream["stream"] | {"time": time_ns}, fields_of(line)
-            yield fields | {"envelope": envelope} if fields else envelope
+            named = {"service": envelope["service"]} if "service" in envelope else {}
+            yield fields | named | {"envelope": envelope} if fields else envelope
     if count in (100, 1000, 5000):
         warnings.warn(
             f"{path} has just {count:,} lines, so Loki may have cut it off.", stacklevel=1

@@ -1,1 +1,5 @@
-"""From a table to requests: which columns, which shape, and what a row counts."""
+"""From a table's rows to requests.
+
+`columns` finds the time, cell and service, and `counts` any count. `wide` turns columns of series
+into rows. `requests` converts the rows, and accounts for the bad ones.
+"""

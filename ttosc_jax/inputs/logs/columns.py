@@ -70,7 +70,9 @@ class LogColumns:
             if options["time"]:
                 used = [places[0] for role, places in options.items() if places and role != "count"]
                 used += self._usual("date", table.header)
-                narrow = None if options["count"] else wide.by_series(table, used, lacking)
+                narrow = wide.by_legend(table, lacking)
+                if not (narrow or options["count"] or table.series):
+                    narrow = wide.by_series(table, used, lacking)
             else:
                 narrow = wide.by_period(table, self._log.time_unit)
             if narrow:

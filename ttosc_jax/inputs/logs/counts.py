@@ -17,7 +17,7 @@ VAGUE = re.compile(r"value[a-z]?|total|sum|n|num")
 SUGGESTIVE = re.compile(
     "count|cnt|req|hit|call|total|sum|num|qty|quantity|volume|amount|[rq]ps|value"
 )
-MEASURE = re.compile("time|duration|length|size|bytes|id$")
+MEASURE = re.compile("time|status|duration|length|size|bytes|id$")
 # A header as Prometheus names a metric of requests, or as a query for one.
 METRIC = re.compile(
     r"(requests|hits|calls|rq)_(\w+_)?(total|count)\b|\b(i?rate|increase|count_over_time)\("
@@ -33,6 +33,8 @@ def count_column(
     If the user said that it `is_series`, there has to be one.
     """
     keys = {i: header_key(name) for i, name in enumerate(table.header) if i not in used}
+    if "downstreamstatus" in keys.values():  # Traefik numbers its requests in RequestCount
+        keys = {i: key for i, key in keys.items() if key != "requestcount"}
     named = [i for name in USUAL["count"] for i, key in keys.items() if key == name]
     vague = [i for i, key in keys.items() if VAGUE.fullmatch(key)]
     metrics = [i for i in keys if rate_span_s(name := table.header[i]) or METRIC.search(name)]
@@ -113,7 +115,7 @@ def label_columns(table: Table, found: dict[str, int], *, is_series: bool) -> li
     others = [i for i in range(len(table.header)) if i not in found.values()]
     if not (may_count_up or table.series):
         return None
-    if table.is_melted or len(others) > MOST_LABELS:
+    if table.series or len(others) > MOST_LABELS:
         return []
     return [i for i in others if 2 * len(set(table.sampled(i))) <= len(table.sample)]
 

@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 
 from ttosc_jax.inputs.names import MISSING, is_missing
 from ttosc_jax.inputs.numbers import rate_span_s, split_requests
-from ttosc_jax.inputs.rows import Chunk, SeriesInfo, Table
+from ttosc_jax.inputs.rows import Chunk, SeriesInfo, Table, header_key
 
 LABEL = re.compile(r'([A-Za-z_][\w.]*)\s*[=:]\s*("(?:[^"\\]|\\.)*"|[^,;{}"]+?(?=\s*(?:[,;}]|$)))')
 PAIR = re.compile(r"\s*[/|:,]\s*|\s+-\s+")
@@ -21,6 +21,7 @@ MOMENT = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}\b.*|\d\d?:\d\d(:\d\d)?|\d+
 NUMBER = re.compile(r"[-+]?[\d.,' ]+([eE][-+]?\d+)?")
 DAY_IN_NAME = re.compile(r"(?<![a-z])d(?:ay)?[_-]?(\d{1,3})(?!\d)", re.IGNORECASE)
 FEWEST_PERIODS = 3
+LEGENDS = ("series", "metric", "legend", "labels", "seriesname")
 
 
 def by_period(table: Table, unit: str | None) -> Table | None:
@@ -51,6 +52,8 @@ def by_series(table: Table, used: Sequence[int], lacking: Sequence[str]) -> Tabl
     if 2 * sum(map(bool, labels.values())) >= len(labels) > 0:
         found, how = {i: pairs for i, pairs in labels.items() if pairs}, "by its labels"
     else:
+        for i in [i for i, name in names.items() if name.casefold() in ("total", "sum")]:
+            table.guesses.append(f"{names.pop(i)!r} is taken for the sum of the others.")
         bare = {i: _without_unit(name) for i, name in names.items()}
         parts = {i: PAIR.split(x) if len(lacking) > 1 else [x] for i, x in bare.items()}
         values = [
@@ -68,6 +71,45 @@ def by_series(table: Table, used: Sequence[int], lacking: Sequence[str]) -> Tabl
         )
     table.guesses.append(f"Each header names a series, {how}.")
     return _melted(table, found, SeriesInfo("headers", [names[i] for i in found]))
+
+
+def by_legend(table: Table, lacking: Sequence[str]) -> Table | None:
+    """A long table with one column that names each row's series, as a wide one's headers do."""
+
+    def labels_of(name: str) -> dict[str, str]:
+        parts = PAIR.split(_without_unit(name.strip())) if len(lacking) > 1 else [name]
+        paired = dict(zip(lacking, parts, strict=True)) if len(parts) == len(lacking) else {}
+        return dict(_labels(name)) or paired
+
+    keys, width = [*map(header_key, table.header)], len(table.header)
+    legend = next((keys.index(name) for name in LEGENDS if name in keys), None)
+    names = [] if legend is None else table.sampled(legend)
+    added = [*dict.fromkeys(key for name in names for key in labels_of(name))]
+    if legend is None or not added or table.series:
+        return None
+
+    def chunks(positions: Sequence[int]) -> Iterator[Chunk]:
+        known = dict[str, int]()
+        for chunk in table.chunks([*(i if i < width else legend for i in positions), legend]):
+            encoded = chunk.columns[-1].dictionary_encode()
+            found, at = encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
+            labels, columns = [*map(labels_of, found)], chunk.columns[:-1]
+            for place, i in enumerate(positions):
+                if i >= width:
+                    texts = [each.get(added[i - width], "") for each in labels]
+                    columns[place] = pa.array(texts, pa.string()).take(at)
+            series = np.array([known.setdefault(name, len(known)) for name in found], int)[at]
+            yield chunk._replace(columns=columns, series=series)
+
+    table.guesses.append(f"{table.header[legend].strip()!r} names each row's series.")
+    sample = [
+        [*row[:width], *[""] * (width - len(row)), *(labels_of(name).get(x, "") for x in added)]
+        for row, name in zip(table.sample, names, strict=True)
+    ]
+    info = SeriesInfo("headers", names)
+    return dataclasses.replace(
+        table, header=[*table.header, *added], chunks=chunks, sample=sample, series=info
+    )
 
 
 def _without_unit(name: str) -> str:

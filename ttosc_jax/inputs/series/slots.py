@@ -90,7 +90,7 @@ def check_counters(samples: Samples) -> None:
 def slot_counts(samples: Samples, meaning: Meaning, grid: Grid, notes: list[str]) -> Counts:
     """A sample tells of the time that ends at it. `notes` gains what was made of the series."""
     if meaning.kind == "counter":
-        return _increases(samples, grid, notes)
+        return _increases(_without_blanks(samples), grid, notes)
     _, step_s, slot_s = grid
     if (samples.values < 0).any():
         raise InputError(f"A {meaning.kind} of requests cannot be {samples.values.min():g}.")
@@ -100,15 +100,29 @@ def slot_counts(samples: Samples, meaning: Meaning, grid: Grid, notes: list[str]
     return _spread(samples.series, samples.times_s - step_s, samples.times_s, requests, slot_s)
 
 
+def _without_blanks(samples: Samples) -> Samples:
+    """A dashboard may write 0 for no value. The counter then goes on from where it was."""
+    before, now, after = samples.values[:-2], samples.values[1:-1], samples.values[2:]
+    blank = (now == 0) & (after >= before) & (before > NEWBORN * (after - before))
+    kept = np.ones(len(samples.values), bool)
+    kept[1:-1] = ~(blank & samples.follows[1:] & samples.follows[:-1])
+    return Samples(
+        samples.labels, samples.series[kept], samples.times_s[kept], samples.values[kept]
+    )
+
+
 def _increases(samples: Samples, grid: Grid, notes: list[str]) -> Counts:
     start_s, step_s, slot_s = grid
     (labels, series, times_s, values), follows = samples, samples.follows
     of, rises, after = series[1:][follows], np.diff(values)[follows], values[1:][follows]
     begins, ends, fell = times_s[:-1][follows], times_s[1:][follows], rises < 0
-    # After a reset a counter holds what came since. A sum of several also holds the others.
+    # After a reset a counter holds what came since. A sum of several also holds the others, and
+    # shows that by having no name, or by falling to far more than it ever gains in that time.
     is_sum, largest = np.array(["__name__" not in x for x in labels]), np.zeros(len(labels))
     np.maximum.at(largest, of, rises)
-    rises[fell] = np.minimum(after, np.where(is_sum, largest, np.inf)[of])[fell]
+    most = NEWBORN * largest[of] * np.maximum((ends - begins) / step_s, 1)
+    partly = is_sum[of] | (after > most) & (most > 0)
+    rises[fell] = np.minimum(after, np.where(partly, largest[of], np.inf))[fell]
     if fell.any():
         notes.append(f"{fell.sum():,} reset(s) of a counter are bridged.")
     if (after > rises)[fell].any():

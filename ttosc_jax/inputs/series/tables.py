@@ -90,6 +90,12 @@ def _meaning(samples: Samples, table: Table, column: str, log: Log, units: set[s
             raise InputError(f"{table.path} has rates, by their units. Drop --query-gives.")
         return Meaning("rate", 1)
     metrics = {match[1] for name in names if (match := re.match(r"([\w:]+)(\{|$)", name))}
+    for name in sorted(x for x in metrics if x.endswith(("_bucket", "_sum"))):
+        raise InputError(
+            f"{table.path} has {name}, a part of a histogram. Export its _count alone."
+        )
+    if {"replica", "prometheus_replica"} & {*table.header}:
+        warnings.warn(f"{table.path}: all replicas are added up. Keep one of a pair.", stacklevel=1)
     if len(stated) > 1 or len([x for x in metrics if COUNTER_NAME.fullmatch(x)]) > 1:
         raise InputError(f"{table.path} holds several kinds of series. Export the requests alone.")
     if meaning := stated.pop():
@@ -103,8 +109,9 @@ def _meaning(samples: Samples, table: Table, column: str, log: Log, units: set[s
     # A reset leaves a small part of what there was.
     resets = (samples.follows & (samples.values[1:] < samples.values[:-1] / 2)).sum()
     named = all(COUNTER_NAME.search(name) or CUMULATIVE.search(name) for name in names)
-    towering = rises >= 3 and np.median(samples.values) > 20 * np.median(steps[steps > 0])
-    climbs = falls <= min(resets, rises / 5 if named or towering else rises / 20)
+    ratio = np.median(samples.values) / np.median(steps[steps > 0]) if rises else 0
+    towering = ratio > (20 if rises >= 3 else 1000) and rises >= 2
+    climbs = falls <= rises / (5 if named or towering else 10)
     is_told = log.count_column != Log.count_column
     is_vague = bool(table.series) or not re.search(
         "count|req|hit|call|view|invoc|cnt", column.lower()
@@ -119,14 +126,18 @@ def _meaning(samples: Samples, table: Table, column: str, log: Log, units: set[s
     if climbs and (towering or rises >= max(DOUBTFUL_RISES, len(steps) / 2)):
         if is_told:
             warnings.warn(f"{where} only rises. For a counter, say --query-gives.", stacklevel=1)
-        elif is_vague and rises >= SURE_RISES:
+        elif is_vague and rises >= SURE_RISES and falls <= resets:
             warnings.warn(f"{where} only rises, so it is read as counters.", stacklevel=1)
             return Meaning("counter")
         else:
             raise InputError(f"{where} only rises, as a running total does. {UNCLEAR}{other}")
     elif table.series and any(metrics) and (named or table.series.source == "reply"):
         raise InputError(
-            f"{where} has {min(metrics)}, which falls too often for a counter. {UNCLEAR}"
+            f"{where} has {min(metrics)}, which does not rise as a counter does. {UNCLEAR}"
+        )
+    elif table.series and any("{" in name[1:] for name in names) and metrics:
+        warnings.warn(
+            f"{where} has {min(metrics)}, which is read as counts. {UNCLEAR}", stacklevel=1
         )
     if is_vague and not is_told and "K" not in units and (samples.values % 1).any():
         raise InputError(f"{where} has fractions, so it may hold rates or counts. {UNCLEAR}{other}")

@@ -1,1 +1,1 @@
-"""Networks as graphs, and the ways between their sites."""
+"""A network from a graph: `graphs` reads it, `paths` joins its nodes, and `sites` picks servers."""

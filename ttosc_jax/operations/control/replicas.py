@@ -21,7 +21,7 @@ class Replicas(NamedTuple):
     running: np.ndarray  # asked of whoever starts them, and so taking up storage
     serving: np.ndarray
     idle_since: np.ndarray  # when the proxies were known to send it nothing more, or infinity
-    dead: np.ndarray  # still listed as running, in case it is restarted
+    dead: np.ndarray  # it stays listed in case it is restarted, until its room is needed
     failing_since: np.ndarray  # the slot, or infinity
 
     @classmethod
@@ -31,7 +31,7 @@ class Replicas(NamedTuple):
 
     def checked(self, healthy: np.ndarray, slot: int, frame: int, download: float) -> "Replicas":
         """After a round of checks. A `frame` and the longest `download` take so many slots."""
-        failing = self.running & (self.wanted | self.dead) & ~healthy
+        failing = (self.running & self.wanted | self.dead) & ~healthy
         since = np.where(failing, self.failing_since.clip(max=slot), np.inf)
         overdue = (slot - since - download) / frame - STARTING_FRAMES
         # If none answers, it may be the controller that cannot reach them.
@@ -42,14 +42,14 @@ class Replicas(NamedTuple):
 
     def dead_sites(self, healthy: np.ndarray, has_proxy: np.ndarray) -> np.ndarray:
         """[M] where nothing answers. One death beside a working proxy is just the replica's."""
-        return ~healthy.any(1) & (self.dead.sum(1) > has_proxy)
+        return ~healthy.any(1) & ((self.dead & self.running).sum(1) > has_proxy)
 
     def advanced(
         self, network: Network, healthy: np.ndarray, drained_by: float, leaving: np.ndarray
     ) -> "Replicas":
         """One that is idle since `drained_by` is removed, and a dead one if it is in the way."""
         running = self.running & ~self.dead & (self.wanted | (self.idle_since > drained_by))
-        for candidates in (self.wanted & ~running, self.dead & ~leaving):
+        for candidates in (self.wanted & ~running, self.dead & self.running & ~leaving):
             for site, service in np.argwhere(candidates):
                 running[site, service] = True
                 running[site, service] = network.fits(running)[site]
@@ -57,7 +57,6 @@ class Replicas(NamedTuple):
             running=running,
             serving=self.running & self.wanted & healthy,
             idle_since=np.where(running & ~self.wanted, self.idle_since, np.inf),
-            dead=self.dead & running,
         )
 
     def published(self, now: float) -> "Replicas":
