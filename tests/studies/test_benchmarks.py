@@ -90,9 +90,7 @@ def test_the_command_reports_the_other_quick_parts(tiny, monkeypatch, capsys, tm
     lines = capsys.readouterr().out.splitlines()
     rows = {x[0]: x[1:] for x in ([y.strip() for y in line.split("|")[1:]] for line in lines) if x}
     found = json.loads((tmp_path / "bench.json").read_text())
-    routing_s, whole_s = (
-        found["stages"]["stages"][x]["median_s"] for x in ("routing", "whole step")
-    )
+    routing_s, whole_s = found["stages"]["stages_s"]["routing"], found["stages"]["frame_s"]
     assert rows["routing"][:2] == [f"{1000 * routing_s:.1f}", f"{routing_s / whole_s:.0%}"]
     ours, theirs = next(iter(found["latency"].values())).values()
     assert rows["paper's stack"][2] == f"{theirs['median_s'] / ours['median_s']:,.1f}"
@@ -120,7 +118,7 @@ def test_policies_are_compared_on_unseen_demand(tiny, monkeypatch):
     assert world.config.evaluation.split == "held_out"
     frames = np.concatenate(world.episodes().demand[:, 1:])
     expected_s = schedule(world.network, context_of(world).fixed_plan, frames).delay.mean()
-    assert delay_s["static"] == pytest.approx(expected_s, rel=2e-3)
+    assert delay_s["static"] == pytest.approx(float(expected_s), rel=2e-3)
     yardstick_s = min(delay_s["static"], delay_s["last_frame"])
     row = next(line for line in report.policies(found).splitlines() if "charts" in line)
     assert f"{yardstick_s:.3f}" in row and f"{delay_s['untrained'] / yardstick_s:.3f}" in row
