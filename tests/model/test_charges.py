@@ -9,7 +9,7 @@ from reference import all_plans, by_daqp, coefficients, random_network, with_lat
 
 import ttosc_jax as tt
 from ttosc_jax.env.world import costed
-from ttosc_jax.solvers.bounds.aggregated.bound import pooled_lower_bound
+from ttosc_jax.solvers.bounds.aggregated.bound import aggregated_lower_bound
 from ttosc_jax.solvers.bounds.frames import frame_bounds
 from ttosc_jax.solvers.placement.limits import Limits
 from ttosc_jax.solvers.placement.planner import first_plans
@@ -66,7 +66,7 @@ def test_a_weighted_objective_is_routed_planned_and_bounded_near_brute_force(see
     plan = first_plans(system, Limits(network), frame[None], jax.random.key(0), 300, 8)[0]
     assert objective(network, plan, frame, *weights) <= 1.02 * optimum
     assert 0.7 * optimum <= frame_bounds(system, frame, 100) <= optimum * (1 + 1e-6)
-    assert 0.4 * optimum <= pooled_lower_bound(system, frame, 60) <= optimum
+    assert 0.4 * optimum <= aggregated_lower_bound(system, frame, 60) <= optimum
 
 
 def test_results_meter_what_a_known_routing_spends(tiny, tmp_path):

@@ -22,7 +22,7 @@ from reference import (
 import ttosc_jax as tt
 from ttosc_jax import CostModel, PaperModel, evaluate, lower_bound, plan_deployment, schedule
 from ttosc_jax.model.system import System
-from ttosc_jax.solvers.bounds.aggregated.bound import pooled_lower_bound
+from ttosc_jax.solvers.bounds.aggregated.bound import aggregated_lower_bound
 from ttosc_jax.solvers.placement.gains import marginal_gains
 
 
@@ -90,7 +90,9 @@ def test_a_cubic_cost_is_planned_and_bounded_near_brute_force():
         plan = np.asarray(plan_deployment(network, frame, model=CUBIC))
         assert frame_delay(network, plan, frame, solve) <= 1.02 * optimum
         assert 0.6 * optimum <= lower_bound(network, frame, model=CUBIC) <= optimum * (1 + 1e-6)
-        assert 0.5 * optimum <= pooled_lower_bound(System.of(network, CUBIC), frame, 60) <= optimum
+        assert (
+            0.5 * optimum <= aggregated_lower_bound(System.of(network, CUBIC), frame, 60) <= optimum
+        )
 
 
 def test_the_papers_closed_forms_equal_the_generic_path():

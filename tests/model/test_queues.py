@@ -21,7 +21,7 @@ import ttosc_jax as tt
 from ttosc_jax.evaluation.routed import Routed
 from ttosc_jax.evaluation.tails import Tails
 from ttosc_jax.model.system import System
-from ttosc_jax.solvers.bounds.aggregated.bound import pooled_lower_bound
+from ttosc_jax.solvers.bounds.aggregated.bound import aggregated_lower_bound
 
 SLOT_S = 2.5
 QUEUE, SOLVE = tt.QueueModel(SLOT_S), queue_cost(SLOT_S)
@@ -69,7 +69,9 @@ def test_queues_are_planned_and_bounded_near_brute_force():
         plan = np.asarray(tt.plan_deployment(network, frame, model=QUEUE))
         assert frame_delay(network, plan, frame, SOLVE) <= 1.02 * optimum
         assert 0.6 * optimum <= tt.lower_bound(network, frame, model=QUEUE) <= optimum * (1 + 1e-6)
-        assert 0.4 * optimum <= pooled_lower_bound(System.of(network, QUEUE), frame, 60) <= optimum
+        assert (
+            0.4 * optimum <= aggregated_lower_bound(System.of(network, QUEUE), frame, 60) <= optimum
+        )
 
 
 @pytest.mark.parametrize(("utilisation", "tasks"), [(0.3, 40_000), (0.6, 80_000), (0.85, 600_000)])

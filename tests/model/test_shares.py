@@ -10,7 +10,7 @@ from ttosc_jax.model.objective import task_weights
 from ttosc_jax.model.shares import Split
 from ttosc_jax.model.system import System
 from ttosc_jax.solvers.allocation import best_shares
-from ttosc_jax.solvers.bounds.aggregated.bound import pooled_lower_bound
+from ttosc_jax.solvers.bounds.aggregated.bound import aggregated_lower_bound
 from ttosc_jax.solvers.bounds.frames import frame_bounds
 
 
@@ -69,7 +69,7 @@ def test_the_plan_and_the_bounds_bracket_the_optimum_under_the_best_split(seed):
     assert joint_optimum(network, plan, frame) <= 1.02 * optimum
     assert 0.7 * optimum <= tt.lower_bound(network, frame, cpu_split="best") <= optimum * (1 + 1e-6)
     system = System(network, split=Split(cpu=True))
-    assert 0 < pooled_lower_bound(system, frame, 60) <= optimum
+    assert 0 < aggregated_lower_bound(system, frame, 60) <= optimum
 
 
 def test_under_queues_the_bound_holds_for_any_shares_and_comes_close():

@@ -9,7 +9,7 @@ from reference import random_network, subsets
 
 from ttosc_jax import Network, lower_bound, plan_deployment, schedule, solve_knapsack
 from ttosc_jax.model.system import System
-from ttosc_jax.solvers.bounds.aggregated.bound import pooled_lower_bound
+from ttosc_jax.solvers.bounds.aggregated.bound import aggregated_lower_bound
 from ttosc_jax.solvers.placement.storage import Knapsack, Storage, grids
 
 
@@ -79,7 +79,8 @@ def test_three_thirds_fit_for_the_search_and_the_bounds(other):
     assert plan[0].tolist() == [True, True, True, False]
     delay_s = schedule(network, plan, frame).delay[0]
     assert (
-        max(lower_bound(network, frame), pooled_lower_bound(System(network), frame, 60)) <= delay_s
+        max(lower_bound(network, frame), aggregated_lower_bound(System(network), frame, 60))
+        <= delay_s
     )
 
 

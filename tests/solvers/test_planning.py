@@ -11,10 +11,10 @@ from ttosc_jax import Config, lower_bound, plan_deployment, schedule
 from ttosc_jax.env.world import build_world
 from ttosc_jax.model.objective import task_weights
 from ttosc_jax.model.system import System
-from ttosc_jax.solvers.bounds.aggregated.bound import pooled_lower_bound
+from ttosc_jax.solvers.bounds.aggregated.bound import aggregated_lower_bound
 from ttosc_jax.solvers.bounds.lagrangian import relax
 from ttosc_jax.solvers.placement.best_response.entries import Entries
-from ttosc_jax.solvers.placement.best_response.search import responded
+from ttosc_jax.solvers.placement.best_response.search import best_response_search
 from ttosc_jax.solvers.placement.gains import marginal_gains
 from ttosc_jax.solvers.placement.gibbs import gibbs_plans
 from ttosc_jax.solvers.placement.limits import Limits
@@ -66,13 +66,13 @@ def test_the_bound_never_exceeds_the_optimum_and_comes_close(solved):
     assert np.mean(shares) > 0.93
 
 
-def test_the_pooled_bound_and_best_responses_bracket_the_optimum(solved):
+def test_the_aggregated_bound_and_best_responses_bracket_the_optimum(solved):
     shares = []
     for network, frame, optimum in solved:
         entries, none = Entries(System(network), frame, task_weights(frame)), np.zeros((3, 5))
-        plan = responded(entries, Limits(network), none > 0, none + 1, none, 0, 400)
+        plan = best_response_search(entries, Limits(network), none > 0, none + 1, none, 0, 400)
         assert (plan @ network.service_gb <= network.storage_gb + 1e-9).all()
-        bound_s = pooled_lower_bound(System(network), frame, 60)
+        bound_s = aggregated_lower_bound(System(network), frame, 60)
         shares.append((bound_s / optimum, frame_delay(network, plan, frame) / optimum))
     below, above = np.transpose(shares)
     print(f"pooled: bound {below.mean():.3f} of the optimum, responses {above.mean():.3f}")
@@ -82,14 +82,14 @@ def test_the_pooled_bound_and_best_responses_bracket_the_optimum(solved):
 
 
 @pytest.mark.parametrize("seed", range(6))
-def test_the_pooled_bound_holds_where_a_server_has_many_services(seed):
+def test_the_aggregated_bound_holds_where_a_server_has_many_services(seed):
     # One server with room for all, where the best plan has many services and can be enumerated.
     rng = np.random.default_rng(seed)
     network = random_network(rng, 1, 9, storage_gb=[1.6, 9][seed % 2])
     frame = rng.poisson(2, (2, 1, 9))
     plans = subsets(9)[subsets(9) @ network.service_gb <= network.storage_gb + 1e-9]
     optimum = min(frame_delay(network, plan[None], frame) for plan in plans)
-    assert 0.3 * optimum < pooled_lower_bound(System(network), frame, 100) <= optimum
+    assert 0.3 * optimum < aggregated_lower_bound(System(network), frame, 100) <= optimum
 
 
 compiled_relax = jax.jit(relax, static_argnums=2)

@@ -12,7 +12,7 @@ from reference import optimal_delay, random_network, regimes, slot_delay
 from ttosc_jax import Network, lower_bound, schedule
 from ttosc_jax.model.system import System
 from ttosc_jax.policies.heuristics import greedy_routing
-from ttosc_jax.solvers.bounds.aggregated.bound import pooled_lower_bound
+from ttosc_jax.solvers.bounds.aggregated.bound import aggregated_lower_bound
 from ttosc_jax.solvers.placement.gains import marginal_gains
 
 
@@ -75,7 +75,7 @@ def test_no_task_crosses_a_missing_link(mbit):
     assert not jax.jit(marginal_gains)(System(network), held, frame, routing).direct[::2].any()
     network = dataclasses.replace(network, storage_gb=9.0 * alone)
     cloud_s = float(schedule(network, held & False, frame).delay[0])
-    assert pooled_lower_bound(System(network), frame, 60) > 0.95 * cloud_s
+    assert aggregated_lower_bound(System(network), frame, 60) > 0.95 * cloud_s
     assert lower_bound(network, frame) > 0.99 * cloud_s
 
 

@@ -1,4 +1,4 @@
-"""From the settings for queues, shares, energy and money to a `System` and its meters."""
+"""The meters of energy and money, from their settings."""
 
 from collections.abc import Mapping, Sequence
 
@@ -8,27 +8,9 @@ from ttosc_jax.config.costs import Costs
 from ttosc_jax.config.scenario import Scenario
 from ttosc_jax.env.scenario import draw_each
 from ttosc_jax.model.charges import MBIT_A_GB, Charges, Meters
-from ttosc_jax.model.cost import CostModel
 from ttosc_jax.model.network import Network
-from ttosc_jax.model.queue import QueueModel
-from ttosc_jax.model.shares import Split
 from ttosc_jax.model.system import System
 from ttosc_jax.support.errors import InputError
-
-
-def model_for(costs: Costs, slot_s: float, given: CostModel | None) -> CostModel | None:
-    if costs.delay_model == "paper":
-        return given
-    if given not in (None, queue := QueueModel(slot_s)):
-        raise InputError(f"delay_model is queue, so model must not be given as well: {given!r}.")
-    return queue
-
-
-def system_for(
-    costs: Costs, network: Network, model: CostModel | None, meters: Meters | None
-) -> System:
-    split = Split.named(costs.cpu_split, costs.link_split)
-    return System.of(network, model)._replace(charges=meters and meters.weighted, split=split)
 
 
 def meters_for(

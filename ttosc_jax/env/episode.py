@@ -16,7 +16,6 @@ from ttosc_jax.env.demand import Demand, LoggedDemand
 from ttosc_jax.env.downloads import Downloads
 from ttosc_jax.env.observation import Clock, Layout
 from ttosc_jax.env.outages import Outages
-from ttosc_jax.env.rates import draw_factors, with_rates
 from ttosc_jax.model.charges import Charges, Meters
 from ttosc_jax.model.checked import PAPER, Checked
 from ttosc_jax.model.network import Network, unnamed
@@ -43,7 +42,7 @@ class Conditions(NamedTuple):
     """What a frame brings besides its demand."""
 
     up: Any = None  # [K, M]
-    factors: Any = None  # [M, M + 1] on the rates
+    factors: Any = None  # [M, M + 1] on the rates R^t, the cloud's last: log-normal with mean 1
 
 
 class State(NamedTuple):
@@ -119,7 +118,7 @@ class Env:
         return not (self.has_options or self.charges or self.split)
 
     def reset(self, key: Array) -> tuple[Any, Array]:
-        """The first state, and an observation of zeros: nothing has been seen yet."""
+        """Start an episode: give its first state, and an observation `[K, M, J]` of zeros."""
         state: Any = PlainState(jnp.int32(0), self.demand.start(key))
         nothing = jnp.zeros(self.frame_shape)
         if not self._is_plain:
@@ -129,7 +128,7 @@ class Env:
         return state, nothing
 
     def step(self, state: Any, deployment: Array, router: Router | None = None) -> tuple[Any, Any]:
-        """Play a frame with `deployment` [M, J], which the caller keeps within storage.
+        """Play a frame with `deployment` `[M, J]`, which the caller keeps within storage.
 
         A `router` replaces the scheduler. Its routing has no certificate, so the gap is NaN,
         and it splits servers equally.
@@ -210,7 +209,13 @@ class Env:
         return serving, stored
 
     def system_under(self, conditions: Conditions) -> System:
-        return self.system._replace(network=with_rates(self.system.network, conditions.factors))
+        system, factors = self.system, conditions.factors
+        if factors is None:
+            return system
+        links = system.network.link_mbps * factors[:, :-1]
+        cloud = system.network.cloud_mbps * factors[:, -1]
+        network = dataclasses.replace(system.network, link_mbps=links, cloud_mbps=cloud)
+        return system._replace(network=network)
 
     def observed(self, state: Any, frame: Array, before: Array | None = None) -> Array:
         """[rows, M, J] what agents see after `frame`, if they saw `before` ahead of it."""
@@ -222,7 +227,7 @@ class Env:
         return self.layout.joined(frame, State(*state).stored, time_of_day)
 
     def episode_demand(self, key: Array) -> Array:
-        """[T, K, M, J] the demand that every policy meets after `reset(key)`."""
+        """The task counts `[T, K, M, J]` that every policy meets after `reset(key)`."""
         start = self.demand.start(key)
         return jax.lax.scan(lambda s, _: self.demand.next_frame(s), start, length=self.frames)[1]
 
@@ -239,7 +244,8 @@ class Env:
         if self.outages:
             running, up = self.outages.advance(running, for_servers, luck.slot, slots)
         if self.rate_spread is not None:
-            factors = draw_factors(self.rate_spread, for_rates, cells)
+            normal = jax.random.normal(for_rates, (cells, cells + 1), jnp.float32)
+            factors = jnp.exp(self.rate_spread * normal - self.rate_spread**2 / 2)
         return Luck(key, running, luck.slot + slots), Conditions(up, factors)
 
 

@@ -34,9 +34,8 @@ LOG_UNIFORM = {
 class Family(NamedTuple):
     kind: dict[str, Array]
     used: Array  # [K, M, J]
-    lasting: (
-        Array  # [1 + M, 1 + J] normal: the first row is for services, the first column for cells
-    )
+    # [1 + M, 1 + J] normal: the first row is for services, the first column for cells
+    lasting: Array
     drift: Array
     frame: Array
 

@@ -24,9 +24,8 @@ class Outages(NamedTuple):
 
     def start(self, key: Array, cells: int) -> Array:
         """[M] which servers run, with their long-run chance."""
-        return jax.random.uniform(key, (cells,), jnp.float32) >= self.failure / (
-            self.failure + self.recovery
-        )
+        down = self.failure / (self.failure + self.recovery)
+        return jax.random.uniform(key, (cells,), jnp.float32) >= down
 
     def advance(self, running: Array, key: Array, first: Array, slots: int) -> tuple[Array, Array]:
         """The process's next state, and which servers are up [K, M] from slot `first` on."""

@@ -1,4 +1,4 @@
-"""The parts of demand: one trains, one settles choices, and one is held out for the results."""
+"""Splits demand in three: for training, for validation, and held out for the results."""
 
 import dataclasses
 import itertools
@@ -179,7 +179,9 @@ def drawn_past(env: Env, seed: int) -> np.ndarray:
     if isinstance(env.demand, DailyDemand):  # one run of whole days, since a cycle has to go on
         frames = min(most, PAST_FRAMES, episodes * env.demand.day_frames)
         return drawn(env, seed, "history", 1, frames)[0]
-    if _has_a_course(env):  # a part of each would repeat with a length that it does not have
+    if _changes_over_episode(
+        env
+    ):  # a part of each would repeat with a length that it does not have
         frames = min(env.frames, most)
         episodes = min(episodes, max(1, min(most, PAST_FRAMES) // frames))
     else:
@@ -199,7 +201,7 @@ def pasts_of_day(env: Env, seed: int, past: np.ndarray, time_of_day: np.ndarray)
 
 def drawn_slots(env: Env, seed: int, count: int) -> np.ndarray:
     """At most [count, M, J], from as many episodes as the network's size allows."""
-    if _has_a_course(env):
+    if _changes_over_episode(env):
         episodes = int(np.clip(PAST_ENTRIES // (env.frames * np.prod(env.frame_shape)), 1, 64))
         slots = drawn(env, seed, "history", episodes, env.frames, slice(1 + count // episodes))
         slots = slots.reshape(-1, *env.frame_shape[1:])
@@ -209,7 +211,7 @@ def drawn_slots(env: Env, seed: int, count: int) -> np.ndarray:
     return slots.reshape(-1, *env.frame_shape[1:])[:count]
 
 
-def _has_a_course(env: Env) -> bool:
+def _changes_over_episode(env: Env) -> bool:
     """Whether an episode's first frames may be unlike its later ones."""
     return isinstance(env.demand, UserDemand | MovingDemand)
 

@@ -1,4 +1,4 @@
-"""A config made concrete: the environment to train in, and the demand to be judged on."""
+"""Builds from a config the environment to train in, and the demand to be scored on."""
 
 import dataclasses
 from collections.abc import Callable
@@ -9,7 +9,7 @@ import numpy as np
 from ttosc_jax.config.scenario import Scenario
 from ttosc_jax.config.schedules import Unset
 from ttosc_jax.config.whole import Config, config_or_default
-from ttosc_jax.env.costs import meters_for, model_for, system_for
+from ttosc_jax.env.costs import meters_for
 from ttosc_jax.env.daily import DailyDemand
 from ttosc_jax.env.demand import Demand, WeightedDemand, ZipfDemand
 from ttosc_jax.env.downloads import Downloads
@@ -33,7 +33,9 @@ from ttosc_jax.inputs.trace import Trace
 from ttosc_jax.model.charges import Meters
 from ttosc_jax.model.cost import CostModel
 from ttosc_jax.model.network import Network
+from ttosc_jax.model.queue import QueueModel
 from ttosc_jax.model.rules import Rules
+from ttosc_jax.model.shares import Split
 from ttosc_jax.model.system import System
 from ttosc_jax.support.errors import InputError, check_type
 from ttosc_jax.support.user_objects import NO_PARTS, UserParts
@@ -136,7 +138,15 @@ def make_env(
     model: CostModel | None = None,
     demand: Any = None,
 ) -> Env:
-    """The training environment of `config`, or one with your own `network`, `model` or `demand`."""
+    """Build the training environment of a config, with pure `reset` and `step` functions.
+
+    Args:
+        config: The settings, by default `Config()`.
+        network: In place of the one that the config draws.
+        model: The delay at a server, by default the paper's.
+        demand: A pure function `(key, frames)` that gives an episode's task counts
+            `[frames, K, M, J]`, in place of the config's demand.
+    """
     return build_world(config, network, model, user=UserParts.of(demand=demand)).env
 
 
@@ -257,10 +267,16 @@ def costed(
 ) -> tuple[System, Meters | None]:
     """The network under the config's section for costs."""
     costs, slot_s = config.costs, config.log.slot_seconds
-    meters = meters_for(
-        costs, config.scenario, slot_s, network, inventory.tariff if inventory else {}
-    )
-    return system_for(costs, network, model_for(costs, slot_s, model), meters), meters
+    tariff = inventory.tariff if inventory else {}
+    meters = meters_for(costs, config.scenario, slot_s, network, tariff)
+    if costs.delay_model != "paper":
+        given, model = model, QueueModel(slot_s)
+        if given not in (None, model):
+            raise InputError(
+                f"delay_model is queue, so model must not be given as well: {given!r}."
+            )
+    charges, split = meters and meters.weighted, Split.named(costs.cpu_split, costs.link_split)
+    return System.of(network, model)._replace(charges=charges, split=split), meters
 
 
 def _planned(config: Config, table: np.ndarray | None, trace: Trace | None) -> np.ndarray | None:

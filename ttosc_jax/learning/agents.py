@@ -1,4 +1,4 @@
-"""Agents under a learner, ours or a user's: their first state, their loop and their policy."""
+"""Makes an `Algorithm` of agents and a `Learner`: their first state, their loop, their policy."""
 
 import dataclasses
 import functools

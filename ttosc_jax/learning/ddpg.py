@@ -15,7 +15,7 @@ from jax import Array
 
 from ttosc_jax.learning.interface import Job, Played
 from ttosc_jax.learning.loop import ROUTER_STREAM
-from ttosc_jax.learning.replay import below, observation_type, own_draws, store
+from ttosc_jax.learning.replay import below, local_draws, observation_type, store
 from ttosc_jax.learning.state import Learning, TrainState
 from ttosc_jax.learning.ttosc import TTOSC
 from ttosc_jax.model.network import Network
@@ -64,7 +64,7 @@ class DDPG(TTOSC):
         rate, units = job.rates.router_learning_rate, job.sizes.algorithm.router_units
 
         def once(i: Array, router: Learning) -> Learning:
-            draws = own_draws(job.sizes, jax.random.fold_in(key, i), (3 + SERVICES_PER_SLOT,))
+            draws = local_draws(job.sizes, jax.random.fold_in(key, i), (3 + SERVICES_PER_SLOT,))
             batch = sample(env.system, slots, played.number + 1, draws)
             slope = gradient(units, env.network, router, job.discount, batch)
             router = router.descend(slope, Weights(ACTOR_PACE * rate, rate))
@@ -105,12 +105,7 @@ class DDPG(TTOSC):
 
 
 def explore(
-    params: Any,
-    scale: Array,
-    key: Array,
-    network: Network,
-    deployment: Array,
-    demand: Array,
+    params: Any, scale: Array, key: Array, network: Network, deployment: Array, demand: Array
 ) -> Array:
     """[K, J, M, M + 1] the actor's routing of a frame, with Gaussian noise on its logits."""
     cells = network.num_cells

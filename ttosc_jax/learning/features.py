@@ -7,7 +7,7 @@ from ttosc_jax.env.observation import Layout
 from ttosc_jax.policies.networks import waves
 
 
-def own_features(layout: Layout, observation: Array) -> Array:
+def local_features(layout: Layout, observation: Array) -> Array:
     """[..., rows, M, J] -> [..., M, features] its cell's mean counts, its images and the clock."""
     counts, held, clock = layout.split(observation.astype(jnp.float32))
     parts = [jnp.log(1 + counts.mean(-3))]
@@ -18,5 +18,5 @@ def own_features(layout: Layout, observation: Array) -> Array:
 
 def all_features(layout: Layout, observation: Array) -> Array:
     """[..., rows, M, J] -> [..., features] those of all servers."""
-    each = own_features(layout, observation)
+    each = local_features(layout, observation)
     return each.reshape(*each.shape[:-2], -1)

@@ -102,8 +102,7 @@ def _advance(env: Env, first: Array, stream: Any, key: Array) -> tuple[Any, ...]
 def _loss(params: Any, *batch: Any) -> Array:
     def one(memory: Any, flat: Any, frame: Array) -> Array:
         forecast: Any = Forecaster().apply(params, memory, flat)
-        return surprise(forecast, summarise(frame, np.ones(len(frame), np.float32))) * (
-            memory.averages.slots[-1] > 0
-        )
+        came = summarise(frame, np.ones(len(frame), np.float32))
+        return surprise(forecast, came) * (memory.averages.slots[-1] > 0)
 
     return jax.vmap(one)(*batch).mean()

@@ -86,10 +86,10 @@ class Played(NamedTuple):
 
 
 class Learner:
-    """Subclass it and write `learn`. The other methods have defaults.
+    """A learning algorithm for the agents. Subclass it and write `learn`; the rest has defaults.
 
     Every deployment is the knapsack of what `explore` gives, so it fits. The methods run under
-    `jit`, on one device's environments, and must be pure.
+    `jit`, on one device's E environments, and must be pure.
     """
 
     # Whether groups of `group_size` environments meet the same demand.
@@ -98,22 +98,22 @@ class Learner:
     needs_gains: ClassVar[bool] = False
 
     def init(self, agents: Agents, key: Array) -> Any:
-        """The first weights. Others, such as a critic's, may join the agents' in this dict."""
+        """Give the first weights, a dict. Others, such as a critic's, may join the agents'."""
         return agents.init(key)
 
     def memory(self, job: Job, played: Played) -> Any:
-        """What is kept of each environment, as arrays [rows, E, ...]. `played` is all zeros."""
+        """Give what is kept from frame to frame, as `[rows, E, ...]`. `played` is all zeros."""
 
     def scores(self, agents: Agents, weights: Any, observation: Array) -> Array:
-        """[E, rows, M, J] -> [E, M, J]. The trained policy deploys the knapsack of these."""
+        """Score each service: `[E, rows, M, J]` -> `[E, M, J]`. A knapsack deploys by these."""
         return agents(weights, observation)
 
     def explore(self, job: Job, scores: Array, keys: Array) -> Array:
-        """The scores to play in training, given a key for each environment."""
+        """Give the scores `[E, M, J]` to play in training, from a key for each environment."""
         return scores + job.temperature * logistic(uniforms(scores, keys)[..., 1:])
 
     def learn(self, job: Job, state: TrainState, played: Played) -> tuple[TrainState, Array]:
-        """The state after a frame, and a loss for the metrics."""
+        """Learn from the frame just `played`: give the next state, and a loss for the metrics."""
         raise NotImplementedError
 
     # The rest is internal.

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.nn import log_sigmoid, sigmoid
 
 from ttosc_jax.learning import replay
-from ttosc_jax.learning.features import own_features
+from ttosc_jax.learning.features import local_features
 from ttosc_jax.learning.interface import Job, Learner, Played
 from ttosc_jax.learning.state import TrainState
 from ttosc_jax.policies.actor import Perceptron
@@ -37,13 +37,13 @@ class IPPO(Learner):
     in_groups = True
 
     def first_critic(self, agents: Agents, key: Array) -> Any:
-        seen = own_features(agents.layout, jnp.zeros(agents.observation_shape))
+        seen = local_features(agents.layout, jnp.zeros(agents.observation_shape))
         return jax.vmap(Perceptron(CRITIC_UNITS, 1).init)(jax.random.split(key, len(seen)), seen)
 
     def values(self, agents: Agents, critic: Any, observation: Array) -> Array:
         """[..., rows, M, J] -> [..., M] the return that each agent's critic expects."""
         each = jax.vmap(Perceptron(CRITIC_UNITS, 1).apply, (0, -2), -2)
-        return each(critic, own_features(agents.layout, observation))[..., 0]  # type: ignore[call-overload,return-value]
+        return each(critic, local_features(agents.layout, observation))[..., 0]  # type: ignore[call-overload,return-value]
 
     def init(self, agents: Agents, key: Array) -> Any:
         return agents.init(key) | {"critic": self.first_critic(agents, jax.random.fold_in(key, 1))}
@@ -80,11 +80,9 @@ class IPPO(Learner):
         advantage /= jnp.sqrt(job.mean((advantage**2).mean())) + 1e-4
 
         def update(i: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
-            draws = replay.own_draws(job.sizes, jax.random.fold_in(last.key, i), (2,))
-            frames, whole = (
-                replay.below(draws[0], len(advantage)),
-                (*rollout[:3], advantage, returns),
-            )
+            draws = replay.local_draws(job.sizes, jax.random.fold_in(last.key, i), (2,))
+            frames = replay.below(draws[0], len(advantage))
+            whole = (*rollout[:3], advantage, returns)
             batch = replay.whole_groups(whole, frames, draws[1], job.sizes.group)
             now = state._replace(learning=carry[0])
             now, loss = now.descend(lambda w: self._loss(job, w, *batch), job.learning_rate)

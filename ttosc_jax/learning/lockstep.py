@@ -1,4 +1,4 @@
-"""Several runs as one program: the training step under `vmap`."""
+"""Trains several runs as one program, with the training step under `vmap`."""
 
 import dataclasses
 import functools
@@ -56,10 +56,10 @@ class Lockstep:
     def __init__(self, trainers: Sequence[Trainer], width: int | None = None) -> None:
         self.trainers, first = trainers, trainers[0]
         self._step = _mapped(first.step, first.many_cells, width is not None)
-        self._env, self._user = first.constants[0], first.constants[1]
+        self._env, self._constants = first.constants[0], first.constants[1]
         if width is not None:
             each = [(x.env.network, x.env.demand, x.constants[1].widened(width)) for x in trainers]
-            self._user = first.place(jax.tree.map(lambda *x: np.stack(x), *each), COPIED)
+            self._constants = first.place(jax.tree.map(lambda *x: np.stack(x), *each), COPIED)
         state = _stack(STATE_AXES, [trainer.initial_state() for trainer in trainers])
         specs = (
             spec if axis is None else PartitionSpec(None, *spec)  # type: ignore[misc]
@@ -70,7 +70,7 @@ class Lockstep:
     def play(self, episode: int) -> Metrics:
         """One episode of every run; each metric has an entry for each."""
         rates = _stack(RATE_AXES, [trainer.rates(episode) for trainer in self.trainers])
-        self._state, metrics = self._step(self._env, self._user, rates, self._state)
+        self._state, metrics = self._step(self._env, self._constants, rates, self._state)
         return jax.device_get(metrics)
 
     def policies(self) -> list[Policy]:

@@ -94,14 +94,8 @@ def advance(
         capped = (~result.converged).sum()
         seen = (result.delay.sum(), busy, step.reward, hosted, capped, result.gap.max())
         after, reward = env.observed(episode, step.observation, before), step.reward
-        return (
-            episode,
-            after,
-            reward * job.rates.reward_scale,
-            gains,
-            router and result.routing,
-            seen,
-        )
+        routing = router and result.routing
+        return episode, after, reward * job.rates.reward_scale, gains, routing, seen
 
     cells, services = deployment.shape[1:]
     size = at_once(len(keys), env.demand.slots * cells * services * (cells if whole else 1))

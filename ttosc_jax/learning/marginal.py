@@ -31,11 +31,10 @@ class Marginal(Learner):
         return scores + temperature * logistic(uniforms(scores, keys)[..., 1:])
 
     def learn(self, job: Job, state: TrainState, played: Played) -> tuple[TrainState, Array]:
-        kept = (played.next_observation.swapaxes(1, 2), played.deployment, played.gains)
-        ring = replay.store(state.memory, played.number, *kept)
+        state = replay.stored(state, played, played.deployment, played.gains)
 
         def batch_loss(learning: Learning, key: Array) -> Any:
-            batch = replay.agents_batch(job, ring, played.number + 1, key)
+            batch = replay.agents_batch(job, state.memory, played.number + 1, key)
 
             def loss(weights: Any) -> Array:
                 errors = job.agents.by_agent(weights, batch.observation) - batch.feedback[:, :, 0]
@@ -43,5 +42,5 @@ class Marginal(Learner):
 
             return loss
 
-        state, value = replay.after_updates(job, state.replace(memory=ring), played, batch_loss)
+        state, value = replay.after_updates(job, state, played, batch_loss)
         return state, value / played.gains.shape[1]

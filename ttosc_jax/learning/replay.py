@@ -1,4 +1,4 @@
-"""A ring of frames on the device, one column for each environment.
+"""The replay buffer: a ring of frames on the device, one column for each environment.
 
 A frame is stored once, in the smallest type that holds its counts: the row before a transition is
 its observation. All environments move in lockstep, so one frame counter places every row.
@@ -56,6 +56,12 @@ def empty(job: Job, deployment: Any, feedback: int) -> Replay:
     )
 
 
+def stored(state: TrainState, played: Played, deployment: Array, feedback: Array) -> TrainState:
+    """With the frame just `played` in its `Replay`."""
+    demand = played.next_observation.swapaxes(1, 2)
+    return state.replace(memory=store(state.memory, played.number, demand, deployment, feedback))
+
+
 def after_updates(
     job: Job, state: TrainState, played: Played, loss: Callable[[Learning, Array], Any]
 ) -> tuple[TrainState, Array]:
@@ -79,7 +85,7 @@ def after_updates(
     return state._replace(learning=learning), value
 
 
-def own_draws(sizes: Sizes, key: Array, shape: tuple[int, ...]) -> Array:
+def local_draws(sizes: Sizes, key: Array, shape: tuple[int, ...]) -> Array:
     """This device's part of a whole batch's uniform draws, which are on the last axis."""
     local = sizes.batch_size // sizes.devices
     draws = jax.random.uniform(key, (*shape, sizes.batch_size))
@@ -88,7 +94,7 @@ def own_draws(sizes: Sizes, key: Array, shape: tuple[int, ...]) -> Array:
 
 def agents_batch(job: Job, replay: Replay, played: Array, key: Array) -> Batch:
     sizes = job.sizes
-    draws = own_draws(sizes, key, (2, replay.demand.shape[2]))
+    draws = local_draws(sizes, key, (2, replay.demand.shape[2]))
     return sample(replay, played, job.env.frames, sizes.depth, draws, sizes.sampled_together)
 
 
@@ -118,11 +124,7 @@ def sample(
     env = jnp.minimum(((jnp.arange(batch)[None] + draws[1]) * (envs / batch)).astype(int), envs - 1)
     agent = jnp.arange(agents)[:, None]
     now, before = (frame % rows, env, agent), ((frame - 1) % rows, env, agent)
-    chosen = replay[1:]
-    if envs % group:  # a group lies on several devices
-        chosen = lax.all_gather(chosen, AXIS, axis=1, tiled=True)
-        env += lax.axis_index(AXIS) * envs
-    members = (env // group * group)[..., None] + jnp.arange(group)[None, None]
+    chosen, members = _group_of(replay[1:], env, group)
     deployment, feedback = (x[now[0][..., None], members, agent[..., None]] for x in chosen)
     seen, next_seen = (replay.demand[at].swapaxes(1, 2) for at in (before, now))
     return Batch(seen, deployment, feedback, next_seen)
@@ -139,11 +141,18 @@ def whole_groups(ring: Any, rows: Array, draws: Array, group: int) -> Any:
     """[B, G, ...] these `rows` [B] of a group each, picked by `draws` [B] as in `sample`."""
     envs = jax.tree.leaves(ring)[0].shape[1]
     env = below((jnp.arange(len(draws)) + draws) / len(draws), envs)
+    ring, members = _group_of(ring, env, group)
+    return jax.tree.map(lambda x: x[rows[:, None], members], ring)
+
+
+def _group_of(ring: Any, env: Array, group: int) -> tuple[Any, Array]:
+    """A ring that holds the whole group of each `env` [...], and their columns in it [..., G]."""
+    envs = jax.tree.leaves(ring)[0].shape[1]
     if envs % group:  # a group lies on several devices
         ring = lax.all_gather(ring, AXIS, axis=1, tiled=True)
         env += lax.axis_index(AXIS) * envs
-    members = (env // group * group)[:, None] + jnp.arange(group)[None]
-    return jax.tree.map(lambda x: x[rows[:, None], members], ring)
+    members = jnp.arange(group).reshape(*[1] * env.ndim, group)
+    return ring, (env // group * group)[..., None] + members
 
 
 def below(draw: Array, limit: Any) -> Array:

@@ -40,11 +40,7 @@ class TTOSC(Learner):
         cells = played.deployment.shape[1]
         reward = played.reward[:, None, None].repeat(cells, 1)
         # Q is linear in the deployment, so that is compared within the group as the reward is.
-        kept = (
-            played.next_observation.swapaxes(1, 2),
-            *map(job.beside_group, (played.deployment, reward)),
-        )
-        state = state.replace(memory=replay.store(state.memory, played.number, *kept))
+        state = replay.stored(state, played, *map(job.beside_group, (played.deployment, reward)))
         loss = functools.partial(batch_loss, job, state.memory, played.number + 1)
         state, value = replay.after_updates(job, state, played, loss)
         return state, value / cells

@@ -25,16 +25,15 @@ class VDN(TTOSC):
         return replay.empty(job, bool, 1)
 
     def learn(self, job: Job, state: TrainState, played: Played) -> tuple[TrainState, Array]:
-        sizes, agents, reward = job.sizes, job.agents, played.reward[:, None, None]
-        kept = (played.next_observation.swapaxes(1, 2), played.deployment, reward)
-        ring = replay.store(state.memory, played.number, *kept)
+        state = replay.stored(state, played, played.deployment, played.reward[:, None, None])
+        sizes, agents, ring = job.sizes, job.agents, state.memory
 
         def team_q(weights: Any, observation: Array, deployment: Array) -> Array:
             each = q_value(agents.in_groups(weights, observation), deployment)
             return self.mixed(job, weights, each, observation)
 
         def batch_loss(learning: Learning, key: Array) -> Any:
-            draws = replay.own_draws(sizes, key, (2,))
+            draws = replay.local_draws(sizes, key, (2,))
             frame = replay.recent_frame(played.number + 1, job.env.frames, sizes.depth, draws[0])
             before, now = (
                 replay.whole_groups(ring, number % len(ring.demand), draws[1], sizes.group)
@@ -54,4 +53,4 @@ class VDN(TTOSC):
 
             return loss
 
-        return replay.after_updates(job, state.replace(memory=ring), played, batch_loss)
+        return replay.after_updates(job, state, played, batch_loss)

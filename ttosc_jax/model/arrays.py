@@ -1,4 +1,4 @@
-"""Checks for arrays that may be concrete (values are checked) or traced (only shapes are)."""
+"""Helpers for arrays that may be concrete (values are checked) or traced (only shapes are)."""
 
 from typing import Any
 
@@ -12,6 +12,11 @@ from ttosc_jax.support.errors import InputError
 
 def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def namespace(*trees: Any) -> Any:
+    """`jax.numpy` if anything is traced, and else NumPy, in which a new shape compiles nothing."""
+    return jnp if is_traced(*trees) else np
 
 
 def as_array(name: str, value: Any) -> Any:
@@ -46,6 +51,20 @@ def shaped(name: str, value: Any, *axes: Any) -> Any:
             f"{name} must have shape [{', '.join(texts)}], got {list(array.shape)}."
         ) from None
     return array
+
+
+def batch_shape(**arrays: tuple[Any, int]) -> tuple[int, ...]:
+    """The shape to which the leading axes broadcast. Each array comes with its count of others."""
+    try:
+        return np.broadcast_shapes(*(x.shape[:-others] for x, others in arrays.values()))
+    except ValueError:
+        shapes = " and ".join(f"{name} {list(x.shape)}" for name, (x, _) in arrays.items())
+        raise InputError(f"The leading axes of {shapes} do not broadcast.") from None
+
+
+def joined(parts: tuple[Any, ...], shape: tuple[int, ...]) -> jax.Array:
+    """Features side by side on the last axis, with their other axes broadcast to `shape`."""
+    return jnp.concatenate([jnp.broadcast_to(x, (*shape, x.shape[-1])) for x in parts], -1)
 
 
 def require(name: str, array: np.ndarray, good: np.ndarray, rule: str) -> None:

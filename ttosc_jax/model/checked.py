@@ -1,4 +1,4 @@
-"""A user's cost model, tried out before any solver relies on it."""
+"""Checks that a user's cost model is convex and computable, before any solver relies on it."""
 
 import copy
 import dataclasses

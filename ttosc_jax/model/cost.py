@@ -12,7 +12,10 @@ MASKED_S = 1e15
 
 
 class CostModel(abc.ABC):
-    """Subclass it and write `busy_s`. The other methods derive from that, and are internal."""
+    """The delay at a replica, as a function of its load and speed.
+
+    Subclass it and write `busy_s`. The other methods derive from that, and are internal.
+    """
 
     def __init_subclass__(cls) -> None:
         # Closed forms that a parent wrote for its own `busy_s` would be wrong for a new one.

@@ -18,32 +18,47 @@ STORAGE_SLACK = 2e-7
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Network:
-    """M cells with one edge server each, J services and a cloud. A JAX pytree.
+    """A network of M cells with one edge server each, J services and a cloud.
 
-    Takes lists, NumPy or JAX arrays, and keeps concrete values as read-only float64 copies.
-    The diagonals of `link_mbps` and `latency_ms` are ignored, and a rate of 0 means no link.
-    A latency is added once to each task that takes that way, and may be one number for all.
-    Memory limits a deployment as storage does, where servers and services both have it.
-    With `cores`, a task runs on one of them under `QueueModel`. Other models ignore them.
-    A log is matched to the network by the names in `cells` and `services`.
+    It is a JAX pytree. It takes lists, NumPy or JAX arrays, and keeps concrete values as read-only
+    float64 copies. The diagonals of `link_mbps` and `latency_ms` are ignored. A latency is added
+    once to each task that takes that way, and may be one number for all.
+
+    Args:
+        service_gb: `[J]` the storage that each service takes, V_j.
+        task_mbit: `[J]` the size of a task, S_j.
+        task_gcycles: `[J]` the work of a task, lambda_j.
+        storage_gb: `[M]` each server's storage, C_m.
+        cpu_ghz: `[M]` each server's speed.
+        link_mbps: `[M, M]` the rate from the row's server to the column's; 0 means no link.
+        cloud_mbps: `[M]` the rate to the cloud, R_{m,c}.
+        cloud_ghz: The cloud's speed for each task, f_c.
+        latency_ms: `[M, M]` between servers.
+        cloud_latency_ms: `[M]` to the cloud.
+        cells: `[M]` names, by which a log is matched to the network.
+        services: `[J]` names, likewise.
+        memory_gb: `[M]` each server's memory. With `service_memory_gb`, it limits a deployment.
+        service_memory_gb: `[J]` the memory that a replica takes.
+        cores: `[M]` which share `cpu_ghz`. Only under `QueueModel` does a task run on just one.
+        cloud_ms: `[J]` the time of a task in the cloud, in place of `cloud_ghz`.
     """
 
-    service_gb: Any  # [J] V_j, the storage that a service takes
-    task_mbit: Any  # [J] S_j
-    task_gcycles: Any  # [J] lambda_j
-    storage_gb: Any  # [M] C_m
-    cpu_ghz: Any  # [M]
-    link_mbps: Any  # [M, M] from the row's server to the column's
-    cloud_mbps: Any  # [M] R_{m,c}
-    cloud_ghz: Any  # f_c, for each task
-    latency_ms: Any = 0  # [M, M]
-    cloud_latency_ms: Any = 0  # [M]
-    cells: Any = dataclasses.field(default=None, kw_only=True)  # [M] names
-    services: Any = dataclasses.field(default=None, kw_only=True)  # [J] names
-    memory_gb: Any = dataclasses.field(default=None, kw_only=True)  # [M]
-    service_memory_gb: Any = dataclasses.field(default=None, kw_only=True)  # [J] of a replica
-    cores: Any = dataclasses.field(default=None, kw_only=True)  # [M] which share `cpu_ghz`
-    cloud_ms: Any = dataclasses.field(default=None, kw_only=True)  # [J] in place of `cloud_ghz`
+    service_gb: Any
+    task_mbit: Any
+    task_gcycles: Any
+    storage_gb: Any
+    cpu_ghz: Any
+    link_mbps: Any
+    cloud_mbps: Any
+    cloud_ghz: Any
+    latency_ms: Any = 0
+    cloud_latency_ms: Any = 0
+    cells: Any = dataclasses.field(default=None, kw_only=True)
+    services: Any = dataclasses.field(default=None, kw_only=True)
+    memory_gb: Any = dataclasses.field(default=None, kw_only=True)
+    service_memory_gb: Any = dataclasses.field(default=None, kw_only=True)
+    cores: Any = dataclasses.field(default=None, kw_only=True)
+    cloud_ms: Any = dataclasses.field(default=None, kw_only=True)
     # The latencies that are not all 0, and the options that are given. Only those are leaves, so
     # the others cost no time.
     _optional: ClassVar[tuple[str, ...]] = ()
@@ -72,51 +87,54 @@ class Network:
 
     @property
     def num_cells(self) -> int:
+        """M, the number of cells and of edge servers."""
         return self.cpu_ghz.shape[-1]
 
     @property
     def num_services(self) -> int:
+        """J, the number of services."""
         return self.service_gb.shape[-1]
 
     @property
     def axes(self) -> tuple[tuple[int, str], ...]:
+        """The size and the name of each axis of `[M, J]`."""
         return (self.num_cells, "cells"), (self.num_services, "services")
 
     @property
     def room_gb(self) -> Any:
-        """[M] the largest sum of sizes that fits. Every solver takes its limit from here."""
+        """The largest sum of sizes that fits, `[M]`. Every solver takes its limit from here."""
         return self.storage_gb * (1 + STORAGE_SLACK)
 
     @property
     def rooms(self) -> list[tuple[str, Any, Any]]:
-        """Storage and any memory: the name, the services' sizes [J], and what fits [M]."""
+        """For storage and any memory: the name, the services' GB `[J]`, and what fits `[M]`."""
         rooms = [("storage", self.service_gb, self.room_gb)]
         if self.memory_gb is not None and self.service_memory_gb is not None:
             rooms.append(("memory", self.service_memory_gb, self.memory_gb * (1 + STORAGE_SLACK)))
         return rooms
 
     def fits(self, deployment: Any) -> Any:
-        """Equation (1): whether each server has room for its services, [..., M, J] -> [..., M]."""
+        """Whether each server has room for `deployment`, by (1): `[..., M, J]` -> `[..., M]`."""
         deployment = as_array("deployment", deployment)
         fits = [(deployment * sizes).sum(-1) <= room for _, sizes, room in self.rooms]
         return fits[0] & fits[-1]
 
     def check_demand(self, demand: Any, name: str = "demand") -> Any:
-        """`demand` as an array [..., M, J] of task counts, or an error that says what is wrong."""
+        """Return `demand` as task counts `[..., M, J]`, or raise an error about `name`."""
         demand = shaped(name, demand, ..., *self.axes)
         if not is_traced(demand) and demand.size and not 0 <= demand.min() <= demand.max() <= 1e12:
             require(name, demand, (demand >= 0) & (demand <= 1e12), "a count from 0 to 1e12")
         return demand
 
     def check_frame(self, demand: Any, name: str = "demand") -> Any:
-        """Like `check_demand`, for frames [..., K, M, J] of at least one slot."""
+        """Like `check_demand`, for frames `[..., K, M, J]` of at least one slot."""
         demand = self.check_demand(shaped(name, demand, ..., "slots", *self.axes), name)
         if demand.shape[-3] == 0:
             raise InputError(f"{name} must have at least one slot.")
         return demand
 
     def check_deployment(self, deployment: Any, name: str = "deployment") -> Any:
-        """`deployment` as a boolean array [..., M, J]. Storage is left to `fits`."""
+        """Return `deployment` as booleans `[..., M, J]`, or raise. Storage is left to `fits`."""
         deployment = shaped(name, deployment, ..., *self.axes)
         if deployment.dtype == bool:
             return deployment
@@ -125,7 +143,7 @@ class Network:
         return deployment.astype(bool)
 
     def check_shares(self, stored: Any, shape: tuple[int, ...]) -> Any:
-        """`stored` as shares of images, for each entry of `shape` [..., M, J] or for all."""
+        """Return `stored` as shares of images, of `shape` `[..., M, J]` or `[M, J]`, or raise."""
         stored = as_array("stored", stored)
         stored = shaped("stored", stored, *(shape if stored.ndim > 2 else shape[-2:]))
         if not is_traced(stored):

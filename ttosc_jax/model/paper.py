@@ -9,12 +9,13 @@ from ttosc_jax.model.cost import CostModel
 
 
 class PaperModel(CostModel):
-    """The computing term of equation (4): each task waits for the replica's whole load.
+    """The paper's delay at a server, from equation (4): each task waits for the whole load.
 
     The other methods are closed forms, for speed. A subclass with its own `busy_s` drops them.
     """
 
     def busy_s(self, load: Any, speed: Any) -> Any:
+        """The seconds that `load` tasks spend at `speed` tasks a second: `load**2 / speed`."""
         return load * load / speed
 
     def marginal_s(self, load: Any, speed: Any) -> Array:

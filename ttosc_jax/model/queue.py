@@ -17,10 +17,11 @@ LIGHT = 1e-3
 
 @dataclasses.dataclass(frozen=True)
 class QueueModel(CostModel):
-    """A slot's tasks arrive at random over `slot_seconds`, and a replica serves them in turn.
+    """The delay of an M/M/1 queue: tasks arrive at random, and a replica serves them in turn.
 
-    A task stays `1 / (speed - load / slot_seconds)` seconds. On a network with `cores`, a replica
-    is an M/M/c queue on its share of those. The other methods are closed forms.
+    A slot lasts `slot_seconds`, and a task stays `1 / (speed - load / slot_seconds)` seconds. On a
+    network with `cores`, a replica is an M/M/c queue on its share of those. The methods besides
+    `busy_s` are closed forms, for speed.
     """
 
     slot_seconds: float = 60.0
@@ -30,6 +31,7 @@ class QueueModel(CostModel):
         object.__setattr__(self, "slot_seconds", float(self.slot_seconds))
 
     def busy_s(self, load: Any, speed: Any) -> Any:
+        """The seconds that `load` tasks stay, added up. Infinite from the capacity on."""
         spare = speed - load / self.slot_seconds
         return jnp.where(spare > 0, load / jnp.where(spare > 0, spare, 1), jnp.inf)
 

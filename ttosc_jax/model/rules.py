@@ -12,16 +12,22 @@ from ttosc_jax.support.errors import InputError, check_count
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class Rules:
-    """For a network of M cells and J services. Each is optional.
+    """Constraints on a deployment of J services on M cells, besides storage and memory.
 
-    A change is one replica more or one less than in `today`, so moving a replica is two.
+    Args:
+        pinned: `[M, J]` bool, the replicas that must be deployed.
+        forbidden: `[M, J]` bool, those that must not be.
+        min_replicas: `[J]` the fewest replicas of each service.
+        max_replicas: `[J]` the most, infinite for no limit.
+        today: `[M, J]` bool, the deployment from which changes count.
+        max_changes: The most replicas added or removed since `today`. Moving one counts as two.
     """
 
-    pinned: Any = None  # [M, J] bool: must be deployed
-    forbidden: Any = None  # [M, J] bool: must not be
-    min_replicas: Any = None  # [J]
-    max_replicas: Any = None  # [J], infinite for no limit
-    today: Any = None  # [M, J] bool
+    pinned: Any = None
+    forbidden: Any = None
+    min_replicas: Any = None
+    max_replicas: Any = None
+    today: Any = None
     max_changes: int | None = None
 
     def __post_init__(self) -> None:
@@ -31,7 +37,7 @@ class Rules:
                 raise InputError("max_changes counts from today's deployment, so give today too.")
 
     def on(self, network: Network) -> "Rules":
-        """With every array checked against the `network`, and in NumPy."""
+        """Return these rules with every array checked against `network`, and in NumPy."""
         found: dict[str, Any] = {}
         for name, given in vars(self).items():
             if given is None or name == "max_changes":

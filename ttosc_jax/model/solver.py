@@ -1,4 +1,4 @@
-"""How a routing is to be found. It travels in a `System`, and so reaches every solver."""
+"""The scheduler's settings. They are part of a `System`, and so reach every solver."""
 
 import dataclasses
 from typing import Any

@@ -9,6 +9,7 @@ import flax.linen as nn
 import jax.numpy as jnp
 from jax import Array
 
+from ttosc_jax.model.arrays import joined
 from ttosc_jax.model.network import Network
 
 # Bounded logits keep the softmax from saturating, which would end learning.
@@ -43,9 +44,7 @@ def features(network: Network, deployment: Array, demand: Array) -> Array:
     sizes = jnp.stack([network.task_mbit, network.task_gcycles], -1)
     sizes /= jnp.maximum(sizes.mean(0, keepdims=True), 1e-12)
     parts = (replicas, origin_shares(tasks), jnp.log1p(tasks), crowding, sizes)
-    return jnp.concatenate(
-        [jnp.broadcast_to(p, (*tasks.shape[:-1], p.shape[-1])) for p in parts], -1
-    )
+    return joined(parts, tasks.shape[:-1])
 
 
 def origin_shares(tasks: Array) -> Array:

@@ -1,4 +1,4 @@
-"""What operators run today: each server keeps what its own cell asked for last, or most."""
+"""Caches, as operators run today: each server keeps what its cell asked for last, or most."""
 
 from collections.abc import Callable
 from typing import Any
@@ -37,9 +37,8 @@ class LRU(Policy):
     def recall(self, past: Callable[[], np.ndarray]) -> Any:
         episodes, _, _, *shape = (frames := past()).shape
         never = np.full((episodes, *shape), np.inf, np.float32)
-        return np.asarray(
-            _ages(never, frames.reshape(episodes, frames.shape[1] * frames.shape[2], *shape))
-        )
+        slots = frames.reshape(episodes, frames.shape[1] * frames.shape[2], *shape)
+        return np.asarray(_ages(never, slots))
 
     def remember(self, memory: Any, frames: Any) -> Any:
         return _ages(memory, frames)

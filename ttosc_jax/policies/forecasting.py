@@ -5,18 +5,17 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from ttosc_jax.model.arrays import is_traced
+from ttosc_jax.model.arrays import is_traced, namespace
 from ttosc_jax.policies.forecast.cycle import Cycle, empty_cycles, follow, foreseen
 from ttosc_jax.policies.forecast.memory import Memory, empty_memory, remember
 from ttosc_jax.policies.forecast.model import Forecaster
 from ttosc_jax.policies.forecast.slots import forecast_slots
 from ttosc_jax.policies.forecast.totals import with_recent_totals
 from ttosc_jax.policies.forecast.weights import shipped
-from ttosc_jax.policies.interface import Context, Policy, View, stacked
-from ttosc_jax.solvers.placement.planner import best_plans, first_plans, is_batched
+from ttosc_jax.policies.interface import Context, Policy, View
+from ttosc_jax.solvers.placement.planner import first_plans, is_batched
 from ttosc_jax.support.programs import Brief
 from ttosc_jax.support.thresholds import FORECAST_ENTRIES, MOST_SEARCHES
 
@@ -87,7 +86,7 @@ class Pretrained(Policy):
         wait = WAITS * self._context.frames_a_download
         frames, weights = self._slots(memory, np.float32(wait / (1 + wait)))
         ahead: Any = np.float32(wait) * (memory.cycle.period.trust > 0)
-        xp, scale = jnp if is_traced(frames) else np, (1 / (1 + ahead))[:, None, None]
+        xp, scale = namespace(frames), (1 / (1 + ahead))[:, None, None]
         both = (now[1] * scale, weights * (1 - scale))
         return xp.concatenate([now[0], frames], 1), xp.concatenate(both, 1), 1 + ahead
 
@@ -113,23 +112,13 @@ class Pretrained(Policy):
         return state.memory.cycle and self._aim(state.memory)
 
     def decide(self, view: View) -> Any:
-        context, key = self._context, view.key
+        context = self._context
         frames, weights, span = self._aim(view.memory)
         worth = context.downloads and context.downloads.worth(view.images(), span[:, None, None])
-        starts = view.deployment_or(view.memory.plan)[:, None]
+        starts = [view.deployment_or(view.memory.plan)]
         if context.present is not None:  # which may be too poor for a short search to mend
-            starts = stacked(starts[:, 0], view.memory.plan)
-        return best_plans(
-            context.system,
-            context.limits,
-            frames,
-            starts,
-            key,
-            self.rounds,
-            worth,
-            weights,
-            context.pulls(view),
-        )
+            starts.append(view.memory.plan)
+        return context.search(view, frames, starts, self.rounds, worth, weights)
 
     def deploy(self, last_frame: Any, stored: Any = None, clock: Any = None) -> Any:
         """One decision after the history, as a run's agents offer it. Only `step` remembers."""

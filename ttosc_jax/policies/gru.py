@@ -78,11 +78,9 @@ def _forward(rows: Array, from_input: Array, kernel: Array, bias: Array) -> tupl
 
 def _backward(residuals: Any, cotangents: tuple[Array, Array]) -> tuple[Array, ...]:
     rows, from_input, kernel, saved = residuals
-    (agents, slots, batch, _), units, transposed = (
-        rows.shape,
-        kernel.shape[1],
-        kernel.swapaxes(1, 2),
-    )
+    (agents, slots, batch, _) = rows.shape
+    units = kernel.shape[1]
+    transposed = kernel.swapaxes(1, 2)
 
     def step(carry: tuple[Array, ...], slot: Any) -> tuple[tuple[Array, ...], None]:
         (state, reset, update, candidate, remembered), d_output, number = slot

@@ -36,7 +36,7 @@ class Random(Policy):
 
 
 class Popularity(Policy):
-    """The services most requested in the own cell, while they fit; among equals, the smaller."""
+    """The services most requested locally, while they fit; among equals, the smaller."""
 
     sees = "own cell's last frame"
 

@@ -8,7 +8,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ttosc_jax.config.dynamics import Dynamics
@@ -16,7 +15,7 @@ from ttosc_jax.config.evaluation import Evaluation
 from ttosc_jax.config.registry import POLICIES
 from ttosc_jax.env.downloads import Downloads
 from ttosc_jax.env.episode import Router
-from ttosc_jax.model.arrays import as_array, is_traced, require, shaped
+from ttosc_jax.model.arrays import as_array, is_traced, namespace, require, shaped
 from ttosc_jax.model.objective import task_weights
 from ttosc_jax.model.rules import Rules
 from ttosc_jax.model.shares import Shares
@@ -24,6 +23,7 @@ from ttosc_jax.model.system import System
 from ttosc_jax.solvers.allocation import USUAL, best_shares, hedged
 from ttosc_jax.solvers.placement.fixed_plan import fixed_plan
 from ttosc_jax.solvers.placement.limits import Limits, Names
+from ttosc_jax.solvers.placement.planner import best_plans
 from ttosc_jax.solvers.placement.storage import Storage
 from ttosc_jax.support.errors import InputError
 
@@ -88,6 +88,13 @@ class Context:
             return None
         return (1 - view.images()) / (view.frames.shape[1] * self.dynamics.lookahead)
 
+    def search(
+        self, view: "View", frames: Any, starts: list[Any], rounds: int, worth: Any, weights: Any
+    ) -> Any:
+        """`best_plans` for the decision in `view`, from each of the `starts` [E, M, J]."""
+        given = (frames, namespace(starts).stack(starts, 1), view.key, rounds, worth, weights)
+        return best_plans(self.system, self.limits, *given, self.pulls(view))
+
     def once(self, name: str, make: Callable[[], Any]) -> Any:
         """What policies have in common is made by the first that asks, in whichever thread."""
         lock, made = self._made.setdefault(name, (threading.Lock(), []))
@@ -120,7 +127,7 @@ class View(NamedTuple):
 
     def deployment_or(self, start: Any) -> Any:
         """Its last choice, and `start` where there is none."""
-        xp = jnp if is_traced(self.deployment, start) else np
+        xp = namespace(self.deployment, start)
         return xp.where(self.deployment.any((1, 2), keepdims=True), self.deployment, start)
 
     def images(self) -> Any:
@@ -137,11 +144,6 @@ def check_clock(clock: Any, batch: tuple[int, ...]) -> Any:
     return clock.astype(np.float32)
 
 
-def stacked(*starts: Any) -> Any:
-    """Deployments [E, M, J] -> [E, S, M, J]."""
-    return (jnp if is_traced(starts) else np).stack(starts, 1)
-
-
 class Policy:
     """A subclass writes `decide`, and to have a memory also `recall` and `remember`."""
 
@@ -153,12 +155,14 @@ class Policy:
     thread_safe = True  # whether it may be played beside others
     # In place of the scheduler. A `jax.tree_util.Partial`, so that new weights compile nothing.
     router: Router | None = None
-    _recalled: Any = None
+    _recalled: Any = None  # the memory of the context's past, for one episode
 
     def __init__(self, context: Context) -> None:
         self._context, self.network = context, context.system.network
         if not self.keeps_rules:
-            context.refuse_rules("This policy")
+            kind = f"{type(self).__module__.rpartition('.')[2]}:{type(self).__name__}"
+            names = (f"The policy {name!r}" for name in POLICIES if POLICIES[name] == kind)
+            context.refuse_rules(next(names, "This policy"))
 
     def decide(self, view: View) -> Any:
         """[E, M, J] bool."""
@@ -187,10 +191,10 @@ class Policy:
         return shares if self.clairvoyant else hedged(shares, deployment)
 
     def init(self, episodes: int | None = None, past: Any = None) -> Any:
-        """The state after the history; with `episodes`, for a batch of so many.
+        """Give the state after the history; with `episodes`, for a batch of so many.
 
-        `past` [E, F, K, M, J], or a function that gives it, replaces the history, for episodes that
-        each have their own.
+        `past` `[E, F, K, M, J]`, or a function that gives it, replaces the history, for episodes
+        that each have their own.
         """
         shape = (self.network.num_cells, self.network.num_services)
         present = False if self._context.present is None else self._context.present
@@ -200,17 +204,13 @@ class Policy:
             given = past() if callable(past) else past
             return shaped("past", given, episodes or 1, "frames", "slots", *self.network.axes)
 
-        memory = self._first_memory() if past is None else self.recall(given_past)
+        if past is None and self._recalled is None:
+            self._recalled = self.recall(lambda: self._context.past()[None])
+        memory = self._recalled if past is None else self.recall(given_past)
         memory = jax.tree.map(
             lambda x: np.broadcast_to(x, (*batch, *x.shape[1:])) if batch else x[0], memory
         )
         return State(np.full((*batch, *shape), present), np.int32(0), memory)
-
-    def _first_memory(self) -> Any:
-        """Of one episode."""
-        if self._recalled is None:
-            self._recalled = self.recall(lambda: self._context.past()[None])
-        return self._recalled
 
     def ready(self) -> Self:
         """With the history taken in now, since that cannot happen under `jit`."""
@@ -220,11 +220,12 @@ class Policy:
     def step(
         self, state: Any, frame: Any, stored: Any = None, clock: Any = None
     ) -> tuple[Any, Any]:
-        """The frame just ended [..., K, M, J] -> the next state, and the deployment [..., M, J].
+        """Decide the next frame's deployment `[..., M, J]` from the last `frame` `[..., K, M, J]`.
 
-        `stored` [..., M, J] is the share of each image that has arrived, where downloads take time.
-        Without it, all of the last deployment counts as there. `clock` [...] is the share of the
-        day that has passed, for agents that observe it.
+        It returns the next state and that deployment. `stored` `[..., M, J]` is the share of each
+        image that has arrived, where downloads take time. Without it, all of the last deployment
+        counts as there. `clock` `[...]` is the share of the day that has passed, for agents that
+        observe it.
         """
         if not isinstance(state, State):
             raise InputError(f"state must come from init or step, got {type(state).__name__}.")
@@ -237,11 +238,7 @@ class Policy:
 
         def batched(x: Any, leading: int) -> Any:
             trailing = x.shape[leading:]
-            return (
-                (jnp if is_traced(x) else np)
-                .broadcast_to(x, shape[:-2] + trailing)
-                .reshape(-1, *trailing)
-            )
+            return namespace(x).broadcast_to(x, shape[:-2] + trailing).reshape(-1, *trailing)
 
         def unbatched(x: Any) -> Any:
             return (x if is_traced(x) else np.array(x)).reshape(shape[:-2] + x.shape[1:])
@@ -264,7 +261,4 @@ def policy_class(name: str) -> type[Policy]:
 
 
 def named_policy(name: str, context: Context) -> Policy:
-    kind = policy_class(name)
-    if not kind.keeps_rules:
-        context.refuse_rules(f"The policy {name!r}")
-    return context.once(name, lambda: kind(context))
+    return context.once(name, lambda: policy_class(name)(context))

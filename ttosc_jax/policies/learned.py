@@ -62,9 +62,9 @@ class LearnedPolicy(Policy):
         return self.deploy(counts, self._agents.layout.holdings and view.images(), view.clock)
 
     def deploy(self, last_frame: Any, stored: Any = None, clock: Any = None) -> Any:
-        """[..., K, M, J] task counts -> [..., M, J] bool, within every server's storage.
+        """Choose a deployment `[..., M, J]` that fits, from task counts `[..., K, M, J]`.
 
-        Agents trained with downloads also take `stored` [..., M, J]: what each server holds, or
+        Agents trained with downloads also take `stored` `[..., M, J]`: what each server holds, or
         the share of each image. Without it they choose as if every image were there. Agents that
         observe the `clock` need the share of the day that has passed. For those that observe
         several frames, give the slots of all in a row.
@@ -91,7 +91,10 @@ class LearnedPolicy(Policy):
         return deployment if is_traced(deployment) else np.array(deployment)
 
     def route(self, deployment: Any, demand: Any) -> Any:
-        """[..., M, J] twice -> [..., J, M, M + 1], by ddpg's actor or else by the scheduler."""
+        """Route `demand` over `deployment`, both `[..., M, J]`: `[..., J, M, M + 1]`.
+
+        A run of ddpg uses its actor, and any other the scheduler.
+        """
         network = self.network
         if self.router is None:
             return schedule(network, deployment, demand, model=self._context.system.model).routing

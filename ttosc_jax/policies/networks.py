@@ -33,10 +33,8 @@ class QNetwork(nn.Module):
     @nn.compact
     def __call__(self, rows: Array, held: Array | None = None) -> Array:
         """With `held` [M, G x B, J], each observation stands for G that differ only in that."""
-        (agents, _, batch, services), (counts, stored, clock) = (
-            rows.shape,
-            self.layout.split(rows, 1),
-        )
+        (agents, _, batch, services) = rows.shape
+        (counts, stored, clock) = self.layout.split(rows, 1)
         states = _log_of_one_more(counts) if self.log_inputs else counts.astype(np.float32)
         if self.encoder == "gru":
             for layer in range(self.layers):

@@ -5,47 +5,32 @@ from typing import Any
 
 import numpy as np
 
-from ttosc_jax.policies.interface import Policy, View, stacked
+from ttosc_jax.policies.interface import Policy, View
 from ttosc_jax.solvers.placement.gibbs import gibbs_plans
-from ttosc_jax.solvers.placement.planner import best_plans
 
 
 class Static(Policy):
     sees, effort = "training demand", 1
     keeps_rules = True
 
-    @property
-    def _plan(self) -> np.ndarray:
-        return self._context.fixed_plan
-
     def recall(self, past: Callable[[], np.ndarray]) -> None:
         """The plan is searched now, since `step` may run under `jit`."""
-        _ = self._plan
+        _ = self._context.fixed_plan
 
     def decide(self, view: View) -> Any:
-        return np.broadcast_to(self._plan, view.deployment.shape)
+        return np.broadcast_to(self._context.fixed_plan, view.deployment.shape)
 
 
 class LastFrame(Static):
     sees, effort = "all cells' last frame", 3
 
     def decide(self, view: View) -> Any:
-        context, starts, worth = self._context, super().decide(view)[:, None], None
+        context, starts = self._context, [super().decide(view)]
         if context.downloads or context.pays_for_pulls:
-            worth = context.downloads and context.downloads.worth(view.images())
             # A second search starts from the present deployment.
-            starts = stacked(view.deployment_or(self._plan), starts[:, 0])
-        rounds, pulls = context.effort.planner_rounds, context.pulls(view)
-        return best_plans(
-            context.system,
-            context.limits,
-            view.frames,
-            starts,
-            view.key,
-            rounds,
-            worth,
-            pulls=pulls,
-        )
+            starts.insert(0, view.deployment_or(context.fixed_plan))
+        worth = context.downloads and context.downloads.worth(view.images())
+        return context.search(view, view.frames, starts, context.effort.planner_rounds, worth, None)
 
 
 class Clairvoyant(LastFrame):
@@ -59,7 +44,7 @@ class Gibbs(Static):
     keeps_rules = False
 
     def decide(self, view: View) -> Any:
-        context, starts = self._context, view.deployment_or(self._plan)
+        context, starts = self._context, view.deployment_or(self._context.fixed_plan)
         rounds, pulls = context.effort.gibbs_rounds, context.pulls(view)
         return gibbs_plans(
             context.system, context.storage, view.frames, starts, view.key, rounds, pulls

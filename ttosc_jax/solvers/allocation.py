@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ttosc_jax.model.arrays import is_traced
+from ttosc_jax.model.arrays import batch_shape, is_traced, namespace
 from ttosc_jax.model.cost import CostModel, slowdown_s
 from ttosc_jax.model.network import Network
 from ttosc_jax.model.objective import per_task, task_weights
@@ -24,7 +24,6 @@ from ttosc_jax.solvers.routing.flows import Flows, added_up
 from ttosc_jax.solvers.routing.problems import Solved
 from ttosc_jax.solvers.routing.vmap_rule import solve_traced
 from ttosc_jax.support.budget import out_of_time
-from ttosc_jax.support.errors import InputError
 from ttosc_jax.support.programs import Program
 
 # Routings for `allocate_cpu`, for a policy's decision, and within a search or an environment.
@@ -46,24 +45,24 @@ class _Best(NamedTuple):
 def allocate_cpu(
     network: Network, deployment: Any, frame: Any, *, model: CostModel | None = None
 ) -> Array:
-    """[..., M, J] each service's share of its server's CPU, for the least mean delay of `frame`.
+    """Split each server's CPU among its services, for the least mean delay of a frame.
 
-    `deployment` is [..., M, J] and `frame` [..., K, M, J]. One split holds for all K slots, and
-    each row sums to at most 1. Pass it to `schedule` as `cpu_share`.
+    Args:
+        network: M cells and J services.
+        deployment: `[..., M, J]` bool.
+        frame: `[..., K, M, J]` task counts. One split holds for all K slots.
+        model: The delay at a server, by default the paper's.
+
+    Returns:
+        Shares `[..., M, J]` whose rows sum to at most 1. Pass them to `schedule` as `cpu_share`.
     """
     system = System.of(network, model)._replace(split=Split(cpu=True))
     deployment, frame = network.check_deployment(deployment), network.check_frame(frame, "frame")
-    try:
-        batch = np.broadcast_shapes(deployment.shape[:-2], frame.shape[:-3])
-    except ValueError:
-        raise InputError(
-            f"The leading axes of deployment {list(deployment.shape)} and frame "
-            f"{list(frame.shape)} do not broadcast."
-        ) from None
+    batch = batch_shape(deployment=(deployment, 2), frame=(frame, 3))
     shape = (*batch, *deployment.shape[-2:])
     if 0 in batch:
         return jnp.zeros(shape)
-    xp = jnp if is_traced(deployment, frame) else np
+    xp = namespace(deployment, frame)
     held, frames = (
         xp.broadcast_to(x, (*batch, *x.shape[axes:])).reshape(-1, *x.shape[axes:])
         for x, axes in ((deployment, -2), (frame.astype(jnp.result_type(float)), -3))
@@ -177,11 +176,8 @@ def _step(
 
     free = (system.split.cpu, system.split.link)
     pairs = zip(best.shares, best.worth_s, free, strict=True)
-    return (
-        best,
-        Shares(*(moved(x, y) if is_allocated else x for x, y, is_allocated in pairs)).among(held),
-        better,
-    )
+    tried = Shares(*(moved(x, y) if is_allocated else x for x, y, is_allocated in pairs))
+    return best, tried.among(held), better
 
 
 def _either(chosen: Array, one: Any, other: Any) -> Any:

@@ -1,4 +1,4 @@
-"""Reductions over a leading axis, in the form that XLA turns into plain vector code.
+"""Sums, minima and maxima over a short axis, in the form that XLA turns into vector code.
 
 The kernels keep the batch on the last axis and reduce over short leading ones (origins,
 replicas). Written as slices, a short reduction fuses with its neighbours into one loop.

@@ -1,4 +1,4 @@
-"""One server against fixed alternatives, as the marginal gains and the bound see it.
+"""Water-filling: the best load of one server, when the prices of all other nodes are fixed.
 
 Origin m saves `saving_s[m]` on each task that it moves to the server, and a load of L tasks costs
 `busy_s(L)`. Origins fill the server in the order of their savings, for as long as the saving
@@ -11,14 +11,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ttosc_jax.solvers.axes import (
-    computed_once,
-    larger,
-    largest,
-    smaller,
-    sum_over,
-    total,
-)
+from ttosc_jax.solvers.axes import computed_once, larger, largest, smaller, sum_over, total
 from ttosc_jax.support.thresholds import UNROLL_LIMIT
 
 BISECTIONS = 10

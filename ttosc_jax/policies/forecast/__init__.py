@@ -1,1 +1,7 @@
-"""The next frame's demand, from a memory of the past and one small model for any network."""
+"""Forecasts the next frame's demand, with one small model for any network.
+
+- Model: `memory` (moving averages), `model` (mixes them), `weights` (reads and writes
+  `pretrained.safetensors`), `totals` (a correction on many cells).
+- Cycles: `periods` (finds one), `cycle` (follows it).
+- Output: `slots` (a forecast as slots to search on).
+"""

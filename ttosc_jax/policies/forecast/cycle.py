@@ -1,4 +1,4 @@
-"""A forecast from a cycle: what came at the same place of each earlier turn.
+"""A forecast for periodic demand: what came at the same place of each earlier turn of the cycle.
 
 The place is counted on from the history, and checked against every frame. So the forecast finds
 its way back after frames went missing, or the clocks changed.
@@ -56,11 +56,9 @@ def empty_cycles(histories: np.ndarray) -> Cycle | None:
 
 def follow(cycle: Cycle, frame: Array) -> Cycle:
     """After `frame` [K, M, J]. An empty one only moves the place on."""
-    new, usual, tasks = (
-        summarise(frame, np.ones(len(frame), np.float32)),
-        cycle.usual,
-        frame.sum((0, 2)),
-    )
+    new = summarise(frame, np.ones(len(frame), np.float32))
+    usual = cycle.usual
+    tasks = frame.sum((0, 2))
     came, known = per_task(new.shares, new.slots), usual.slots > 0
     errors = ((_roots(cycle) - jnp.sqrt(came)[None]) ** 2).sum((1, 2)) / cycle.period.noise
     # Until a turn is complete, a frame fits the wrong places better than its own empty one.
@@ -109,10 +107,8 @@ def foreseen(cycle: Cycle, plain: Forecast, fading: Any = None) -> Forecast:
 
     # A trace of the plain forecast stays, so that no service is ruled out.
     others = jnp.maximum(rest, 1e-3) * plain.shares
-    shares, plain_moments = (
-        parts.sum(0) + others,
-        (plain.log_load, plain.spread + plain.log_load**2),
-    )
+    shares = parts.sum(0) + others
+    plain_moments = (plain.log_load, plain.spread + plain.log_load**2)
     first, second = (
         ((parts.sum(1) * x).sum(0) + others.sum(0) * y) / shares.sum(0)
         for x, y in zip(moments, plain_moments, strict=True)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ttosc_jax.model.arrays import joined
 from ttosc_jax.model.objective import per_task
 from ttosc_jax.policies.forecast.memory import FAST, GUESSES, MIDDLE, SLOW, Memory, Summary, guesses
 
@@ -42,7 +43,7 @@ class Forecaster(nn.Module):
             2 * jnp.log(errors.sum(0) / errors.sum(0).mean() + 0.02),
             _squashed(volume),
         )
-        out = self._layers("shares", _joined(seen, usual.shape), GUESSES + 1)
+        out = self._layers("shares", joined(seen, usual.shape), GUESSES + 1)
         shares = (jax.nn.softmax(out[..., :-1]) * options.transpose(1, 2, 0)).sum(-1)
         shares *= jnp.exp(jnp.tanh(out[..., -1]))
         shares /= shares.sum()
@@ -54,24 +55,20 @@ class Forecaster(nn.Module):
             jnp.log(share + 1e-12)[None] + log_tasks[:, None], jnp.minimum(log_tasks[SLOW], 0)
         )
         first, second = (per_task(averages.log_load[:, i], weight) for i in (0, 1))
+        variance, slots = second - first**2, averages.slots + 1e-12
+        past_share = per_task(weight, averages.slots[:, None])
         levels = jnp.concatenate([jnp.where(weight > 0, first, poisson), poisson]).T
         seen = (
             _squashed(2 * (levels - levels.mean(1, keepdims=True))),
             _squashed(levels.mean(1, keepdims=True)),
-            jnp.sqrt(jnp.maximum(second - first**2, 0) + 1e-4).T.clip(max=3),
-            jnp.log(
-                per_task(weight, averages.slots[:, None]) / (share[None] + 1e-12) + 0.02
-            ).T.clip(max=4)
-            / 2,
+            jnp.sqrt(jnp.maximum(variance, 0) + 1e-4).T.clip(max=3),
+            jnp.log(past_share / (share[None] + 1e-12) + 0.02).T.clip(max=4) / 2,
             # The same over all services, for those with no past of their own.
-            _squashed(((first - poisson) * weight).sum(1) / (averages.slots + 1e-12)),
-            jnp.sqrt(
-                jnp.maximum(((second - first**2) * weight).sum(1), 0) / (averages.slots + 1e-12)
-                + 1e-4
-            ).clip(max=3),
+            _squashed(((first - poisson) * weight).sum(1) / slots),
+            jnp.sqrt(jnp.maximum((variance * weight).sum(1), 0) / slots + 1e-4).clip(max=3),
             _squashed(volume),
         )
-        out = self._layers("loads", _joined(seen, share.shape), levels.shape[1] + 2)
+        out = self._layers("loads", joined(seen, share.shape), levels.shape[1] + 2)
         log_load = (jax.nn.softmax(out[:, :-2]) * levels).sum(1) + jnp.tanh(out[:, -2])
         return Forecast(shares, log_load, LEAST_VARIANCE + jax.nn.softplus(out[:, -1] - 1))
 
@@ -95,7 +92,3 @@ def surprise(forecast: Forecast, came: Summary) -> Array:
 def _squashed(logarithms: Array) -> Array:
     """So that demand far beyond the scales of training looks like their ends."""
     return 2 * jnp.tanh(logarithms / 4)
-
-
-def _joined(parts: tuple[Array, ...], shape: tuple[int, ...]) -> Array:
-    return jnp.concatenate([jnp.broadcast_to(x, (*shape, x.shape[-1])) for x in parts], -1)

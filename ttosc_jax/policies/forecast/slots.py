@@ -27,6 +27,5 @@ def forecast_slots(forecast: Forecast, count: int) -> tuple[Array, Array]:
     ends = count * jnp.cumsum(origins, 0)[None] - part
     overlap = ends.clip(0, 1) - (ends - count * origins[None]).clip(0, 1)
     lean = jnp.exp(-forecast.log_load.clip(0) / 2)[None, None]
-    return (lean * overlap + (1 - lean) * origins[None]) * load[:, None], share[None] / (
-        count * load
-    )
+    tasks = (lean * overlap + (1 - lean) * origins[None]) * load[:, None]
+    return tasks, share[None] / (count * load)

@@ -1,7 +1,7 @@
-"""On many cells, the last frame tells large counts better than the forecaster does.
+"""Corrects a forecast on many cells toward the last frame, where its counts are large.
 
-That was trained on small networks, where counts are noisy, and so it leans on older frames. Where
-a count is large, as each service's total is, the older frames only lag.
+The forecaster was trained on small networks, where counts are noisy, and so it leans on older
+frames. Where a count is large, as each service's total is, the older frames only lag.
 """
 
 import jax.numpy as jnp
@@ -27,8 +27,8 @@ def with_recent_totals(forecast: Forecast, memory: Memory) -> Forecast:
         return forecast
     slots, log_tasks, shares, _ = (x[FAST] for x in memory.averages)
     last, all_tasks = per_task(shares, slots), slots * jnp.exp(per_task(log_tasks, slots))
-    pooled = memory.errors[len(DECAYS) : 2 * len(DECAYS)].sum(1)
-    trusted, shares = trust * (pooled[FAST] <= WORSE * pooled.min()), forecast.shares
+    common = memory.errors[len(DECAYS) : 2 * len(DECAYS)].sum(1)
+    trusted, shares = trust * (common[FAST] <= WORSE * common.min()), forecast.shares
     for axes in ((), (0,)):  # each cell's count, and then their total
         seen, expected = (x.sum(axes, keepdims=True) for x in (last, shares))
         tasks = jnp.maximum(seen, expected) * all_tasks

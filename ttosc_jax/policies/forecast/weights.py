@@ -37,9 +37,8 @@ def read_weights(path: Path) -> Any:
         found, arrays = int(file.metadata()["format"]), {n: file.get_tensor(n) for n in file.keys()}  # noqa: SIM118
     check_format(path, found, FORMAT)
     with files.reading(path):
-        for name, wanted in flatten_dict(
-            jax.eval_shape(untrained, jax.random.key(0)), sep="."
-        ).items():
+        shapes = jax.eval_shape(untrained, jax.random.key(0))
+        for name, wanted in flatten_dict(shapes, sep=".").items():
             if arrays[name].shape != wanted.shape or not np.isfinite(arrays[name]).all():
                 raise ValueError(f"{name} must be {list(wanted.shape)} finite numbers.")
     return unflatten_dict(arrays, sep=".")

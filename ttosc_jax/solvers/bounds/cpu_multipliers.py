@@ -1,7 +1,7 @@
 """The Lagrangian bound where each server splits its CPU as it likes.
 
-The rule that a server's shares sum to 1 gets a price too: a rent for the CPU. Each service then
-takes the share that pays it best. docs/costs.md has the derivation.
+The constraint that a server's shares sum to 1 gets a Lagrange multiplier too, the price of its CPU.
+Each service then takes the share that pays it best. docs/costs.md has the derivation.
 """
 
 from typing import Any, NamedTuple
@@ -16,17 +16,17 @@ from ttosc_jax.model.system import System
 from ttosc_jax.solvers.axes import each_slot, larger, smaller, total
 from ttosc_jax.solvers.bounds.lagrangian import (
     Frame,
+    Subproblem,
     best_sets,
     cloud_delay_s,
     next_prices,
     step_size,
 )
-from ttosc_jax.solvers.bounds.rule_multipliers import Priced
-from ttosc_jax.solvers.columns import Columns, over_columns
+from ttosc_jax.solvers.bounds.rule_multipliers import RelaxedRules
+from ttosc_jax.solvers.columns import Columns
 from ttosc_jax.solvers.placement.storage import Grid
-from ttosc_jax.solvers.water_filling import savings_above
 
-# Without a closed form, a share within each step has the speed of its top and the rent of its foot.
+# Without a closed form, a share within each step has the speed of its top and the cost of its foot.
 STAIRS = np.linspace(0, 1, 33, dtype=np.float32) ** 2
 
 
@@ -40,52 +40,41 @@ class _State(NamedTuple):
     multipliers: Any  # of any rules
 
 
-def _linear(frame: Frame, demand: Array, state: _State, counts: Array) -> tuple[Array, Array]:
-    """Under a parabola: earnings [counts, M, J] less the rent, and a better guess at the shares."""
-    (price_s, _, share, cpu_price_s, hosted), (slots, cells, _) = state[:5], demand.shape
+def _linear(frame: Frame, state: _State, counts: Array) -> tuple[Array, Array]:
+    """Under a quadratic cost: net earnings [counts, M, J], and a better guess at the shares."""
+    (price_s, _, share, cpu_price_s, hosted), slots = state[:5], len(frame.demand)
     system, all_tasks = frame.system, total(frame.tasks)[None]
 
-    def levels(columns: Columns) -> list[Array]:
-        # The market divides the speed by the number of services.
-        return [frame.subproblem(columns, price_s, system.speed * share * hosted).fill(hosted)[1]]
-
-    (level_s,), speed = over_columns(demand, levels, [(cells,)]), each_slot(system.speed, slots)
+    # The subproblem divides the speed by the number of services.
+    level_s = frame.solve(price_s, system.speed * share * hosted, lambda x, _: x.fill(hosted)[1])
+    speed = each_slot(system.speed, slots)
     slowed = speed * each_slot(share, slots)
     load = system.model.load_at(level_s, slowed, all_tasks)
     asked = per_task(frame.mean(slowdown_s(system.model, load, slowed)) / share, cpu_price_s)
-    # The surplus is linear in the share, and these levels make it equal to the rent.
+    # The surplus is linear in the share, and these levels make it equal to the CPU's multiplier.
     level_s *= each_slot(lax.rsqrt(larger(asked, 1e-12)), slots)
     surplus_s = frame.mean(system.model.surplus_s(level_s, speed, all_tasks))
 
-    def savings(columns: Columns) -> list[Array]:
-        server, level = frame.subproblem(columns, price_s, system.speed), columns.by_column(level_s)
-        return [lax.map(lambda k: savings_above(level, server.saving_s(k), server.tasks), counts)]
+    def savings(servers: Subproblem, columns: Columns) -> Array:
+        return servers.savings(columns.by_column(level_s), counts)
 
-    values = frame.mean(over_columns(demand, savings, [(len(counts), cells)])[0])
+    values = frame.mean(frame.solve(price_s, system.speed, savings, len(counts)))
     share = jnp.clip(share * asked.clip(0.25, 4) ** 0.5, 1e-3, 1)
     return values + larger(surplus_s - cpu_price_s, 0)[None], share
 
 
-def _by_stairs(frame: Frame, demand: Array, state: _State, counts: Array) -> tuple[Array, Array]:
+def _by_stairs(frame: Frame, state: _State, counts: Array) -> tuple[Array, Array]:
     """As `_linear`, for any cost."""
-    system, hosted, shape = frame.system, state.hosted, (len(counts), demand.shape[1])
+    system, hosted = frame.system, state.hosted
+
+    def earnings(servers: Subproblem, _: Columns) -> Array:
+        level_s = servers.fill(hosted)[1]
+        surplus_s = system.model.surplus_s(level_s, servers.speed / hosted, total(servers.tasks))
+        return servers.savings(level_s, counts) + surplus_s[None]
 
     def stair(best: tuple[Array, Array], ends: Any) -> tuple[Any, None]:
-        def earnings(columns: Columns) -> list[Array]:
-            server = frame.subproblem(columns, state.price_s, system.speed * ends[0] * hosted)
-            level = server.fill(hosted)[1]
-            saved = lax.map(
-                lambda k: savings_above(level, server.saving_s(k), server.tasks), counts
-            )
-            return [
-                saved
-                + system.model.surplus_s(level, server.speed / hosted, total(server.tasks))[None]
-            ]
-
-        values = (
-            frame.mean(over_columns(demand, earnings, [shape])[0])
-            - state.cpu_price_s[None] * ends[1]
-        )
+        earned = frame.solve(state.price_s, system.speed * ends[0] * hosted, earnings, len(counts))
+        values = frame.mean(earned) - state.cpu_price_s[None] * ends[1]
         better = ((values > best[0]) & (counts[:, None, None] == hosted[None])).any(0)
         return (larger(values, best[0]), jnp.where(better, (ends[0] + ends[1]) / 2, best[1])), None
 
@@ -94,7 +83,12 @@ def _by_stairs(frame: Frame, demand: Array, state: _State, counts: Array) -> tup
 
 
 def ascent_with_cpu_prices(
-    system: System, grid: Grid, most: int, demand: Array, steps: Array, rules: Priced | None = None
+    system: System,
+    grid: Grid,
+    most: int,
+    demand: Array,
+    steps: Array,
+    rules: RelaxedRules | None = None,
 ) -> Array:
     """As `subgradient_ascent`. The guesses only steer the water levels, and any are valid."""
     frame, (slots, cells, services) = Frame(system, demand), demand.shape
@@ -104,17 +98,13 @@ def ascent_with_cpu_prices(
     def step(i: Array, state: _State) -> _State:
         price_s, direction, _, cpu_price_s, _, best_s, multipliers = state
         charges = rules and rules.charges(multipliers)
-        values, share = offers(frame, demand, state, counts)
+        values, share = offers(frame, state, counts)
         earned, held = best_sets(frame.after_charges(values, charges), grid)
         bound_s = frame.bound_s(price_s, earned + cpu_price_s[:, 0], charges)
 
         hosted = larger(held.sum(-1, keepdims=True).astype(share.dtype), 1)
 
-        def served(columns: Columns) -> list[Array]:
-            server = frame.subproblem(columns, price_s, system.speed * share * hosted)
-            return [columns.to_cells(server.served(hosted, columns.by_service(held * 1.0)))]
-
-        (run,) = over_columns(demand, served, [(cells,)])
+        run = frame.served(price_s, system.speed * share * hosted, held, hosted)
         price_s, direction = next_prices(price_s, direction, run, i / steps)
         excess = smaller((held * share).sum(1, keepdims=True) - 1, 2)
         cpu_price_s *= jnp.exp(step_size(i / steps) * excess)

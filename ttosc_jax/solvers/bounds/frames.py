@@ -1,4 +1,4 @@
-"""Which bound a network gets, and the function for users."""
+"""`lower_bound`, and its choice of the Lagrangian or the aggregated bound."""
 
 import functools
 from typing import Any
@@ -15,12 +15,12 @@ from ttosc_jax.model.rules import Rules
 from ttosc_jax.model.shares import Split
 from ttosc_jax.model.system import System
 from ttosc_jax.solvers.axes import equal_batches, map_in_chunks
-from ttosc_jax.solvers.bounds.aggregated.bound import pooled_lower_bound
+from ttosc_jax.solvers.bounds.aggregated.bound import aggregated_lower_bound
 from ttosc_jax.solvers.bounds.aggregated.multipliers import FEWER_STEPS
 from ttosc_jax.solvers.bounds.assumptions import check_assumptions
 from ttosc_jax.solvers.bounds.cpu_multipliers import ascent_with_cpu_prices
 from ttosc_jax.solvers.bounds.lagrangian import UNITS, most_services, subgradient_ascent
-from ttosc_jax.solvers.bounds.rule_multipliers import Priced
+from ttosc_jax.solvers.bounds.rule_multipliers import RelaxedRules
 from ttosc_jax.solvers.placement.limits import Limits
 from ttosc_jax.solvers.placement.storage import Grid, grids
 from ttosc_jax.support.budget import out_of_time
@@ -43,11 +43,18 @@ def lower_bound(
     cpu_split: str = "equal",
     rules: Rules | None = None,
 ) -> Array:
-    """[..., K, M, J] -> [...] seconds that no deployment's mean slot delay can beat.
+    """Compute a mean slot delay that no deployment and routing can beat on a frame.
 
-    The bound is valid after any number of `steps`; more of them tighten it. With
-    `cpu_split="best"` it holds for any shares of the CPUs. With `rules`, or with memory, it is for
-    the deployments that keep those.
+    Args:
+        network: M cells and J services.
+        demand: `[..., K, M, J]` task counts of K slots.
+        steps: Subgradient steps. The bound is valid after any number; more of them tighten it.
+        model: The delay at a server, by default the paper's.
+        cpu_split: `"equal"`, or `"best"` for a bound that holds for any shares of the CPUs.
+        rules: The bound is for the deployments that keep these, and that fit any memory.
+
+    Returns:
+        Seconds, `[...]`.
     """
     system = System.of(network, model)._replace(split=Split.named(cpu_split))
     demand = network.check_frame(demand)
@@ -62,11 +69,11 @@ def frame_bounds(system: System, demand: Any, steps: int, limits: Limits | None 
     network, frames = system.network, demand.reshape(-1, *demand.shape[-3:])
     (count, slots, cells, services), most = frames.shape, most_services(network)
     entries, grid = slots * cells * cells * services, grids(network, UNITS)[1]
-    rules = Priced.of(limits) if limits and limits.kinds else None
+    rules = RelaxedRules.of(limits) if limits and limits.kinds else None
     size = max(1, BOUND_BATCH_ENTRIES // entries)
     if is_traced(system, frames):
         bounds = map_in_chunks(
-            lambda x: _climb(system, grid, most, x, steps, rules), size, frames.astype(float)
+            lambda x: _ascend(system, grid, most, x, steps, rules), size, frames.astype(float)
         )
         return bounds.reshape(demand.shape[:-3])
 
@@ -75,21 +82,20 @@ def frame_bounds(system: System, demand: Any, steps: int, limits: Limits | None 
         index = equal_batches(count, size)
 
         def group(members: np.ndarray) -> np.ndarray:
-            taken = (
-                min(steps, FEWEST_STEPS)
-                if out_of_time(steps > FEWEST_STEPS, FEWER_STEPS)
-                else steps
-            )
-            return np.asarray(_climb_each(system, grid, frames[members], taken, rules, most=most))
+            late = out_of_time(steps > FEWEST_STEPS, FEWER_STEPS)
+            taken = min(steps, FEWEST_STEPS) if late else steps
+            return np.asarray(_ascend_each(system, grid, frames[members], taken, rules, most=most))
 
         bounds[index] = in_threads(group, index)
         if cells <= UNROLL_LIMIT or out_of_time(what=FEWER_STEPS):
             return bounds.reshape(demand.shape[:-3])
-    pooled = in_threads(lambda frame: pooled_lower_bound(system, frame, steps, rules), frames)
-    return np.maximum(bounds, pooled).reshape(demand.shape[:-3])
+    aggregated = in_threads(
+        lambda frame: aggregated_lower_bound(system, frame, steps, rules), frames
+    )
+    return np.maximum(bounds, aggregated).reshape(demand.shape[:-3])
 
 
-def _climb(system: System, grid: Grid, most: int, frame: Array, steps: Any, rules: Any) -> Array:
+def _ascend(system: System, grid: Grid, most: int, frame: Array, steps: Any, rules: Any) -> Array:
     ascent = functools.partial(
         ascent_with_cpu_prices if system.split.cpu else subgradient_ascent, system, grid, most
     )
@@ -102,7 +108,7 @@ def _climb(system: System, grid: Grid, most: int, frame: Array, steps: Any, rule
 
 
 @Program
-def _climb_each(
+def _ascend_each(
     system: System, grid: Grid, frames: Array, steps: Any, rules: Any, *, most: int
 ) -> Array:
-    return jax.vmap(lambda frame: _climb(system, grid, most, frame, steps, rules))(frames)
+    return jax.vmap(lambda frame: _ascend(system, grid, most, frame, steps, rules))(frames)

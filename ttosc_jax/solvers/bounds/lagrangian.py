@@ -1,8 +1,8 @@
 """A Lagrangian lower bound on the delay of a frame, for any deployment and routing.
 
-Each task is given a price that a server earns by running it, in place of the rule that it runs
-only once. The servers then decide alone. docs/policies.md has the derivation. Prices and tasks
-are [origin, slot x service].
+The constraint that each task runs once is relaxed. Its Lagrange multiplier is a price, which a
+server earns by running the task. That leaves one subproblem for each server. docs/policies.md has
+the derivation. Prices and tasks are [origin, slot x service].
 """
 
 from typing import Any, NamedTuple
@@ -16,15 +16,8 @@ from ttosc_jax.model.cost import CostModel
 from ttosc_jax.model.network import Network
 from ttosc_jax.model.objective import slot_weights
 from ttosc_jax.model.system import MASKED_S, System
-from ttosc_jax.solvers.axes import (
-    computed_once,
-    each_slot,
-    larger,
-    smaller,
-    sum_over,
-    total,
-)
-from ttosc_jax.solvers.bounds.rule_multipliers import Priced
+from ttosc_jax.solvers.axes import computed_once, each_slot, larger, smaller, sum_over, total
+from ttosc_jax.solvers.bounds.rule_multipliers import RelaxedRules
 from ttosc_jax.solvers.columns import Columns, column_tasks, over_columns
 from ttosc_jax.solvers.placement.storage import Grid
 from ttosc_jax.solvers.water_filling import savings_above, water_level
@@ -41,8 +34,8 @@ class Relaxation(NamedTuple):
     deployment: Array  # [M, J] what the servers choose
 
 
-class _Market(NamedTuple):
-    """What the servers are offered. The times are those of a server that holds one service."""
+class Subproblem(NamedTuple):
+    """What each server decides alone. The times are those of a server that holds one service."""
 
     model: CostModel
     tasks: Array  # [origins, 1, C]
@@ -66,6 +59,10 @@ class _Market(NamedTuple):
         surplus = savings_above(level, saving_s, self.tasks)
         return surplus + self.model.surplus_s(level, self.speed / hosted, total(self.tasks))
 
+    def savings(self, level_s: Array, counts: Array) -> Array:
+        """[counts, M, C] what the tasks save beyond a water level, for each count of services."""
+        return lax.map(lambda k: savings_above(level_s, self.saving_s(k), self.tasks), counts)
+
     def served(self, hosted: Array, holds: Array) -> Array:
         """[origins, C] how often each task is run."""
         saving_s, low, high = self.fill(hosted)
@@ -85,26 +82,38 @@ class Frame:
     """What both the equal split and the best one need of a frame's `demand` [K, M, J]."""
 
     def __init__(self, system: System, demand: Array) -> None:
-        self.system, self.shape, self.link_s = system, demand.shape, system.s_per_mbit
+        self.system, self.demand, self.link_s = system, demand, system.s_per_mbit
         self.tasks, self.weights = column_tasks(demand), slot_weights(demand)[:, None]
 
-    def subproblem(self, columns: Columns, price_s: Array, speed: Array) -> _Market:
-        system, price_s = self.system, columns.by_origin(price_s)[:, None]
-        toll_s = columns.toll_s(system)
-        return _Market(
-            model=system.model,
-            tasks=columns.by_origin(self.tasks)[:, None],
-            price_s=price_s if toll_s is None else price_s - toll_s,
-            transfer_s=columns.transfer_s(
-                self.link_s, columns.by_service(system.network.task_mbit[None])
-            ),
-            speed=columns.by_service(speed),
-            whole_links=system.split.link,
-        )
+    def solve(self, price_s: Array, speed: Array, kernel: Any, *leading: int) -> Array:
+        """[*leading, M, C] from `kernel(subproblem, columns)`, at these prices and speeds."""
+        system, mbit = self.system, self.system.network.task_mbit[None]
+
+        def on(columns: Columns) -> list[Array]:
+            offered_s, toll_s = columns.by_origin(price_s)[:, None], columns.toll_s(system)
+            subproblem = Subproblem(
+                model=system.model,
+                tasks=columns.by_origin(self.tasks)[:, None],
+                price_s=offered_s if toll_s is None else offered_s - toll_s,
+                transfer_s=columns.transfer_s(self.link_s, columns.by_service(mbit)),
+                speed=columns.by_service(speed),
+                whole_links=system.split.link,
+            )
+            return [kernel(subproblem, columns)]
+
+        return over_columns(self.demand, on, [(*leading, len(price_s))])[0]
+
+    def served(self, price_s: Array, speed: Array, held: Array, hosted: Array) -> Array:
+        """[M, C] how often each task is run by the replicas `held` [M, J], `hosted` [M, 1] each."""
+
+        def kernel(servers: Subproblem, columns: Columns) -> Array:
+            return columns.to_cells(servers.served(hosted, columns.by_service(held * 1.0)))
+
+        return self.solve(price_s, speed, kernel)
 
     def mean(self, x: Array) -> Array:
         """Task-seconds [..., C] -> [..., J] of the frame's mean."""
-        return total(x.reshape(*x.shape[:-1], *self.shape[::2]) * self.weights, x.ndim - 1)
+        return total(x.reshape(*x.shape[:-1], *self.demand.shape[::2]) * self.weights, x.ndim - 1)
 
     def after_charges(self, values: Array, rules: Any) -> Array:
         """[counts, M, J] less what each replica costs."""
@@ -119,7 +128,7 @@ class Frame:
         size, bound_s = paid + earned.sum(), paid - earned.sum()
         if rules is not None:
             size, bound_s = size + abs(rules[1]).sum(), bound_s - rules[1].sum()
-        return bound_s - (32 + sum(self.shape)) * jnp.finfo(paid.dtype).eps * size
+        return bound_s - (32 + sum(self.demand.shape)) * jnp.finfo(paid.dtype).eps * size
 
 
 def step_size(done: Array) -> Array:
@@ -146,7 +155,12 @@ def cloud_delay_s(system: System, frame: Array) -> Array:
 
 
 def subgradient_ascent(
-    system: System, grid: Grid, most: int, frame: Array, steps: Any, rules: Priced | None = None
+    system: System,
+    grid: Grid,
+    most: int,
+    frame: Array,
+    steps: Any,
+    rules: RelaxedRules | None = None,
 ) -> Array:
     """The highest bound of so many subgradient steps."""
     cloud_s = each_slot(system.cloud_s, len(frame))
@@ -167,26 +181,19 @@ def subgradient_ascent(
 def relax(
     system: System, grid: Grid, most: int, demand: Array, price_s: Array, charges: Any = None
 ) -> Relaxation:
-    """The bound at given prices [M, K x J], and with the `Priced.charges` of any rules.
+    """The bound at given prices [M, K x J], and with the `RelaxedRules.charges` of any rules.
 
     It holds for any prices: they are clipped to the cloud's.
     """
-    frame, (slots, cells, _), speed = Frame(system, demand), demand.shape, system.speed
-    price_s = smaller(larger(price_s, 0), each_slot(system.cloud_s, slots))
+    frame, speed = Frame(system, demand), system.speed
+    price_s = smaller(larger(price_s, 0), each_slot(system.cloud_s, len(demand)))
 
-    def earnings(columns: Columns) -> list[Array]:
-        counts = jnp.arange(1, most + 1, dtype=price_s.dtype)
-        return [lax.map(frame.subproblem(columns, price_s, speed).earnings, counts)]
-
-    (values,) = over_columns(demand, earnings, [(most, cells)])
+    counts = jnp.arange(1, most + 1, dtype=price_s.dtype)
+    values = frame.solve(price_s, speed, lambda servers, _: lax.map(servers.earnings, counts), most)
     earned, deployment = best_sets(frame.after_charges(frame.mean(values), charges), grid)
     hosted = larger(deployment.sum(-1, keepdims=True).astype(price_s.dtype), 1)
 
-    def served(columns: Columns) -> list[Array]:
-        holds = columns.by_service(deployment * 1.0)
-        return [columns.to_cells(frame.subproblem(columns, price_s, speed).served(hosted, holds))]
-
-    (run,) = over_columns(demand, served, [(cells,)])
+    run = frame.served(price_s, speed, deployment, hosted)
     return Relaxation(frame.bound_s(price_s, earned, charges), run, deployment)
 
 

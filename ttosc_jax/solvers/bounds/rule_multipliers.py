@@ -5,7 +5,6 @@ A deployment that keeps a rule pays nothing for it, or less. So any multipliers 
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -21,24 +20,24 @@ class Inequality(NamedTuple):
     most: Any
 
     def excess(self, deployment: Array) -> Array:
+        """By how much it is broken, over the root of its limit."""
         axes = tuple(i for i, size in enumerate(self.most.shape) if size == 1)
-        return (self.factors * deployment).sum(axes, keepdims=True) - self.most
+        excess = (self.factors * deployment).sum(axes, keepdims=True) - self.most
+        return excess / jnp.sqrt(jnp.maximum(abs(self.most), 1))
 
 
-class Priced(NamedTuple):
+class RelaxedRules(NamedTuple):
     closed: Any  # [M, J] pairs that no deployment has
     rules: tuple[Inequality, ...]
 
     @classmethod
-    def of(cls, limits: Limits) -> "Priced":
+    def of(cls, limits: Limits) -> "RelaxedRules":
         ones, (cells, _) = np.ones(limits.pinned.shape), limits.pinned.shape
+        capped = limits.most < cells
         rules: dict[str, Any] = {
             "pinned": (-1.0 * limits.pinned, -1.0 * limits.pinned),
             "min_replicas": (-ones * (limits.least > 0), -limits.least[None]),
-            "max_replicas": (
-                ones * (capped := limits.most < cells),
-                np.where(capped, limits.most, 0)[None],
-            ),
+            "max_replicas": (ones * capped, np.where(capped, limits.most, 0)[None]),
         }
         if (memory := limits.memory) is not None:
             shares = memory.sizes / np.maximum(memory.capacity, 1)[:, None]
@@ -72,10 +71,5 @@ class Priced(NamedTuple):
     def stepped(self, multipliers: list[Array], deployment: Array, size: Array) -> list[Array]:
         """A rule that is broken gets dearer, and one with slack cheaper."""
 
-        def step(rule: Inequality, multiplier: Array) -> Array:
-            excess = rule.excess(deployment) / jnp.sqrt(jnp.maximum(abs(rule.most), 1))
-            return multiplier * jnp.exp(size * excess.clip(-2, 2))
-
-        return jax.tree.map(
-            step, [*self.rules], multipliers, is_leaf=lambda x: type(x) is Inequality
-        )
+        pairs = zip(self.rules, multipliers, strict=True)
+        return [x * jnp.exp(size * rule.excess(deployment).clip(-2, 2)) for rule, x in pairs]

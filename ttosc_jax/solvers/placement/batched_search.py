@@ -1,4 +1,4 @@
-"""Run searches in which each round proposes a deployment and the scheduler prices it.
+"""Runs many searches side by side. In each round, each proposes a deployment to be routed.
 
 A round has three programs: the scheduler, a tally of what the slots show, and the search's move.
 On the host, slots go in pieces of one size and searches in groups of one size. So each program is
@@ -47,7 +47,7 @@ class Priced(NamedTuple):
 
 # (system, priced) -> arrays [S, ...], which are added up over the slots of each search
 Measure = Callable[[System, Priced], Any]
-# (system, shared, own, state, sums, (shares, frame_tasks), round) -> state, for one search
+# (system, shared, per_search, state, sums, (shares, frame_tasks), round) -> state, for one search
 Move = Callable[..., Any]
 
 
@@ -70,7 +70,7 @@ def run_rounds(
 ) -> Any:
     """The last states of N searches, on `frames` [N, K, M, J] with `weights` [N, K, J].
 
-    `own` and `state` have that leading axis too. `state.proposal` is the deployment to price next.
+    `per_search` and `state` have that leading axis too. `state.proposal` is priced next.
     """
     (count, slots, cells, services), each = frames.shape, (frames, weights, per_search, state)
     traced = is_traced(system, shared, each, rounds)
@@ -80,7 +80,13 @@ def run_rounds(
     room = piece and int(np.clip(piece // 3, 1, MOST_SEARCHES))
     index = equal_batches(count, min(most, room or most))
     if traced:
-        run = functools.partial(_traced, measure, move, system, shared, rounds)
+
+        def run(group: Any) -> Any:
+            frames, weights, per_search, state = group
+            given = (system, shared, per_search, _frame_tasks(frames, weights))
+            pieces = _pieces(jnp, frames, weights, frames[..., 0, 0].size)
+            return _Rounds(measure, move, pieces, *given).traced(state, rounds)
+
         ends = lax.map(run, jax.tree.map(lambda x: jnp.asarray(x)[index], each))
         return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], ends)
     each, system = jax.device_get(each), typed(system)._replace(split=system.split)
@@ -91,44 +97,29 @@ def run_rounds(
         padded = np.resize(group, room or size)
         per_search, state, tasks = jax.tree.map(lambda x: x[padded], apart)
         pieces = _pieces(np, frames, weights, piece or size * slots)
-        rounds_of = _Rounds(measure, move, system, shared, per_search, tasks, pieces)
+        rounds_of = _Rounds(measure, move, pieces, system, shared, per_search, tasks)
         return jax.tree.map(lambda x: x[:size], rounds_of.on_host(state, rounds))
 
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *in_threads(on_host, index))
 
 
-def _traced(
-    measure: Measure, move: Move, system: System, shared: Any, rounds: Any, group: Any
-) -> Any:
-    frames, weights, per_search, state = group
-    pieces = _pieces(jnp, frames, weights, frames[..., 0, 0].size)
-    run = _Rounds(measure, move, system, shared, per_search, _frame_tasks(frames, weights), pieces)
-    one = functools.partial(run.one, functools.partial(solve_traced, system), lambda x: x)
-    return lax.fori_loop(0, rounds, one, (state, *run.first(jnp)))[0]
-
-
 class _Rounds:
     """Of one group of searches."""
 
-    def __init__(
-        self,
-        measure: Measure,
-        move: Move,
-        system: System,
-        shared: Any,
-        per_search: Any,
-        tasks: Any,
-        pieces: list[_Piece],
-    ) -> None:
+    def __init__(self, measure: Measure, move: Move, pieces: list[_Piece], *given: Any) -> None:
         self.measure, self.move, self.pieces = measure, move, pieces
-        given = (system, shared, per_search, tasks, pieces)
-        self.system, self.shared, self.per_search, self.tasks, self.placed = jax.device_put(given)
+        self.system, self.shared, self.per_search, self.tasks = jax.device_put(given)
+        self.placed = jax.device_put(pieces)
 
     def first(self, xp: Any) -> tuple[Any, list[Any]]:
         """The services that each search touches, and each piece's routing and cost so far."""
         (slots, cells, services), real = self.pieces[0].demand.shape, self.tasks.dtype
         routing = xp.zeros((slots, services, cells, cells + 1), real)
         return xp.ones(self.tasks.shape, bool), [(routing, routing[..., 0, 0])] * len(self.pieces)
+
+    def traced(self, state: Any, rounds: Any) -> Any:
+        one = functools.partial(self.one, functools.partial(solve_traced, self.system), lambda x: x)
+        return lax.fori_loop(0, rounds, one, (state, *self.first(jnp)))[0]
 
     def on_host(self, state: Any, rounds: int) -> Any:
         carry = jax.device_put((state, *self.first(np)))

@@ -1,31 +1,20 @@
 """Whether rules can all hold, as an integer program; and if not, a few of them that conflict."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ttosc_jax.model.network import Network
 from ttosc_jax.support.errors import InputError
+
+if TYPE_CHECKING:
+    from ttosc_jax.solvers.placement.limits import Limits
 
 # For one integer program, and for each of those that narrow a conflict down.
 SOLVE_SECONDS, NARROW_SECONDS = 60, 2
 MOST_LISTED = 12
 # The solver's tolerance is about 1e-6, so a room is this many units to it.
 ROOM_UNITS = 1e4
-
-Names = tuple[Sequence[str] | None, Sequence[str] | None]  # of the cells and of the services
-
-
-class Conditions(NamedTuple):
-    network: Network
-    names: Names
-    pinned: np.ndarray
-    forbidden: np.ndarray
-    least: np.ndarray
-    most: np.ndarray
-    today: np.ndarray | None
-    max_changes: float
 
 
 class _Row(NamedTuple):
@@ -34,13 +23,13 @@ class _Row(NamedTuple):
     words: str
     pairs: np.ndarray
     factors: Any
-    most: float
+    most: Any
 
 
-def nearest_feasible(conditions: Conditions, near: np.ndarray) -> np.ndarray:
+def nearest_feasible(limits: "Limits", near: np.ndarray) -> np.ndarray:
     """[M, J] a deployment that keeps them all, and differs little from `near`."""
-    server, service = np.nonzero(needed := _needed(conditions))
-    rows = _rows(conditions, server, service)
+    server, service = np.nonzero(needed := _needed(limits))
+    rows = _rows(limits, server, service)
     result = _solved(rows, np.where(near[needed], -1.0, 1.0), SOLVE_SECONDS)
     if result.x is not None:
         held = np.zeros_like(needed)
@@ -58,16 +47,16 @@ def nearest_feasible(conditions: Conditions, near: np.ndarray) -> np.ndarray:
     raise InputError(f"These rules cannot all hold: {'; '.join(listed)}.")
 
 
-def broken_rules(conditions: Conditions, held: np.ndarray) -> list[str]:
-    pairs = _needed(conditions) | held
-    rows, deployed = _rows(conditions, *np.nonzero(pairs)), held[pairs]
+def broken_rules(limits: "Limits", held: np.ndarray) -> list[str]:
+    pairs = _needed(limits) | held
+    rows, deployed = _rows(limits, *np.nonzero(pairs)), held[pairs]
     return [row.words for row in rows if (row.factors * deployed[row.pairs]).sum() > row.most]
 
 
-def _needed(conditions: Conditions) -> np.ndarray:
+def _needed(limits: "Limits") -> np.ndarray:
     """[M, J] any other pair can be left out without breaking a rule."""
-    needed = conditions.pinned | (conditions.least > 0)
-    return needed if conditions.today is None else needed | conditions.today
+    needed = limits.pinned | (limits.least > 0)
+    return needed if limits.today is None else needed | limits.today
 
 
 def _solved(rows: list[_Row], costs: np.ndarray, seconds: float) -> Any:
@@ -98,19 +87,15 @@ def _conflict(fail: Callable[[list[_Row]], bool], kept: list[_Row], rows: list[_
     return second if fail(kept + second) else _conflict(fail, kept + second, first) + second
 
 
-def _rows(conditions: Conditions, server: np.ndarray, service: np.ndarray) -> list[_Row]:
-    network, (cells, services), pinned, forbidden, least, most, today, max_changes = conditions
+def _rows(limits: "Limits", server: np.ndarray, service: np.ndarray) -> list[_Row]:
+    network, (cells, services) = limits.network, limits.names
+    least, most, today = limits.least, limits.most, limits.today
     sites = [repr(x) for x in cells or range(network.num_cells)]
     names = [repr(x) for x in services or range(network.num_services)]
-    rows = [
-        _Row(
-            f"service {names[service[i]]} is pinned to site {sites[server[i]]}",
-            np.array([i]),
-            -1,
-            -1,
-        )
-        for i in np.flatnonzero(pinned[server, service])
-    ]
+    rows = []
+    for i in np.flatnonzero(limits.pinned[server, service]):
+        words = f"service {names[service[i]]} is pinned to site {sites[server[i]]}"
+        rows.append(_Row(words, np.array([i]), -1, -1))
     for j in np.unique(service):
         variables, name = np.flatnonzero(service == j), f"service {names[j]}"
         if least[j]:
@@ -119,14 +104,13 @@ def _rows(conditions: Conditions, server: np.ndarray, service: np.ndarray) -> li
             rows.append(_Row(words, variables, -1, -least[j]))
         if most[j] < len(variables):
             rows.append(_Row(f"{name} has max_replicas {most[j]:g}", variables, 1, most[j]))
-        for i in variables[forbidden[server[variables], j]]:
-            rows.append(
-                _Row(f"{name} is forbidden on site {sites[server[i]]}", np.array([i]), 1, 0)
-            )
+        for i in variables[limits.forbidden[server[variables], j]]:
+            words = f"{name} is forbidden on site {sites[server[i]]}"
+            rows.append(_Row(words, np.array([i]), 1, 0))
     if today is not None:
         factors = np.where(today[server, service], -1, 1)
-        words = f"max_changes is {max_changes:g}"
-        rows.append(_Row(words, np.arange(len(server)), factors, max_changes - today.sum()))
+        words = f"max_changes is {limits.max_changes:g}"
+        rows.append(_Row(words, np.arange(len(server)), factors, limits.max_changes - today.sum()))
     for kind, sizes_gb, rooms_gb in network.rooms:
         for m in np.unique(server):
             variables = np.flatnonzero(server == m)

@@ -162,21 +162,21 @@ def _terms(
     price_s = computed_once(transfer_s + computed_once(absent_s + marginal_s)[None])
     elsewhere_s = _least_of_others(price_s, cloud_s)
 
-    # For each task that they gain, the other replicas get dearer by `pooled_s`.
+    # For each task that they gain, the other replicas get dearer by `slope_s`.
     more = REACH * (load + 1)
     ease = more / larger(model.marginal_s(load + more, speed) - marginal_s, 1e-9 * more)
     ease = computed_once(jnp.where(absent_s > 0, 0, larger(ease, 1e-9)))
     others = larger(total(ease)[None] - ease, 0)
-    pooled_s = computed_once(jnp.where(others > 0, 1 / larger(others, 1e-12), 0))
+    slope_s = computed_once(jnp.where(others > 0, 1 / larger(others, 1e-12), 0))
 
     # Without a replica, its tasks raise the price of the others until that meets the cloud's.
     moved = sum_over(jnp.multiply, flows, elsewhere_s)
     headroom = larger(sum_over(jnp.multiply, flows, cloud_s[:, None]) - moved, 0)
     headroom_s = headroom / larger(load, 1e-12)
-    absorbed = smaller(load, headroom_s / larger(pooled_s, 1e-12))
-    kept = moved + pooled_s * absorbed * absorbed / 2 + headroom_s * (load - absorbed)
+    absorbed = smaller(load, headroom_s / larger(slope_s, 1e-12))
+    kept = moved + slope_s * absorbed * absorbed / 2 + headroom_s * (load - absorbed)
     saving_s = computed_once(elsewhere_s - transfer_s)
-    added, new_load = _new_replica(model, saving_s, tasks, speed, pooled_s, in_cloud)
+    added, new_load = _new_replica(model, saving_s, tasks, speed, slope_s, in_cloud)
 
     # From 0 to 1, how far a replica's load gives way to other nodes when it slows down.
     give = jnp.where(in_cloud > 0, 1, others / larger(others + ease, 1e-12))
@@ -210,16 +210,16 @@ def _least_of_others(price_s: Array, cloud_s: Array) -> Array:
 
 
 def _new_replica(
-    model: CostModel, saving_s: Array, tasks: Array, speed: Array, pooled_s: Array, in_cloud: Array
+    model: CostModel, saving_s: Array, tasks: Array, speed: Array, slope_s: Array, in_cloud: Array
 ) -> tuple[Array, Array]:
     """A new replica's saving and load. Once the cloud is empty, it relieves the other replicas."""
 
     def marginal_s(load: Array) -> Array:
-        return model.marginal_s(load, speed) + pooled_s * larger(load - in_cloud, 0)
+        return model.marginal_s(load, speed) + slope_s * larger(load - in_cloud, 0)
 
     level, _ = water_level(saving_s, tasks, marginal_s)
     alone = model.load_at(level, speed, total(tasks))
-    load = model.load_at(level + pooled_s * in_cloud, speed, alone, pooled_s)
+    load = model.load_at(level + slope_s * in_cloud, speed, alone, slope_s)
     relief = larger(load - in_cloud, 0)
-    surplus = level * load - model.busy_s(load, speed) - pooled_s * relief * relief / 2
+    surplus = level * load - model.busy_s(load, speed) - slope_s * relief * relief / 2
     return savings_above(level, saving_s, tasks) + surplus, load

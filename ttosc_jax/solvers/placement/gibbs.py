@@ -21,11 +21,6 @@ from ttosc_jax.solvers.placement.storage import Storage
 FIRST_TEMPERATURE, LAST_TEMPERATURE = 3e-3, 3e-4
 
 
-class _PerSearch(NamedTuple):
-    holding_s: Any  # [M, J]
-    number: Any
-
-
 class _Chain(NamedTuple):
     proposal: Any  # [M, J]
     current: Any
@@ -46,9 +41,7 @@ def gibbs_plans(
     """[B, M, J] for `frames` [B, K, M, J], sampling on from the feasible deployments `starts`."""
     frames = frames.astype(jnp.result_type(float))
     weights = task_weights(frames)
-    per_search = _PerSearch(
-        system.holding_s(weights, pulls), np.arange(len(frames), dtype=np.int32)
-    )
+    per_search = (system.holding_s(weights, pulls), np.arange(len(frames), dtype=np.int32))
     unknown = np.full(len(frames), np.inf, frames.dtype)
     first = _Chain(starts, starts, unknown, starts, unknown)
     shared = (storage, key, rounds)
@@ -62,21 +55,16 @@ def _delay_s(system: System, slots: Priced) -> Array:
 
 
 def _advance(
-    system: System,
-    shared: Any,
-    per_search: _PerSearch,
-    state: _Chain,
-    new_s: Array,
-    split: Any,
-    i: Array,
+    system: System, shared: Any, per_search: Any, state: _Chain, new_s: Array, split: Any, i: Array
 ) -> _Chain:
     (storage, key, rounds), (new, current, current_s, best, best_s) = shared, state
-    key = jax.random.fold_in(key, per_search.number)
+    holding_s, number = per_search
+    key = jax.random.fold_in(key, number)
     now, then = jax.vmap(
         lambda n: jax.random.uniform(jax.random.fold_in(key, n), (3 + new.shape[1],))
     )(i + jnp.arange(2))
-    if per_search.holding_s is not None:
-        new_s += (per_search.holding_s * new).sum()
+    if holding_s is not None:
+        new_s += (holding_s * new).sum()
     share = FIRST_TEMPERATURE * (LAST_TEMPERATURE / FIRST_TEMPERATURE) ** (i / rounds)
     keep = now[2] < jax.nn.sigmoid((current_s - new_s) / (share * new_s + 1e-12))
     current = jnp.where(keep, new, current)

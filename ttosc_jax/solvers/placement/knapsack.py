@@ -17,11 +17,16 @@ MAX_TABLE_ENTRIES = 2**31
 def solve_knapsack(
     values: Any, sizes: Any, capacity: Any, *, max_capacity: int | None = None
 ) -> Array:
-    """Choose the items [..., J] bool of highest total value whose sizes fit `capacity`.
+    """Choose the items of highest total value whose sizes fit a capacity (problem P5), exactly.
 
-    `values` is [..., J], `sizes` [J] whole numbers, and `capacity` a whole number or an array of
-    them that broadcasts with the leading axes. An item whose value is not positive is left out.
-    If both `sizes` and `capacity` are traced, `max_capacity` gives the size of the table.
+    Args:
+        values: `[..., J]`. An item whose value is not positive is left out.
+        sizes: `[J]` whole numbers.
+        capacity: A whole number, or an array of them that broadcasts with the leading axes.
+        max_capacity: The size of the table, needed if both `sizes` and `capacity` are traced.
+
+    Returns:
+        `[..., J]` bool.
     """
     sizes, capacity = _whole("sizes", shaped("sizes", sizes, "J")), _whole("capacity", capacity)
     values = shaped("values", values, ..., (len(sizes), "items, as in sizes [J]"))

@@ -2,20 +2,17 @@
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 
 import numpy as np
 
 from ttosc_jax.model.network import Network
 from ttosc_jax.model.rules import Rules
-from ttosc_jax.solvers.placement.feasibility import (
-    Conditions,
-    Names,
-    broken_rules,
-    nearest_feasible,
-)
+from ttosc_jax.solvers.placement.feasibility import broken_rules, nearest_feasible
 from ttosc_jax.solvers.placement.storage import Storage
 from ttosc_jax.support.errors import check_type
 
+Names = tuple[Sequence[str] | None, Sequence[str] | None]  # of the cells and of the services
 # The kinds of rule, by the names that users give them.
 KINDS = ("memory_gb", "pinned", "forbidden", "min_replicas", "max_replicas", "max_changes")
 
@@ -24,10 +21,7 @@ class Limits:
     """Rules that cannot all hold are refused here, with the few that conflict."""
 
     def __init__(
-        self,
-        network: Network,
-        rules: Rules | None = None,
-        names: Names | None = None,
+        self, network: Network, rules: Rules | None = None, names: Names | None = None
     ) -> None:
         if rules is not None:
             check_type("rules", rules, Rules)
@@ -57,7 +51,7 @@ class Limits:
         if self.kinds:
             start = self._repaired(self._feasible if self.today is None else self.today)
             kept = self.are_kept(start)
-            self._feasible = start if kept else nearest_feasible(self._conditions(), start)
+            self._feasible = start if kept else nearest_feasible(self, start)
 
     def without(self, *kinds: str) -> "Limits":
         network = self.network
@@ -75,10 +69,10 @@ class Limits:
     @functools.cached_property
     def places(self) -> np.ndarray:
         """[M] no server can hold more services."""
-        filled = (
-            np.sort(np.where(self.allowed, x.sizes, np.inf), 1).cumsum(1) for x in self._rooms
-        )
-        fits = [x <= room.capacity[:, None] for x, room in zip(filled, self._rooms, strict=True)]
+        fits = [
+            np.sort(np.where(self.allowed, x.sizes, np.inf), 1).cumsum(1) <= x.capacity[:, None]
+            for x in self._rooms
+        ]
         return np.all(fits, 0).sum(1)
 
     def resources(self, server: int) -> tuple[np.ndarray, np.ndarray]:
@@ -105,7 +99,7 @@ class Limits:
 
     def broken(self, held: np.ndarray) -> list[str]:
         """The rules that `held` [M, J] breaks, in words."""
-        return [] if self.are_kept(held) else broken_rules(self._conditions(), held)
+        return [] if self.are_kept(held) else broken_rules(self, held)
 
     def mended(self, held: np.ndarray) -> np.ndarray:
         """A deployment that keeps them all, and is like `held` [M, J] as far as that is simple."""
@@ -128,10 +122,8 @@ class Limits:
         """With each of the `wanted` replicas for which the rules leave room."""
         held, replicas, left = feasible.copy(), feasible.sum(0), self.changes_left(feasible)
         for server, service in np.argwhere(wanted & self.allowed & ~held).tolist():
-            (uses, room), was_there = (
-                self.resources(server),
-                self.today is not None and self.today[server, service],
-            )
+            (uses, room) = self.resources(server)
+            was_there = self.today is not None and self.today[server, service]
             fits = (uses @ held[server] + uses[:, service] <= room).all()
             if fits and replicas[service] < self.most[service] and (left > 0 or was_there):
                 held[server, service], left = True, left + (1 if was_there else -1)
@@ -151,9 +143,8 @@ class Limits:
     def _repaired(self, held: np.ndarray) -> np.ndarray:
         """`trimmed`, with missing replicas where most is free. It may still break a rule."""
         held = self.trimmed(held)
-        for service in np.flatnonzero(self.least)[
-            np.argsort(-self.storage.sizes[0, self.least > 0])
-        ]:
+        largest_first = np.argsort(-self.storage.sizes[0, self.least > 0])
+        for service in np.flatnonzero(self.least)[largest_first]:
             if (missing := int(self.least[service] - held[:, service].sum())) <= 0:
                 continue
             shares = [
@@ -166,15 +157,3 @@ class Limits:
                 needed = held.sum(0) <= self.least
                 self._make_room(held, server, self.pinned[server] | needed)
         return held
-
-    def _conditions(self) -> Conditions:
-        return Conditions(
-            self.network,
-            self.names,
-            self.pinned,
-            self.forbidden,
-            self.least,
-            self.most,
-            self.today,
-            self.max_changes,
-        )

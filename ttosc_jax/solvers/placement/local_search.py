@@ -1,4 +1,4 @@
-"""The exact search: add, drop and swap services on the exact objective, with restarts.
+"""Local search: add, drop and swap services on the exact objective, with restarts.
 
 Marginal gains rank the moves, and the scheduler judges them. Each round tries one deployment, and
 a search that has run out of moves restarts from a shaken copy of its best. So every search in a
@@ -58,7 +58,7 @@ class _Search(NamedTuple):
     stride: Array  # how many servers move at once
 
 
-def searched(
+def local_search(
     system: System,
     storage: Storage,
     frames: Any,
@@ -136,10 +136,8 @@ def _charged(per_search: _PerSearch, point: _Point) -> _Point:
         delay_s += (lost_s * deployment).sum()
         gains = gains.less(lost_s)
     if per_search.holding_s is not None:
-        delay_s, gains = (
-            delay_s + (per_search.holding_s * deployment).sum(),
-            gains.less(per_search.holding_s),
-        )
+        delay_s = delay_s + (per_search.holding_s * deployment).sum()
+        gains = gains.less(per_search.holding_s)
     return _Point(deployment, delay_s, gains, moving_s)
 
 

@@ -1,4 +1,4 @@
-"""The planner's moves, ranked by estimates from one routing. Deployments are [M, J]."""
+"""The moves of the local search, ranked by estimates from one routing. Deployments are [M, J]."""
 
 from typing import NamedTuple
 
@@ -74,10 +74,10 @@ def moving_costs(system: System, holds: Array, demand: Array, load: Array) -> Ar
     whole_s = smaller(system.model.busy_s(moving, speed[None]), MASKED_S)
     if system.has_tolls:
         toll_s = jnp.asarray(system.toll_s)
-        own_s = toll_s[np.arange(cells), np.arange(cells)]
-        others_s = (toll_s.sum(0) - own_s) / max(cells - 1, 1)
-        whole_s += moving * each_slot(own_s, slots)[None]
-        whole_s += remote * each_slot(others_s - own_s, slots)[None]
+        local_s = toll_s[np.arange(cells), np.arange(cells)]
+        others_s = (toll_s.sum(0) - local_s) / max(cells - 1, 1)
+        whole_s += moving * each_slot(local_s, slots)[None]
+        whole_s += remote * each_slot(others_s - local_s, slots)[None]
     cost = computed_once(remote * each_slot(inbound_s, slots)[None] + whole_s / sharing[None])
     return cost.reshape(cells, cells, slots, services).transpose(2, 0, 1, 3)
 

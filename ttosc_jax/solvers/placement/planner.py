@@ -1,4 +1,4 @@
-"""The central planner: how a network's search is computed, and the function for users."""
+"""The central planner: `plan_deployment`, and its choice of local search or best responses."""
 
 from typing import Any
 
@@ -15,9 +15,9 @@ from ttosc_jax.model.rules import Rules
 from ttosc_jax.model.shares import Split
 from ttosc_jax.model.system import System
 from ttosc_jax.solvers.placement.best_response.entries import Entries
-from ttosc_jax.solvers.placement.best_response.search import responded
+from ttosc_jax.solvers.placement.best_response.search import best_response_search
 from ttosc_jax.solvers.placement.limits import Limits
-from ttosc_jax.solvers.placement.local_search import searched
+from ttosc_jax.solvers.placement.local_search import local_search
 from ttosc_jax.support.budget import seconds_left, share_of_time
 from ttosc_jax.support.errors import check_count
 from ttosc_jax.support.threads import in_threads, workers
@@ -38,12 +38,22 @@ def plan_deployment(
     cpu_split: str = "equal",
     rules: Rules | None = None,
 ) -> Array:
-    """[..., K, M, J] -> [..., M, J] bool: a deployment for the least mean of the K slot delays.
+    """Search for the deployment with the least mean slot delay on a frame.
 
-    The effort is that of `restarts` searches that each try `rounds` deployments. The result always
-    fits the storage and the memory, and keeps the `rules`. It is a local optimum as a rule:
-    `lower_bound` says how much may be left. With `cpu_split="best"`, a deployment is judged with
-    its best shares, which `allocate_cpu` gives.
+    The result is a local optimum as a rule: `lower_bound` says how much may be left.
+
+    Args:
+        network: M cells and J services.
+        demand: `[..., K, M, J]` task counts of K slots.
+        restarts: The effort is that of so many searches.
+        rounds: The deployments that each search tries.
+        seed: Of the searches' random choices.
+        model: The delay at a server, by default the paper's.
+        cpu_split: `"equal"`, or `"best"` to judge a deployment with the shares of `allocate_cpu`.
+        rules: Constraints besides storage and memory.
+
+    Returns:
+        `[..., M, J]` bool. It always fits the storage and the memory, and keeps the `rules`.
     """
     system = System.of(network, model)._replace(split=Split.named(cpu_split))
     demand = network.check_frame(demand)
@@ -71,8 +81,10 @@ def first_plans(
     starts: Any = np.zeros((batch, restarts, cells, services), bool)
     if is_batched(system, limits) and cells > BATCHED_CELLS:
         weights = _weights(frames, weights)
-        given = (system, limits, frames, weights, starts, key, rounds)
-        first = _responded(*given, None, system.holding_s(weights))
+        holding_s = system.holding_s(weights)
+        first = _best_responses(
+            system, limits, frames, weights, starts, key, rounds, None, holding_s
+        )
         starts = first[:, None] & (np.arange(restarts) % 2 == 0)[None, :, None, None]
     return best_plans(system, limits, frames, starts, key, rounds, None, weights)
 
@@ -98,8 +110,8 @@ def best_plans(
     weights = _weights(frames, weights)
     given = (frames, weights, starts, key, rounds, worth, system.holding_s(weights, pulls))
     if is_batched(system, limits):
-        return searched(system, limits.storage, *given)
-    return _responded(system, limits, *given)
+        return local_search(system, limits.storage, *given)
+    return _best_responses(system, limits, *given)
 
 
 def is_batched(system: System, limits: Limits) -> bool:
@@ -126,7 +138,7 @@ def _weights(frames: Any, given: Any) -> Any:
     return task_weights(frames) if given is None else _real(given)
 
 
-def _responded(
+def _best_responses(
     system: System,
     limits: Limits,
     frames: Any,
@@ -140,13 +152,9 @@ def _responded(
     """Best responses mend any start, so the first gets the effort of all."""
     start = starts[:, 0]
     rounds *= min(starts.shape[1], -(-RESTARTED_CELLS // start.shape[1]))
-    each = (
-        frames,
-        weights,
-        start,
-        np.ones(start.shape, np.float32) if worth is None else worth + 0 * start,
-        np.zeros(start.shape, np.float32) if holding_s is None else holding_s + 0 * start,
-    )
+    worth = np.ones(start.shape, np.float32) if worth is None else worth + 0 * start
+    holding_s = np.zeros(start.shape, np.float32) if holding_s is None else holding_s + 0 * start
+    each = (frames, weights, start, worth, holding_s)
 
     def on_host(system: System, each: Any, seed: Any) -> np.ndarray:
         system, each, seed = jax.device_get((system, each, seed))
@@ -155,7 +163,7 @@ def _responded(
             frame, weights, *terms = (x[i] for x in each)
             given: Any = (*terms, seed, rounds)
             with share_of_time(min(1, workers() / (len(start) - i))):
-                return responded(Entries(system, frame, weights), limits, *given)
+                return best_response_search(Entries(system, frame, weights), limits, *given)
 
         return np.stack(in_threads(one, range(len(start))))
 

@@ -1,4 +1,4 @@
-"""Equation (1) in whole units, so that every solver agrees with `Network.fits` on any device."""
+"""The storage limit (1) in whole units, so that solvers agree with `Network.fits` on any device."""
 
 import dataclasses
 import math

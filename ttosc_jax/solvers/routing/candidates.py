@@ -1,4 +1,4 @@
-"""Which replicas each row of a large problem weighs, and the pass that prices all the others.
+"""The few replicas that each origin of a large problem weighs, and the search for better ones.
 
 Arrays are [C, H]: a few places for each row, each with a replica or empty.
 """
@@ -30,16 +30,15 @@ class Offers(NamedTuple):
     least_s: Array  # [H] the lowest price of any replica
 
 
-def own_servers(system: System, rows: Rows, replicas: Replicas, load: Array) -> Places:
+def local_replicas(system: System, rows: Rows, replicas: Replicas, load: Array) -> Places:
     """Each row starts with the replica on its own server, if any, up to that one's `load`."""
     cells = system.network.num_cells
     keys, wanted = (
         x.problem * cells + cell for x, cell in ((replicas, replicas.server), (rows, rows.origin))
     )
     replica = jnp.minimum(jnp.searchsorted(keys, wanted), len(keys) - 1).astype(jnp.int32)
-    there = ((keys[replica] == wanted) & (rows.replicas > 0))[None] & (jnp.arange(CANDIDATES) == 0)[
-        :, None
-    ]
+    has_local = (keys[replica] == wanted) & (rows.replicas > 0)
+    there = has_local[None] & (jnp.arange(CANDIDATES) == 0)[:, None]
     shares = jnp.where(there, smaller(load[replica] / larger(rows.tasks, 1e-30), 1)[None], 0)
     toll_s = system.toll_at(rows.origin[None], rows.origin[None], replicas.service[replica][None])
     travel_s = jnp.where(there, with_toll(0, toll_s), MASKED_S).astype(load.dtype)
@@ -139,8 +138,6 @@ def _split(rows: Rows, places: Places, chosen: Array) -> tuple[Rows, Places]:
     # Each half has the tasks of its places, and that part of the cloud's.
     part = jnp.where(chosen, total(shares) / total(places.shares), 1)
     shares /= part[None]
-    travel_s, ahead = (
-        jnp.where(gone, MASKED_S, places.transfer_s),
-        jnp.where(chosen[None], shares, places.ahead),
-    )
+    travel_s = jnp.where(gone, MASKED_S, places.transfer_s)
+    ahead = jnp.where(chosen[None], shares, places.ahead)
     return rows._replace(tasks=rows.tasks * part), Places(places.replica, travel_s, shares, ahead)

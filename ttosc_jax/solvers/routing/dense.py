@@ -128,10 +128,8 @@ def _local_first(problems: Problems, loads: Array) -> Array:
     """
     tasks, local = problems.tasks, total(jnp.where(problems.local, problems.tasks, 0), 1)
     kept = smaller(local, loads)
-    room, at_home = (
-        loads - kept,
-        jnp.where(problems.local, (kept / larger(local, 1e-30))[:, None], 0),
-    )
+    room = loads - kept
+    at_home = jnp.where(problems.local, (kept / larger(local, 1e-30))[:, None], 0)
     part = room / larger(larger(total(room), total(tasks) - total(kept)), 1e-30)
     away = jnp.where(problems.transfer_s < problems.cloud_s, part[:, None], 0)
     return computed_once(at_home + (1 - total(at_home)) * away)

@@ -38,22 +38,20 @@ def delay_at(
         task_mbit=network.task_mbit + 1e-20,
     )
     travel_s, speed = system._replace(network=finite).shared(deployment, shares)
-    cloud_s, tasks = system.cloud_s.T, demand.swapaxes(-1, -2)
+    tasks = demand.swapaxes(-1, -2)
+    cloud_s = jnp.broadcast_to(system.cloud_s.T, tasks.shape)
 
     # An origin without tasks would send a first one where it adds least.
     load = jax.lax.stop_gradient(flows_of(routing, demand)[..., :-1].sum(-2))
     price_s = travel_s + system.model.marginal_s(load, speed)[..., None, :]
-    is_open = deployment.swapaxes(-1, -2)[..., None, :] & _like(diagonal | linked, price_s)
-    prices: Any = (jnp.where(is_open, price_s, jnp.inf), _like(cloud_s, tasks)[..., None])
+    reached = jnp.broadcast_to(diagonal | linked, price_s.shape)
+    is_open = deployment.swapaxes(-1, -2)[..., None, :] & reached
+    prices: Any = (jnp.where(is_open, price_s, jnp.inf), cloud_s[..., None])
     first = jax.nn.one_hot(jnp.concatenate(prices, -1).argmin(-1), cells + 1)
     flows = flows_of(jnp.where(tasks[..., None] > 0, routing, first), demand)
 
     load = flows[..., :-1].sum(-2)
     # A user's `busy_s` may have no slope at exactly 0.
     busy_s = system.model.busy_s(load + 1e-12 * (load <= 0), speed)
-    total_s = (flows[..., :-1] * travel_s).sum(-1) + flows[..., -1] * _like(cloud_s, tasks) + busy_s
+    total_s = (flows[..., :-1] * travel_s).sum(-1) + flows[..., -1] * cloud_s + busy_s
     return per_task(total_s.sum((-1, -2)), demand.sum((-1, -2)))
-
-
-def _like(x: Array, other: Array) -> Array:
-    return jnp.broadcast_to(x, other.shape)

@@ -1,7 +1,7 @@
-"""A start for P4-j under a quadratic cost: the closed form for two nodes, applied pair by pair.
+"""A start for P4-j under a quadratic cost: coordinate descent over pairs of nodes.
 
-Two nodes pool the tasks that they have. Origins sort by the difference of their two prices, so the
-best split is a threshold. The cloud is a node without curvature. With one replica that is the
+Two nodes share out the tasks that they have. Origins sort by the difference of their two prices, so
+the best split is a threshold. The cloud is a node without curvature. With one replica that is the
 optimum, and with more a few sweeps nearly always reach it. As in a round-robin tournament, all
 nodes exchange at once and then move on by one seat, so that a step is two small kernels.
 """
@@ -46,8 +46,8 @@ class Tournament(NamedTuple):
         one = jnp.stack([flows[self.move[i]] for i in pairs])
         return one, jnp.stack([flows[self.move[-1 - i]] for i in pairs])
 
-    def seated(self, taken: Array, pooled: Array) -> Array:
-        return jnp.stack([*taken, *(pooled[i] - taken[i] for i in reversed(range(len(taken))))])
+    def seated(self, taken: Array, combined: Array) -> Array:
+        return jnp.stack([*taken, *(combined[i] - taken[i] for i in reversed(range(len(taken))))])
 
 
 def exchanged(problems: Problems, curvature: Array, most_sweeps: Array) -> tuple[Array, Array]:
@@ -63,11 +63,13 @@ def exchanged(problems: Problems, curvature: Array, most_sweeps: Array) -> tuple
 
     def exchange(step: Array, flows: Array) -> Array:
         pair = games.at(step, terms)
-        pooled = computed_once(
+        combined = computed_once(
             jnp.stack([flows[move[i]] + flows[move[-1 - i]] for i in range(pairs)])
         )
-        taken = computed_once(smaller(larger(_room(pair[:, :-1], pair[:, -1:], pooled), 0), pooled))
-        return games.seated(taken, pooled)
+        taken = computed_once(
+            smaller(larger(_room(pair[:, :-1], pair[:, -1:], combined), 0), combined)
+        )
+        return games.seated(taken, combined)
 
     sweeps = jnp.minimum(min(width + 1, MOST_SWEEPS) if width > 1 else 1, most_sweeps)
     if width == 1:
@@ -79,22 +81,22 @@ def exchanged(problems: Problems, curvature: Array, most_sweeps: Array) -> tuple
     return flows[:width] / tasks[None], sweeps
 
 
-def _room(lead: Array, part: Array, pooled: Array) -> Array:
+def _room(lead: Array, part: Array, combined: Array) -> Array:
     """[P, M, C] what a pair's first node takes of each origin, after those with a greater `lead`.
 
-    Were all prices equal, it would take `part` [P, 1, C] of the pool.
+    Were all prices equal, it would take `part` [P, 1, C] of their `combined` tasks.
     """
     terms = (
-        pooled[:, m, None] * jnp.where(lead[:, m, None] > lead, part - 1, part)
-        for m in range(pooled.shape[1])
+        combined[:, m, None] * jnp.where(lead[:, m, None] > lead, part - 1, part)
+        for m in range(combined.shape[1])
     )
     return functools.reduce(jnp.add, terms, lead)
 
 
-def room_after(lead: Array, load: Array, pooled: Array) -> Array:
+def room_after(lead: Array, load: Array, combined: Array) -> Array:
     """[P, M, C] what is left of the `load` that an origin accepts, after those with more `lead`."""
     ahead = (
-        jnp.where(lead[:, m, None] > lead, pooled[:, m, None], 0) for m in range(lead.shape[1])
+        jnp.where(lead[:, m, None] > lead, combined[:, m, None], 0) for m in range(lead.shape[1])
     )
     return functools.reduce(jnp.subtract, ahead, load)
 

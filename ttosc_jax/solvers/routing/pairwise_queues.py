@@ -1,4 +1,4 @@
-"""The tournament of `exchanges`, for queues.
+"""A start for P4-j under M/M/1 queues: the descent over pairs of `pairwise_descent`.
 
 A pair's best split is still a threshold among the origins. Its place follows from one step that
 fits the queues' marginal costs to second order, and so is exact between a queue and the cloud.
@@ -57,11 +57,13 @@ def queues_exchanged(
         newton = (lead_s + ahead_s) * ease
         root = jnp.sqrt(smaller(larger(1 + skew * newton, 1e-6), 1e12))
         change = larger(smaller(2 * newton / (root * (1 + root)), BOLDEST * left), -BOLDEST * right)
-        pooled = computed_once(one + other)
-        taken = smaller(larger(room_after(lead_s, computed_once(load + change), pooled), 0), pooled)
+        combined = computed_once(one + other)
+        taken = smaller(
+            larger(room_after(lead_s, computed_once(load + change), combined), 0), combined
+        )
         # Even a rounding would cost dearly on a closed way.
-        taken = jnp.where(abs(lead_s) < MASKED_S / 2, taken, jnp.where(lead_s > 0, pooled, 0))
-        return games.seated(computed_once(taken), pooled)
+        taken = jnp.where(abs(lead_s) < MASKED_S / 2, taken, jnp.where(lead_s > 0, combined, 0))
+        return games.seated(computed_once(taken), combined)
 
     # At first each origin spreads its tasks by the loads that it would accept.
     to_edge = limit * computed_once(problems.tasks / larger(total(limit), total(tasks)[None]))[None]

@@ -38,6 +38,14 @@ class Solution(NamedTuple):
     iterations: Array  # [C]
 
 
+def with_cloud(to_edge: Array) -> tuple[Array, Array]:
+    """Routing probabilities [R, ...] to the replicas, and the rest [...] for the cloud."""
+    # A rest as small as this is rounding, and a slow cloud would magnify it.
+    served = total(to_edge)
+    full = served > 1 - 1e-5
+    return to_edge / jnp.where(full, served, 1)[None], jnp.where(full, 0, 1 - served)
+
+
 def certify(
     model: CostModel,
     problems: Problems,
@@ -52,11 +60,7 @@ def certify(
     good ones from the loads. What a replica gets beyond its `limit` goes to the cloud.
     """
     tasks, transfer_s, speed, cloud_s, *_ = problems
-    # A rest as small as this is rounding, and a slow cloud would magnify it.
-    served = total(to_edge)
-    full = served > 1 - 1e-5
-    to_edge = to_edge / jnp.where(full, served, 1)
-    to_cloud = jnp.where(full, 0, 1 - served)
+    to_edge, to_cloud = with_cloud(to_edge)
     asked = load = total(to_edge * tasks, 1)
     if limit is not None:
         load = smaller(asked, limit)

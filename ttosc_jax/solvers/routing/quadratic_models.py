@@ -1,4 +1,4 @@
-"""Any convex cost, as parabolas that follow it.
+"""Quadratic models (parabolas) that stand in for any convex cost while P4-j is solved.
 
 Projected gradient needs a known curvature, which a steep or kinked `busy_s` lacks. So it solves
 P4-j with a parabola for each replica, and between its rounds each parabola is moved to touch the

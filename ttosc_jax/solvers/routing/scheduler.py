@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from ttosc_jax.config.evaluation import Method
-from ttosc_jax.model.arrays import is_traced, require, shaped
+from ttosc_jax.model.arrays import batch_shape, is_traced, require, shaped
 from ttosc_jax.model.cost import CostModel
 from ttosc_jax.model.network import Network
 from ttosc_jax.model.objective import per_task
@@ -47,19 +47,26 @@ def schedule(
     tolerance: float = Solver.tolerance,
     max_iterations: int = Solver.max_iterations,
 ) -> Schedule:
-    """Route `demand` [..., M, J] over `deployment` [..., M, J] at the least mean delay.
+    """Route a slot's tasks to replicas and the cloud at the least mean delay (problem P2).
 
-    Leading axes broadcast. Each service stops once its certified gap is at most `tolerance` times
-    its optimum. A call that reaches `max_iterations` first warns; under `jit` or `vmap`, read
-    `converged` instead. Storage is not checked: see `Network.fits`. `model` is the delay at a
-    server, by default the paper's. `cpu_share` [..., M, J], as from `allocate_cpu`, replaces the
-    equal split of each server's CPU.
+    Leading axes broadcast. `delay` has first derivatives, as by `jax.grad`, in the demand, the
+    shares and the network's rates, sizes of tasks and latencies. The other fields count as
+    constants.
 
-    With `method="projected_gradient"`, jaxopt solves each problem that has two or more replicas.
-    "auto" is faster: it tries closed forms first, and jaxopt gets what those do not certify.
+    Args:
+        network: M cells and J services.
+        deployment: `[..., M, J]` bool. Storage is not checked: see `Network.fits`.
+        demand: `[..., M, J]` task counts.
+        model: The delay at a server, by default the paper's.
+        cpu_share: `[..., M, J]`, as from `allocate_cpu`, in place of the equal split of each CPU.
+        method: With `"projected_gradient"`, jaxopt solves each problem that has two or more
+            replicas. `"auto"` is faster: jaxopt gets only what closed forms do not certify.
+        tolerance: Each service stops once its certified gap is at most this share of its optimum.
+        max_iterations: A call that reaches it warns; under `jit` or `vmap`, read `converged`.
 
-    `delay` has first derivatives, as by `jax.grad`, in the demand, the shares and the network's
-    rates, sizes of tasks and latencies. The other fields count as constants.
+    Returns:
+        The `routing` `[..., J, M, M + 1]` as probabilities from origin to node, the cloud last; and
+            for each slot its mean `delay` and `gap` in seconds, `converged` and `iterations`.
     """
     check_choice("method", method, get_args(Method))
     system = System.of(network, model)._replace(solver=Solver(method, tolerance, max_iterations))
@@ -68,17 +75,13 @@ def schedule(
         check_number("tolerance", tolerance, most=1, positive=True)
     if not is_traced(max_iterations):
         check_count("max_iterations", max_iterations, most=2**30)
-    given = {"deployment": deployment, "demand": demand}
+    given, shares = {"deployment": (deployment, 2), "demand": (demand, 2)}, None
     if cpu_share is not None:
-        given["cpu_share"] = shaped("cpu_share", cpu_share, ..., *network.axes)
-    try:
-        shape = np.broadcast_shapes(*(x.shape for x in given.values()))
-    except ValueError:
-        shapes = " and ".join(f"{name} {list(x.shape)}" for name, x in given.items())
-        raise InputError(f"The leading axes of {shapes} do not broadcast.") from None
-    shares = None
+        cpu_share = shaped("cpu_share", cpu_share, ..., *network.axes)
+        given["cpu_share"] = (cpu_share, 2)
+    shape = (*batch_shape(**given), *demand.shape[-2:])
     if cpu_share is not None:
-        shares = _checked_shares(deployment, given["cpu_share"])
+        shares = _checked_shares(deployment, cpu_share)
         deployment = shares.cpu > 0
     if is_traced(system, deployment, demand, shares) or 0 in shape:
         slots = (deployment, jnp.asarray(demand, float), shares)

@@ -12,8 +12,8 @@ from jax import Array, lax
 
 from ttosc_jax.model.system import MASKED_S, System
 from ttosc_jax.solvers.axes import computed_once, larger, smaller, take, total
-from ttosc_jax.solvers.routing.candidates import Places, offers, own_servers, renewed
-from ttosc_jax.solvers.routing.problems import dual_value, is_within
+from ttosc_jax.solvers.routing.candidates import Places, local_replicas, offers, renewed
+from ttosc_jax.solvers.routing.problems import dual_value, is_within, with_cloud
 from ttosc_jax.solvers.routing.projected_gradient import Iterate, descend
 from ttosc_jax.solvers.routing.quadratic_models import Fitter, Parabolas
 from ttosc_jax.solvers.routing.rows import Chunk, Rows, by_problem, listed, of_problem
@@ -73,13 +73,7 @@ def solve_sparse(system: System, chunk: Chunk, *, height: int) -> SolvedChunk:
 
     def completed(rows: Rows, places: Places) -> tuple[Array, Array, Array]:
         """The flows, the cloud's last; the loads that were asked for; and each problem's cost."""
-        # A rest as small as this is rounding, and a slow cloud would magnify it.
-        served = total(places.shares)
-        full = served > 1 - 1e-5
-        shares, to_cloud = (
-            places.shares / jnp.where(full, served, 1)[None],
-            jnp.where(full, 0, 1 - served),
-        )
+        shares, to_cloud = with_cloud(places.shares)
         asked = load = loads(rows, places, shares)
         if curvature is None:
             load = smaller(asked, fitter.limit)
@@ -142,7 +136,7 @@ def solve_sparse(system: System, chunk: Chunk, *, height: int) -> SolvedChunk:
         )
 
     nothing, first = jnp.zeros(count), fitter.first(fitter.even_load)
-    places = own_servers(system, first_rows, replicas, first.centre)
+    places = local_replicas(system, first_rows, replicas, first.centre)
     fitted = first if curvature is None else None
     start = _State(
         first_rows,

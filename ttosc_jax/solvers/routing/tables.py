@@ -1,4 +1,4 @@
-"""From slots and networks to a chunk of small problems, and from its solution back to routings."""
+"""Gathers small P4-j problems from slots and networks, and makes routings of their solutions."""
 
 import functools
 from typing import Any, NamedTuple
@@ -37,10 +37,8 @@ class Tables(NamedTuple):
         """Each array of `systems` has the leading axis N."""
 
         def one(single: System) -> "Tables":
-            toll_s = single.toll_s if tolls and single.has_tolls else None
-            return cls(
-                single.s_per_mbit, single.speed, single.cloud_s, single.network.task_mbit, toll_s
-            )
+            toll_s, mbit = single.toll_s if tolls else None, single.network.task_mbit
+            return cls(single.s_per_mbit, single.speed, single.cloud_s, mbit, toll_s)
 
         return jax.vmap(one)(systems)
 

@@ -1,11 +1,9 @@
 """The Lagrangian bound, relaxed further for networks on which that one would take hours.
 
-The origins of a connected part of the network share a price, and a server tells apart only its own
-cell and a few rings of others, each reached over its fastest link. docs/policies.md shows why that
-stays valid. This file evaluates the bound, and `prices` looks for prices that make it high.
+The origins of a connected component share a multiplier (a price), and a server tells apart only its
+local tasks and a few rings of other cells, each reached over its fastest link. docs/policies.md
+shows why that stays valid. This file evaluates the bound, at the prices that `multipliers` finds.
 """
-
-from typing import Any
 
 import jax
 import numpy as np
@@ -16,7 +14,7 @@ from ttosc_jax.model.system import System
 from ttosc_jax.solvers.bounds.aggregated.multipliers import good_prices
 from ttosc_jax.solvers.bounds.aggregated.subproblem import Prices, Subproblem, earnings, payments
 from ttosc_jax.solvers.bounds.lagrangian import most_services
-from ttosc_jax.solvers.bounds.rule_multipliers import Priced
+from ttosc_jax.solvers.bounds.rule_multipliers import RelaxedRules
 
 ROUNDING = 1e-4
 BISECTIONS = 16
@@ -24,13 +22,13 @@ BISECTIONS = 16
 RINGS = (0, 0.15, 0.45)
 
 
-def pooled_lower_bound(
-    system: System, frame: np.ndarray, steps: int, rules: Priced | None = None
+def aggregated_lower_bound(
+    system: System, frame: np.ndarray, steps: int, rules: RelaxedRules | None = None
 ) -> float:
     """For one frame [K, M, J]. Of the `rules` it knows only the pairs that are closed."""
     network, frame = system.network, frame.astype(np.float32)
     links = np.where(np.eye(network.num_cells, dtype=bool), 0, abs(np.asarray(network.link_mbps)))
-    parts, part = connected_components(links > 0, connection="weak")
+    components, component = connected_components(links > 0, connection="weak")
     share = np.minimum(network.service_gb / np.maximum(network.room_gb[:, None], 1e-30), 2)
     share = np.where(rules.closed, 2, share) if rules else share
     # [rings + 1, M] the fastest rate of each ring, and then 0.
@@ -38,44 +36,36 @@ def pooled_lower_bound(
     rates = np.r_[np.take_along_axis(-np.sort(-links, 0), places, 0), [0 * links[0]]]
     within = ((rates[1:, :, None] < links.T) | np.eye(len(links), dtype=bool)).astype(np.float32)
     local = np.ascontiguousarray(frame.swapaxes(0, 1))
-    reach = (within.swapaxes(0, 1).reshape(-1, len(local)) @ local.reshape(len(local), -1)).reshape(
-        len(local), -1, *local.shape[1:]
-    )
+    reach = within.swapaxes(0, 1).reshape(-1, len(local)) @ local.reshape(len(local), -1)
+    reach = reach.reshape(len(local), -1, *local.shape[1:])
     # A ring must cost no less than those within it, so it takes the least of all beyond those.
     beyond = (within[-1] > 0) & (np.r_[[np.eye(len(links))], within[:-1]] == 0)
     latency_s = np.where(beyond, np.transpose(network.latency_ms), 1e9).min(2).T / 1000
     with np.errstate(divide="ignore"):
-        given: Any = (
-            system,
-            local,
-            reach,
-            slot_weights(frame),
-            1 / rates[:-1].T,
-            share,
-            part,
-            within[-1],
-            latency_s,
-        )
+        s_per_mbit = 1 / rates[:-1].T
+    weights, most = slot_weights(frame), most_services(network)
+    given = (system, local, reach, weights, s_per_mbit, share, component, within[-1], latency_s)
     subproblem = jax.device_put(Subproblem(*given))
-    most = most_services(network)
-    idle_s = (
-        system.charges.idle * slot_weights(frame).sum() * (1 - ROUNDING) if system.charges else 0
-    )
+    idle_s = system.charges.idle * weights.sum() * (1 - ROUNDING) if system.charges else 0
     if system.split.cpu and system.model.fixed_curvature(1.0) is not None:
-        return idle_s + _rented_bound_s(subproblem, good_prices(subproblem, parts, most, 0)[0])
-    tried = good_prices(subproblem, parts, most, steps)
+        return idle_s + _whole_cpu_bound_s(
+            subproblem, good_prices(subproblem, components, most, 0)[0]
+        )
+    tried = good_prices(subproblem, components, most, steps)
     return idle_s + max(_bound_s(subproblem, prices, most) for prices in tried)
 
 
-def _rented_bound_s(subproblem: Subproblem, prices: Prices) -> float:
+def _whole_cpu_bound_s(subproblem: Subproblem, prices: Prices) -> float:
     """Under the paper's model, no split earns more than a whole CPU does with its best service.
 
     Storage and transfers are free here.
     """
     system, paid = subproblem.system, float(np.sum(_payments(subproblem, prices)[0], dtype=float))
-    shared_s, weights, part = jax.device_get((prices.shared_s, subproblem.weights, subproblem.part))
+    shared_s, weights, component = jax.device_get(
+        (prices.shared_s, subproblem.weights, subproblem.component)
+    )
     by_speed = np.tensordot(weights, system.model.surplus_s(shared_s, 1.0, np.inf), (0, 1))
-    earned = float((by_speed[part] * np.asarray(system.speed)).max(1).sum(dtype=float))
+    earned = float((by_speed[component] * np.asarray(system.speed)).max(1).sum(dtype=float))
     return max(0.0, paid - earned - ROUNDING * (paid + earned))
 
 

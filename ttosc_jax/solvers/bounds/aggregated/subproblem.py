@@ -1,4 +1,4 @@
-"""What tasks pay and what a server earns, in the aggregated bound."""
+"""One server's subproblem in the aggregated bound: what tasks pay, and what the server earns."""
 
 from typing import Any, NamedTuple
 
@@ -12,31 +12,28 @@ from ttosc_jax.solvers.axes import computed_once, larger, total
 class Subproblem(NamedTuple):
     system: System
     local: Any  # [M, K, J] tasks
-    reach: Any  # [M, rings, K, J] those of the own cell and of the rings up to each
+    reach: Any  # [M, rings, K, J] the local ones and those of the rings up to each
     weights: Any  # [K]
     s_per_mbit: Any  # [M, rings] of each ring's fastest link
     share: Any  # [M, J] of each server's storage
-    part: Any  # [M] of the network
+    component: Any  # [M] the connected one that each cell is in
     linked: Any  # [M, M] 1 where the column's cell reaches the row's server
     latency_s: Any  # [M, rings] the least of each ring and of those beyond it
 
 
 class Prices(NamedTuple):
-    shared_s: Array  # [parts, K, J] for running a task
+    shared_s: Array  # [components, K, J] for running a task
     extra_s: Array  # [M, J] for each task within reach of a replica, whether it runs it or not
 
 
 def payments(subproblem: Subproblem, prices: Prices) -> tuple[Array, Array]:
     """[M, J] what the tasks pay, none more than its cloud delay, and the extras within reach."""
-    cloud_s, tasks = (
-        subproblem.system.cloud_s[:, None],
-        subproblem.weights[None, :, None] * subproblem.local,
-    )
-    shared_s = jnp.minimum(prices.shared_s[subproblem.part], cloud_s)
+    cloud_s = subproblem.system.cloud_s[:, None]
+    tasks = subproblem.weights[None, :, None] * subproblem.local
+    shared_s = jnp.minimum(prices.shared_s[subproblem.component], cloud_s)
     extra = total(tasks * jnp.minimum(prices.extra_s[:, None], cloud_s - shared_s), 1)
-    return total(tasks * shared_s, 1) + extra, jnp.matmul(
-        subproblem.linked, extra, precision="highest"
-    )
+    within_reach = jnp.matmul(subproblem.linked, extra, precision="highest")
+    return total(tasks * shared_s, 1) + extra, within_reach
 
 
 def offered(
@@ -44,7 +41,7 @@ def offered(
 ) -> tuple[Array, Array]:
     """Earnings [counts, J] without the extras, and loads [K, counts, J].
 
-    It is water-filling from the own cell outwards. One server's arrays stay in the cache.
+    It is water-filling from the local cell outwards. One server's arrays stay in the cache.
     """
     system, hosted = subproblem.system, counts[:, None]
     model, network, charges = system.model, system.network, system.charges
@@ -53,7 +50,11 @@ def offered(
         1 + 0 * hosted if x else hosted for x in (system.split.cpu, system.split.link)
     )
     speed = computed_once(system.speed_at(server, (None, slice(None))) / on_cpu)[None]
-    rows = (shared_s[subproblem.part[server]], subproblem.local[server], subproblem.reach[server])
+    rows = (
+        shared_s[subproblem.component[server]],
+        subproblem.local[server],
+        subproblem.reach[server],
+    )
     price_s, local, reach = (computed_once(x)[..., None, :] for x in rows)
     links = computed_once(subproblem.s_per_mbit[server])[:, None, None]
     travel_s = computed_once(transfer_s(links, (on_link * network.task_mbit[None])[None]))[:, None]

@@ -60,9 +60,6 @@ class Entries:
         link_s = self.s_per_mbit[server, origin] * self._mbit[service]
         return link_s, 0 * self.tasks[entry] if toll_s is None else toll_s
 
-    def speed(self, server: Any, service: np.ndarray) -> np.ndarray:
-        return self.system.speed_at(server, service)
-
     def queues_matter(self, most: np.ndarray) -> bool:
         """For servers that hold at `most` [M] services. If not, tasks take their shortest way."""
         if not most.any() or not len(self):
@@ -72,7 +69,7 @@ class Entries:
         network, servers = self.system.network, np.flatnonzero(most)
         slowest = servers[(network.cpu_ghz[servers] / most[servers]).argmin()]
         load = np.bincount(self.column, self.tasks)
-        speed = self.speed(slowest, np.arange(len(load)) // self.slots) / most[slowest]
+        speed = self.system.speed_at(slowest, np.arange(len(load)) // self.slots) / most[slowest]
         worst_s = self.curves.busy_s(load, speed)[load > 0] * self.column_weight[load.nonzero()]
         others = self.linked & (most > 0)[:, None] & ~np.eye(self.cells, dtype=bool)
         nearest_s = np.where(others, self.latency_s, np.inf).min(0)[self.origin]

@@ -13,7 +13,7 @@ from ttosc_jax.solvers.placement.gains import Gains
 
 def estimated_gains(system: System, held: np.ndarray, frame: np.ndarray) -> Gains:
     """Of `held` [M, J] on `frame` [K, M, J]. A newcomer off a server's shortlist gains nothing."""
-    prices = Prices(Entries(system, frame, task_weights(frame)), crowded=True)
+    prices = Prices(Entries(system, frame, task_weights(frame)), congested=True)
     saved_s, rng = np.zeros((3, *held.shape)), np.random.default_rng(0)
     if len(prices.entries):
         prices.reset(held)

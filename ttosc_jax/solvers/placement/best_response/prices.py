@@ -26,8 +26,10 @@ class Served(NamedTuple):
 
 
 class Prices:
-    def __init__(self, entries: Entries, crowded: bool) -> None:
-        self.entries, self.crowded, cells = entries, crowded, entries.cells
+    """Unless replicas are `congested`, their queues are left out and no routing is solved."""
+
+    def __init__(self, entries: Entries, congested: bool) -> None:
+        self.entries, self.congested, cells = entries, congested, entries.cells
         self.held = np.zeros((cells, entries.services), bool)
         self.hosted = np.zeros(cells, int)
         # The two best offers [2, entries], and their servers. Server M stands for none.
@@ -37,7 +39,7 @@ class Prices:
         # `Curves.ease` of the replicas that serve it.
         self.shift_s, self.in_cloud, self.ease = np.zeros((3, len(entries)))
         # Of each replica [M + 1, columns].
-        shape = (3, cells + 1, entries.slots * entries.services * crowded)
+        shape = (3, cells + 1, entries.slots * entries.services * congested)
         self.level_s, self.replica_ease, self.load = np.zeros(shape, np.float32)
         self.served: dict[int, Served] = {}
 
@@ -45,19 +47,15 @@ class Prices:
         """Exact prices for this deployment."""
         changed = (held != self.held) | (held & (held.sum(1) != self.hosted)[:, None])
         self.held, self.hosted = held.copy(), held.sum(1)
-        if self.crowded:
+        if self.congested:
             self._route()
-        services = np.flatnonzero(changed.any(0) | self.crowded)
+        services = np.flatnonzero(changed.any(0) | self.congested)
         self.compare(self.entries.with_services(services))
-
-    def settle(self) -> None:
-        if self.crowded:
-            self.reset(self.held)
 
     def delays(self) -> tuple[np.ndarray, np.ndarray]:
         """Of exact prices: each cell's part of the delay [M], and the used links [2, L]."""
         entries, cells = self.entries, self.entries.cells
-        if self.crowded:
+        if self.congested:
             return self._delay_s, self._links
         each_s = entries.weight * entries.tasks * np.minimum(self.offer_s[0], entries.cloud_s)
         at_edge = self.offer_s[0] < entries.cloud_s
@@ -75,13 +73,11 @@ class Prices:
         count, first = replicas[item], (replicas.cumsum() - replicas)[item]
         step = max(1, OFFERS_AT_ONCE // count.max(initial=1))
         for piece in (slice(i, i + step) for i in range(0, len(entry), step)):
-            server, each = (
-                holders[ranges(first[piece], count[piece])],
-                entry[piece].repeat(count[piece]),
-            )
+            server = holders[ranges(first[piece], count[piece])]
+            each = entry[piece].repeat(count[piece])
             link_s, offer_s = entries.ways(each, server)
             offer_s = offer_s + link_s * self.hosted[server]
-            if self.crowded:
+            if self.congested:
                 offer_s += self.level_s[server, entries.column[each]]
             starts = count[piece].cumsum() - count[piece]
             for rank in range(2):
@@ -99,13 +95,9 @@ class Prices:
         solved = route_slots(entries.routed_system, np.broadcast_to(self.held, frame.shape), frame)
         flows = Flows.of(solved.routing, frame)
         column = flows.service * entries.slots + flows.slot
-        ways, way = np.unique(
-            flows.node.astype(int) * len(entries)
-            + np.searchsorted(
-                entries.column * cells + entries.origin, column * cells + flows.origin
-            ),
-            return_inverse=True,
-        )
+        keys = entries.column * cells + entries.origin
+        entry = np.searchsorted(keys, column * cells + flows.origin)
+        ways, way = np.unique(flows.node.astype(int) * len(entries) + entry, return_inverse=True)
         (server, entry), tasks = np.divmod(ways, len(entries)), np.bincount(way, flows.tasks)
         ends = np.searchsorted(server, np.arange(cells + 1))
         self.in_cloud = np.bincount(entry[ends[-1] :], tasks[ends[-1] :], len(entries)).astype(
@@ -119,14 +111,12 @@ class Prices:
         holder, service = (x.repeat(entries.slots) for x in np.nonzero(self.held))
         at = (holder, service * entries.slots + np.arange(len(holder)) % entries.slots)
         load = self.load[at].astype(float)
-        speed = entries.speed(holder, service) / self.hosted[holder]
+        speed = entries.system.speed_at(holder, service) / self.hosted[holder]
         self.level_s[at] = entries.curves.marginal_s(load, speed).clip(max=1e12)
         self.replica_ease[at] = entries.curves.ease(load, speed)
         ease = tasks / self.load[flow_at].clip(1e-30) * self.replica_ease[flow_at]
-        self.ease, self.shift_s = (
-            np.bincount(entry, ease, len(entries)).astype(float),
-            0 * self.shift_s,
-        )
+        self.ease = np.bincount(entry, ease, len(entries)).astype(float)
+        self.shift_s = 0 * self.shift_s
         parts = (np.split(x, ends[1:-1]) for x in (entry, tasks, ease, 0 * tasks))
         self.served = dict(enumerate(map(Served, *parts)))
 

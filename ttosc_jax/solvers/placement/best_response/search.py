@@ -1,8 +1,8 @@
 """Sweeps of best responses over all servers, each sweep judged by its exact delay.
 
 From empty servers, the first sweeps have noise that fades, which lets servers trade as no lone
-response does. Later a few servers are shaken and mended, again and again. The best deployment is
-kept part by part, wherever no task crosses between the parts.
+response does. Later a few servers are perturbed and respond anew, again and again. The best
+deployment is kept for each connected component of the links that carry tasks.
 """
 
 import math
@@ -21,9 +21,9 @@ from ttosc_jax.support.budget import out_of_time, share_of_time
 
 # A sweep counts as a round for so many servers. It is at least so many rounds where queues matter,
 # since the scheduler has to follow it, and so many where tasks simply take their shortest way.
-SERVERS_A_ROUND, CROWDED_ROUNDS, FREE_ROUNDS = 25, 10, 2
+SERVERS_A_ROUND, CONGESTED_ROUNDS, FREE_ROUNDS = 25, 10, 2
 # The first spread of the noise in those two cases.
-CROWDED_NOISE, FREE_NOISE = 0.05, 1.0
+CONGESTED_NOISE, FREE_NOISE = 0.05, 1.0
 # Servers with many services each are a trap: none gains by having fewer, though all would. So each
 # replica is taxed, at first by this share of its part of the delay.
 TAX = 0.15
@@ -41,7 +41,7 @@ class _Found(NamedTuple):
     links: np.ndarray  # [2, L] those that carry tasks
 
 
-def responded(
+def best_response_search(
     entries: Entries,
     limits: Limits,
     start: np.ndarray,
@@ -56,10 +56,10 @@ def responded(
         return start
     prices = Prices(entries, entries.queues_matter(limits.places))
     a_sweep = np.count_nonzero(limits.places) / SERVERS_A_ROUND
-    sweeps = math.ceil(rounds / max(a_sweep, CROWDED_ROUNDS if prices.crowded else FREE_ROUNDS))
+    sweeps = math.ceil(rounds / max(a_sweep, CONGESTED_ROUNDS if prices.congested else FREE_ROUNDS))
     sweeps = max(sweeps, FILLING * fresh)
     search = _Search(Responder(prices, limits, worth, holding_s, rng), start, sweeps, fresh)
-    noise = CROWDED_NOISE if prices.crowded else FREE_NOISE
+    noise = CONGESTED_NOISE if prices.congested else FREE_NOISE
     if fresh or sweeps >= 8 * MENDING:
         with share_of_time(FADING):
             for left in range(noisy := max(1, int(FADING * sweeps) - 1), 0, -1):
@@ -93,17 +93,17 @@ class _Search:
             return False
         self.left -= 1
         replicas = max(self.best.held.sum(), len(self.servers))
-        changes, tax_s = 0, tax * self.prices.crowded * self.best.cost_s.sum() / replicas
+        changes, tax_s = 0, tax * self.prices.congested * self.best.cost_s.sum() / replicas
         for server in self.rng.permutation(self.servers):
             if out_of_time(self.left < self.last_needed):
                 break
             changes += self.responder.respond(server, noise, tax_s)
-        if changes:
-            self.prices.settle()
+        if changes and self.prices.congested:
+            self.prices.reset(self.prices.held)
         self._keep(self._found())
         # Trades gain less than the first sweeps do.
         settled = self.left == 0 or self.left < self.last_needed - FILLING or not changes
-        if self.prices.crowded and settled and not noise and not out_of_time():
+        if self.prices.congested and settled and not noise and not out_of_time():
             changes += self._trade()
         if self.limits.today is not None:
             # The price of a change falls until they are all spent, so the best ones come first.
@@ -151,8 +151,8 @@ class _Search:
         best, cells = self.best, len(new.held)
         links = np.c_[best.links, new.links]
         graph = coo_array((np.ones(links.shape[1]), tuple(links)), (cells, cells))
-        for part in (connected_components(graph, directed=False)[1], np.zeros(cells, int)):
-            better = (np.bincount(part, new.cost_s - best.cost_s) < 0)[part]
+        for component in (connected_components(graph, directed=False)[1], np.zeros(cells, int)):
+            better = (np.bincount(component, new.cost_s - best.cost_s) < 0)[component]
             held = np.where(better[:, None], new.held, best.held)
             if not better.any() or self.limits.are_kept(held):
                 links = np.c_[

@@ -1,5 +1,7 @@
 """One server's best response, under the rules."""
 
+import dataclasses
+
 import numpy as np
 
 from ttosc_jax.solvers.placement.best_response.prices import Prices
@@ -12,21 +14,19 @@ from ttosc_jax.solvers.placement.limits import Limits
 MARGIN = 1e-7
 
 
+@dataclasses.dataclass
 class Responder:
-    """A saving counts by `worth` [M, J], and a replica costs `holding_s` [M, J]."""
+    """Gives a server its best set of services, and updates the `prices`."""
 
-    def __init__(
-        self,
-        prices: Prices,
-        limits: Limits,
-        worth: np.ndarray,
-        holding_s: np.ndarray,
-        rng: np.random.Generator,
-    ) -> None:
-        self.prices, self.limits, self.rng = prices, limits, rng
-        self.worth, self.holding_s = worth, holding_s
-        self.saved_s = np.zeros(prices.held.shape)  # as each server last saw it
-        self.change_s = 0.0  # the price of a change from today's deployment
+    prices: Prices
+    limits: Limits
+    worth: np.ndarray  # [M, J] the factor on each saving
+    holding_s: np.ndarray  # [M, J] what each replica costs
+    rng: np.random.Generator
+    change_s: float = 0.0  # the price of a change from today's deployment
+
+    def __post_init__(self) -> None:
+        self.saved_s = np.zeros(self.prices.held.shape)  # as each server last saw it
 
     def respond(self, server: int, noise: float = 0, tax_s: float = 0) -> bool:
         """Whether the server changed its set.
@@ -89,7 +89,7 @@ class Responder:
         most = int(self.limits.places[server])
         if count:
             tried = [count - 1, count, count + 1, round(most ** self.rng.random())]
-            tried += [most] * (not self.prices.crowded or count > CORE)
+            tried += [most] * (not self.prices.congested or count > CORE)
         else:
             tried = [*np.geomspace(1, most, 2 * most.bit_length()).round().astype(int).tolist()]
         return np.array(sorted({min(max(x, 1), most) for x in tried}))
@@ -112,7 +112,7 @@ class Responder:
         ).reshape(-1, len(services))[:-1]
         lost_s = lost_s - self.holding_s[:, services]
         holder, item = np.nonzero(prices.held[:, services])
-        if prices.crowded:
+        if prices.congested:
             columns = services[item, None] * entries.slots + np.arange(entries.slots)
             at = (holder[:, None], columns)
             surplus_s = prices.load[at] ** 2 / np.maximum(2 * prices.replica_ease[at], 1e-12)

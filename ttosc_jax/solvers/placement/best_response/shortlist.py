@@ -1,4 +1,4 @@
-"""The entries that a server weighs in one visit."""
+"""The tasks that a server weighs in one best response, where all would take too long."""
 
 import numpy as np
 
@@ -33,7 +33,7 @@ def reachable(
 def _rough_savings(
     prices: Prices, server: int, origins: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """[J] from the server's own tasks and those of a few other origins."""
+    """[J] from the server's local tasks and those of a few other origins."""
     entries, count = prices.entries, max(prices.hosted[server], 1)
     others = rng.permutation(origins[origins != server])
     upto = entries.at_origin[others].cumsum()
@@ -45,10 +45,10 @@ def _rough_savings(
     saving_s = np.maximum(price_s - toll_s - count * link_s, 0)
     tasks, service = entries.weight[entry] * entries.tasks[entry], entries.service[entry]
     slots = np.maximum(entries.column_weight.reshape(entries.services, -1).sum(1), 1e-30)
-    speed = entries.speed(server, np.arange(entries.services)) / count
+    speed = entries.system.speed_at(server, np.arange(entries.services)) / count
     load, saved_s = np.zeros((2, entries.services))
-    is_own = entries.origin[entry] == server
-    for part in (tasks * is_own, tasks * scale * ~is_own * (saving_s > 0)):
+    is_local = entries.origin[entry] == server
+    for part in (tasks * is_local, tasks * scale * ~is_local * (saving_s > 0)):
         offered = np.bincount(service, part, entries.services)
         each_s = np.bincount(service, part * saving_s, entries.services) / offered.clip(1e-30)
         more = np.maximum(entries.curves.load_at(each_s, speed, load + offered / slots), load)

@@ -1,10 +1,10 @@
-"""A knapsack with several resources: greedy, and then every subset of the doubtful items."""
+"""A knapsack with several resources: greedy, then exhaustive on the items near the cut-off."""
 
 import functools
 
 import numpy as np
 
-# So many items are doubtful.
+# So many items near the cut-off are tried in every combination.
 CORE = 12
 
 

@@ -20,22 +20,17 @@ class Trader:
 
     def __init__(self, responder: Responder) -> None:
         prices, self.responder, self.limits = responder.prices, responder, responder.limits
-        self.entries, self.held, self.hosted = (
-            prices.entries,
-            prices.held.copy(),
-            prices.hosted.copy(),
-        )
+        self.entries = prices.entries
+        self.held = prices.held.copy()
+        self.hosted = prices.hosted.copy()
         self.load = prices.load[:-1].reshape(*self.held.shape, -1).copy()  # [M, J, K]
         self.saved_s = responder.saved_s.copy()
+        origin, served = self.entries.origin, [prices.served[m] for m in range(len(self.held))]
         # [M] of the tasks that come to each server from other cells.
-        self.s_per_mbit, self.latency_s = np.array(
-            [self._usual_way(m, *prices.served[m][:2]) for m in range(len(self.held))]
-        ).T
+        ways = [self._usual_way(m, x.entry, x.tasks) for m, x in enumerate(served)]
+        self.s_per_mbit, self.latency_s = np.array(ways).T
         # [M, M] the share of the tasks at the row's server that could not follow to the column's.
-        origins = (self.entries.origin[prices.served[m].entry] for m in range(len(self.held)))
-        tasks = np.array(
-            [np.bincount(x, prices.served[m].tasks, len(self.held)) for m, x in enumerate(origins)]
-        )
+        tasks = np.array([np.bincount(origin[x.entry], x.tasks, len(self.held)) for x in served])
         far = self.entries.s_per_mbit > SLOWER * self.s_per_mbit[:, None]
         self.lost = per_task(tasks @ far.T, tasks.sum(1, keepdims=True))
         np.fill_diagonal(self.lost, 0)
@@ -84,14 +79,9 @@ class Trader:
         limits, (here, there) = self.limits, (np.ix_(x, services) for x in (pair, pair[::-1]))
         self.held[here] = self.held[there]
         sets, rooms = self.held[pair], map(limits.resources, pair)
-        if (
-            (sets & ~limits.allowed[pair] | ~sets & limits.pinned[pair]).any()
-            or any(
-                (uses @ held_set > room).any()
-                for held_set, (uses, room) in zip(sets, rooms, strict=True)
-            )
-            or limits.changes_left(self.held) < 0
-        ):
+        broken = (sets & ~limits.allowed[pair] | ~sets & limits.pinned[pair]).any()
+        overfull = ((uses @ x > room).any() for x, (uses, room) in zip(sets, rooms, strict=True))
+        if broken or any(overfull) or limits.changes_left(self.held) < 0:
             self.held[here] = self.held[there]
             return False
         self.load[here], self.saved_s[here] = self.load[there], self.saved_s[there]
@@ -103,7 +93,7 @@ class Trader:
         entries, responder = self.entries, self.responder
         home, service, server, count = np.broadcast_arrays(home, service, server, count)
         load = self.load[home, service].astype(float)
-        speed = (entries.speed(server, service) / count)[..., None] + 0 * load
+        speed = (entries.system.speed_at(server, service) / count)[..., None] + 0 * load
         busy_s = entries.curves.busy_s(load.ravel(), speed.ravel()).reshape(load.shape)
         remote = np.maximum(load - entries.frame.transpose(1, 2, 0)[server, service], 0)
         mbit = entries.system.network.task_mbit[service]

@@ -41,7 +41,7 @@ class Visit:
         rank = (prices.server[0, entry] == server).astype(int)
         cloud_s, others_s = entries.cloud_s[entry], prices.offer_s[rank, entry]
         self.elsewhere_s = np.minimum(others_s + prices.shift_s[entry], cloud_s)
-        if prices.crowded:
+        if prices.congested:
             self._withdraw(prices.server[rank, entry], column, cloud_s)
             if moving is not None:
                 self.slope[moving[self.services]] = 0
@@ -54,6 +54,7 @@ class Visit:
 
     def _withdraw(self, other: np.ndarray, column: np.ndarray, cloud_s: np.ndarray) -> None:
         prices, server, entry = self.prices, self.server, self.entry
+        self.speed = prices.entries.system.speed_at(server, self.services)
         served, shift_s = prices.served[server], prices.shift_s[entry]
         place = np.searchsorted(entry, served.entry)
         seen = np.append(entry, -1)[place] == served.entry
@@ -62,9 +63,8 @@ class Visit:
             whole[place[seen]] = part[seen]
         # The load has followed the prices since the flows were found.
         load, drift_s = self._sum(local), self._mean(shift_s - then_s, local)
-        local *= (1 + self._sum(self.local_ease) * drift_s / np.maximum(load, 1e-30)).clip(0, 2)[
-            self.group
-        ]
+        growth = 1 + self._sum(self.local_ease) * drift_s / np.maximum(load, 1e-30)
+        local *= growth.clip(0, 2)[self.group]
 
         # Other replicas count as far as this server competes for their tasks.
         saving_s = self.elsewhere_s - self.toll_s - self.link_s * max(prices.hosted[server], 1)
@@ -90,10 +90,10 @@ class Visit:
         row, place = np.divmod(useful, max(len(self.entry), 1))
         saving_s, group, tasks = saving_s[useful], self.group[place], self.tasks[place]
         flat, cost_s = row * width + group, 0.0
-        if self.prices.crowded and len(useful):
+        if self.prices.congested and len(useful):
             order = np.argsort(flat - saving_s / (2 * saving_s.max()))
             useful, saving_s, tasks = useful[order], saving_s[order], tasks[order]
-            speed = (entries.speed(self.server, self.services) / counts[:, None]).ravel()
+            speed = (self.speed / counts[:, None]).ravel()
             offered = np.bincount(flat, tasks, rows * width)
             upto = tasks.cumsum() - (offered.cumsum() - offered)[flat]
             slope, rate = self.slope[group], speed[flat]
@@ -103,7 +103,7 @@ class Visit:
             )
             tasks = np.maximum(most - upto + tasks, 0)
         load = np.bincount(flat, tasks, rows * width).reshape(rows, width) * 1.0
-        if self.prices.crowded and len(useful):
+        if self.prices.congested and len(useful):
             busy_s = entries.curves.busy_s(load.ravel() * (1 - 1e-6), speed).clip(max=1e15)
             relief = np.maximum(load - self.in_cloud, 0)
             cost_s = busy_s.reshape(load.shape) + self.slope * relief * relief / 2
@@ -118,23 +118,22 @@ class Visit:
     def offers_s(self, count: int) -> np.ndarray:
         """The server's offer to each entry, with the load that it would take."""
         travel_s = self.toll_s + count * self.link_s
-        if not self.prices.crowded:
+        if not self.prices.congested:
             return travel_s
         entries, load = self.prices.entries, self.fill(np.array([count])).load[0]
-        speed = entries.speed(self.server, self.services) / count
-        return travel_s + entries.curves.marginal_s(load, speed)[self.group]
+        return travel_s + entries.curves.marginal_s(load, self.speed / count)[self.group]
 
     def commit(self, chosen: np.ndarray) -> None:
         """The server holds these services [J] from now on."""
         prices, server, count = self.prices, self.server, int(chosen.sum())
         before = prices.held[server].copy()
         same_share = count == prices.hosted[server] or not (
-            prices.crowded or self.link_s.max(initial=0) > 1e-15
+            prices.congested or self.link_s.max(initial=0) > 1e-15
         )
         changed = (before ^ chosen if same_share else before | chosen)[self.services]
         prices.held[server], prices.hosted[server] = chosen, count
         offer_s = self.toll_s + max(count, 1) * self.link_s
-        if prices.crowded:
+        if prices.congested:
             offer_s += self._reload(chosen[self.services], changed, max(count, 1))[self.group]
         at = changed[self.group]
         entry, offer_s = self.entry[at], offer_s[at]
@@ -145,10 +144,8 @@ class Visit:
         leads = offer_s < prices.offer_s[0, new]
         for table, updated in ((prices.offer_s, offer_s), (prices.server, server)):
             best = table[0, new]
-            table[0, new], table[1, new] = (
-                np.where(leads, updated, best),
-                np.where(leads, best, updated),
-            )
+            table[0, new] = np.where(leads, updated, best)
+            table[1, new] = np.where(leads, best, updated)
         if was_among.any():
             prices.compare(entry[was_among])
 
@@ -157,7 +154,7 @@ class Visit:
         prices, entries, group = self.prices, self.prices.entries, self.group
         filled, at = self.fill(np.array([count])), changed[group]
         load, taken, entry = filled.load[0] * held, filled.taken[0] * held[group], self.entry
-        speed = entries.speed(self.server, self.services) / count
+        speed = self.speed / count
         fall_s = self.slope * np.maximum(load - self.in_cloud, 0)
         prices.shift_s[entry] += at * (self.rise_s - fall_s)[group] * (self.contested > 0)
         left = np.maximum(self.in_cloud - load, 0) / np.maximum(self._sum(self.waiting), 1e-30)
