@@ -205,20 +205,17 @@ def _latency(name: str, value: Any, axes: list[tuple[int, str]]) -> Any:
 
 def _checked(name: str, value: Any, axes: list[tuple[int, str]]) -> Any:
     array = shaped(name, value, *axes)
-    if not is_traced(array):
-        array = np.array(array, np.float64)
-        _check_values(name, array)
-        array.flags.writeable = False
-    return array
-
-
-def _check_values(name: str, array: np.ndarray) -> None:
+    if is_traced(array):
+        return array
+    array = np.array(array, np.float64)
+    array.flags.writeable = False
     if name == "link_mbps":
         require(name, array, (array >= 0) | np.eye(len(array), dtype=bool), "0 (no link) or more")
     elif name in ("service_gb", "storage_gb", "task_mbit", *OPTIONS) and name != "cores":
         require(name, array, np.isfinite(array) & (array >= 0), "finite and not negative")
     else:
         require(name, array, np.isfinite(array) & (array > 0), "finite and above 0")
+    return array
 
 
 def _flatten(network: Network) -> tuple[list[Any], tuple[Any, ...]]:

@@ -83,12 +83,7 @@ def _by_stairs(frame: Frame, state: _State, counts: Array) -> tuple[Array, Array
 
 
 def ascent_with_cpu_prices(
-    system: System,
-    grid: Grid,
-    most: int,
-    demand: Array,
-    steps: Array,
-    rules: RelaxedRules | None = None,
+    system: System, grid: Grid, most: int, demand: Array, steps: Array, rules: RelaxedRules | None
 ) -> Array:
     """As `subgradient_ascent`. The guesses only steer the water levels, and any are valid."""
     frame, (slots, cells, services) = Frame(system, demand), demand.shape

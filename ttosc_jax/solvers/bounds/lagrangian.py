@@ -155,12 +155,7 @@ def cloud_delay_s(system: System, frame: Array) -> Array:
 
 
 def subgradient_ascent(
-    system: System,
-    grid: Grid,
-    most: int,
-    frame: Array,
-    steps: Any,
-    rules: RelaxedRules | None = None,
+    system: System, grid: Grid, most: int, frame: Array, steps: Any, rules: RelaxedRules | None
 ) -> Array:
     """The highest bound of so many subgradient steps."""
     cloud_s = each_slot(system.cloud_s, len(frame))

@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from ttosc_jax.model.arrays import is_traced
+from ttosc_jax.model.objective import task_weights
 from ttosc_jax.model.shares import Shares
 from ttosc_jax.model.system import System
 from ttosc_jax.solvers.allocation import QUICK, allocated
@@ -33,6 +34,24 @@ from ttosc_jax.support.thresholds import MOST_SEARCHES, SEARCH_ENTRIES
 FEWEST_ROUNDS = 16
 
 
+class Objective(NamedTuple):
+    """What each of N searches minimises."""
+
+    frames: Any  # [N, K, M, J]
+    weights: Any  # [N, K, J] what a task-second counts
+    worth: Any  # [N, M, J] the share of its gain that a replica earns after its wait, or None
+    holding_s: Any  # [N, M, J] what a replica costs, or None
+
+    @classmethod
+    def of(cls, system: System, frames: Any, weights: Any, worth: Any, pulls: Any) -> "Objective":
+        def real(x: Any) -> Any:
+            return x.astype(float) if is_traced(x) else np.asarray(x, jnp.result_type(float))
+
+        frames = real(frames)
+        weights = task_weights(frames) if weights is None else real(weights)
+        return cls(frames, weights, worth, system.holding_s(weights, pulls))
+
+
 class Priced(NamedTuple):
     """S slots, each under the proposal of its search."""
 
@@ -47,7 +66,8 @@ class Priced(NamedTuple):
 
 # (system, priced) -> arrays [S, ...], which are added up over the slots of each search
 Measure = Callable[[System, Priced], Any]
-# (system, shared, per_search, state, sums, (shares, frame_tasks), round) -> state, for one search
+# For one search:
+# (system, shared, (worth, holding_s, number), state, sums, (shares, frame_tasks), round) -> state
 Move = Callable[..., Any]
 
 
@@ -62,17 +82,17 @@ def run_rounds(
     move: Move,
     system: System,
     shared: Any,
-    frames: Any,
-    weights: Any,
-    per_search: Any,
+    objective: Objective,
+    numbers: Any,
     state: Any,
     rounds: Any,
 ) -> Any:
-    """The last states of N searches, on `frames` [N, K, M, J] with `weights` [N, K, J].
+    """The last states of N searches, whose random choices follow from their `numbers` [N].
 
-    `per_search` and `state` have that leading axis too. `state.proposal` is priced next.
+    `state` has that leading axis too. `state.proposal` is the deployment to price next.
     """
-    (count, slots, cells, services), each = frames.shape, (frames, weights, per_search, state)
+    count, slots, cells, services = objective.frames.shape
+    each = (*objective[:2], (*objective[2:], numbers), state)
     traced = is_traced(system, shared, each, rounds)
     most = max(1, SEARCH_ENTRIES // (slots * cells * cells * services))
     # Shares are allocated for whole frames, and a trace is compiled for its own shapes anyway.

@@ -12,9 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ttosc_jax.model.objective import task_weights
 from ttosc_jax.model.system import System
-from ttosc_jax.solvers.placement.batched_search import Priced, run_rounds
+from ttosc_jax.solvers.placement.batched_search import Objective, Priced, run_rounds
 from ttosc_jax.solvers.placement.storage import Storage
 
 # As a share of the delay.
@@ -39,15 +38,11 @@ def gibbs_plans(
     pulls: Any = None,
 ) -> Any:
     """[B, M, J] for `frames` [B, K, M, J], sampling on from the feasible deployments `starts`."""
-    frames = frames.astype(jnp.result_type(float))
-    weights = task_weights(frames)
-    per_search = (system.holding_s(weights, pulls), np.arange(len(frames), dtype=np.int32))
-    unknown = np.full(len(frames), np.inf, frames.dtype)
+    objective = Objective.of(system, frames, None, None, pulls)
+    unknown = np.full(len(frames), np.inf, objective.frames.dtype)
     first = _Chain(starts, starts, unknown, starts, unknown)
-    shared = (storage, key, rounds)
-    return run_rounds(
-        _delay_s, _advance, system, shared, frames, weights, per_search, first, rounds
-    ).best
+    shared, numbers = (storage, key, rounds), np.arange(len(frames), dtype=np.int32)
+    return run_rounds(_delay_s, _advance, system, shared, objective, numbers, first, rounds).best
 
 
 def _delay_s(system: System, slots: Priced) -> Array:
@@ -58,7 +53,7 @@ def _advance(
     system: System, shared: Any, per_search: Any, state: _Chain, new_s: Array, split: Any, i: Array
 ) -> _Chain:
     (storage, key, rounds), (new, current, current_s, best, best_s) = shared, state
-    holding_s, number = per_search
+    _, holding_s, number = per_search
     key = jax.random.fold_in(key, number)
     now, then = jax.vmap(
         lambda n: jax.random.uniform(jax.random.fold_in(key, n), (3 + new.shape[1],))

@@ -14,7 +14,7 @@ from jax import Array
 
 from ttosc_jax.model.system import System, flows_of
 from ttosc_jax.solvers.axes import total
-from ttosc_jax.solvers.placement.batched_search import Priced, run_rounds
+from ttosc_jax.solvers.placement.batched_search import Objective, Priced, run_rounds
 from ttosc_jax.solvers.placement.gains import Gains, gains_of, slot_terms
 from ttosc_jax.solvers.placement.moves import Move, local_moves, moving_costs, trade
 from ttosc_jax.solvers.placement.storage import Storage
@@ -39,12 +39,6 @@ class _Point(NamedTuple):
     moving_s: Array  # [M, M, J] what a replica would cost on another server
 
 
-class _PerSearch(NamedTuple):
-    worth: Array | None  # [M, J]
-    holding_s: Array | None  # [M, J]
-    number: Array  # of the search among those for its frame
-
-
 class _Search(NamedTuple):
     proposal: Array  # [M, J]
     restart: Array  # whether it is taken whatever its delay
@@ -59,30 +53,20 @@ class _Search(NamedTuple):
 
 
 def local_search(
-    system: System,
-    storage: Storage,
-    frames: Any,
-    weights: Any,
-    starts: Any,
-    key: Array,
-    rounds: int,
-    worth: Any = None,
-    holding_s: Any = None,
+    system: System, storage: Storage, objective: Objective, starts: Any, key: Array, rounds: int
 ) -> Any:
     """[B, M, J] the best of the searches from `starts` [B, S, M, J]."""
-    (batch, restarts, *shape), real = starts.shape, frames.dtype
+    (batch, restarts, *shape), real = starts.shape, objective.frames.dtype
     count, start = batch * restarts, starts.reshape(-1, *shape)
-    each = jax.tree.map(lambda x: x.repeat(restarts, 0), (frames, weights, worth, holding_s))
-    per_search = _PerSearch._make([*each[2:], np.arange(count, dtype=np.int32) % restarts])
+    each = jax.tree.map(lambda x: x.repeat(restarts, 0), objective)
+    numbers = np.arange(count, dtype=np.int32) % restarts
     zeros: Any = np.zeros(start.shape, real)
     unknown: Any = np.full(count, np.inf, real)
     point = _Point(start, unknown, Gains(zeros, zeros, zeros), zeros[:, None].repeat(shape[0], 1))
     unmarked, none = np.zeros((count, 2, *shape), bool), np.zeros(count, np.int32)
     first: Any = (start, none == 0, unmarked, none, point, start, unknown, unmarked, none, none)
     shared, state = (storage, key), _Search._make(first)
-    last = run_rounds(
-        _measure, _advance, system, shared, each[0], each[1], per_search, state, rounds
-    )
+    last = run_rounds(_measure, _advance, system, shared, each, numbers, state, rounds)
     winner = last.best_s.reshape(batch, restarts).argmin(1)
     return last.best.reshape(starts.shape)[np.arange(batch), winner]
 
@@ -101,17 +85,17 @@ def _measure(system: System, slots: Priced) -> tuple[Any, ...]:
 def _advance(
     system: System,
     shared: Any,
-    per_search: _PerSearch,
+    per_search: Any,
     state: _Search,
     sums: Any,
     split: Any,
     round_: Array,
 ) -> _Search:
-    (storage, key), (delay_s, terms, moving_s) = shared, sums
+    (storage, key), (*charges, number), (delay_s, terms, moving_s) = shared, per_search, sums
     gains = gains_of(system, state.proposal, split[0], split[1], terms)
-    state = _after(state, _charged(per_search, _Point(state.proposal, delay_s, gains, moving_s)))
+    state = _after(state, _charged(_Point(state.proposal, delay_s, gains, moving_s), *charges))
     current, holds = state.current, state.current.deployment
-    key = jax.random.fold_in(jax.random.fold_in(key, per_search.number), round_ + 1)
+    key = jax.random.fold_in(jax.random.fold_in(key, number), round_ + 1)
     for_trade, for_shake = jax.random.split(key)
     local = local_moves(storage, holds, current.gains, state.tried[0], state.stride)
     traded = trade(storage, holds, current.moving_s, state.tried[1], for_trade)
@@ -126,18 +110,16 @@ def _advance(
     )
 
 
-def _charged(per_search: _PerSearch, point: _Point) -> _Point:
+def _charged(point: _Point, worth: Array | None, holding_s: Array | None) -> _Point:
     """With the wait for new images, and with what replicas cost."""
     deployment, delay_s, gains, moving_s = point
-    if per_search.worth is not None:
-        lost_s = (1 / per_search.worth - 1) * jnp.maximum(
-            gains.net, LEAST_GAIN * delay_s / len(deployment)
-        )
+    if worth is not None:
+        lost_s = (1 / worth - 1) * jnp.maximum(gains.net, LEAST_GAIN * delay_s / len(deployment))
         delay_s += (lost_s * deployment).sum()
         gains = gains.less(lost_s)
-    if per_search.holding_s is not None:
-        delay_s = delay_s + (per_search.holding_s * deployment).sum()
-        gains = gains.less(per_search.holding_s)
+    if holding_s is not None:
+        delay_s = delay_s + (holding_s * deployment).sum()
+        gains = gains.less(holding_s)
     return _Point(deployment, delay_s, gains, moving_s)
 
 

@@ -10,10 +10,10 @@ from jax import Array
 from ttosc_jax.model.arrays import is_traced
 from ttosc_jax.model.cost import CostModel
 from ttosc_jax.model.network import Network
-from ttosc_jax.model.objective import task_weights
 from ttosc_jax.model.rules import Rules
 from ttosc_jax.model.shares import Split
 from ttosc_jax.model.system import System
+from ttosc_jax.solvers.placement.batched_search import Objective
 from ttosc_jax.solvers.placement.best_response.entries import Entries
 from ttosc_jax.solvers.placement.best_response.search import best_response_search
 from ttosc_jax.solvers.placement.limits import Limits
@@ -77,14 +77,11 @@ def first_plans(
     weights: Any = None,
 ) -> Any:
     """As `best_plans`, from empty servers."""
-    (batch, _, cells, services), frames = frames.shape, _real(frames)
+    batch, _, cells, services = frames.shape
     starts: Any = np.zeros((batch, restarts, cells, services), bool)
     if is_batched(system, limits) and cells > BATCHED_CELLS:
-        weights = _weights(frames, weights)
-        holding_s = system.holding_s(weights)
-        first = _best_responses(
-            system, limits, frames, weights, starts, key, rounds, None, holding_s
-        )
+        objective = Objective.of(system, frames, weights, None, None)
+        first = _best_responses(system, limits, objective, starts, key, rounds)
         starts = first[:, None] & (np.arange(restarts) % 2 == 0)[None, :, None, None]
     return best_plans(system, limits, frames, starts, key, rounds, None, weights)
 
@@ -106,9 +103,7 @@ def best_plans(
     `weights` [B, K, J] are what a task-second counts, by default its part of the mean delay.
     `pulls` [B, M, J] are the shares of the images that a slot would pay for.
     """
-    frames = _real(frames)
-    weights = _weights(frames, weights)
-    given = (frames, weights, starts, key, rounds, worth, system.holding_s(weights, pulls))
+    given = (Objective.of(system, frames, weights, worth, pulls), starts, key, rounds)
     if is_batched(system, limits):
         return local_search(system, limits.storage, *given)
     return _best_responses(system, limits, *given)
@@ -130,27 +125,11 @@ def compile_search(system: System, limits: Limits) -> None:
         first_plans(system, limits, np.ones((1, 1, *limits.pinned.shape)), jax.random.key(0), 1)
 
 
-def _real(x: Any) -> Any:
-    return x.astype(float) if is_traced(x) else np.asarray(x, jnp.result_type(float))
-
-
-def _weights(frames: Any, given: Any) -> Any:
-    return task_weights(frames) if given is None else _real(given)
-
-
 def _best_responses(
-    system: System,
-    limits: Limits,
-    frames: Any,
-    weights: Any,
-    starts: Any,
-    key: Array,
-    rounds: int,
-    worth: Any,
-    holding_s: Any,
+    system: System, limits: Limits, objective: Objective, starts: Any, key: Array, rounds: int
 ) -> Any:
     """Best responses mend any start, so the first gets the effort of all."""
-    start = starts[:, 0]
+    start, (frames, weights, worth, holding_s) = starts[:, 0], objective
     rounds *= min(starts.shape[1], -(-RESTARTED_CELLS // start.shape[1]))
     worth = np.ones(start.shape, np.float32) if worth is None else worth + 0 * start
     holding_s = np.zeros(start.shape, np.float32) if holding_s is None else holding_s + 0 * start

@@ -90,15 +90,11 @@ def listed(system: System, chunk: Chunk, height: int) -> tuple[Rows, Replicas]:
     if chunk.on_link is not None:
         sharing = chunk.on_link.at[problem, server].get(mode="clip")
     replicas = Replicas(problem, server, service, speed, network.task_mbit[service] * sharing)
-    count = by_problem(jnp.ones_like(problem), problem, problems)
+    count = jax.ops.segment_sum(jnp.ones_like(problem), problem, problems)
 
     problem, origin, service, tasks = entries(chunk.tasks)
     first, count = (of_problem(x, problem) for x in (jnp.cumsum(count) - count, count))
     return Rows(problem, origin, tasks, system.cloud_at(origin, service), first, count), replicas
-
-
-def by_problem(x: Array, problem: Array, problems: int) -> Array:
-    return jax.ops.segment_sum(x, problem, problems)
 
 
 def of_problem(x: Array, problem: Array, padding: float = 0) -> Array:

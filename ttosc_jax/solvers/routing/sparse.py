@@ -6,9 +6,9 @@ the dual bound, which so covers the ones left out, and offers each origin better
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.ops import segment_max, segment_sum
 
 from ttosc_jax.model.system import MASKED_S, System
 from ttosc_jax.solvers.axes import computed_once, larger, smaller, take, total
@@ -16,7 +16,7 @@ from ttosc_jax.solvers.routing.candidates import Places, local_replicas, offers,
 from ttosc_jax.solvers.routing.problems import dual_value, is_within, with_cloud
 from ttosc_jax.solvers.routing.projected_gradient import Iterate, descend
 from ttosc_jax.solvers.routing.quadratic_models import Fitter, Parabolas
-from ttosc_jax.solvers.routing.rows import Chunk, Rows, by_problem, listed, of_problem
+from ttosc_jax.solvers.routing.rows import Chunk, Rows, listed, of_problem
 from ttosc_jax.support.programs import Program
 from ttosc_jax.support.thresholds import OFTEN_UP_TO_CELLS
 
@@ -57,8 +57,8 @@ def solve_sparse(system: System, chunk: Chunk, *, height: int) -> SolvedChunk:
     per_check = ITERATIONS_PER_CHECK[cells > OFTEN_UP_TO_CELLS]
     all_tasks = of_problem(chunk.tasks.sum(1), replicas.problem)
     speed = replicas.speed.real
-    all_speed = of_problem(by_problem(speed, replicas.problem, count), replicas.problem, 1)
-    highest_s = jax.ops.segment_max(first_rows.cloud_s, first_rows.problem, count)
+    all_speed = of_problem(segment_sum(speed, replicas.problem, count), replicas.problem, 1)
+    highest_s = segment_max(first_rows.cloud_s, first_rows.problem, count)
     highest_s = of_problem(highest_s, replicas.problem, 1)
     fitter = Fitter(model, replicas.speed, speed / all_speed, all_tasks, highest_s)
     curvature = model.fixed_curvature(replicas.speed)
@@ -80,8 +80,8 @@ def solve_sparse(system: System, chunk: Chunk, *, height: int) -> SolvedChunk:
             refused = shares * take(jnp.where(asked > load, 1 - load / asked, 0), places.replica)
             shares, to_cloud = shares - refused, to_cloud + total(refused)
         travel_s = rows.tasks * (total(shares * places.transfer_s) + to_cloud * rows.cloud_s)
-        cost = by_problem(travel_s, rows.problem, count)
-        cost += by_problem(model.busy_s(load, replicas.speed), replicas.problem, count)
+        cost = segment_sum(travel_s, rows.problem, count)
+        cost += segment_sum(model.busy_s(load, replicas.speed), replicas.problem, count)
         return jnp.concatenate([shares, to_cloud[None]]) * rows.tasks[None], asked, cost
 
     def advance(state: tuple[_State, Any, Any]) -> tuple[_State, Any, Any]:
@@ -96,8 +96,8 @@ def solve_sparse(system: System, chunk: Chunk, *, height: int) -> SolvedChunk:
         # Weak duality, as in `certify`.
         origin_s = smaller(offered.least_s, rows.cloud_s)
         surplus_s = model.surplus_s(price_s, replicas.speed, all_tasks)
-        dual = by_problem(rows.tasks * origin_s, rows.problem, count)
-        bound = larger(bound, dual_value(dual, by_problem(surplus_s, replicas.problem, count)))
+        dual = segment_sum(rows.tasks * origin_s, rows.problem, count)
+        bound = larger(bound, dual_value(dual, segment_sum(surplus_s, replicas.problem, count)))
         # Not before the first round, so that projected gradient has every problem.
         passed |= is_within(tolerance, cost, bound, cells) & (rounds > 0)
         going = ~passed & (iterations < max_iterations)
