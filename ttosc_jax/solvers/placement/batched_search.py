@@ -1,4 +1,4 @@
-"""Run searches in which each round proposes a deployment and the scheduler prices it.
+"""Runs many searches side by side. In each round, each proposes a deployment to be routed.
 
 A round has three programs: the scheduler, a tally of what the slots show, and the search's move.
 On the host, slots go in pieces of one size and searches in groups of one size. So each program is
@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from ttosc_jax.model.arrays import is_traced
+from ttosc_jax.model.objective import task_weights
 from ttosc_jax.model.shares import Shares
 from ttosc_jax.model.system import System
 from ttosc_jax.solvers.allocation import QUICK, allocated
@@ -33,6 +34,24 @@ from ttosc_jax.support.thresholds import MOST_SEARCHES, SEARCH_ENTRIES
 FEWEST_ROUNDS = 16
 
 
+class Objective(NamedTuple):
+    """What each of N searches minimises."""
+
+    frames: Any  # [N, K, M, J]
+    weights: Any  # [N, K, J] what a task-second counts
+    worth: Any  # [N, M, J] the share of its gain that a replica earns after its wait, or None
+    holding_s: Any  # [N, M, J] what a replica costs, or None
+
+    @classmethod
+    def of(cls, system: System, frames: Any, weights: Any, worth: Any, pulls: Any) -> "Objective":
+        def real(x: Any) -> Any:
+            return x.astype(float) if is_traced(x) else np.asarray(x, jnp.result_type(float))
+
+        frames = real(frames)
+        weights = task_weights(frames) if weights is None else real(weights)
+        return cls(frames, weights, worth, system.holding_s(weights, pulls))
+
+
 class Priced(NamedTuple):
     """S slots, each under the proposal of its search."""
 
@@ -47,7 +66,8 @@ class Priced(NamedTuple):
 
 # (system, priced) -> arrays [S, ...], which are added up over the slots of each search
 Measure = Callable[[System, Priced], Any]
-# (system, shared, own, state, sums, (shares, frame_tasks), round) -> state, for one search
+# For one search:
+# (system, shared, (worth, holding_s, number), state, sums, (shares, frame_tasks), round) -> state
 Move = Callable[..., Any]
 
 
@@ -62,17 +82,17 @@ def run_rounds(
     move: Move,
     system: System,
     shared: Any,
-    frames: Any,
-    weights: Any,
-    per_search: Any,
+    objective: Objective,
+    numbers: Any,
     state: Any,
     rounds: Any,
 ) -> Any:
-    """The last states of N searches, on `frames` [N, K, M, J] with `weights` [N, K, J].
+    """The last states of N searches, whose random choices follow from their `numbers` [N].
 
-    `own` and `state` have that leading axis too. `state.proposal` is the deployment to price next.
+    `state` has that leading axis too. `state.proposal` is the deployment to price next.
     """
-    (count, slots, cells, services), each = frames.shape, (frames, weights, per_search, state)
+    count, slots, cells, services = objective.frames.shape
+    each = (*objective[:2], (*objective[2:], numbers), state)
     traced = is_traced(system, shared, each, rounds)
     most = max(1, SEARCH_ENTRIES // (slots * cells * cells * services))
     # Shares are allocated for whole frames, and a trace is compiled for its own shapes anyway.
@@ -80,7 +100,13 @@ def run_rounds(
     room = piece and int(np.clip(piece // 3, 1, MOST_SEARCHES))
     index = equal_batches(count, min(most, room or most))
     if traced:
-        run = functools.partial(_traced, measure, move, system, shared, rounds)
+
+        def run(group: Any) -> Any:
+            frames, weights, per_search, state = group
+            given = (system, shared, per_search, _frame_tasks(frames, weights))
+            pieces = _pieces(jnp, frames, weights, frames[..., 0, 0].size)
+            return _Rounds(measure, move, pieces, *given).traced(state, rounds)
+
         ends = lax.map(run, jax.tree.map(lambda x: jnp.asarray(x)[index], each))
         return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], ends)
     each, system = jax.device_get(each), typed(system)._replace(split=system.split)
@@ -91,44 +117,29 @@ def run_rounds(
         padded = np.resize(group, room or size)
         per_search, state, tasks = jax.tree.map(lambda x: x[padded], apart)
         pieces = _pieces(np, frames, weights, piece or size * slots)
-        rounds_of = _Rounds(measure, move, system, shared, per_search, tasks, pieces)
+        rounds_of = _Rounds(measure, move, pieces, system, shared, per_search, tasks)
         return jax.tree.map(lambda x: x[:size], rounds_of.on_host(state, rounds))
 
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *in_threads(on_host, index))
 
 
-def _traced(
-    measure: Measure, move: Move, system: System, shared: Any, rounds: Any, group: Any
-) -> Any:
-    frames, weights, per_search, state = group
-    pieces = _pieces(jnp, frames, weights, frames[..., 0, 0].size)
-    run = _Rounds(measure, move, system, shared, per_search, _frame_tasks(frames, weights), pieces)
-    one = functools.partial(run.one, functools.partial(solve_traced, system), lambda x: x)
-    return lax.fori_loop(0, rounds, one, (state, *run.first(jnp)))[0]
-
-
 class _Rounds:
     """Of one group of searches."""
 
-    def __init__(
-        self,
-        measure: Measure,
-        move: Move,
-        system: System,
-        shared: Any,
-        per_search: Any,
-        tasks: Any,
-        pieces: list[_Piece],
-    ) -> None:
+    def __init__(self, measure: Measure, move: Move, pieces: list[_Piece], *given: Any) -> None:
         self.measure, self.move, self.pieces = measure, move, pieces
-        given = (system, shared, per_search, tasks, pieces)
-        self.system, self.shared, self.per_search, self.tasks, self.placed = jax.device_put(given)
+        self.system, self.shared, self.per_search, self.tasks = jax.device_put(given)
+        self.placed = jax.device_put(pieces)
 
     def first(self, xp: Any) -> tuple[Any, list[Any]]:
         """The services that each search touches, and each piece's routing and cost so far."""
         (slots, cells, services), real = self.pieces[0].demand.shape, self.tasks.dtype
         routing = xp.zeros((slots, services, cells, cells + 1), real)
         return xp.ones(self.tasks.shape, bool), [(routing, routing[..., 0, 0])] * len(self.pieces)
+
+    def traced(self, state: Any, rounds: Any) -> Any:
+        one = functools.partial(self.one, functools.partial(solve_traced, self.system), lambda x: x)
+        return lax.fori_loop(0, rounds, one, (state, *self.first(jnp)))[0]
 
     def on_host(self, state: Any, rounds: int) -> Any:
         carry = jax.device_put((state, *self.first(np)))

@@ -1,4 +1,4 @@
-"""The central planner: how a network's search is computed, and the function for users."""
+"""The central planner: `plan_deployment`, and its choice of local search or best responses."""
 
 from typing import Any
 
@@ -10,14 +10,14 @@ from jax import Array
 from ttosc_jax.model.arrays import is_traced
 from ttosc_jax.model.cost import CostModel
 from ttosc_jax.model.network import Network
-from ttosc_jax.model.objective import task_weights
 from ttosc_jax.model.rules import Rules
 from ttosc_jax.model.shares import Split
 from ttosc_jax.model.system import System
+from ttosc_jax.solvers.placement.batched_search import Objective
 from ttosc_jax.solvers.placement.best_response.entries import Entries
-from ttosc_jax.solvers.placement.best_response.search import responded
+from ttosc_jax.solvers.placement.best_response.search import best_response_search
 from ttosc_jax.solvers.placement.limits import Limits
-from ttosc_jax.solvers.placement.local_search import searched
+from ttosc_jax.solvers.placement.local_search import local_search
 from ttosc_jax.support.budget import seconds_left, share_of_time
 from ttosc_jax.support.errors import check_count
 from ttosc_jax.support.threads import in_threads, workers
@@ -38,12 +38,22 @@ def plan_deployment(
     cpu_split: str = "equal",
     rules: Rules | None = None,
 ) -> Array:
-    """[..., K, M, J] -> [..., M, J] bool: a deployment for the least mean of the K slot delays.
+    """Search for the deployment with the least mean slot delay on a frame.
 
-    The effort is that of `restarts` searches that each try `rounds` deployments. The result always
-    fits the storage and the memory, and keeps the `rules`. It is a local optimum as a rule:
-    `lower_bound` says how much may be left. With `cpu_split="best"`, a deployment is judged with
-    its best shares, which `allocate_cpu` gives.
+    The result is a local optimum as a rule: `lower_bound` says how much may be left.
+
+    Args:
+        network: M cells and J services.
+        demand: `[..., K, M, J]` task counts of K slots.
+        restarts: The effort is that of so many searches.
+        rounds: The deployments that each search tries.
+        seed: Of the searches' random choices.
+        model: The delay at a server, by default the paper's.
+        cpu_split: `"equal"`, or `"best"` to judge a deployment with the shares of `allocate_cpu`.
+        rules: Constraints besides storage and memory.
+
+    Returns:
+        `[..., M, J]` bool. It always fits the storage and the memory, and keeps the `rules`.
     """
     system = System.of(network, model)._replace(split=Split.named(cpu_split))
     demand = network.check_frame(demand)
@@ -67,12 +77,11 @@ def first_plans(
     weights: Any = None,
 ) -> Any:
     """As `best_plans`, from empty servers."""
-    (batch, _, cells, services), frames = frames.shape, _real(frames)
+    batch, _, cells, services = frames.shape
     starts: Any = np.zeros((batch, restarts, cells, services), bool)
     if is_batched(system, limits) and cells > BATCHED_CELLS:
-        weights = _weights(frames, weights)
-        given = (system, limits, frames, weights, starts, key, rounds)
-        first = _responded(*given, None, system.holding_s(weights))
+        objective = Objective.of(system, frames, weights, None, None)
+        first = _best_responses(system, limits, objective, starts, key, rounds)
         starts = first[:, None] & (np.arange(restarts) % 2 == 0)[None, :, None, None]
     return best_plans(system, limits, frames, starts, key, rounds, None, weights)
 
@@ -94,12 +103,10 @@ def best_plans(
     `weights` [B, K, J] are what a task-second counts, by default its part of the mean delay.
     `pulls` [B, M, J] are the shares of the images that a slot would pay for.
     """
-    frames = _real(frames)
-    weights = _weights(frames, weights)
-    given = (frames, weights, starts, key, rounds, worth, system.holding_s(weights, pulls))
+    given = (Objective.of(system, frames, weights, worth, pulls), starts, key, rounds)
     if is_batched(system, limits):
-        return searched(system, limits.storage, *given)
-    return _responded(system, limits, *given)
+        return local_search(system, limits.storage, *given)
+    return _best_responses(system, limits, *given)
 
 
 def is_batched(system: System, limits: Limits) -> bool:
@@ -118,35 +125,15 @@ def compile_search(system: System, limits: Limits) -> None:
         first_plans(system, limits, np.ones((1, 1, *limits.pinned.shape)), jax.random.key(0), 1)
 
 
-def _real(x: Any) -> Any:
-    return x.astype(float) if is_traced(x) else np.asarray(x, jnp.result_type(float))
-
-
-def _weights(frames: Any, given: Any) -> Any:
-    return task_weights(frames) if given is None else _real(given)
-
-
-def _responded(
-    system: System,
-    limits: Limits,
-    frames: Any,
-    weights: Any,
-    starts: Any,
-    key: Array,
-    rounds: int,
-    worth: Any,
-    holding_s: Any,
+def _best_responses(
+    system: System, limits: Limits, objective: Objective, starts: Any, key: Array, rounds: int
 ) -> Any:
     """Best responses mend any start, so the first gets the effort of all."""
-    start = starts[:, 0]
+    start, (frames, weights, worth, holding_s) = starts[:, 0], objective
     rounds *= min(starts.shape[1], -(-RESTARTED_CELLS // start.shape[1]))
-    each = (
-        frames,
-        weights,
-        start,
-        np.ones(start.shape, np.float32) if worth is None else worth + 0 * start,
-        np.zeros(start.shape, np.float32) if holding_s is None else holding_s + 0 * start,
-    )
+    worth = np.ones(start.shape, np.float32) if worth is None else worth + 0 * start
+    holding_s = np.zeros(start.shape, np.float32) if holding_s is None else holding_s + 0 * start
+    each = (frames, weights, start, worth, holding_s)
 
     def on_host(system: System, each: Any, seed: Any) -> np.ndarray:
         system, each, seed = jax.device_get((system, each, seed))
@@ -155,7 +142,7 @@ def _responded(
             frame, weights, *terms = (x[i] for x in each)
             given: Any = (*terms, seed, rounds)
             with share_of_time(min(1, workers() / (len(start) - i))):
-                return responded(Entries(system, frame, weights), limits, *given)
+                return best_response_search(Entries(system, frame, weights), limits, *given)
 
         return np.stack(in_threads(one, range(len(start))))
 
