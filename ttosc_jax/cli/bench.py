@@ -31,8 +31,8 @@ def main(arguments: Sequence[str] | None) -> None:
     add("--instances", nargs="+", default=(), metavar="PATH", help="Files or folders for records.")
     add("--against", metavar="DIR", help="Another checkout, which takes turns in job and small.")
     add("--trace", nargs="+", default=(), metavar="FILE", help="Logs to play in policies.")
-    add("--out", metavar="DIR", help="A new folder for bench.json and the plots.")
-    add("--json", action="store_true", help="Print JSON in place of the tables.")
+    parser.add_out("A new folder for bench.json and the plots.")
+    parser.add_json("Print JSON in place of the tables.")
     parsed = parser.parse(arguments)
     for name in parsed.parts:
         check_choice("part", name, (*PARTS, "all"))
@@ -67,11 +67,12 @@ def main(arguments: Sequence[str] | None) -> None:
         "gpu": (config,),
         "small": (parsed.repeats, against),
         "learning": (config, 60 * parsed.cap_minutes),
+        "policies": (config, parsed.trace),
+        "placement": (config, parsed.time_limit),
+        "records": (instances, parsed.time_limit),
+        "live": (min(parsed.repeats, 5),),
+        "job": (config, parsed.repeats, against),
     }
-    given |= {"policies": (config, parsed.trace), "placement": (config, parsed.time_limit)}
-    given["records"] = (instances, parsed.time_limit)
-    given["live"] = (min(parsed.repeats, 5),)
-    given["job"] = (config, parsed.repeats, against)
     able = {"gpu": gpu.has_plugin(), "records": bool(instances)}
     every = [name for name in PARTS if able.get(name, True)]
     asked = [*parsed.parts, *["records"] * bool(instances)] or QUICK

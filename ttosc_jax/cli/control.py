@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from ttosc_jax.cli.exits import command
 from ttosc_jax.cli.export import add_target, target_from
-from ttosc_jax.cli.flags import Parser, config_from, given_settings, names_a_config, start_jax
+from ttosc_jax.cli.flags import Parser, check_no_config, config_from, given_settings, start_jax
 from ttosc_jax.config.whole import operating_defaults
 from ttosc_jax.reports.markup import one_line
 from ttosc_jax.support import files
@@ -22,31 +22,23 @@ def main(arguments: Sequence[str] | None) -> None:
     add("--apply", action="store_true", help="Let running proxies follow. [only write the folder]")
     add("--policy", metavar="NAME", help="Let this policy decide. [pretrained]")
     add("--run", metavar="DIR", help="Let this run's agents decide.")
-    add("--today", nargs="+", metavar="FILE", help="The present deployment: site and service.")
     add("--max-changes", type=int, default=4, metavar="N", help="Starts and removals a frame. [4]")
-    add(
-        "--drain-seconds",
-        type=float,
-        default=60,
-        metavar="X",
-        help="Without traffic, before a removal. [60]",
-    )
+    about = "Without traffic, before a removal. [60]"
+    add("--drain-seconds", type=float, default=60, metavar="X", help=about)
     add("--time-limit", type=float, metavar="SECONDS", help="For the search of a frame.")
     add("--frames", type=int, metavar="N", help="Stop after so many. [never]")
-    parser.add_scale()
     add_target(parser, "queues on HAProxy")
-    parser.add_settings(("log", "files", "scenario", "dynamics", "costs", "solver", "evaluation"))
-    parser.hide("--baselines")
+    parser.add_operating()
     parsed = parser.parse(arguments)
     check_count("--max-changes", parsed.max_changes, least=0)
     check_count("--frames", 1 if parsed.frames is None else parsed.frames)
     check_number("--drain-seconds", parsed.drain_seconds)
     check_number("--time-limit", parsed.time_limit or 0)
     check_number("--scale", parsed.scale, most=1e6, positive=True)
-    if parsed.run and (names_a_config(parsed) or parsed.policy):
-        raise InputError(
-            "A run brings its own config and policy: drop --config, --task, --example and --policy."
-        )
+    if parsed.run:
+        check_no_config(parsed)
+        if parsed.policy:
+            raise InputError("A run brings its own policy. Drop --policy.")
     config = config_from(parsed, operating=True) if parsed.run is None else None
 
     start_jax(sys.stderr)
@@ -60,28 +52,17 @@ def main(arguments: Sequence[str] | None) -> None:
         run, settings = Run(parsed.run), operating_defaults(None) | given_settings(parsed)
         if not {"trace", "prometheus"} & set(settings):
             raise InputError("With --run, say where demand comes from: --prometheus or --trace.")
-        config, policy = (
-            changed_config(run, settings, CHANGEABLE, "In control")[0],
-            run.config.algorithm,
-        )
+        config = changed_config(run, settings, CHANGEABLE, "In control")[0]
+        policy = run.config.algorithm
     else:
         config = config.replace(**operating_defaults(config))
-    limits = (
-        parsed.time_limit,
-        parsed.max_changes,
-        parsed.drain_seconds,
-        parsed.frames,
-        parsed.scale,
-    )
+    names = ("today", "time_limit", "max_changes", "drain_seconds", "frames", "scale")
+    options = Options(config, policy, run, **{name: getattr(parsed, name) for name in names})
     # Routing by queue sees only delay, and would undo what the plan does for energy or money.
-    by_queue = parsed.to == "haproxy" and not (
-        config.costs.energy_weight or config.costs.money_weight
-    )
-    balance = "queues" if by_queue else "weights"
+    is_weighted = config.costs.energy_weight or config.costs.money_weight
+    balance = "queues" if parsed.to == "haproxy" and not is_weighted else "weights"
     target = target_from(parsed, config.files, balance, controlled=True, applied=parsed.apply)
-    control(
-        Options(config, policy, run, parsed.today, *limits), target, files.as_path(parsed.out), _say
-    )
+    control(options, target, files.as_path(parsed.out), _say)
 
 
 def _say(text: str) -> None:

@@ -14,10 +14,8 @@ from ttosc_jax.support.errors import InputError
 def main(arguments: Sequence[str] | None) -> None:
     parser = Parser("describe", __doc__)
     parser.add_inputs()
-    parser.add_argument(
-        "--out", metavar="DIR", help="A new folder for the plot. [runs/describe-TIME]"
-    )
-    parser.add_argument("--json", action="store_true", help="Print JSON; plot only with --out.")
+    parser.add_out("A new folder for the plot. [runs/describe-TIME]")
+    parser.add_json("Print JSON; plot only with --out.")
     parser.add_settings(("log", "files", "scenario"))
     parsed = parser.parse(arguments)
     config = config_from(parsed, operating=True)

@@ -8,7 +8,7 @@ from typing import Any
 
 import ttosc_jax
 from ttosc_jax.cli.exits import command
-from ttosc_jax.cli.flags import Parser, config_from, given_settings, names_a_config, start_jax
+from ttosc_jax.cli.flags import Parser, check_no_config, config_from, given_settings, start_jax
 from ttosc_jax.config.registry import ALGORITHMS, POLICIES
 from ttosc_jax.reports.tables import FORMS
 from ttosc_jax.support import files
@@ -21,8 +21,8 @@ def main(arguments: Sequence[str] | None) -> None:
     parser.add_argument("runs", nargs="*", metavar="RUN", help="Run folders on one network.")
     parser.add_argument("--config", metavar="FILE", help="Settings, for the baselines alone.")
     parser.add_task()
-    parser.add_argument("--out", metavar="DIR", help="A new folder for results.json and plots.")
-    parser.add_argument("--json", action="store_true", help="Print JSON in place of the table.")
+    parser.add_out("A new folder for results.json and plots.")
+    parser.add_json()
     about = "The policy from which paired differences are taken. [popularity]"
     parser.add_argument("--against", default="popularity", metavar="NAME", help=about)
     about = "How the table is written. [markdown]"
@@ -32,8 +32,8 @@ def main(arguments: Sequence[str] | None) -> None:
     # --trace takes several files, and so also the runs that follow it.
     while len(getattr(parsed, "trace", ())) > 1 and files.as_path(parsed.trace[-1]).is_dir():
         parsed.runs = [parsed.trace.pop(), *parsed.runs]
-    if parsed.runs and names_a_config(parsed):
-        raise InputError("A run brings its own config. Drop --config and --task; flags change it.")
+    if parsed.runs:
+        check_no_config(parsed)
     check_choice("--table", parsed.table, FORMS)
     source = parsed.runs or config_from(parsed)
     out = parsed.out is not None and files.free_path(parsed.out, "evaluate")

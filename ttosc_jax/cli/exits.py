@@ -1,13 +1,16 @@
 """How a command ends: 2 for bad input, 1 when the machine fails it, 130 when interrupted."""
 
+import contextlib
 import functools
 import gc
 import io
 import os
 import sys
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
 
+from ttosc_jax.support import files
 from ttosc_jax.support.errors import InputError, explain
 
 Command = Callable[[Sequence[str] | None], None]
@@ -44,6 +47,19 @@ def command(body: Command) -> Callable[..., int]:
         return 0
 
     return main
+
+
+@contextlib.contextmanager
+def resumable(folder: str) -> Iterator[Path]:
+    """The folder of a study: a new one, or one with finished points. Ctrl-C says how to go on."""
+    out = files.as_path(folder)
+    if not (out / "points").is_dir():
+        files.check_free(out)
+    try:
+        yield out
+    except KeyboardInterrupt:
+        advice = f"Stopped. {out} keeps the finished points: run it again."
+        raise KeyboardInterrupt(advice) from None
 
 
 def _say(*lines: str) -> None:

@@ -16,7 +16,7 @@ from ttosc_jax.support.errors import check_choice
 def main(arguments: Sequence[str] | None) -> None:
     parser = Parser("export", __doc__, "PLAN ")
     parser.add_argument("plan", metavar="PLAN", help="A plan's folder, or its plan.json.")
-    parser.add_argument("--out", metavar="DIR", help="A new folder. [runs/export-TIME]")
+    parser.add_out("A new folder. [runs/export-TIME]")
     about = "Unusual headers of the endpoints, as in site=Standort."
     parser.add_argument("--columns", nargs="+", default=(), metavar="TEXT", help=about)
     add_target(parser)
@@ -33,42 +33,21 @@ def main(arguments: Sequence[str] | None) -> None:
 def add_target(parser: Parser, balance: str = "weights") -> None:
     add = parser.add_argument_group("export").add_argument
     add("--to", required=True, metavar="haproxy|envoy|kubernetes", help="What is to run it.")
-    add(
-        "--endpoints",
-        required=True,
-        metavar="FILE",
-        help="site, address and optionally service. An empty site is the cloud.",
-    )
-    add(
-        "--listen",
-        default="127.0.0.1:8080",
-        metavar="HOST:PORT",
-        help="Of each proxy. [%(default)s]",
-    )
+    about = "site, address and optionally service. An empty site is the cloud."
+    add("--endpoints", required=True, metavar="FILE", help=about)
+    about = "Of each proxy. [%(default)s]"
+    add("--listen", default="127.0.0.1:8080", metavar="HOST:PORT", help=about)
     add("--health-path", metavar="PATH", help="Check replicas by a GET of it. [by connecting]")
     add("--balance", metavar="weights|queues", help=f"How a proxy picks a replica. [{balance}]")
-    parser.rare += [
-        add("--metrics", metavar="HOST:PORT", help="Where each proxy serves /metrics. [nowhere]"),
-        add(
-            "--image",
-            default="registry.invalid/{service}",
-            metavar="TEXT",
-            help="For Kubernetes. [%(default)s]",
-        ),
-        add(
-            "--gateway-class",
-            default="ttosc",
-            metavar="NAME",
-            help="For Kubernetes. It may hold {site}. [%(default)s]",
-        ),
-        add(
-            "--core-ghz",
-            type=float,
-            default=2.5,
-            metavar="X",
-            help="For Kubernetes' CPU requests. [%(default)s]",
-        ),
-    ]
+    add("--metrics", metavar="HOST:PORT", help="Where each proxy serves /metrics. [nowhere]")
+    for flag, default, metavar, about in (
+        ("--image", "registry.invalid/{service}", "TEXT", "For Kubernetes."),
+        ("--gateway-class", "ttosc", "NAME", "For Kubernetes. It may hold {site}."),
+    ):
+        add(flag, default=default, metavar=metavar, help=f"{about} [%(default)s]")
+    about = "For Kubernetes' CPU requests. [%(default)s]"
+    add("--core-ghz", type=float, default=2.5, metavar="X", help=about)
+    parser.make_rare("--metrics", "--image", "--gateway-class", "--core-ghz")
 
 
 def target_from(

@@ -87,14 +87,25 @@ class Parser(argparse.ArgumentParser):
     def make_rare(self, *flags: str) -> None:
         self.rare += [self._option_string_actions[flag] for flag in flags]
 
+    def add_out(self, about: str) -> None:
+        self.add_argument("--out", metavar="DIR", help=about)
+
+    def add_json(self, about: str = "Print JSON in place of the table.") -> None:
+        self.add_argument("--json", action="store_true", help=about)
+
     def add_task(self) -> None:
         self.add_argument(
             "--task", metavar="NAME", help=f"In place of --config: {', '.join(TASKS)}."
         )
 
-    def add_scale(self) -> None:
+    def add_operating(self) -> None:
+        """What `plan` and `control` have in common, besides their inputs."""
+        about = "The present deployment: site and service."
+        self.add_argument("--today", nargs="+", metavar="FILE", help=about)
         about = "Multiply all demand by this. [1]"
         self.add_argument("--scale", type=float, default=1, metavar="X", help=about)
+        self.add_settings(("log", "files", "scenario", "dynamics", "costs", "solver", "evaluation"))
+        self.hide("--baselines")
 
     def add_inputs(self) -> None:
         self.add_argument("--config", metavar="FILE", help="A TOML file of settings.")
@@ -103,7 +114,6 @@ class Parser(argparse.ArgumentParser):
 
 
 def start_jax(stream: Any, *, cache: bool = True) -> None:
-    gc.set_threshold(100_000)  # tracing makes many objects, and looking them over slows it
     print("Starting JAX ...", file=stream, flush=True)
     ttosc_jax.configure_jax(cache=cache)
     if cache and _is_the_program():
@@ -139,11 +149,8 @@ def config_from(parsed: argparse.Namespace, *, operating: bool = False) -> Confi
         files = OPERATOR_FILES if whole and config == Config() else EXAMPLE_FILES
         config = config.replace(**{name: EXAMPLE / file for name, file in files.items()})
     config = config.replace(**settings)
-    for size, table in (
-        ("num_cells", "sites"),
-        ("num_cells", "topology"),
-        ("num_services", "services"),
-    ):
+    sizes = {"sites": "num_cells", "topology": "num_cells", "services": "num_services"}
+    for table, size in sizes.items():
         if size in settings and getattr(config.files, table):
             flag = size.replace("_", "-")
             raise InputError(f"All rows of --{table} are used, so --{flag} does not apply.")
@@ -152,6 +159,13 @@ def config_from(parsed: argparse.Namespace, *, operating: bool = False) -> Confi
 
 def names_a_config(parsed: argparse.Namespace) -> bool:
     return parsed.config is not None or parsed.task is not None or getattr(parsed, "example", False)
+
+
+def check_no_config(parsed: argparse.Namespace) -> None:
+    """For a command that was given a run."""
+    if names_a_config(parsed):
+        flags = ", ".join(f"--{name}" for name in ("config", "task", "example") if name in parsed)
+        raise InputError(f"A run brings its own config. Drop {flags}; other flags change it.")
 
 
 def given_settings(parsed: argparse.Namespace) -> dict[str, Any]:

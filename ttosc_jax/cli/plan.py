@@ -7,15 +7,8 @@ from collections.abc import Sequence
 from typing import Any
 
 import ttosc_jax
+from ttosc_jax.cli import flags
 from ttosc_jax.cli.exits import command
-from ttosc_jax.cli.flags import (
-    EXAMPLE,
-    Parser,
-    config_from,
-    given_settings,
-    names_a_config,
-    start_jax,
-)
 from ttosc_jax.reports import advice
 from ttosc_jax.reports.markup import markdown_table, one_line
 from ttosc_jax.reports.tables import is_weighted, rule_rows, trade_off_rows, uncertified
@@ -26,31 +19,22 @@ from ttosc_jax.support.errors import InputError, check_number
 @command
 def main(arguments: Sequence[str] | None) -> None:
     began = time.monotonic()
-    parser = Parser("plan", __doc__)
+    parser = flags.Parser("plan", __doc__)
     parser.add_inputs()
     add = parser.add_argument
     add("--run", metavar="DIR", help="Let this run's agents decide, in place of the planner.")
     add("--policy", metavar="NAME", help="Let this policy decide. [the best on validation demand]")
-    add("--today", nargs="+", metavar="FILE", help="The present deployment: site and service.")
     add("--max-changes", type=int, metavar="N", help="Replicas to add or remove from --today's.")
     add("--time-limit", type=float, metavar="SECONDS", help="Finish by then, with the best so far.")
-    add(
-        "--aim", metavar="next|peak|all", help="The demand to plan for. [all with cores, else next]"
-    )
-    parser.add_scale()
+    about = "The demand to plan for. [all with cores, else next]"
+    add("--aim", metavar="next|peak|all", help=about)
     about = "Requests a second that the cloud can take. [any number]"
     add("--cloud-capacity", type=float, metavar="X", help=about)
-    add(
-        "--trade-off",
-        nargs="?",
-        const=True,
-        metavar="cost|energy",
-        help="Also plan for rising weights on that, and draw delay against it.",
-    )
-    add("--out", metavar="DIR", help="A new folder. [runs/plan-TIME]")
-    add("--json", action="store_true", help="Print plan.json in place of the table.")
-    parser.add_settings(("log", "files", "scenario", "dynamics", "costs", "solver", "evaluation"))
-    parser.hide("--baselines")
+    about = "Also plan for rising weights on that, and draw delay against it."
+    add("--trade-off", nargs="?", const=True, metavar="cost|energy", help=about)
+    parser.add_out("A new folder. [runs/plan-TIME]")
+    parser.add_json("Print plan.json in place of the table.")
+    parser.add_operating()
     parser.make_rare("--task", "--routing", "--split", "--trade-off", "--cloud-capacity")
     parsed = parser.parse(arguments)
     if "baselines" in parsed:
@@ -58,26 +42,21 @@ def main(arguments: Sequence[str] | None) -> None:
     if parsed.time_limit is not None:
         check_number("--time-limit", parsed.time_limit)
     if parsed.run is None:
-        source, settings = config_from(parsed, operating=True), dict[str, Any]()
+        source, settings = flags.config_from(parsed, operating=True), dict[str, Any]()
+        has_files = source.log.is_given or source.files.name_a_network
         sized = {"num_cells", "num_services"} & set(vars(parsed))
-        if not (
-            source.log.is_given or source.files.name_a_network or names_a_config(parsed) or sized
-        ):
+        if not (has_files or flags.names_a_config(parsed) or sized):
             raise InputError(
                 "Give --trace, --prometheus, --sites, --services, "
                 "--topology or --run, or try --example."
             )
-    elif names_a_config(parsed):
-        raise InputError(
-            "A run brings its own network and config: drop --config, --task and --example."
-        )
     else:
-        source, settings = parsed.run, given_settings(parsed)
-    named_files = {"sites", "services"} & set(vars(parsed))
-    today = parsed.today or (EXAMPLE / "today.csv" if parsed.example and not named_files else None)
+        flags.check_no_config(parsed)
+        source, settings = parsed.run, flags.given_settings(parsed)
+    is_example = parsed.example and not {"sites", "services"} & set(vars(parsed))
+    today = parsed.today or (flags.EXAMPLE / "today.csv" if is_example else None)
     out = files.free_path(parsed.out, "plan")
-
-    start_jax(sys.stderr)
+    flags.start_jax(sys.stderr)
     make_plan, limit_s = ttosc_jax.make_plan, parsed.time_limit  # importing takes seconds too
     plan = make_plan(
         source,

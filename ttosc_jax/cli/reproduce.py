@@ -4,12 +4,10 @@ import dataclasses
 import sys
 from collections.abc import Sequence
 
-from ttosc_jax.cli.exits import command
+from ttosc_jax.cli.exits import command, resumable
 from ttosc_jax.cli.flags import Parser, config_from, given_settings, start_jax
 from ttosc_jax.studies.reproduction.budgets import ABLATION, BUDGETS, FIGURES, find_budget
-from ttosc_jax.support import files
 from ttosc_jax.support.errors import InputError, check_choice, check_count
-from ttosc_jax.support.progress import progress_on
 
 
 @command
@@ -17,14 +15,10 @@ def main(arguments: Sequence[str] | None) -> None:
     parser = Parser("reproduce", __doc__, "[FIGURE ...] ")
     parser.epilog = "A setting's flag overrides the budget, which overrides the default shown."
     add = parser.add_argument
-    add(
-        "figures",
-        nargs="*",
-        metavar="FIGURE",
-        help=f"{', '.join(FIGURES)} [all], or {ABLATION}.",
-    )
+    about = f"{', '.join(FIGURES)} [all], or {ABLATION}."
+    add("figures", nargs="*", metavar="FIGURE", help=about)
     add("--budget", default="standard", metavar="|".join(BUDGETS), help="[standard]")
-    add("--out", metavar="DIR", help="A new folder, or one to go on in. [runs/reproduce-BUDGET]")
+    parser.add_out("A new folder, or one to go on in. [runs/reproduce-BUDGET]")
     add("--networks", type=int, metavar="N", help="Networks to average over. [by the budget]")
     add("--seeds", type=int, metavar="N", help="Training seeds on each network. [by the budget]")
     add("--scheduler", metavar="ADDRESS", help="Compute the points on this Dask cluster.")
@@ -46,27 +40,15 @@ def main(arguments: Sequence[str] | None) -> None:
     if scenario.log.is_given or scenario.files.name_a_network:
         raise InputError("The figures vary a drawn scenario, so the config may name no files.")
     names = _figures(parsed.figures)
-    out = files.as_path(parsed.out or f"runs/reproduce-{budget.name}")
-    if not (out / "points").is_dir():
-        files.check_free(out)
+    with resumable(parsed.out or f"runs/reproduce-{budget.name}") as out:
+        start_jax(sys.stdout)
+        from ttosc_jax.runs.folder import locked
+        from ttosc_jax.studies.reproduction.folder import reproduce
+        from ttosc_jax.studies.sweeps.executors import workplace
 
-    start_jax(sys.stdout)
-    from ttosc_jax.runs.folder import locked
-    from ttosc_jax.studies.reproduction.folder import reproduce
-    from ttosc_jax.studies.sweeps.executors import executor_for
-
-    (out / "points").mkdir(parents=True, exist_ok=True)
-    try:
-        with (
-            locked(out),
-            progress_on(sys.stdout) as progress,
-            executor_for(None, parsed.scheduler, progress) as executor,
-        ):
+        (out / "points").mkdir(parents=True, exist_ok=True)
+        with locked(out), workplace(sys.stdout, None, parsed.scheduler) as (progress, executor):
             reproduce(budget, names, settings, out, progress, executor, scenario)
-    except KeyboardInterrupt:
-        raise KeyboardInterrupt(
-            f"Stopped. {out} keeps the finished points: run it again."
-        ) from None
     print(f"Figures, their numbers and claims.md are in {out}")
 
 

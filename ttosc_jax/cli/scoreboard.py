@@ -4,12 +4,11 @@ import sys
 from collections.abc import Sequence
 
 import ttosc_jax
-from ttosc_jax.cli.exits import command
+from ttosc_jax.cli.exits import command, resumable
 from ttosc_jax.cli.flags import Parser, given_settings, start_jax
 from ttosc_jax.config.registry import ALGORITHMS, POLICIES
 from ttosc_jax.config.tasks import ON_THE_BOARD, SCORED_TASKS, TASKS, task_config
 from ttosc_jax.reports.markup import markdown_table
-from ttosc_jax.support import files
 from ttosc_jax.support.errors import check_choice, check_count
 
 
@@ -22,7 +21,7 @@ def main(arguments: Sequence[str] | None) -> None:
     add("--policies", nargs="+", default=ON_THE_BOARD, metavar="NAME", help=about)
     add("--seeds", type=int, default=5, metavar="N", help="Training seeds of each learner. [5]")
     add("--against", default="planner", metavar="NAME", help="For paired differences. [planner]")
-    add("--out", metavar="DIR", help="A new folder, or one to go on in. [runs/scoreboard]")
+    parser.add_out("A new folder, or one to go on in. [runs/scoreboard]")
     add("--scheduler", metavar="ADDRESS", help="Compute the points on this Dask cluster.")
     parser.add_settings(("", "learner", "solver", "evaluation"))
     parser.hide("--algorithm")
@@ -34,20 +33,12 @@ def main(arguments: Sequence[str] | None) -> None:
         check_choice("policy", name, dict.fromkeys((*POLICIES, *ALGORITHMS)))
     for task in tasks:
         task_config(task).replace(**settings)
-    out = files.as_path(parsed.out or "runs/scoreboard")
-    if not (out / "points").is_dir():
-        files.check_free(out)
-
-    start_jax(sys.stderr)
+    options = {name: getattr(parsed, name) for name in ("seeds", "against", "scheduler")}
+    with resumable(parsed.out or "runs/scoreboard") as out:
+        start_jax(sys.stderr)
+        board = ttosc_jax.score_policies(tasks, parsed.policies, out=out, **options, **settings)
     from ttosc_jax.studies.scores import shown
 
-    options = {name: getattr(parsed, name) for name in ("seeds", "against", "scheduler")}
-    try:
-        board = ttosc_jax.score_policies(tasks, parsed.policies, out=out, **options, **settings)
-    except KeyboardInterrupt:
-        raise KeyboardInterrupt(
-            f"Stopped. {out} keeps the finished points: run it again."
-        ) from None
     print(markdown_table(*shown(board)))
     print(
         "\nA score is the interquartile mean of delay over the lower bound, with a 95 % interval. "

@@ -14,7 +14,7 @@ from ttosc_jax.support.errors import InputError
 def main(arguments: Sequence[str] | None) -> None:
     parser = Parser("train", __doc__)
     parser.add_inputs()
-    parser.add_argument("--out", metavar="DIR", help="A new folder. [runs/ALGORITHM-TIME]")
+    parser.add_out("A new folder. [runs/ALGORITHM-TIME]")
     parser.add_argument("--resume", metavar="DIR", help="Continue this run, or extend it.")
     about = "Also write the metrics there, for TensorBoard."
     parser.rare.append(parser.add_argument("--tensorboard", metavar="DIR", help=about))

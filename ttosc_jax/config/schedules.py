@@ -63,11 +63,9 @@ def schedule_for(config: Any) -> dict[str, Any]:
     enough = config.num_envs >= FEWEST_ENVS and config.num_envs % GROUP_SIZE == 0
     fits = learner.batch_size <= SHORT["replay_size"]
     plain = config.algorithm == "ttosc" and not config.dynamics.pull_mbps
-    return (
-        SHORT
-        if plain and in_groups and enough and fits
-        else OF_ALGORITHM.get(config.algorithm, LONG)
-    )
+    if plain and in_groups and enough and fits:
+        return SHORT
+    return OF_ALGORITHM.get(config.algorithm, LONG)
 
 
 def for_devices(config: Any, count: int) -> Any:

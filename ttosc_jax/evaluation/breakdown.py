@@ -75,10 +75,8 @@ def parts_of(trial: Trial, batches: list[Routed], services: Sequence[str]) -> di
     cells = _delays(trial.cells, seen.by_cell, of_cells)
     for m, row in enumerate(cells):
         row |= {name: float(values[m]) for name, values in columns.items()}
-    rows, asked = (
-        _delays(services, seen.by_service, of_services),
-        Requests.joined([*map(Requests.of, batches)]),
-    )
+    rows = _delays(services, seen.by_service, of_services)
+    asked = Requests.joined([*map(Requests.of, batches)])
     for sums, group in ((cells, asked.origin), (rows, asked.service)):
         for row, delays in zip(sums, asked.by(group, len(sums)), strict=True):
             row["requests"] = delays
@@ -117,14 +115,10 @@ def _inspect(routed: Routed, storages: tuple[Storage, Storage], frame_slots: int
     cpu_gain_s = per_task(
         (load * (slow_s - fast_s)).sum(2, dtype=float), demand.sum((1, 2))[:, None]
     )
+    routing = routed.best.routing if cells <= FEW_CELLS else None
     held, frames, routing, shares = jax.tree.map(
         lambda x: x.reshape(-1, frame_slots, *x.shape[1:]),
-        (
-            routed.serving,
-            demand,
-            routed.best.routing if cells <= FEW_CELLS else None,
-            routed.shares,
-        ),
+        (routed.serving, demand, routing, routed.shares),
     )
     gains = None
     if routing is None:

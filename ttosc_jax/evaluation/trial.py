@@ -168,16 +168,13 @@ class Trial:
         size = max(1, SCORED_ENTRIES // entries) if factors is None else 1
         for start in range(0, len(frames), size):
             held, demand = serving[start : start + size], frames[start : start + size]
-            system = env.system_under(
-                Conditions(factors=None if factors is None else factors[start])
-            )
-            slots = [
-                np.broadcast_to(x, demand.shape).reshape(-1, *demand.shape[2:])
-                for x in (held, demand)
-            ]
-            split = shares and Shares(
-                *(x[start : start + size].repeat(demand.shape[1], 0) for x in shares)
-            ).among(slots[0])
+            varied = Conditions(factors=None if factors is None else factors[start])
+            system, shape = env.system_under(varied), demand.shape
+            slots = [np.broadcast_to(x, shape).reshape(-1, *shape[2:]) for x in (held, demand)]
+            split = None
+            if shares:
+                each_slot = (x[start : start + size].repeat(shape[1], 0) for x in shares)
+                split = Shares(*each_slot).among(slots[0])
             solved = route_slots(system, slots[0], slots[1], split)
             played = best = summary(solved, slots[1])
             if router:

@@ -34,10 +34,8 @@ def _by_origin(flows: Flows, shape: tuple[int, ...]) -> tuple[Any, np.ndarray, n
     rows, first, row = np.unique(ways // (cells + 1), return_index=True, return_inverse=True)
     place = np.arange(len(ways)) - first[row]
     nodes, tasks = (np.zeros((len(rows), place.max(initial=0) + 1), kind) for kind in (int, float))
-    nodes[row, place], tasks[row, place] = (
-        ways % (cells + 1),
-        np.bincount(way, flows.tasks, len(ways)),
-    )
+    nodes[row, place] = ways % (cells + 1)
+    tasks[row, place] = np.bincount(way, flows.tasks, len(ways))
     return np.unravel_index(rows, (slots, services, cells)), nodes, tasks
 
 
@@ -50,10 +48,8 @@ class WholeTasks:
 
     def add(self, routed: Routed) -> None:
         (slot, service, origin), nodes, shares = _by_origin(routed.flows, routed.demand.shape)
-        tasks, totals = (
-            routed.demand[slot, origin, service].astype(np.int64),
-            routed.demand.sum((1, 2)),
-        )
+        tasks = routed.demand[slot, origin, service].astype(np.int64)
+        totals = routed.demand.sum((1, 2))
         for mode, seen in self._seen.items():
             row, place = np.nonzero(sent := dispatch(mode, shares, tasks, self._rng))
             flows = Flows(slot[row], service[row], origin[row], nodes[row, place], sent[row, place])

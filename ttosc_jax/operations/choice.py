@@ -30,11 +30,8 @@ def choose_policy(world: World, context: Context, progress: Progress) -> dict[st
     usual = CANDIDATES[0]
 
     def default(reason: str) -> dict[str, Any]:
-        return {
-            "policy": usual,
-            "why": f"{usual} is the default: {reason}.",
-            "validation_delay_s": {},
-        }
+        why = f"{usual} is the default: {reason}."
+        return {"policy": usual, "why": why, "validation_delay_s": {}}
 
     if is_vast(world):
         return default("the network is too large to compare policies")
@@ -42,7 +39,7 @@ def choose_policy(world: World, context: Context, progress: Progress) -> dict[st
         earlier = world.changed(split="validation")
         with warnings.catch_warnings():  # that is for the back-test to say
             warnings.filterwarnings("ignore", "No outage of")
-            trial = trial_of(earlier, context.present)
+            trial = trial_of(earlier, context)
     except InputError:
         trial = None
     if trial is None or len(trial.demand) < 2:  # one episode gives no interval

@@ -35,10 +35,9 @@ def describe_files(config: Config) -> tuple[dict[str, Any], Trace | None]:
 def _of_tables(inventory: Inventory, cells: Any, services: Any) -> dict[str, Any]:
     """None stands for what the tables leave out."""
     found, given = {"cells": cells, "services": services}, inventory.given
-    shapes = dict.fromkeys(("storage_gb", "cores", "memory_gb"), (len(cells),))
-    for name, shape in (
-        {"service_gb": (len(services),)} | shapes | {"latency_ms": (len(cells),) * 2}
-    ).items():
+    shapes = {"service_gb": [len(services)]}
+    shapes |= {name: [len(cells)] for name in ("storage_gb", "cores", "memory_gb")}
+    for name, shape in (shapes | {"latency_ms": [len(cells)] * 2}).items():
         values = np.array(given.get(name, np.full(shape, np.nan)), float)
         if name == "memory_gb":
             values[values == MEMORY.most] = np.nan
@@ -154,7 +153,7 @@ def _file_lines(facts: dict[str, Any]) -> list[str]:
 
 
 def draw_description(path: Path, found: dict[str, Any], trace: Trace) -> None:
-    from ttosc_jax.reports.canvas import colour, saved_figure, short_label
+    from ttosc_jax.reports.canvas import colour, plain_numbers, saved_figure, short_label
 
     totals, blue = np.array(found["totals"]), colour("ttosc")
     with saved_figure(path, 12, 7) as figure:
@@ -162,12 +161,8 @@ def draw_description(path: Path, found: dict[str, Any], trace: Trace) -> None:
         axes, each = panels["time"], trace.counts.sum((1, 2))
         # A long log is drawn as the means of runs of slots.
         starts = np.arange(0, len(each), -(-len(each) // 3000))
-        axes.plot(
-            starts,
-            np.add.reduceat(each, starts) / np.diff([*starts, len(each)]),
-            color=blue,
-            lw=0.8,
-        )
+        means = np.add.reduceat(each, starts) / np.diff([*starts, len(each)])
+        axes.plot(starts, means, color=blue, lw=0.8)
         if 0 < len(gaps := trace.stretches[1:-1]) <= 500:
             look: Any = {"color": colour("popularity"), "lw": 0.6, "label": "gap, cut out"}
             axes.vlines(gaps, 0, 1, transform=axes.get_xaxis_transform(), **look)
@@ -187,9 +182,7 @@ def draw_description(path: Path, found: dict[str, Any], trace: Trace) -> None:
         if (exponent := found["zipf_exponent"]) is not None:
             law = ranks**-exponent
             axes.loglog(ranks, law / law.sum(), "k:", label=f"Zipf, {exponent:.2f}")
-        for axis in (axes.xaxis, axes.yaxis):
-            axis.set_major_formatter("{x:g}")
-            axis.set_minor_formatter("")
+        plain_numbers(axes.xaxis, axes.yaxis)
         axes.set(
             xlabel="Rank of a service in its cell", ylabel="Share of requests", title="Popularity"
         )

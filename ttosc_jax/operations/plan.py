@@ -141,26 +141,24 @@ def make_plan(
         if choice:
             policy = choice["policy"]
             progress.note(choice["why"])
-        if out_of_time(
-            world.config.evaluation.eval_frames != frames, "some frames of the back-test"
-        ):
+        has_more = world.config.evaluation.eval_frames != frames
+        if out_of_time(has_more, "some frames of the back-test"):
             world = world.changed(eval_frames=frames)
-        plan = _plan(world, context, _policies(policy, runs, context), wishes, progress)
-        plan |= {"choice": choice, **_ending(budget)}
+
+        def plan_for(world: World, context: Context) -> dict[str, Any]:
+            found = _plan(world, context, _policies(policy, runs, context), wishes, progress)
+            return found | {"choice": choice, **_ending(budget)}
 
         def point(weighted: World, folder: str) -> dict[str, Any]:
             planned = plan
             if weighted.config != world.config:
                 progress.note(f"Planning {folder}")
-                context = context_of(weighted, present)
-                planned = _plan(
-                    weighted, context, _policies(policy, runs, context), wishes, progress
-                )
-                planned |= {"choice": choice, **_ending(budget)}
+                planned = plan_for(weighted, context_of(weighted, present))
             if draft:
                 outputs.write(draft / folder, planned)
             return planned
 
+        plan = plan_for(world, context)
         draft = path and stack.enter_context(files.whole_folder(path))
         if against:
             plan |= {"trade_off": traded_off(world, against, plan, point), **_ending(budget)}
@@ -192,14 +190,12 @@ def _plan(
         policies = {name: policy}
     if today is not None:
         policies["today"] = Present(context)
-    trial = trial_of(world, today)
+    trial = trial_of(world, context)
     planner, aims = _planner(world, context, wishes), Aims.of(world, context)
-    coming, given = (
-        NextFrame(world, context, trial, policy),
-        (world, context, trial, policies, progress),
-    )
+    given = (world, context, trial, policies, progress)
     back_test = functools.partial(judge, *given, plans=False, alone=alone, explain=name)
     if wishes.aim == "next":
+        coming = NextFrame(world, context, trial, policy)
         # Taking in the whole log is a long search, for a core that the back-test leaves idle.
         early = bool(world.log and policy.thread_safe)
         with meanwhile(*[coming.recalled] * early), share_of_time(BACK_TEST):
@@ -220,24 +216,14 @@ def _plan(
     deployment, system = decision.deployment, world.env.system
     system = system._replace(split=EQUAL) if policy.router else system
     scorer = Judge(system, deployment, decision.aimed, planner.capacity, decision.shares)
+    peak = scorer.routed(aims.peak)
     if policy.router:
-        routed = next(
-            trial.routed(deployment[None, None], decision.routed[None], None, policy.router)
-        )
+        [routed] = trial.routed(deployment[None, None], decision.routed[None], None, policy.router)
     else:
-        routed = scorer.routed(decision.routed)
+        routed = peak if decision.routed is aims.peak else scorer.routed(decision.routed)
     kept = [scorer.routed(np.concatenate(frames[1:])) for frames in trial.demand]
-    found = advice(
-        world,
-        planner,
-        scorer,
-        kept,
-        aim=wishes.aim,
-        aims=aims,
-        decision=decision,
-        thorough=not is_vast(world),
-    )
-    return {
+    found = advice(world, planner, scorer, kept, peak, wishes.aim, aims, decision)
+    plan = {
         "format": outputs.PLAN_FORMAT,
         "advice": {"aim": wishes.aim, "scale": wishes.scale} | found,
         "deployment": named_deployment(world, deployment),
@@ -246,20 +232,13 @@ def _plan(
         "certificate": certificate(routed),
         "changes": None if today is None else list_changes(world, today, deployment),
         "site_losses": site_losses(world, routed),
-        **(
-            {
-                "rules": rule_costs(
-                    context, deployment, evenly(decision.aimed, world.env.demand.slots)
-                )
-            }
-            if context.rule_kinds
-            else {}
-        ),
-        **findings(world, comparison, name, policy, None if wishes.aim == "next" else kept),
-        "settings": {
-            k: list(v) if isinstance(v, tuple) else v for k, v in world.config.settings().items()
-        },
     }
+    if context.rule_kinds:
+        frame = evenly(decision.aimed, world.env.demand.slots)
+        plan["rules"] = rule_costs(context, deployment, frame)
+    plan |= findings(world, comparison, name, policy, None if wishes.aim == "next" else kept)
+    settings = world.config.settings().items()
+    return plan | {"settings": {k: list(v) if isinstance(v, tuple) else v for k, v in settings}}
 
 
 def _planner(world: World, context: Context, wishes: _Wishes) -> Planner:
@@ -291,9 +270,8 @@ def _affordable(world: World) -> World:
     settings, network = world.config.evaluation, world.network
     entries = world.env.demand.slots * network.num_cells**2 * network.num_services
     changes = {"eval_frames": settings.eval_frames or max(FEWEST_FRAMES, FRAME_ENTRIES // entries)}
-    if settings.planner_rounds == Evaluation.planner_rounds and is_batched(
-        world.env.system, Limits(network)
-    ):
+    is_default = settings.planner_rounds == Evaluation.planner_rounds
+    if is_default and is_batched(world.env.system, Limits(network)):
         affordable = max(FEWEST_ROUNDS, ROUND_ENTRIES // entries)
         changes["planner_rounds"] = min(settings.planner_rounds, affordable)
     return dataclasses.replace(world, config=world.config.replace(**changes))

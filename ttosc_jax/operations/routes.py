@@ -9,7 +9,7 @@ from ttosc_jax.evaluation.routed import Routed, task_s
 from ttosc_jax.model.system import MASKED_S, with_toll
 from ttosc_jax.solvers.routing.flows import added_up
 
-# Smaller shares are the solver's dust, and go to the origin's other destinations.
+# Smaller shares are the solver's rounding, and go to the origin's other destinations.
 LEAST_SHARE = 1e-3
 
 
@@ -42,10 +42,8 @@ def next_routes(world: World, routed: Routed) -> list[dict[str, Any]]:
     (_, cells, services), flows = routed.demand.shape, routed.flows
     tasks = routed.demand.mean(0, dtype=float).ravel()
     # An origin that had no task still needs a rule.
-    idle, rows = (
-        np.flatnonzero(tasks == 0),
-        flows.origin.astype(np.int64) * services + flows.service,
-    )
+    idle = np.flatnonzero(tasks == 0)
+    rows = flows.origin.astype(np.int64) * services + flows.service
     listed = (rows * (cells + 1) + flows.node, idle * (cells + 1) + _cheapest(routed).ravel()[idle])
     ways, way = np.unique(np.concatenate(listed), return_inverse=True)
     (row, node), largest = np.divmod(ways, cells + 1), np.zeros(len(tasks))
@@ -69,17 +67,11 @@ def _cheapest(routed: Routed) -> np.ndarray:
     network, cloud_s, nodes = system.network, system.cloud_s, np.zeros(held.shape, int)
     rates = np.where(np.eye(len(held), dtype=bool), np.inf, network.link_mbps)
     for service, there in enumerate(map(np.flatnonzero, held.T)):
+        mbit = max(network.task_mbit[service], 1e-30) * on_link[there, service]
+        toll_s = system.toll_at(np.arange(len(held))[:, None], there, service)
         with np.errstate(divide="ignore"):
-            travel_s = (
-                max(network.task_mbit[service], 1e-30)
-                * on_link[there, service]
-                / abs(rates[:, there])
-            )
-        travel_s = with_toll(
-            travel_s, system.toll_at(np.arange(len(held))[:, None], there, service)
-        )
-        added_s = np.c_[
-            travel_s + then_s[there, service] - now_s[there, service], cloud_s[:, service]
-        ]
+            travel_s = with_toll(mbit / abs(rates[:, there]), toll_s)
+        at_edge_s = travel_s + then_s[there, service] - now_s[there, service]
+        added_s = np.c_[at_edge_s, cloud_s[:, service]]
         nodes[:, service] = np.append(there, len(held))[added_s.argmin(1)]
     return nodes

@@ -6,10 +6,10 @@ import jax
 import numpy as np
 
 from ttosc_jax.model.objective import task_weights
+from ttosc_jax.operations.advice.judge import routing_costs
 from ttosc_jax.policies.interface import Context
 from ttosc_jax.solvers.placement.limits import Limits
 from ttosc_jax.solvers.placement.planner import best_plans
-from ttosc_jax.solvers.routing.batches import route_slots
 from ttosc_jax.support.budget import out_of_time
 
 # These searches are so many times as long as a policy's, since small differences are asked for.
@@ -26,11 +26,10 @@ def rule_costs(context: Context, deployment: np.ndarray, frame: np.ndarray) -> d
     key, rounds = jax.random.key(context.seed), LONGER * context.effort.planner_rounds
 
     def delay_s(held: np.ndarray) -> float:
-        cost = route_slots(system, np.broadcast_to(held, frame.shape), frame).cost
-        holding_s = system.holding_s(weights := task_weights(frame))
-        return float(
-            (cost * weights).sum() + (0 if holding_s is None else (held * holding_s).sum())
-        )
+        cost, weights = routing_costs(system, held[None], frame)[0], task_weights(frame)
+        holding_s = system.holding_s(weights)
+        held_s = 0 if holding_s is None else (held * holding_s).sum()
+        return float((cost * weights).sum() + held_s)
 
     def searched(lifted: Limits, start: np.ndarray) -> np.ndarray:
         return best_plans(system, lifted, frame[None], start[None, None], key, rounds)[0]

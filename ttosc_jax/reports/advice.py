@@ -38,10 +38,10 @@ def time_text(usual_s: float) -> Callable[[float], str]:
 
 
 def span_text(seconds: float) -> str:
-    unit, size = next(
-        (x for x in (("hours", 3600), ("minutes", 60)) if seconds >= 2 * x[1]), ("seconds", 1)
-    )
-    return f"{seconds / size:.3g} {unit}"
+    for unit, size in (("hours", 3600), ("minutes", 60)):
+        if seconds >= 2 * size:
+            return f"{seconds / size:.3g} {unit}"
+    return f"{seconds:.3g} seconds"
 
 
 def headline(plan: dict[str, Any]) -> str:
@@ -56,11 +56,8 @@ def findings(plan: dict[str, Any]) -> list[str]:
 
 def cautions(plan: dict[str, Any]) -> list[str]:
     advice = plan["advice"]
-    time, peak, capacity = (
-        time_text(advice["plan"]["mean_s"]),
-        advice["peak"],
-        advice["cloud_capacity"],
-    )
+    time = time_text(advice["plan"]["mean_s"])
+    peak, capacity = advice["peak"], advice["cloud_capacity"]
     lines = [
         f"Today's deployment breaks a rule: {x}."
         for x in advice.get("broken_today", [])[:MOST_NAMED]
@@ -179,9 +176,6 @@ def _headroom(advice: dict[str, Any]) -> list[str]:
         "doubled": f"the 95th percentile of {room['service']!r} has doubled, first for users at "
         f"{room['site']!r}",
     }
-    opening = (
-        "No headroom, since a target is missed already. Next,"
-        if misses_at_peak(advice)
-        else "Headroom:"
-    )
+    missed = "No headroom, since a target is missed already. Next,"
+    opening = missed if misses_at_peak(advice) else "Headroom:"
     return [f"{opening} at {room['growth']:.2f} times the peak, {what[room['cause']]}."]

@@ -52,6 +52,13 @@ def colour(name: str) -> str:
     return COLOURS.get(name.split(" (")[0], "#999999")
 
 
+def plain_numbers(*log_axes: Any) -> None:
+    """Label these with numbers. Matplotlib's default is a formula, and `STYLE` turns those off."""
+    for axis in log_axes:
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter("")
+
+
 def short_label(name: str) -> str:
     name = " ".join(name.split())
     return name if len(name) <= LONGEST_LABEL else name[: LONGEST_LABEL - 1] + "…"

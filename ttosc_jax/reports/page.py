@@ -41,20 +41,15 @@ def write_report(path: Path, plan: dict[str, Any]) -> None:
             held = [(service, cpu.get(service)) for service in plan["deployment"][row["name"]]]
         away = np.where(np.arange(len(tasks)) == m, 0, tasks[m, :-1]) / asked[m]
         main = [n for n in np.argsort(-away)[:DESTINATIONS] if away[n] >= 0.005]
-        flows = {
+        site = {
             "local": tasks[m, m] / asked[m],
             "away": away.sum(),
             "cloud": tasks[m, -1] / asked[m],
+            "size": network.get("cores", network["cpu_ghz"])[m],
+            "held": held,
+            "main": [(network["cells"][n], away[n]) for n in main],
         }
-        sites.append(
-            row
-            | flows
-            | {
-                "size": network.get("cores", network["cpu_ghz"])[m],
-                "held": held,
-                "main": [(network["cells"][n], away[n]) for n in main],
-            }
-        )
+        sites.append(row | site)
     plain = {"today": None, "target_s": None}
     origins, services = (
         [row | plain | {"delays": row["requests"]} for row in parts[kind]]
@@ -65,9 +60,8 @@ def write_report(path: Path, plan: dict[str, Any]) -> None:
         services = [row | advised | {"delays": advised["plan"]} for row, advised in each]
     tables = cost_tables(results)
     if "rules" in plan:
-        tables[
-            "What the rules cost" + ", with weighted energy and money" * is_weighted(results)
-        ] = rule_rows(plan["rules"])
+        title = "What the rules cost" + ", with weighted energy and money" * is_weighted(results)
+        tables[title] = rule_rows(plan["rules"])
     if "trade_off" in plan:
         tables[f"Delay against {plan['trade_off']['against']}"] = trade_off_rows(plan["trade_off"])
     environment = jinja2.Environment(

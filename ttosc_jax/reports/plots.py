@@ -9,6 +9,7 @@ from ttosc_jax.reports.canvas import colour, saved_figure, short_label
 from ttosc_jax.reports.tables import is_weighted, split_name
 
 MOST_TICKS = 25
+TRADED = {"cost": ("cost_per_hour", "Cost an hour"), "energy": ("watts", "Mean power (W)")}
 
 
 def draw_results(folder: Path, results: dict[str, Any], learned: list[str]) -> None:
@@ -88,3 +89,22 @@ def _draw_deployments(folder: Path, results: dict[str, Any], names: list[str]) -
 def _ticks(names: list[str], most: int) -> tuple[range, list[str]]:
     places = range(0, len(names), -(-len(names) // most))
     return places, [short_label(names[place]) for place in places]
+
+
+def draw_trade_off(path: Path, found: dict[str, Any]) -> None:
+    (key, label), points, today = TRADED[found["against"]], found["points"], found["today"]
+    with saved_figure(path, 7, 4.4) as figure:
+        axes, spots = figure.subplots(), dict[tuple[float, float], list[str]]()
+        x, y = ([point[name] for point in points] for name in (key, "delay_s"))
+        axes.plot(x, y, "o-", color=colour("ttosc"), label="Plans, by the number of their folder")
+        for number, spot in enumerate(zip(x, y, strict=True)):
+            spots.setdefault(spot, []).append(str(number))
+        for spot, numbers in spots.items():
+            axes.annotate(", ".join(numbers), spot, xytext=(5, 5), textcoords="offset points")
+        if today:
+            axes.plot(
+                today[key], today["delay_s"], "*", color=colour("greedy"), ms=15, label="Today"
+            )
+        axes.set(xlabel=label, ylabel="Mean delay (s)", title=f"Delay against {found['against']}")
+        axes.margins(0.08)
+        axes.legend(frameon=False)

@@ -6,6 +6,7 @@ from typing import Any
 from ttosc_jax.reports.markup import csv_table, latex_table, markdown_table
 from ttosc_jax.support.errors import check_choice
 
+Table = tuple[Sequence[str], Sequence[Sequence[str]]]  # the header and the rows
 FORMS = ("markdown", "csv", "latex")
 NUMBERS = ("delay_s", "ci95_s", "minus_s", "minus_ci95_s", "above_bound", "decision_s")
 
@@ -49,7 +50,7 @@ def results_table(
         "",
         f"{results['frames']} {split_name(results)} frames in {results['episodes']} episode(s). "
         "Intervals are 95 %, and differences are paired.",
-        # Results that name no method are from a release in which there was only this one.
+        # Results that name no method were routed by auto.
         f"Routing method: {results.get('routing', 'auto')}.",
     ]
     lines += [
@@ -70,8 +71,8 @@ def results_table(
     if is_weighted(results):
         least = f" and the bound are the objective's, which is at least {bound_s} s"
         lines.append(f"The order{least}." if bound_s else "The order is the objective's.")
-    others = (markdown_table(*table) for table in cost_tables(results).values())
-    return "\n".join([*lines, *_option_tables(results["policies"]), *(f"\n{x}" for x in others)])
+    others = [*_option_tables(results["policies"]), *cost_tables(results).values()]
+    return "\n\n".join(["\n".join(lines), *(markdown_table(*table) for table in others)])
 
 
 def _difference(row: dict[str, Any], results: dict[str, Any], against: str) -> dict[str, Any]:
@@ -101,22 +102,24 @@ def is_weighted(results: dict[str, Any]) -> bool:
     return any(results.get("weights", {}).values())
 
 
-def cost_tables(results: dict[str, Any]) -> dict[str, tuple[Sequence[str], list[Sequence[str]]]]:
-    """The header and rows of each that applies, by its title."""
-    rows, tables = results["policies"].items(), dict[str, Any]()
-    if queues := next(iter(rows))[1].get("queues"):
-        late = f"Past {queues['deadline_s']:g} s"
-        forms = (
-            "{utilisation:.1%}",
-            "{max_utilisation:.1%}",
-            "{p95_s:.3f}",
-            "{p99_s:.3f}",
-            "{late_share:.1%}",
-        )
-        tables["Queues"] = (
-            ("Policy", "Utilisation", "Highest", "95 % (s)", "99 % (s)", late),
-            [(name, *(x.format(**row["queues"]) for x in forms)) for name, row in rows],
-        )
+def _by_policy(rows: dict[str, Any], columns: dict[str, str]) -> Table:
+    """`columns` has each heading with the format of its cells."""
+    lines = [(name, *(x.format(**row) for x in columns.values())) for name, row in rows.items()]
+    return ("Policy", *columns), lines
+
+
+def cost_tables(results: dict[str, Any]) -> dict[str, Table]:
+    """The tables of queues and of energy and money, by their titles, where they apply."""
+    rows, tables = results["policies"], {}
+    if queues := next(iter(rows.values())).get("queues"):
+        columns = {
+            "Utilisation": "{queues[utilisation]:.1%}",
+            "Highest": "{queues[max_utilisation]:.1%}",
+            "95 % (s)": "{queues[p95_s]:.3f}",
+            "99 % (s)": "{queues[p99_s]:.3f}",
+            f"Past {queues['deadline_s']:g} s": "{queues[late_share]:.1%}",
+        }
+        tables["Queues"] = _by_policy(rows, columns)
     if "weights" in results:
         columns = {
             "Delay (s)": "{delay_s:.3f}",
@@ -125,12 +128,11 @@ def cost_tables(results: dict[str, Any]) -> dict[str, tuple[Sequence[str], list[
             "Cost a task": "{cost_per_task:.3g}",
             "Cost an hour": "{cost_per_hour:.4g}",
         } | ({"Objective (s)": "{objective_s:.3f}"} if is_weighted(results) else {})
-        lines = [(name, *(x.format(**row) for x in columns.values())) for name, row in rows]
-        tables["Energy and money"] = (("Policy", *columns), lines)
+        tables["Energy and money"] = _by_policy(rows, columns)
     return tables
 
 
-def rule_rows(rules: dict[str, Any]) -> tuple[Sequence[str], list[Sequence[str]]]:
+def rule_rows(rules: dict[str, Any]) -> Table:
     """The best delay that was found with each kind of rule lifted, and the others kept."""
     with_all_s, rows = rules["with_all_s"], list[Sequence[str]]()
     for kind, without_s in rules["without_s"].items():
@@ -143,13 +145,11 @@ def rule_rows(rules: dict[str, Any]) -> tuple[Sequence[str], list[Sequence[str]]
     return ["Rule", "Delay without it (ms)", "It adds (ms)", "It adds"], rows
 
 
-def trade_off_rows(found: dict[str, Any]) -> tuple[Sequence[str], list[Sequence[str]]]:
+def trade_off_rows(found: dict[str, Any]) -> Table:
     forms = ("{delay_s:.3f}", "{cost_per_hour:.4g}", "{watts:,.0f}")
     named = [(x["folder"], f"{x['weight']:g}", x) for x in found["points"]]
     named += [("today", "", found["today"])] * bool(found["today"])
-    rows: list[Sequence[str]] = [
-        (*entry[:2], *(x.format(**entry[2]) for x in forms)) for entry in named
-    ]
+    rows = [(name, weight, *(x.format(**row) for x in forms)) for name, weight, row in named]
     return ("Plan", found["setting"], "Delay (s)", "Cost an hour", "Watts"), rows
 
 
@@ -157,32 +157,21 @@ def split_name(results: dict[str, Any]) -> str:
     return results.get("split", "held_out").replace("_", "-")
 
 
-def _option_tables(policies: dict[str, Any]) -> Iterator[str]:
+def _option_tables(policies: dict[str, Any]) -> Iterator[Table]:
     first = next(iter(policies.values()))
     if "pulled_gb" in first:
-        header = ("Policy", "GB pulled a frame", "Changes a server and frame")
-        changes = {name: row["changes_per_server"] for name, row in policies.items()}
-        rows = [
-            (n, f"{policies[n]['pulled_gb']:.3f}", "" if c is None else f"{c:.3f}")
-            for n, c in changes.items()
-        ]
-        yield "\n" + markdown_table(header, rows)
+        # An episode with one scored frame has no changes to count.
+        changes = "" if first["changes_per_server"] is None else "{changes_per_server:.3f}"
+        columns = {"GB pulled a frame": "{pulled_gb:.3f}", "Changes a server and frame": changes}
+        yield _by_policy(policies, columns)
     if "whole_tasks" in first:
-        late = f"Past {first['whole_tasks']['deadline_s']:g} s"
-        lines = [
-            (
-                name,
-                mode,
-                *(f"{seen[x]:.3f}" for x in ("mean_s", "p95_s", "p99_s")),
-                f"{100 * seen['late_share']:.1f} %",
-            )
-            for name, row in policies.items()
-            for mode, seen in row["whole_tasks"].items()
-            if mode != "deadline_s"
-        ]
-        yield "\n" + markdown_table(
-            ("Policy", "Whole tasks", "Mean (s)", "95 % (s)", "99 % (s)", late), lines
-        )
+        late, rows = f"Past {first['whole_tasks']['deadline_s']:g} s", []
+        for name, row in policies.items():
+            for mode, seen in row["whole_tasks"].items():
+                if mode != "deadline_s":
+                    delays = (f"{seen[x]:.3f}" for x in ("mean_s", "p95_s", "p99_s"))
+                    rows.append((name, mode, *delays, f"{100 * seen['late_share']:.1f} %"))
+        yield ("Policy", "Whole tasks", "Mean (s)", "95 % (s)", "99 % (s)", late), rows
 
 
 def _interval(mean: float, half_width: float | None, sign: str = "") -> str:

@@ -91,11 +91,8 @@ def config_for(config: Config, user: UserParts) -> Config:
 
 def training_world(world: World) -> World:
     """Tuning on a log is kept only if validation improves, so that part must not train."""
-    return (
-        world.changed(split="validation")
-        if world.log and algorithm_of(world.config).general
-        else world
-    )
+    tuned_on_a_log = world.log and algorithm_of(world.config).general
+    return world.changed(split="validation") if tuned_on_a_log else world
 
 
 def trainer_of(world: World, context: Context | None = None) -> Trainer:
@@ -111,9 +108,11 @@ def trainer_of(world: World, context: Context | None = None) -> Trainer:
     )
 
 
-def trial_of(world: World, present: Any = None) -> Trial:
+def trial_of(world: World, context: Context | None = None) -> Trial:
+    """The world's unseen episodes, from the present deployment and under the rules of `context`."""
     dynamics, seed = world.config.dynamics, world.config.scenario.scenario_seed
-    limits = context.limits if (context := context_of(world)).rule_kinds else None
+    context = context or context_of(world)
+    present, limits = context.present, context.limits if context.rule_kinds else None
     episodes = world.episodes()
     return Trial(world.env, episodes, world.cells, dynamics, seed, present, world.pasts, limits)
 

@@ -158,9 +158,8 @@ def _checksum(path: Path) -> int:
 @contextlib.contextmanager
 def _plain(folder: Path) -> Iterator[Path]:
     """A name for `folder` that Orbax takes as it is: it reads patterns and `..` in its own way."""
-    if re.fullmatch(r"[\w/:~ .-]+", (real := folder.resolve()).as_posix()) and ".__" not in str(
-        real
-    ):
+    real = folder.resolve()
+    if re.fullmatch(r"[\w/:~ .-]+", real.as_posix()) and ".__" not in str(real):
         yield real
         return
     with tempfile.TemporaryDirectory() as scratch:

@@ -60,7 +60,7 @@ def evaluate_policies(
     }
     with progress_on(None if quiet else sys.stderr) as progress:
         progress.note(world.summary())
-        return judge(world, context, trial_of(world), chosen, progress).results
+        return judge(world, context, trial_of(world, context), chosen, progress).results
 
 
 def judge(
@@ -74,9 +74,10 @@ def judge(
     alone: bool = False,
     explain: str | None = None,
 ) -> Comparison:
-    """Beside the config's baselines; without `plans`, only beside the yardsticks.
+    """Play `policies` beside the config's baselines.
 
-    If they are to play `alone`, that is only Popularity.
+    Without `plans`, the baselines that search are left out, and `alone` leaves only Popularity.
+    The routing of the policy to `explain` is kept for the report.
     """
     settings = world.config.evaluation
     others = baselines(context, settings.baselines if plans else (), plans=plans)

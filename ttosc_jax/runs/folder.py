@@ -28,12 +28,6 @@ from ttosc_jax.support.errors import InputError, check_format
 NETWORK_FORMAT = MODEL_FORMAT = LOG_FORMAT = 1
 
 
-def create(path: Path, world: World) -> None:
-    """The folder appears whole, so a run can be resumed from the moment it exists."""
-    with files.whole_folder(path) as draft:
-        _write_inputs(draft, world)
-
-
 @contextlib.contextmanager
 def locked(path: Path) -> Iterator[None]:
     """One writer at a time. The lock ends with its process, so no crash leaves it behind."""
@@ -55,7 +49,7 @@ def read_config(path: Path) -> Config:
         cause = "it has no config.toml" if path.is_dir() else "there is no such folder"
         raise InputError(f"{path} is not a run: {cause}.")
     config = load_config(path / "config.toml")
-    # A run from before this setting counted each row once, and has to read new logs alike.
+    # A run whose config lacks this setting counted each row once, and has to read new logs alike.
     stated = b"count_column" in (path / "config.toml").read_bytes()
     return config if stated else config.replace(count_column="")
 
@@ -74,6 +68,7 @@ def read_network(path: Path) -> tuple[Network, Inventory]:
         shapes = {
             "coordinates": (network.num_cells, 2),
             "weights": (network.num_services,),
+            "p95_ms": (network.num_services,),
             "outages": (-1, 3),
             "links": (-1, 2),
             "routers": (-1, 2),
@@ -81,8 +76,6 @@ def read_network(path: Path) -> tuple[Network, Inventory]:
         arrays: dict[str, Any] = {
             n: np.array(document[n], float).reshape(s) for n, s in shapes.items() if n in document
         }
-        if "p95_ms" in document:
-            arrays["p95_ms"] = np.array(document["p95_ms"], float).reshape(network.num_services)
         sizes = {"cloud_task_price": network.num_services}
         arrays["tariff"] = {
             name: np.array(values, float).reshape(sizes.get(name, network.num_cells))
@@ -151,21 +144,18 @@ def network_document(world: World) -> dict[str, Any]:
     return document | ({"tariff": tariff} if tariff else {})
 
 
-def _write_inputs(path: Path, world: World) -> None:
-    files.write_json(path / "network.json", {"format": NETWORK_FORMAT} | network_document(world))
-    if world.user_model and world.env.checked != PAPER:
-        described = json.loads(world.env.checked.description)
-        files.write_json(path / "model.json", {"format": MODEL_FORMAT} | described)
-    user_parts.write(path, world)
-    if trace := world.trace:
-        content = io.BytesIO()
-        np.savez_compressed(
-            content,
-            format=LOG_FORMAT,
-            counts=trace.counts,
-            stretches=trace.stretches,
-            starts_s=trace.starts_s,
-            dropped=json.dumps(trace.dropped),
-        )
-        files.write_whole(path / "log.npz", content.getvalue())
-    files.write_whole(path / "config.toml", config_toml(world.config))
+def create(path: Path, world: World) -> None:
+    """The folder appears whole, so a run can be resumed from the moment it exists."""
+    with files.whole_folder(path) as draft:
+        network = network_document(world)
+        files.write_json(draft / "network.json", {"format": NETWORK_FORMAT} | network)
+        if world.user_model and world.env.checked != PAPER:
+            described = json.loads(world.env.checked.description)
+            files.write_json(draft / "model.json", {"format": MODEL_FORMAT} | described)
+        user_parts.write(draft, world)
+        if trace := world.trace:
+            arrays = {name: getattr(trace, name) for name in ("counts", "stretches", "starts_s")}
+            content, dropped = io.BytesIO(), json.dumps(trace.dropped)
+            np.savez_compressed(content, format=LOG_FORMAT, **arrays, dropped=dropped)
+            files.write_whole(draft / "log.npz", content.getvalue())
+        files.write_whole(draft / "config.toml", config_toml(world.config))

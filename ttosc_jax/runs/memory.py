@@ -55,17 +55,11 @@ def estimate_bytes(
     routed = 12 * frame * (cells + 1) * (config.algorithm == "ddpg")
     policies = (config.algorithm, *config.evaluation.baselines) if policies is None else policies
     whole = [name for name in WHOLE_ROUTING if name in policies]
-    by_size = (
-        4
-        * frame
-        * (
-            FRAME_COPIES
-            + ROUTING_COPIES * max(stepped, 4) * cells * (cells <= FEW_CELLS or bool(whole))
-        )
-    )
-    size_flags = SIZE_FLAGS + f", or go without {' and '.join(whole)}" * (
-        cells > FEW_CELLS and bool(whole)
-    )
+    holds_routing = cells <= FEW_CELLS or bool(whole)
+    by_size = 4 * frame * (FRAME_COPIES + ROUTING_COPIES * max(stepped, 4) * cells * holds_routing)
+    size_flags = SIZE_FLAGS
+    if cells > FEW_CELLS and whole:
+        size_flags += f", or go without {' and '.join(whole)}"
     return {
         "--num-envs": envs * (acting + min(rows, least) * row + 2 * routed),
         "--replay-size": envs * max(rows - least, 0) * row + learner.replay_size * routed / slots,

@@ -30,11 +30,8 @@ def write(run: Path, history: History) -> None:
 def append(run: Path, history: History) -> None:
     """The newest row alone. If a crash tears it, resuming writes the file afresh."""
     path = run / "metrics.csv"
-    try:
-        with path.open("a") as file:
-            file.write(_line(tuple(history[name][-1] for name in COLUMNS)))
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, str(path)) from None
+    with files.errors_at(path), path.open("a") as file:
+        file.write(_line(tuple(history[name][-1] for name in COLUMNS)))
 
 
 def read(run: Path) -> dict[str, np.ndarray]:

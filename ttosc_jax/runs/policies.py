@@ -61,8 +61,9 @@ def make_policy(
         history = np.asarray(network.check_frame(history, "history"), np.float32)
         settings["slots_per_frame"] = history.shape[1]
 
+    user = UserParts.of(q_network, demand, learner)
     if isinstance(name, str) and name in POLICIES:
-        if any(UserParts.of(q_network, demand, learner)):
+        if any(user):
             raise InputError(f"q_network, demand and learner are for a run, not for {name!r}.")
         config = Config().replace(**settings)
         context = array_context(config, costed(config, network, model)[0], history, None, rules)
@@ -70,14 +71,15 @@ def make_policy(
     if isinstance(name, str) and not os.path.lexists(as_path(name)):
         hint = "Train it first." if name in ALGORITHMS else suggest(name, POLICIES)
         raise InputError(f"{name!r} is no ready policy and no run folder. {hint}")
-    run = as_run(name, model, UserParts.of(q_network, demand, learner))
+    run = as_run(name, model, user)
     alike = (len(run.cells), len(run.services)) == (network.num_cells, network.num_services)
-    if not alike and not algorithm_of(run.config).general:
+    fits_any_network = algorithm_of(run.config).general
+    if not alike and not fits_any_network:
         raise InputError(
             f"The agents of {run.path} know {len(run.cells)} cells and {len(run.services)} "
             f"services, but the network has {network.num_cells} and {network.num_services}."
         )
-    for kind in NAMES if not algorithm_of(run.config).general else ():
+    for kind in () if fits_any_network else NAMES:
         theirs, ours = getattr(run, kind), getattr(network, kind)
         # Where nothing named a run's, they are only numbered.
         if ours and theirs not in (ours, tuple(map(str, range(len(ours))))):

@@ -58,18 +58,13 @@ def open_source(
     else:
         items = source if isinstance(source, list | tuple) and source else [source]
         runs = [as_run(item, model, user) for item in items]
-        if len(runs) > 1:
-            runs = [_with_needed_parts(run) for run in runs]
+        # Of several runs, those that trained with the package's agents keep them.
+        for run in runs if len(runs) > 1 else ():
+            unused = {"q_network", "learner"} - user_parts.read(run.path).keys()
+            run._user = run._user._replace(**dict.fromkeys(unused))
         # Leaving out the comparison saved time in training. Here it is what is asked for.
         world = _world_of(runs, {"compare": True} | settings)
     return world, runs
-
-
-def _with_needed_parts(run: Run) -> Run:
-    """Of several runs, those that trained with the package's agents keep them."""
-    unused = {"q_network", "learner"} - user_parts.read(run.path).keys()
-    run._user = run._user._replace(**dict.fromkeys(unused))
-    return run
 
 
 def changed_config(
@@ -142,7 +137,7 @@ def _seen(run: Run, trace: Trace, log: Log, named_again: bool) -> int:
     theirs = run.config.log
     trained = SplitLog(earlier, theirs, run.config.evaluation.split, 0).history
     same_files = log.trace == theirs.trace and not named_again
-    if not (earlier.starts_s and trace.starts_s):  # an early run, which kept no times
+    if not (earlier.starts_s and trace.starts_s):  # a run that stores no times
         alike = same_files or earlier.counts.sum() == trace.counts.sum()
         return alike * round(len(trained) / len(earlier.counts) * len(trace.counts))
     then_s = earlier.times_s(theirs.slot_seconds)[: len(trained)]

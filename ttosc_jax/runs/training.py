@@ -177,9 +177,8 @@ def _evaluate(
     if trainer.algorithm.general:
         params, facts = keep_weights(path, world, params, progress)
     name, policy = world.learner_name, trainer.algorithm.policy(trainer.context, params, router)
-    comparison = judge(
-        world, trainer.context, trial_of(world), {name: policy}, progress, explain=name
-    )
+    trial = trial_of(world, trainer.context)
+    comparison = judge(world, trainer.context, trial, {name: policy}, progress, explain=name)
     results = comparison.results | facts
     files.write_json(path / "results.json", results | {"trained_episodes": world.config.episodes})
     progress.stage("Plotting")

@@ -20,7 +20,8 @@ def keep_weights(
     if world.log:
         progress.stage("Comparing with the shipped weights")
         world = training_world(world)
-        trial, context = trial_of(world), context_of(world)
+        context = context_of(world)
+        trial = trial_of(world, context)
         tuned_s, shipped_s = (
             float(trial.play("pretrained", Pretrained(context, candidate)).objective_s.mean())
             for candidate in (trained, weights.shipped())

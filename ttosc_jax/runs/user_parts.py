@@ -58,8 +58,7 @@ def check(path: Path, given: UserParts, *parts: str) -> None:
             if now["numbers"].get(name, value) != value:
                 raise InputError(
                     f"{path} trained with the {part} {passed.name} at {name} = {value}, but "
-                    "this one "
-                    f"has {now['numbers'][name]}."
+                    f"this one has {now['numbers'][name]}."
                 )
 
 

@@ -1,7 +1,7 @@
 """Policies by task, with the lower bound and one score over all tasks."""
 
 import sys
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,16 +14,15 @@ from ttosc_jax.evaluation.bootstrap import resampled_scores, with_interval
 from ttosc_jax.evaluation.intervals import half_width
 from ttosc_jax.policies.users import check_names
 from ttosc_jax.reports.markup import csv_table, latex_table, markdown_table
-from ttosc_jax.studies.sweeps.executors import executor_for
+from ttosc_jax.studies.sweeps.executors import workplace
 from ttosc_jax.studies.sweeps.points import BOUND, Point
 from ttosc_jax.studies.sweeps.store import Record, Store
 from ttosc_jax.studies.sweeps.summary import delays
-from ttosc_jax.studies.sweeps.table import plan, run
+from ttosc_jax.studies.sweeps.table import listed_names, plan, run
 from ttosc_jax.support import files
 from ttosc_jax.support.errors import InputError, check_choice, check_count
-from ttosc_jax.support.progress import progress_on
 from ttosc_jax.support.runtime import numerics
-from ttosc_jax.support.user_objects import NO_PARTS, UserParts
+from ttosc_jax.support.user_objects import UserParts
 
 FORMAT = 1
 ALL = "all"
@@ -57,7 +56,8 @@ def score_policies(
     """
     check_count("seeds", seeds, most=1000)
     user = UserParts.of(q_network, learner=learner)
-    tasks, names = _listed("tasks", tasks), _listed("names", names, may_be_empty=True)
+    tasks = [*dict.fromkeys(listed_names("tasks", tasks, may_be_empty=False))]
+    names = listed_names("names", names)
     for name in {"algorithm", "baselines"} & set(settings):
         raise InputError(f"The scoreboard has its own list of policies, so {name} does not apply.")
     for name in names:
@@ -74,20 +74,11 @@ def score_policies(
         )
     ]
     folder = None if out is None else files.as_path(out)
-    with (
-        progress_on(None if quiet else sys.stderr) as progress,
-        executor_for(executor, scheduler, progress) as pool,
-    ):
+    with workplace(None if quiet else sys.stderr, executor, scheduler) as (progress, pool):
         board = _scored(run(points, Store(folder), progress, executor=pool), tasks, against)
     if folder:
         _write(folder, board)
     return board
-
-
-def _listed(what: str, given: Any, may_be_empty: bool = False) -> list[str]:
-    if isinstance(given, str) or not isinstance(given, Iterable) or not (given or may_be_empty):
-        raise InputError(f"{what} must be a list of names, got {given!r}.")
-    return [*dict.fromkeys(given)]
 
 
 def _points(
@@ -95,12 +86,11 @@ def _points(
 ) -> list[tuple[Record, Point]]:
     """`pretrained` is the shipped one."""
     ready = dict.fromkeys([BOUND, *(name for name in names if name in POLICIES)]) | users
-    points = plan(config, None, 0, ready, user=NO_PARTS)
+    points = plan(config, None, 0, ready)
     for name in names:
         if name not in POLICIES:
-            points += plan(
-                config.replace(algorithm=name), None, seeds, {}, user=user._replace(learner=None)
-            )
+            trained = config.replace(algorithm=name)
+            points += plan(trained, None, seeds, {}, user=user._replace(learner=None))
     return points + (plan(config, None, seeds, {}, user=user) if user.learner else [])
 
 

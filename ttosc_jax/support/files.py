@@ -41,17 +41,23 @@ def unfinished_name(path: Path) -> Path:
     return path.with_name(f"{UNFINISHED}{uuid.uuid4().hex}")
 
 
+@contextlib.contextmanager
+def errors_at(path: Path) -> Iterator[None]:
+    """Errors of the file system name `path`, and not the draft that stands in for it."""
+    try:
+        yield
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from None
+
+
 def write_whole(path: Path, content: bytes | str) -> None:
     """`path` holds either its old content or all of the new."""
-    with together():
+    with together(), errors_at(path):
         _drafts.get()[draft := unfinished_name(path)] = path
-        try:
-            with draft.open("wb") as file:
-                file.write(content.encode() if isinstance(content, str) else content)
-                file.flush()
-                os.fsync(file.fileno())
-        except OSError as error:
-            raise OSError(error.errno, error.strerror, str(path)) from None
+        with draft.open("wb") as file:
+            file.write(content.encode() if isinstance(content, str) else content)
+            file.flush()
+            os.fsync(file.fileno())
 
 
 @contextlib.contextmanager
@@ -64,10 +70,8 @@ def together() -> Iterator[None]:
     try:
         yield
         for draft, path in drafts.items():
-            try:
+            with errors_at(path):
                 draft.replace(path)
-            except OSError as error:
-                raise OSError(error.errno, error.strerror, str(path)) from None
     finally:
         _drafts.reset(token)
         for draft in drafts:

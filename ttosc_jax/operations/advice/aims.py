@@ -49,10 +49,9 @@ class Aims(NamedTuple):
         upto = np.r_[0, counts.sum((1, 2), dtype=float).cumsum()]
         first = int((upto[length:] - upto[:-length]).argmax())
         start_s = trace.times_s(world.config.log.slot_seconds)[first] if trace.starts_s else None
-        slots = (
-            _sampled(x, most).astype(np.float32) for x in (counts[first : first + length], counts)
-        )
-        return cls(next(slots), next(slots), start_s and float(start_s), length)
+        busiest = counts[first : first + length]
+        peak, whole = (_sampled(x, most).astype(np.float32) for x in (busiest, counts))
+        return cls(peak, whole, start_s and float(start_s), length)
 
 
 def _sampled(slots: np.ndarray, count: int) -> np.ndarray:
@@ -90,9 +89,8 @@ class Planner:
         least, missing, toll_s = self._shortfall(held, slots, peak)
         reachable = self._reachable(missing, slots)
         for attempt in range(ATTEMPTS):
-            if not ((missing & reachable).any() or toll_s) or out_of_time(
-                what="attempts to meet the targets"
-            ):
+            falls_short = (missing & reachable).any() or toll_s
+            if not falls_short or out_of_time(what="attempts to meet the targets"):
                 break
             weights = weights * np.where(missing & reachable, HEAVIER, 1)
             given = (slots[None], held[None, None], jax.random.key(attempt))
@@ -108,9 +106,8 @@ class Planner:
         for service in np.flatnonzero(missing)[:MOST_TESTED]:
             alone = np.arange(len(missing)) == service
             seen = Requests.of(self.judge(allowed & alone, slots).routed(slots * alone))
-            reachable[service] = (
-                seen.percentile_s(0.95, 0 * seen.service, 1)[0] <= self.targets_s[service]
-            )
+            p95_s = seen.percentile_s(0.95, 0 * seen.service, 1)[0]
+            reachable[service] = p95_s <= self.targets_s[service]
         return reachable
 
     def _shortfall(
@@ -121,5 +118,5 @@ class Planner:
         seen = Requests.of(routed := judge.routed(slots))
         missing = seen.percentile_s(0.95, seen.service, held.shape[1]) > self.targets_s
         if toll_s := judge.toll_s(peak):
-            over = max(in_cloud(judge.routed(peak)).mean() - (self.capacity or 0), 0)
+            over = max(in_cloud(judge.routed(peak, toll_s)).mean() - (self.capacity or 0), 0)
         return (round(over), missing.sum(), objective_s(routed)), missing, toll_s

@@ -26,10 +26,9 @@ class Decision(NamedTuple):
 
 def for_aim(world: World, planner: Planner, aims: Aims, aim: str) -> Decision:
     def searched(aimed: Aims) -> np.ndarray:
+        slots = getattr(aimed, aim)
         with share_of_time(SEARCHING):
-            return planner.amended(
-                planner.searched(slots := getattr(aimed, aim)), slots, aimed.peak
-            )
+            return planner.amended(planner.searched(slots), slots, aimed.peak)
 
     # Weights stay as they are exported, so they have to hold at the peak.
     decision = Decision(searched(aims), getattr(aims, aim), aims.peak)

@@ -12,10 +12,9 @@ import numpy as np
 from ttosc_jax.config.scenario import Scenario
 from ttosc_jax.env.world import World
 from ttosc_jax.model.network import unnamed
-from ttosc_jax.operations.advice.judge import request_weights
+from ttosc_jax.operations.advice.judge import request_weights, routing_costs
 from ttosc_jax.policies.interface import Context
 from ttosc_jax.solvers.placement.planner import best_plans
-from ttosc_jax.solvers.routing.batches import route_slots
 from ttosc_jax.support.budget import out_of_time
 
 # Storage is left out: with another, the plan may not even fit, and the report has what more gains.
@@ -36,28 +35,21 @@ def deciding_defaults(
         system = context.system._replace(network=unnamed(dataclasses.replace(network, **changed)))
         given = (slots[None], held[None, None], jax.random.key(0), ROUNDS)
         new = best_plans(system, context.limits, *given, None, weights[None])[0]
-        both = np.stack([held, new]).repeat(len(slots), 0)
-        cost = route_slots(system, both, np.concatenate([slots, slots])).cost
-        before_s, after_s = cost.reshape(2, -1).sum(1, dtype=float)
+        before_s, after_s = routing_costs(system, np.stack([held, new]), slots).sum((1, 2), float)
         return float(1 - after_s / before_s) if before_s else 0.0
 
     named, scenario = {line.split()[0] for line in world.inventory.assumed}, world.config.scenario
     # What the user set by a flag is no default.
-    tried = [
-        x
-        for x in (*TRIED, *USUAL_MS)
-        if x in named and getattr(scenario, x) == getattr(Scenario, x)
-    ]
+    assumed = (name for name in (*TRIED, *USUAL_MS) if name in named)
+    tried = [name for name in assumed if getattr(scenario, name) == getattr(Scenario, name)]
     # A plan for other demand could be bettered on these slots at any value.
     anyway = gain() if tried and not out_of_time(what="the test of the defaults") else 0
     for name in tried:
         if out_of_time(what="the test of the defaults"):
             break
         if name in USUAL_MS:
-            if (
-                not getattr(network, name).any()
-                and (more := gain(**{name: USUAL_MS[name]}) - anyway) > CLEARLY
-            ):
+            is_zero = not getattr(network, name).any()
+            if is_zero and (more := gain(**{name: USUAL_MS[name]}) - anyway) > CLEARLY:
                 found.append({"name": name, "ms": USUAL_MS[name], "gain": more})
             continue
         value, given = getattr(network, name), world.inventory.given.get(name, np.nan)

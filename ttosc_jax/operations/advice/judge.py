@@ -1,7 +1,8 @@
 """Demand on a fixed deployment, with every image in place and every site up."""
 
-from typing import Any
+import functools
 
+import jax
 import numpy as np
 
 from ttosc_jax.evaluation.routed import Routed
@@ -26,10 +27,8 @@ def tolled(system: System, toll_s: float) -> System:
     """Routing and searches see the toll on the cloud, and no delay includes it."""
     if not toll_s:
         return system
-    none = np.zeros(system.network.num_cells)
-    charges = system.charges or Charges(
-        0.0, none, np.zeros(system.network.num_services), none, 0.0, 0.0
-    )
+    by_cell, by_service = map(np.zeros, system.speed.shape)
+    charges = system.charges or Charges(0.0, by_cell, by_service, by_cell, 0.0, 0.0)
     return system._replace(charges=charges._replace(cloud_task=charges.cloud_task + toll_s))
 
 
@@ -52,30 +51,37 @@ class Judge:
             given = (held[None], aimed[None], request_weights(aimed)[None])
             self.shares = hedged(best_shares(system, *given, USUAL), held[None])
 
-    def routed(self, slots: np.ndarray) -> Routed:
-        return self._routed(slots, self.toll_s(slots))
-
     def toll_s(self, slots: np.ndarray) -> float:
         """The least under which the busiest of the `slots` fits the cloud, if any does."""
         busiest = slots[[slots.sum((1, 2)).argmax()]]
-        if self.capacity is None or in_cloud(self._routed(busiest, 0)).max() <= self.capacity:
+
+        def fits(toll_s: float) -> bool:
+            return (
+                self.capacity is None or in_cloud(self.routed(busiest, toll_s))[0] <= self.capacity
+            )
+
+        if fits(0):
             return 0.0
         low_s, high_s = TOLLS_S
         for _ in range(BISECTIONS):
-            fits = (
-                in_cloud(self._routed(busiest, middle_s := (low_s * high_s) ** 0.5)).max()
-                <= self.capacity
-            )
-            low_s, high_s = (low_s, middle_s) if fits else (middle_s, high_s)
+            middle_s = (low_s * high_s) ** 0.5
+            low_s, high_s = (low_s, middle_s) if fits(middle_s) else (middle_s, high_s)
         return high_s
 
-    def _routed(self, slots: np.ndarray, toll_s: float) -> Routed:
-        system, held = tolled(self.system, toll_s), np.broadcast_to(self.held, slots.shape)
-        shares: Any = self.shares and Shares(
-            *(np.broadcast_to(x, slots.shape) for x in self.shares)
-        )
+    def routed(self, slots: np.ndarray, toll_s: float | None = None) -> Routed:
+        """By default under the toll that these slots need."""
+        system = tolled(self.system, self.toll_s(slots) if toll_s is None else toll_s)
+        each_slot = functools.partial(np.broadcast_to, shape=slots.shape)
+        held, shares = jax.tree.map(each_slot, (self.held, self.shares))
         best = summary(route_slots(system, held, slots, shares), slots)
         return Routed(system, held, slots, best, best, shares)
+
+
+def routing_costs(system: System, deployments: np.ndarray, slots: np.ndarray) -> np.ndarray:
+    """[N, S, J] each service's cost in each of the `slots`, on each deployment [N, M, J]."""
+    demand = np.concatenate([slots] * len(deployments))
+    cost = route_slots(system, deployments.repeat(len(slots), 0), demand).cost
+    return cost.reshape(len(deployments), len(slots), -1)
 
 
 def in_cloud(routed: Routed) -> np.ndarray:

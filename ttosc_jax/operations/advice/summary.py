@@ -9,13 +9,14 @@ from ttosc_jax.env.splits import evenly
 from ttosc_jax.env.world import World
 from ttosc_jax.evaluation.intervals import half_width
 from ttosc_jax.evaluation.routed import Routed
-from ttosc_jax.evaluation.tails import Requests
+from ttosc_jax.evaluation.tails import PERCENTILES, Requests
 from ttosc_jax.model.objective import per_task
 from ttosc_jax.operations.advice.aims import Aims, Planner
 from ttosc_jax.operations.advice.decision import Decision
 from ttosc_jax.operations.advice.defaults import deciding_defaults
 from ttosc_jax.operations.advice.headroom import headroom
 from ttosc_jax.operations.advice.judge import Judge, in_cloud, objective_s
+from ttosc_jax.operations.choice import is_vast
 from ttosc_jax.support.budget import out_of_time
 
 # A smaller share of the delay is within the model's own error.
@@ -27,13 +28,12 @@ def advice(
     planner: Planner,
     judge: Judge,
     kept: list[Routed],
-    *,
+    routed: Routed,
     aim: str,
     aims: Aims,
     decision: Decision,
-    thorough: bool,
 ) -> dict[str, Any]:
-    """The `judge` is that of the `decision`, and has routed the back-test's episodes as `kept`."""
+    """The `judge` of the `decision` has routed the back-test as `kept`, the peak as `routed`."""
     aimed, blind = decision.aimed, decision.blind
     context, slot_s, frame = planner.context, world.config.log.slot_seconds, world.env.demand.slots
     figures, (plan_s, seen), later = dict[str, Any](), _scored(kept), [x.demand for x in kept]
@@ -45,13 +45,11 @@ def advice(
         tasks = np.array([x.sum(dtype=float) for x in later])
         figures |= {"today": _overall(then), **_gain(today_s - plan_s, tasks)}
         if blind is not None:
-            figures["unseen"] = _gain(
-                today_s - _scored(map(planner.judge(blind, aimed).routed, later))[0], tasks
-            )
+            blind_s, _ = _scored(map(planner.judge(blind, aimed).routed, later))
+            figures["unseen"] = _gain(today_s - blind_s, tasks)
         before = then.by(then.service, len(rows))
         figures["broken_today"] = context.limits.broken(today) if context.rule_kinds else []
 
-    routed = judge.routed(aims.peak)
     at_peak = Requests.of(routed)
     peaks = at_peak.by(at_peak.service, len(rows))
     figures["services"] = [
@@ -78,11 +76,10 @@ def advice(
         if judge.system.charges:
             now_s, before_s = (objective_s(x.routed(aimed)) for x in (judge, present))
             figures["objective_gain"] = float(1 - per_task(now_s, before_s))
-    figures["verdict"] = _verdict(
-        figures, aim, today is not None and bool((today == judge.held).all())
-    )
+    same = today is not None and bool((today == judge.held).all())
+    figures["verdict"] = _verdict(figures, aim, same)
     figures |= {"headroom": None, "deciding_defaults": None}
-    if thorough and not out_of_time(what="the headroom"):
+    if not is_vast(world) and not out_of_time(what="the headroom"):
         figures["headroom"] = headroom(world, judge, evenly(aims.peak, frame), planner.targets_s)
         if context.effort.compare:
             few = evenly(aimed, frame)
@@ -102,9 +99,7 @@ def _slot_seconds(routed: Routed) -> np.ndarray:
 
 
 def _overall(seen: Requests) -> dict[str, Any]:
-    return seen.by(0 * seen.service, 1)[0] or dict.fromkeys(
-        ("mean_s", "p50_s", "p95_s", "p99_s"), 0
-    )
+    return seen.by(0 * seen.service, 1)[0] or dict.fromkeys(("mean_s", *PERCENTILES), 0)
 
 
 def _gain(saved_s: np.ndarray, tasks: np.ndarray) -> dict[str, Any]:
@@ -131,14 +126,12 @@ def _verdict(figures: dict[str, Any], aim: str, same: bool) -> str | None:
     was_full, is_full = (
         capacity is not None and x["to_cloud_a_second"] > capacity for x in (peak["today"], peak)
     )
+    checks = (figures, figures.get("unseen", figures))
+    is_faster = all(is_clear(x, figures["today"]["mean_s"]) for x in checks)
     reasons = {
         "cloud": was_full > is_full,
         "cheaper": figures.get("objective_gain", 0) > LEAST_GAIN,
-        "faster": "objective_gain" not in figures
-        and all(
-            is_clear(x, figures["today"]["mean_s"])
-            for x in (figures, figures.get("unseen", figures))
-        ),
+        "faster": "objective_gain" not in figures and is_faster,
         "peak": aim == "peak" and is_clear(peak, peak["today"]["mean_s"]),
         "targets": sum(misses) < sum(missed),
     }

@@ -6,7 +6,7 @@ import os
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from ttosc_jax.config.whole import Config
@@ -21,17 +21,23 @@ def in_fresh_process(
     """`function(config, *arguments)`, where the arguments and the result are plain data."""
     job = json.dumps([function.__module__, function.__name__, config.settings(), arguments])
     with tempfile.TemporaryDirectory() as cache:
-        done = subprocess.run(
-            [sys.executable, "-m", __name__, job],
-            env=with_cache(cache) | (variables or {}),
-            capture_output=True,
-            text=True,
-            check=False,
+        environment = with_cache(cache) | (variables or {})
+        printed = run_python(
+            f"The measurement {function.__name__}", ["-m", __name__, job], environment
         )
+    return json.loads(printed.splitlines()[-1])
+
+
+def run_python(
+    what: str, arguments: Sequence[str], environment: dict[str, str], folder: str | None = None
+) -> str:
+    """What a new Python prints. If it fails, the error says `what` did."""
+    command = [sys.executable, *arguments]
+    done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
     if done.returncode:
-        cause = done.stderr.strip().rpartition("\n")[2] or f"exit status {done.returncode}"
-        raise ChildProcessError(f"The measurement {function.__name__} failed: {cause}")
-    return json.loads(done.stdout.splitlines()[-1])
+        cause = done.stderr.strip()[-500:] or f"exit status {done.returncode}"
+        raise ChildProcessError(f"{what} failed: {cause}")
+    return done.stdout
 
 
 def with_cache(folder: str) -> dict[str, str]:

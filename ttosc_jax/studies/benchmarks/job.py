@@ -1,15 +1,13 @@
 """A whole `train`, from an empty cache to its results, in turns with another checkout."""
 
 import json
-import subprocess
-import sys
 import tempfile
 import time
 from pathlib import Path
 from typing import Any
 
 from ttosc_jax.config.whole import Config
-from ttosc_jax.studies.benchmarks.fresh import with_cache
+from ttosc_jax.studies.benchmarks.fresh import run_python, with_cache
 from ttosc_jax.studies.benchmarks.timing import spread
 
 
@@ -30,16 +28,7 @@ def timed(tree: Path, folder: str, *arguments: str) -> float:
     """Python's seconds with these `arguments` on the checkout `tree`. `folder` has its cache."""
     environment = with_cache(str(Path(folder, "cache"))) | {"PYTHONPATH": str(tree.resolve())}
     start = time.perf_counter()
-    done = subprocess.run(
-        [sys.executable, *arguments],
-        cwd=folder,
-        env=environment,
-        capture_output=True,
-        text=True,
-        check=False,
-    )
-    if done.returncode:
-        raise ChildProcessError(f"A job in {tree} failed: {done.stderr.strip()[-500:]}")
+    run_python(f"A job in {tree}", arguments, environment, folder)
     return time.perf_counter() - start
 
 

@@ -6,7 +6,7 @@ from typing import Any
 from ttosc_jax.config.whole import Config
 from ttosc_jax.env.world import build_world
 from ttosc_jax.runs.assembly import trainer_of
-from ttosc_jax.studies.benchmarks.timing import interleave
+from ttosc_jax.studies.benchmarks.timing import interleave, training
 
 NAMES = ("ttosc", "marginal", "ippo", "mappo", "vdn", "qmix")
 # Untrained agents deploy more replicas, which take longer to route. So they first train a little.
@@ -20,14 +20,7 @@ def measure(config: Config, repeats: int) -> dict[str, Any]:
 
 
 def _episodes(config: Config) -> Callable[[], Any]:
-    trainer = trainer_of(build_world(config))
-    state, episode = trainer.to_devices(trainer.initial_state()), 0
-
-    def play() -> Any:
-        nonlocal state, episode
-        (state, metrics), episode = trainer.play(state, episode), episode + 1
-        return metrics
-
+    states = training(trainer_of(build_world(config)))
     for _ in range(WARM_EPISODES):
-        play()
-    return play
+        next(states)
+    return lambda: next(states)

@@ -13,7 +13,7 @@ from ttosc_jax.policies.interface import named_policy
 from ttosc_jax.runs.assembly import context_of, trainer_of
 from ttosc_jax.solvers.routing.scheduler import route
 from ttosc_jax.studies.benchmarks.fresh import in_fresh_process
-from ttosc_jax.studies.benchmarks.timing import installed
+from ttosc_jax.studies.benchmarks.timing import installed, training
 
 GOAL, SEEDS, JUDGED_FRAMES = 0.97, 3, 128
 
@@ -68,9 +68,7 @@ def race(config: Config, name: str, cap_s: float) -> dict[str, Any]:
 
 def _ours(world: World) -> Iterator[Deploy]:
     trainer = trainer_of(world)
-    state = trainer.to_devices(trainer.initial_state())
-    for episode in itertools.count():
-        state = trainer.play(state, episode)[0]
+    for state in training(trainer):
         yield trainer.policy(state).deploy
 
 

@@ -4,7 +4,6 @@ All are shown the frame, and the scheduler scores their plans on that same frame
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -18,7 +17,7 @@ from ttosc_jax.solvers.bounds.frames import lower_bound
 from ttosc_jax.solvers.placement.planner import plan_deployment
 from ttosc_jax.solvers.routing.scheduler import schedule
 from ttosc_jax.studies.benchmarks import mip
-from ttosc_jax.studies.benchmarks.timing import installed, interleave
+from ttosc_jax.studies.benchmarks.timing import installed, turn
 
 SIZES = ((3, 8), (5, 20), (12, 40))
 # The program grows with the slots, so a short frame gives the solver its best chance.
@@ -34,12 +33,10 @@ ROUNDS = {
 def measure(config: Config, limit_s: float) -> dict[str, Any]:
     results = {}
     for cells, services in SIZES:
-        world = build_world(
-            config.replace(num_cells=cells, num_services=services, slots_per_frame=SLOTS)
-        )
-        results[f"{cells} x {services}"] = _contest(
-            world.network, world.episodes().demand[0, 1], limit_s
-        )
+        sized = config.replace(num_cells=cells, num_services=services, slots_per_frame=SLOTS)
+        world = build_world(sized)
+        frame = world.episodes().demand[0, 1]
+        results[f"{cells} x {services}"] = _contest(world.network, frame, limit_s)
     return results
 
 
@@ -50,34 +47,29 @@ def _contest(network: Network, frame: np.ndarray, limit_s: float) -> dict[str, A
     curves: dict[str, list[tuple[float, float]]] = {}
     for name, efforts in ROUNDS.items():
         for rounds in efforts:
-            plans: list[Any] = []
-            search = functools.partial(_search, name, network, frame, rounds, plans.append)
-            # The first call compiles, so one more is timed.
-            seconds = interleave({name: search}, 1, 0)[name]["median_s"]
-            curves.setdefault(name, []).append((seconds, delay_s(plans[-1])))
+            search = functools.partial(_search, name, network, frame, rounds)
+            plan = search()  # which compiles, so the next call is timed
+            curves.setdefault(name, []).append((turn(search, 0)[0], delay_s(plan)))
     found: dict[str, Any] = {"curves": curves, "bound_s": float(lower_bound(network, frame))}
     if installed("pyscipopt"):
         start = _decided("popularity", network, frame)
         solved, best_s = mip.solve(network, frame, start, limit_s), delay_s(start)
         curves["SCIP"] = [(0, best_s)]
         for seconds, plan in solved.plans:
-            if network.fits(plan).all() and (own_s := delay_s(plan)) < best_s:
-                curves["SCIP"].append((seconds, best_s := own_s))
+            if network.fits(plan).all() and (plan_s := delay_s(plan)) < best_s:
+                curves["SCIP"].append((seconds, best_s := plan_s))
         found |= {"scip_bound_s": solved.bound_s, "limit_s": limit_s}
     return found
 
 
-def _search(
-    name: str, network: Network, frame: np.ndarray, rounds: int, keep: Callable[[Any], None]
-) -> None:
+def _search(name: str, network: Network, frame: np.ndarray, rounds: int) -> np.ndarray:
     if name == "plan_deployment":
-        keep(np.asarray(plan_deployment(network, frame, rounds=rounds)))
-    elif name == "gibbs":  # from Popularity, as SCIP
+        return np.asarray(plan_deployment(network, frame, rounds=rounds))
+    if name == "gibbs":  # from Popularity, as SCIP
         policy = make_policy(name, network, frame[None], gibbs_rounds=rounds, planner_rounds=1)
         state = policy.init()._replace(deployment=_decided("popularity", network, frame))
-        keep(policy.step(state, frame)[1])
-    else:
-        keep(_decided(name, network, frame, planner_rounds=rounds))
+        return policy.step(state, frame)[1]
+    return _decided(name, network, frame, planner_rounds=rounds)
 
 
 def _decided(name: str, network: Network, frame: np.ndarray, **settings: Any) -> np.ndarray:

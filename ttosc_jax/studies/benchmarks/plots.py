@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ttosc_jax.reports.canvas import colour, saved_figure
+from ttosc_jax.reports.canvas import colour, plain_numbers, saved_figure
 
 PEER_COLOURS = {"SCIP": "greedy", "plan_deployment": "last_frame", "gibbs": "popularity"}
 
@@ -23,8 +23,7 @@ def scaling(part: dict[str, list[Any]], path: Path) -> None:
             column[-1].set_xticks([], minor=True)
             column[-1].set_xlabel(f"--{name.replace('_', '-')}")
         grid[0, 0].set_yscale("log")
-        grid[0, 0].yaxis.set_major_formatter("{x:g}")  # the default writes formulas, which are off
-        grid[0, 0].yaxis.set_minor_formatter("")
+        plain_numbers(grid[0, 0].yaxis)
         for axes, label in zip(grid[:, 0], costs.values(), strict=True):
             axes.set_ylabel(label)
         for axes in grid[1:, 0]:
@@ -36,13 +35,10 @@ def scaling(part: dict[str, list[Any]], path: Path) -> None:
 
 def placement(part: dict[str, Any], path: Path) -> None:
     with saved_figure(path, 11, 3.8) as figure:
-        for axes, (size, case) in zip(
-            figure.subplots(1, len(part), squeeze=False)[0], part.items(), strict=True
-        ):
-            first_s = (
-                min(s for name, curve in case["curves"].items() for s, _ in curve if name != "SCIP")
-                / 2
-            )
+        panels = figure.subplots(1, len(part), squeeze=False)[0]
+        for axes, (size, case) in zip(panels, part.items(), strict=True):
+            ours = (curve for name, curve in case["curves"].items() if name != "SCIP")
+            first_s = min(seconds for curve in ours for seconds, _ in curve) / 2
             for name, curve in case["curves"].items():
                 look: Any = {"color": colour(PEER_COLOURS.get(name, name)), "label": name}
                 if name == "SCIP":  # its best plan so far, up to its limit
@@ -52,8 +48,7 @@ def placement(part: dict[str, Any], path: Path) -> None:
                     axes.plot(*np.transpose(curve), "o-", **look)
             axes.axhline(case["bound_s"], color=colour("bound"), ls=":", label="lower bound")
             axes.set(xscale="log", xlabel="Seconds", title=f"{size} (cells x services)")
-            axes.xaxis.set_major_formatter("{x:g}")
-            axes.xaxis.set_minor_formatter("")
+            plain_numbers(axes.xaxis)
             axes.grid(alpha=0.3)
         figure.axes[0].set_ylabel("Delay of the frame (s)")
         figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=6)

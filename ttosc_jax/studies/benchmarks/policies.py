@@ -35,12 +35,12 @@ def measure(config: Config, logs: Sequence[str]) -> dict[str, Any]:
 def contest(world: World) -> dict[str, Any]:
     """Of the moving averages, the one that is best on this world's validation demand plays."""
     earlier = world.changed(split="validation")
-    trial, context = trial_of(earlier), context_of(earlier)
+    trial = trial_of(earlier, context := context_of(earlier))
     name, average = min(
         moving_averages().items(),
         key=lambda item: trial.play(item[0], Pretrained(context, item[1])).delay_s.mean(),
     )
-    trial, context = trial_of(world), context_of(world)
+    trial = trial_of(world, context := context_of(world))
     policies = {name: named_policy(name, context) for name in POLICIES} | {
         "untrained": Pretrained(context, untrained(jax.random.key(0))),
         "moving average": Pretrained(context, average),

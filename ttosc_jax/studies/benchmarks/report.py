@@ -88,16 +88,8 @@ def sizes(part: dict[str, Any]) -> str:
     for name, times in part["growth"].items():
         small_s, large_s = (row["median_s"] for row in times.values())
         ratio = large_s / small_s
-        rows.append(
-            (
-                name,
-                " to ".join(times),
-                _ms(small_s),
-                _ms(large_s),
-                f"{ratio:.1f}",
-                f"{np.log10(ratio):.2f}",
-            )
-        )
+        growth = (f"{ratio:.1f}", f"{np.log10(ratio):.2f}")
+        rows.append((name, " to ".join(times), _ms(small_s), _ms(large_s), *growth))
     header = ("Setting", "Tenfold", "From (ms)", "To (ms)", "Ratio", "Exponent")
     return (
         f"One frame of {part['num_envs']} environments with {part['cells']} cells:\n\n"
@@ -106,30 +98,12 @@ def sizes(part: dict[str, Any]) -> str:
 
 
 def job(part: dict[str, Any]) -> str:
-    ours_s = part["ttosc_jax"]["median_s"]
-    rows = [
-        (
-            name,
-            "{median_s:.0f} ({min_s:.0f} to {max_s:.0f})".format(**row),
-            f"{row['median_s'] / ours_s:.2f}",
-            f"{row['delay_s']:.3f}",
-        )
-        for name, row in part.items()
-    ]
+    rows = [(name, *_beside_ours(part, name, 0), f"{part[name]['delay_s']:.3f}") for name in part]
     return markdown_table(("", "Seconds", "Times ours", "Delay (s)"), rows)
 
 
 def small(part: dict[str, Any]) -> str:
-    rows = [
-        (
-            job,
-            name,
-            "{median_s:.1f} ({min_s:.1f} to {max_s:.1f})".format(**row),
-            f"{row['median_s'] / times['ttosc_jax']['median_s']:.2f}",
-        )
-        for job, times in part.items()
-        for name, row in times.items()
-    ]
+    rows = [(job, name, *_beside_ours(part[job], name, 1)) for job in part for name in part[job]]
     return markdown_table(("Job", "", "Seconds", "Times ours"), rows)
 
 
@@ -206,15 +180,15 @@ def policies(part: dict[str, Any]) -> str:
     times = [case["times"].values() for case in part.values() if "times" in case]
     seconds = np.array([[row["median_s"] for row in each] for each in times])
     rows = [
-        [name, f"{own_s:.3f}", *(f"{x:.3f}" for x in row)]
-        for name, own_s, row in zip(part, yardstick_s, ratios, strict=True)
+        [name, f"{case_s:.3f}", *(f"{x:.3f}" for x in row)]
+        for name, case_s, row in zip(part, yardstick_s, ratios, strict=True)
     ] + [["Mean", "", *(f"{x:.3f}" for x in ratios.mean(0))]]
     header = ["Delay over the yardstick", "Yardstick (s)", *names]
     if times:
         faster = seconds[:, 1] / seconds[:, 0]
         header += ["pretrained (ms)", "Times faster than plan_deployment"]
-        for row, own_s, factor in zip(rows, seconds[:, 0], faster, strict=False):
-            row += [_ms(own_s), f"{factor:.0f}"]
+        for row, case_s, factor in zip(rows, seconds[:, 0], faster, strict=False):
+            row += [_ms(case_s), f"{factor:.0f}"]
         rows[-1] += ["", f"median {np.median(faster):.0f}"]
     return markdown_table(header, rows)
 
@@ -231,6 +205,13 @@ def scaling(part: dict[str, list[Any]]) -> str:
     forms = ("{value}", "{frame_s:.3f}", "{compile_s:.0f}", "{peak_gb:.2f}")
     rows = [(name, *(f.format(**p) for f in forms)) for name in part for p in part[name]]
     return markdown_table(("Setting", "Value", "s a frame", "Compiling (s)", "Peak (GB)"), rows)
+
+
+def _beside_ours(times: dict[str, Any], name: str, digits: int) -> tuple[str, str]:
+    """A contender's seconds with their range, and their ratio to this package's."""
+    median, low, high = (f"{times[name][x]:.{digits}f}" for x in ("median_s", "min_s", "max_s"))
+    ratio = times[name]["median_s"] / times["ttosc_jax"]["median_s"]
+    return f"{median} ({low} to {high})", f"{ratio:.2f}"
 
 
 def _contest(times: dict[str, Any]) -> str:

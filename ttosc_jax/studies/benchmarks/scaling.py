@@ -21,17 +21,15 @@ SWEEPS = {
 }
 # Few environments and short episodes, to end soon.
 BASE = {"num_envs": 64, "frames_per_episode": 5}
-OWN_BASE = {"num_cells": {"num_envs": 8, "batch_size": 8, "frames_per_episode": 3}}
+BASE_OF = {"num_cells": {"num_envs": 8, "batch_size": 8, "frames_per_episode": 3}}
 TIMED_EPISODES, ENOUGH_S = 3, 20
 
 
 def measure() -> dict[str, list[dict[str, float]]]:
-    configs = {
-        name: [
-            Config().replace(**BASE | OWN_BASE.get(name, {}) | {name: value}) for value in values
-        ]
-        for name, values in SWEEPS.items()
-    }
+    def config_at(name: str, value: int) -> Config:
+        return Config().replace(**BASE | BASE_OF.get(name, {}) | {name: value})
+
+    configs = {name: [config_at(name, x) for x in values] for name, values in SWEEPS.items()}
     distinct = dict.fromkeys(config for sweep in configs.values() for config in sweep)
     costs = {config: in_fresh_process(cost, config) for config in distinct}
     return {

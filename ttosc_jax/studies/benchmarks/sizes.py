@@ -26,12 +26,10 @@ def measure(config: Config, repeats: int) -> dict[str, Any]:
     growth = {}
     for name, value, others in GROWTH:
         configs = {n: config.replace(**others, **{name: n}) for n in (value, 10 * value)}
-        growth[name] = interleave(
-            {str(n): _frame(sized)[0] for n, sized in configs.items()}, repeats
-        )
-    return _beside_peers(config.replace(num_cells=CELLS, num_envs=ENVS), repeats) | {
-        "growth": growth
-    }
+        calls = {str(n): _frame(sized)[0] for n, sized in configs.items()}
+        growth[name] = interleave(calls, repeats)
+    peers = _beside_peers(config.replace(num_cells=CELLS, num_envs=ENVS), repeats)
+    return peers | {"growth": growth}
 
 
 def _frame(config: Config) -> tuple[Any, ...]:

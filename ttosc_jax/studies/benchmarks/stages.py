@@ -17,7 +17,7 @@ from ttosc_jax.learning.trainer import COPIED, SPLIT, STATE_SPEC
 from ttosc_jax.learning.ttosc import batch_loss
 from ttosc_jax.runs.assembly import trainer_of
 from ttosc_jax.solvers.routing.scheduler import route
-from ttosc_jax.studies.benchmarks.timing import interleave
+from ttosc_jax.studies.benchmarks.timing import interleave, training
 from ttosc_jax.support.programs import compiler_options
 
 MATMUL_SIZE = 2048
@@ -39,7 +39,7 @@ def update_flops(config: Config) -> float:
 def measure(config: Config, repeats: int) -> dict[str, Any]:
     trainer = trainer_of(build_world(config))
     sizes, rates, (env, knapsack) = trainer.sizes, trainer.rates(0), trainer.constants
-    state = trainer.play(trainer.to_devices(trainer.initial_state()), 0)[0]
+    state = next(training(trainer))
     learning = state.learning
 
     def stage(function: Any, specs: Any, *arguments: Any, out: Any = SPLIT) -> Callable[[], Any]:
@@ -54,10 +54,8 @@ def measure(config: Config, repeats: int) -> dict[str, Any]:
     demand = stage(functools.partial(loop.drawn_frames, sizes, env), SPLIT, episodes)
     frames = demand()[1]
     job = Job(sizes, env, knapsack, rates, keys[0])
-    forward = stage(
-        functools.partial(loop.acting_scores, job),
-        *((COPIED, SPLIT), learning.params, frames),
-    )
+    acting = functools.partial(loop.acting_scores, job)
+    forward = stage(acting, (COPIED, SPLIT), learning.params, frames)
     explore = functools.partial(sizes.algorithm.learner.explore, job)
     choose = stage(lambda *x: job.choose(explore(*x)), SPLIT, forward(), keys)
     each = jax.vmap(functools.partial(route, whole=False), (None, 0, 0))

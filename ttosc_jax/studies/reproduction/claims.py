@@ -27,7 +27,7 @@ from ttosc_jax.studies.sweeps.points import BOUND
 from ttosc_jax.studies.sweeps.summary import delays, samples
 
 HEADER = ("Claim", "Verdict", "Effect", "95 % interval", "With the planner", "With the bound")
-HEROES = ("ttosc", "planner", BOUND)
+SUBJECTS = ("ttosc", "planner", BOUND)
 RIVALS = ("ddpg", "popularity", "greedy")
 RISES, FALLS = 1, -1
 # The final reward is the mean over this last share of the episodes.
@@ -56,7 +56,7 @@ def claims_of(figure: str, table: pd.DataFrame, curves: pd.DataFrame | None = No
     if figure == "times":
         return [_times(table)]
     more = () if curves is None else (curves,)
-    ours, *others = (dict(JUDGES[figure](table, hero, *more)) for hero in HEROES)
+    ours, *others = (dict(JUDGES[figure](table, subject, *more)) for subject in SUBJECTS)
     claims = [_episodes_as_printed(curves)] if figure == "4a" else []
     for text, finding in ours.items():
         beside = (f"{x[text].verdict}: {shown(x[text])[0]}" if text in x else "" for x in others)
@@ -73,11 +73,11 @@ def _episodes_as_printed(curves: Any) -> Claim:
 
 
 def _learning(x: str, what: str, sign: int) -> Callable[..., Findings]:
-    def judge(table: pd.DataFrame, hero: str, curves: pd.DataFrame) -> Findings:
+    def judge(table: pd.DataFrame, subject: str, curves: pd.DataFrame) -> Findings:
         lines = _lines(table, x, "policy")
         # A reward is the delay saved against the cloud.
-        reward = {value: lines["cloud"][value] - ours for value, ours in lines[hero].items()}
-        if hero == HEROES[0]:
+        reward = {value: lines["cloud"][value] - ours for value, ours in lines[subject].items()}
+        if subject == SUBJECTS[0]:
             needed = _by_run(curves, x, _episodes_needed)
             yield f"More {what} need more episodes.", _trend({"": needed}, RISES)
             reward = _by_run(curves, x, _final_reward)
@@ -89,39 +89,39 @@ def _learning(x: str, what: str, sign: int) -> Callable[..., Findings]:
     return judge
 
 
-def _delay_by_cells(table: pd.DataFrame, hero: str) -> Findings:
+def _delay_by_cells(table: pd.DataFrame, subject: str) -> Findings:
     lines = _lines(table, "num_cells", "policy")
-    yield "TTOSC has the least delay, by cells.", _lead(lines, hero)
-    yield "Every scheme's delay falls with more cells.", _trend(_schemes(lines, hero), FALLS)
+    yield "TTOSC has the least delay, by cells.", _lead(lines, subject)
+    yield "Every scheme's delay falls with more cells.", _trend(_schemes(lines, subject), FALLS)
     for name in RIVALS:
-        yield f"The gap to {name} widens with more cells.", _widening(lines, hero, name)
+        yield f"The gap to {name} widens with more cells.", _widening(lines, subject, name)
 
 
-def _delay_by_services(table: pd.DataFrame, hero: str) -> Findings:
+def _delay_by_services(table: pd.DataFrame, subject: str) -> Findings:
     lines = _lines(table, "num_services", "policy")
-    yield "TTOSC has the least delay, by services.", _lead(lines, hero)
-    yield "Every scheme's delay rises with more services.", _trend(_schemes(lines, hero), RISES)
+    yield "TTOSC has the least delay, by services.", _lead(lines, subject)
+    yield "Every scheme's delay rises with more services.", _trend(_schemes(lines, subject), RISES)
     for name in RIVALS[1:]:
-        yield f"The gap to {name} widens with more services.", _widening(lines, hero, name)
-    first, *_, last = (theirs - lines[hero][at] for at, theirs in lines["ddpg"].items())
-    change = percent(last - first, next(iter(lines[hero].values())))
+        yield f"The gap to {name} widens with more services.", _widening(lines, subject, name)
+    first, *_, last = (theirs - lines[subject][at] for at, theirs in lines["ddpg"].items())
+    change = percent(last - first, next(iter(lines[subject].values())))
     yield "The gap to ddpg does not widen with more services.", at_most(change, RISES)
-    if hero == HEROES[0]:
+    if subject == SUBJECTS[0]:
         few = {n: x for n, x in lines["popularity"].items() if n < FEW_SERVICES}
         each = (signed(percent(lines["ddpg"][n] - x, x), RISES, f"at {n}") for n, x in few.items())
         yield f"Under {FEW_SERVICES} services, popularity beats ddpg.", weakest(each)
 
 
-def _delay_by_demand(table: pd.DataFrame, hero: str) -> Findings:
-    table = table[table["policy"] == hero]
+def _delay_by_demand(table: pd.DataFrame, subject: str) -> Findings:
+    table = table[table["policy"] == subject]
     by_zipf = _lines(table, "zipf_exponent", "mean_users", "{} users")
     yield "Delay falls with the Zipf exponent.", _trend(by_zipf, FALLS)
     by_users = _lines(table, "mean_users", "zipf_exponent", "exponent {}")
     yield "Delay rises with the users of a cell.", _trend(by_users, RISES)
 
 
-def _delay_by_hardware(table: pd.DataFrame, hero: str) -> Findings:
-    table = table[table["policy"] == hero]
+def _delay_by_hardware(table: pd.DataFrame, subject: str) -> Findings:
+    table = table[table["policy"] == subject]
     yield "Delay falls with CPU.", _trend(_lines(table, "cpu_ghz", "storage_gb", "{} GB"), FALLS)
     small = _lines(table[table["storage_gb"] <= KNEE_GB], "storage_gb", "cpu_ghz", "{} GHz")
     yield f"Delay falls with storage, up to {KNEE_GB} GB.", _trend(small, FALLS)
@@ -141,25 +141,27 @@ def _times(table: pd.DataFrame) -> Claim:
     )
 
 
-def _schemes(lines: Mapping[str, Series], hero: str) -> dict[str, Series]:
-    return {name: lines[name] for name in ((hero, *RIVALS) if hero == HEROES[0] else (hero,))}
+def _schemes(lines: Mapping[str, Series], subject: str) -> dict[str, Series]:
+    return {
+        name: lines[name] for name in ((subject, *RIVALS) if subject == SUBJECTS[0] else (subject,))
+    }
 
 
-def _lead(lines: Mapping[str, Series], hero: str) -> Finding:
+def _lead(lines: Mapping[str, Series], subject: str) -> Finding:
     """Over each rival, in the mean of the points. One point that is clearly behind refutes it."""
     findings = []
     for name in RIVALS:
-        leads = {at: percent(lines[name][at] - ours, ours) for at, ours in lines[hero].items()}
+        leads = {at: percent(lines[name][at] - ours, ours) for at, ours in lines[subject].items()}
         findings.append(signed(np.mean([*leads.values()], 0), RISES, f"over {name}"))
         behind = (at for at, lead in leads.items() if at_most(lead, FALLS).verdict == FAILS)
         findings += [signed(leads[at], RISES, f"over {name} at {at}") for at in behind]
     return weakest(findings)
 
 
-def _widening(lines: Mapping[str, Series], hero: str, rival: str) -> Finding:
-    """In per cent of the hero's delay at the first point."""
-    gaps = [theirs - lines[hero][at] for at, theirs in lines[rival].items()]
-    return trend(gaps, RISES, next(iter(lines[hero].values())))
+def _widening(lines: Mapping[str, Series], subject: str, rival: str) -> Finding:
+    """In per cent of the subject's delay at the first point."""
+    gaps = [theirs - lines[subject][at] for at, theirs in lines[rival].items()]
+    return trend(gaps, RISES, next(iter(lines[subject].values())))
 
 
 def _trend(lines: Mapping[str, Series], sign: int) -> Finding:

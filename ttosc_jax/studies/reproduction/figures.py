@@ -44,11 +44,9 @@ def points_of(sweep: Sweep, budget: Budget, config: Config) -> list[tuple[Record
     rivals = dict.fromkeys((*sweep.baselines, "planner", BOUND))
 
     def tuned(point: Point) -> Point:
-        changed = point.world.config.replace(
-            **budget.ddpg_settings if point.policy == "ddpg" else {}
-        )
+        settings = budget.ddpg_settings if point.policy == "ddpg" else {}
         # Every ttosc run is checked along its curve, so that all figures can share it.
-        world = dataclasses.replace(point.world, config=changed)
+        world = dataclasses.replace(point.world, config=point.world.config.replace(**settings))
         return point._replace(world=world, checked=point.policy == "ttosc")
 
     return [(label, tuned(point)) for label, point in plan(config, grid, budget.seeds, rivals)]

@@ -35,11 +35,11 @@ def reproduce(
     settings: Mapping[str, Any],
     out: Path,
     progress: Progress,
-    executor: Executor | None = None,
-    scenario: Config | None = None,
+    executor: Executor | None,
+    scenario: Config,
 ) -> None:
     """`settings` override the budget's, and those the `scenario`, but for what a figure sweeps."""
-    scenario, store, smoke = scenario or Config(), Store(out), budget.name == "smoke"
+    store, smoke = Store(out), budget.name == "smoke"
     configs = {n: _config(scenario, budget, n, settings) for n in names if n != ABLATION}
     kept = {name: x for name, x in budget.ddpg_settings.items() if name not in settings}
     budget = dataclasses.replace(budget, ddpg_settings=kept)

@@ -4,12 +4,21 @@ import contextlib
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, as_completed
-from typing import Any
+from typing import Any, TextIO
 
 from ttosc_jax.support.errors import InputError, check_type, explain, import_extra
-from ttosc_jax.support.progress import Progress
+from ttosc_jax.support.progress import Progress, progress_on
 
 CONNECT_S = 10
+
+
+@contextlib.contextmanager
+def workplace(
+    stream: TextIO | None, executor: Any, scheduler: str | None
+) -> Iterator[tuple[Progress, Executor | None]]:
+    """Where a study reports its progress, and what computes its points, if not this process."""
+    with progress_on(stream) as progress, executor_for(executor, scheduler, progress) as pool:
+        yield progress, pool
 
 
 @contextlib.contextmanager

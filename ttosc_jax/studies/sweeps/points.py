@@ -73,12 +73,10 @@ def compute(
     missing = {digest(p.identity): p for p in known if store.get(p.identity) is None}
     if kept := len({digest(point.identity) for point in known}) - len(missing):
         progress.note(f"{kept} point(s) are finished already.")
-    due = list(missing.values())
     if executor:
-        for point, result in _elsewhere(due, progress, executor):
-            store.put(point.identity, result)
+        _elsewhere([*missing.values()], store, progress, executor)
     else:
-        _here(due, progress, lambda point, result: store.put(point.identity, result))
+        _here([*missing.values()], store, progress)
     results = [
         _baseline(p) if p.user_policy is not None else store.get(p.identity) or {} for p in points
     ]
@@ -91,7 +89,7 @@ def compute(
     return results
 
 
-def _here(points: list[Point], progress: Progress, keep: Callable[[Point, Record], None]) -> None:
+def _here(points: list[Point], store: Store, progress: Progress) -> None:
     """The baselines take one core while the runs compile, or leave one idle."""
     for point in points:
         _check(point)
@@ -103,14 +101,12 @@ def _here(points: list[Point], progress: Progress, keep: Callable[[Point, Record
             runs = f", {len(batch.points)} run(s)" * learned
             progress.stage(f"{next(begun)}/{len(batches)}: {batch.points[0].label}{runs}")
             for point, result in zip(batch.points, _results(batch), strict=True):
-                keep(point, result)
+                store.put(point.identity, result)
 
     in_threads(work, dict.fromkeys(point.learned for point in points))
 
 
-def _elsewhere(
-    points: list[Point], progress: Progress, executor: Executor
-) -> Iterator[tuple[Point, Record]]:
+def _elsewhere(points: list[Point], store: Store, progress: Progress, executor: Executor) -> None:
     """A job for each point, the long ones first. It holds all its data, so no disk is shared."""
     points, jobs = sorted(points, key=lambda point: not point.learned), []
     for world, *rest in points:
@@ -121,7 +117,7 @@ def _elsewhere(
         progress.stage(f"Waiting for {len(points)} point(s)")
     results = finished(executor, _on_a_worker, jobs, [point.label for point in points])
     for done, (number, result) in enumerate(results, 1):
-        yield points[number], result
+        store.put(points[number].identity, result)
         progress.stage(f"{done}/{len(points)} finished, the last being {points[number].label}")
 
 
@@ -175,17 +171,15 @@ def _mixes(point: Point) -> bool:
 
 def _baseline(point: Point) -> Record:
     world, name, *_, user_policy = point
-    trial, context = trial_of(world), context_of(world)
+    context = context_of(world)
+    trial = trial_of(world, context)
     if name == BOUND:
         bound_s = trial.bound_s(world.config.evaluation.bound_steps)
         objective = {"objective_s": float(bound_s.mean())} if world.env.meters else {}
         return {"episode_delay_s": bound_s.tolist()} | objective
-    policy = (
-        named_policy(name, context)
-        if user_policy is None
-        else as_policy(name, user_policy, context)
-    )
-    return _scores(trial.play(name, policy))
+    if user_policy is None:
+        return _scores(trial.play(name, named_policy(name, context)))
+    return _scores(trial.play(name, as_policy(name, user_policy, context)))
 
 
 def _train(batch: Batch) -> list[Record]:
@@ -211,9 +205,8 @@ def _train(batch: Batch) -> list[Record]:
             history.append(runs.play(episode - 1))
         if checked and episode in due:
             for curve, sample, policy in zip(checks, samples, runs.policies(), strict=False):
-                curve |= (
-                    {episode: float(sample.play(name, policy).delay_s.mean())} if sample else {}
-                )
+                if sample:
+                    curve[episode] = float(sample.play(name, policy).delay_s.mean())
 
     results: list[Record] = []
     for run, (trial, policy) in enumerate(zip(for_each(trial_of), runs.policies(), strict=False)):

@@ -25,7 +25,7 @@ FORMAT = 1
 IDLE = ("checkpoint_every", "baselines", "compare")
 # Raised only when the same settings give another result, since all points are then computed anew.
 RESULTS_OF = "0.1.0"
-# Younger than that. At these values they stay out of a digest, so that stored points are found.
+# At these values, settings stay out of a digest, so that points stored without them are found.
 LATER = {"split": "held_out", "validation_share": 0.25, "group_size": 1, "sampled_together": 1}
 LATER |= {name: Config().settings()[name] for name in settings_of("costs")}
 LATER |= {"latency_ms": (0, 0), "cloud_latency_ms": (0,), "latency_ms_per_km": None}
@@ -35,12 +35,12 @@ LATER |= {"prometheus": None, "query": None, "since": "1d", "query_gives": None}
 LATER |= {"day_phases": 1, "day_seconds": 86_400, "clock": False, "observed_frames": 1}
 LATER |= {"ppo_clip": 0.8, "gae_lambda": 0.3, "entropy_bonus": 0.005, "set_aside": None}
 LATER |= {"no_rules": False}
-# The names under which points are stored. The search on the last frame was once the planner.
+# The names under which these policies' points are stored.
 STORED_AS = {"last_frame": "planner", "planner": "planner on a forecast"}
 
 SEARCHING = {"static", "last_frame", "clairvoyant", "gibbs", "planner", "pretrained"}
-# Marks a point with a user's own parts. Their code is in no digest, so it is never stored.
-OWN = "own parts"
+# Marks a point with a user's parts. Their code is in no digest, so it is never stored.
+USER_PARTS = "own parts"
 
 Record = dict[str, Any]
 
@@ -48,11 +48,8 @@ Record = dict[str, Any]
 def identity(world: World, policy: str, *, learned: bool) -> Record:
     """A baseline is the same under any learner, so it is computed once for all of them."""
     config = world.config
-    config = (
-        config
-        if algorithm_of(config, world.user if learned else NO_PARTS).in_groups
-        else config.replace(group_size=1, sampled_together=1)
-    )
+    if not algorithm_of(config, world.user if learned else NO_PARTS).in_groups:
+        config = config.replace(group_size=1, sampled_together=1)
     settings = {
         # 2 and 2.0 are one setting.
         name: json.loads(json.dumps(value), parse_int=float)
@@ -77,7 +74,7 @@ def identity(world: World, policy: str, *, learned: bool) -> Record:
     settings |= _corrections(world, policy)
     parts = world.user if learned else [world.user.demand]
     if names := [part.name for part in parts if part]:
-        settings[OWN] = names
+        settings[USER_PARTS] = names
     arrays += jax.tree.leaves(shipped()) if policy in ("planner", "pretrained") else []
     data = hashlib.sha256()
     for array in arrays:
@@ -125,7 +122,7 @@ class Store:
 
     def put(self, point: Record, result: Record) -> None:
         self._known[digest(point)] = result
-        if self._folder and OWN not in point:
+        if self._folder and USER_PARTS not in point:
             document = {"format": FORMAT, "point": point, "result": result}
             document["sha256"] = digest(result)
             files.write_json(self._folder / f"{digest(point)}.json", document)

@@ -20,13 +20,13 @@ from ttosc_jax.model.cost import CostModel
 from ttosc_jax.model.network import Network
 from ttosc_jax.policies.users import check_names
 from ttosc_jax.runs.assembly import config_for
-from ttosc_jax.studies.sweeps.executors import executor_for
+from ttosc_jax.studies.sweeps.executors import workplace
 from ttosc_jax.studies.sweeps.points import BOUND, Point, compute
 from ttosc_jax.studies.sweeps.store import Record, Store
 from ttosc_jax.studies.sweeps.summary import COSTS, CURVES, SCORES
 from ttosc_jax.support.errors import InputError, check_choice, check_count
 from ttosc_jax.support.files import PathLike, as_path
-from ttosc_jax.support.progress import Progress, progress_on
+from ttosc_jax.support.progress import Progress
 from ttosc_jax.support.runtime import numerics
 from ttosc_jax.support.user_objects import NO_PARTS, UserParts
 
@@ -65,10 +65,7 @@ def sweep(
     rivals = {} if curves else _rivals(baselines, policies)
     config, user = config_or_default(config), UserParts.of(q_network, demand, learner)
     labelled = plan(config, grid, seeds, rivals, network, model, user, checked=curves)
-    with (
-        progress_on(None if quiet else sys.stderr) as progress,
-        executor_for(executor, scheduler, progress) as pool,
-    ):
+    with workplace(None if quiet else sys.stderr, executor, scheduler) as (progress, pool):
         store = Store(None if out is None else as_path(out))
         return run(labelled, store, progress, curves=curves, executor=pool)
 
@@ -98,9 +95,11 @@ def plan(
             "There is nothing to compute: the grid, or both seeds and baselines, are empty."
         )
     labelled: dict[str, tuple[Record, Point]] = {}
-    for changed in _on_one_schedule(
-        [config_for(config.replace(**variant), user) for variant in variants]
-    ):
+    configs = [config_for(config.replace(**variant), user) for variant in variants]
+    # Points must differ only in what is swept. If any needs the long schedule, all take it.
+    if any(schedule_for(each) is not SHORT for each in configs):
+        configs = [*map(on_long_schedule, configs)]
+    for changed in configs:
         name = user.learner.name if user.learner else changed.algorithm
         if seeds and name in baselines:
             raise InputError(
@@ -116,13 +115,6 @@ def plan(
             label = columns | {"policy": point.policy, "seed": seed}
             labelled[repr(label)] = label, point
     return list(labelled.values())
-
-
-def _on_one_schedule(configs: list[Config]) -> list[Config]:
-    """Points must differ only in what is swept. If any needs the long schedule, all take it."""
-    if all(schedule_for(config) is SHORT for config in configs):
-        return configs
-    return [on_long_schedule(config) for config in configs]
 
 
 def run(
@@ -145,27 +137,18 @@ def run(
 def _summary(result: Record) -> Record:
     each = np.array(result["episode_delay_s"] or [np.nan])
     row = {"delay_s": each.mean(), "ci95_s": half_width(each)}
-    return (
-        row
-        | {name: result.get(name) for name in SCORES}
-        | {name: result[name] for name in COSTS if name in result}
-        | {"episode_delay_s": tuple(each.tolist())}
-    )
+    row |= {name: result.get(name) for name in SCORES}
+    row |= {name: result[name] for name in COSTS if name in result}
+    return row | {"episode_delay_s": tuple(each.tolist())}
 
 
 def _episodes(result: Record) -> list[Record]:
-    checks = dict(
-        zip(*(result.get(f"checked_{x}", ()) for x in ("episodes", "delay_s")), strict=True)
-    )
-    columns = ([np.nan, *result.get(name, ())] for name in CURVES)
+    episodes, delays_s = (result.get(name, ()) for name in ("checked_episodes", "checked_delay_s"))
+    checks = dict(zip(episodes, delays_s, strict=True))
+    curves = zip(*([np.nan, *result.get(name, ())] for name in CURVES), strict=True)
     return [
-        {
-            "episode": n,
-            "training_reward": r,
-            "training_delay_s": d,
-            "delay_s": checks.get(n, np.nan),
-        }
-        for n, (r, d) in enumerate(zip(*columns, strict=True))
+        {"episode": n, **dict(zip(CURVES, values, strict=True)), "delay_s": checks.get(n, np.nan)}
+        for n, values in enumerate(curves)
     ]
 
 
@@ -180,11 +163,15 @@ def _variants(grid: Any) -> list[Mapping[str, Any]]:
     return [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
 
 
+def listed_names(what: str, given: Any, *, may_be_empty: bool = True) -> list[str]:
+    if isinstance(given, str) or not isinstance(given, Iterable) or not (may_be_empty or given):
+        raise InputError(f"{what} must be a list of names, got {given!r}.")
+    return list(given)
+
+
 def _rivals(names: Any, policies: Any) -> dict[str, Any]:
-    """Each baseline's name with None, and the user's own policies."""
-    if isinstance(names, str) or not isinstance(names, Iterable):
-        raise InputError(f"baselines must be a list of names, got {names!r}.")
-    for name in (names := list(names)):
+    """Each baseline's name with None, and the user's policies."""
+    for name in (names := listed_names("baselines", names)):
         check_choice("baseline", name, (*POLICIES, BOUND))
     return dict.fromkeys(names) | check_names(policies, (*POLICIES, *ALGORITHMS, BOUND))
 

@@ -98,10 +98,8 @@ class _Contest:
         self._share = load
         self.requests: list[tuple[str, list[float]]] = []  # the phase, and each contender's delay
         self.plans: list[tuple[bool, np.ndarray, np.ndarray]] = []
-        self._phase, self._routing = (
-            "warming",
-            np.zeros((len(SERVICES), len(SITES), len(SITES) + 1)),
-        )
+        self._phase = "warming"
+        self._routing = np.zeros((len(SERVICES), len(SITES), len(SITES) + 1))
 
     async def play(self, seconds: float, drilled: bool) -> dict[str, dict[str, int]]:
         metrics = {site: next(self._ports) for site in SITES}
@@ -162,7 +160,7 @@ class _Contest:
         command += ["--prometheus", f"http://{HOST}:{prometheus}", "--query", programs.QUERY]
         command += ["--since", "1m", "--to", "haproxy", "--apply", "--out", "control"]
         command += ["--endpoints", self._endpoints(CONTROL, metrics), "--drain-seconds", DRAIN_S]
-        return self._stack.enter_context(programs.child(command, self._folder, "control.log"))
+        return self._start(command, "control.log")
 
     def _start_proxies(self) -> None:
         (threads := self._folder / "threads.cfg").write_text(programs.ONE_THREAD)
@@ -171,17 +169,15 @@ class _Contest:
         for m, site in enumerate(SITES):
             for folder in ("control", "weights"):
                 command = [*haproxy, threads, "-f", f"sites/{site}.cfg"]
-                self._stack.enter_context(
-                    programs.child(command, self._folder / folder, ".proxies.log")
-                )
+                self._start(command, ".proxies.log", folder)
             for number, (name, spill_at) in enumerate(RIVALS.items()):
-                config = programs.rival_config(
-                    m, self._listens[name][m], self.fleets[name].ports, spill_at
-                )
-                (path := self._folder / f"{site}-{number}.cfg").write_text(config)
-                self._stack.enter_context(
-                    programs.child([*haproxy, path], self._folder, "proxies.log")
-                )
+                listen, ports = self._listens[name][m], self.fleets[name].ports
+                path = self._folder / f"{site}-{number}.cfg"
+                path.write_text(programs.rival_config(m, listen, ports, spill_at))
+                self._start([*haproxy, path], "proxies.log")
+
+    def _start(self, command: list[Any], log: str, subfolder: str = "") -> Any:
+        return self._stack.enter_context(programs.child(command, self._folder / subfolder, log))
 
     def _plan(self) -> dict[str, Any]:
         return json.loads((self._folder / "control" / "plan.json").read_bytes())

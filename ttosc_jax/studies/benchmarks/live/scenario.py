@@ -54,20 +54,10 @@ def control_flags(folder: Path) -> list[Any]:
         *zip(SERVICES, NETWORK.service_gb, NETWORK.cloud_ms, strict=True),
     )
     flags = ["--sites", folder / "sites.csv", "--services", folder / "services.csv"]
-    for name in (
-        "task_mbit",
-        "task_gcycles",
-        "storage_gb",
-        "cloud_mbps",
-        "cloud_latency_ms",
-    ):
+    for name in ("task_mbit", "task_gcycles", "storage_gb", "cloud_mbps", "cloud_latency_ms"):
         flags += [f"--{name.replace('_', '-')}", np.max(getattr(NETWORK, name))]
-    flags += [
-        "--link-mbps",
-        *[NETWORK.link_mbps.max()] * 2,
-        "--latency-ms",
-        *[NETWORK.latency_ms.max()] * 2,
-    ]
+    flags += ["--link-mbps", *[NETWORK.link_mbps.max()] * 2]
+    flags += ["--latency-ms", *[NETWORK.latency_ms.max()] * 2]
     return [*flags, "--slot-seconds", SLOT_S, "--slots-per-frame", SLOTS]
 
 
