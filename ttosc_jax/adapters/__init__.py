@@ -1,8 +1,12 @@
 """The environment behind other libraries' interfaces. The four functions here are public.
 
-A step is a frame. The observation is the last frame's task counts, an action is a score for each
-service, and the reward is the paper's. Episodes are truncated and never terminate.
-The `options` are a cost `model`, and `render_mode=None`, which `gymnasium.make` hands on.
+A step is a frame of `K` slots, with `M` cells and `J` services. The observation is the last frame's
+task counts, an action is a score for each service, and the reward is the paper's. Each server
+deploys the services with the highest total score that fit. Episodes are truncated and never
+terminate.
+
+- Gymnasium: `single` (one episode), `vector` (a batch). PettingZoo: `parallel`.
+- gymnax: `functional`. Shared by all: `game` (episodes with scores as actions).
 """
 
 import importlib
@@ -19,14 +23,23 @@ __all__ = ["gymnasium_env", "gymnasium_vector_env", "gymnax_env", "pettingzoo_en
 def pettingzoo_env(
     config: Config | None = None, network: Network | None = None, **options: Any
 ) -> Any:
-    """A `ParallelEnv` with an agent for each server: observations [K, J], actions [J]."""
+    """Make a PettingZoo `ParallelEnv` with an agent for each server.
+
+    An agent observes its cell's task counts `[K, J]`, acts with scores `[J]`, and gets the team's
+    reward. The arguments are those of `gymnasium_env`.
+    """
     return _adapter("pettingzoo", "parallel").ServerAgents(config, network, _model(**options))
 
 
 def gymnasium_env(
     config: Config | None = None, network: Network | None = None, **options: Any
 ) -> Any:
-    """A `gymnasium.Env` that controls all servers: observations [K, M, J], actions [M, J]."""
+    """Make a `gymnasium.Env` in which one agent controls all servers.
+
+    Observations are task counts `[K, M, J]`, and actions are scores `[M, J]`. A `network` replaces
+    the one that `config` would draw. The `options` are a cost `model`, and `render_mode=None`,
+    which `gymnasium.make` hands on.
+    """
     return _adapter("gymnasium", "single").Controller(config, network, _model(**options))
 
 
@@ -38,7 +51,11 @@ def gymnasium_vector_env(
     autoreset_mode: Any = "NextStep",
     **options: Any,
 ) -> Any:
-    """`num_envs` of `gymnasium_env`, stepped as one batch. The other mode is `"SameStep"`."""
+    """Make a Gymnasium `VectorEnv` that steps `num_envs` copies of `gymnasium_env` as one batch.
+
+    Observations are `[num_envs, K, M, J]`, and actions `[num_envs, M, J]`. `autoreset_mode` is
+    `"NextStep"` or `"SameStep"`. The other arguments are those of `gymnasium_env`.
+    """
     source = (config, network, _model(**options))
     return _adapter("gymnasium", "vector").Controllers(num_envs, autoreset_mode, *source)
 
@@ -46,7 +63,10 @@ def gymnasium_vector_env(
 def gymnax_env(
     config: Config | None = None, network: Network | None = None, **options: Any
 ) -> tuple[Any, Any]:
-    """The environment and its parameters, as from `gymnax.make`. Shapes are `gymnasium_env`'s."""
+    """Make a gymnax environment, and return it with its parameters, as `gymnax.make` does.
+
+    It runs under `jit` and `vmap`. Arguments and shapes are those of `gymnasium_env`.
+    """
     env = _adapter("gymnax", "functional").Functional(config, network, _model(**options))
     return env, env.default_params
 

@@ -1,4 +1,4 @@
-"""gymnax. Its base class truncates, resets and keeps the last observation."""
+"""The environment for gymnax, whose base class truncates, resets and keeps the last observation."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""PettingZoo. As in the paper, a server sees its own cell, and all get the team's reward."""
+"""The environment for PettingZoo. A server sees its own cell, and all get the team's reward."""
 
 from collections.abc import Mapping
 from typing import Any

@@ -1,4 +1,4 @@
-"""Gymnasium, one episode at a time."""
+"""The environment for Gymnasium, one episode at a time."""
 
 from typing import Any
 

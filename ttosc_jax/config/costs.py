@@ -18,11 +18,11 @@ class Costs(Section):
     delay_model: Literal["paper", "queue"] = USUAL_MODEL
     """The delay at a server: the paper's, or a queue. Sites with cores default to queue."""
     cpu_split: Literal["equal", "best"] = "equal"
-    """How a server divides its CPU among its services."""
+    """How a server divides its CPU among its services: equally, or for the least delay."""
     link_split: Literal["equal", "best"] = "equal"
-    """How it divides its incoming links."""
+    """How a server divides its incoming links among its services, likewise."""
     idle_w: tuple[float, ...] = setting((0.0,), most=MOST_WATTS)
-    """Watts of idle servers. Each draws one entry."""
+    """Watts of an idle server. Each server draws one entry of the list."""
     busy_w: tuple[float, ...] | None = setting(None, most=MOST_WATTS)
     """Watts of fully busy servers, by default those of idle ones."""
     cloud_w: float = setting(0.0, most=MOST_WATTS)

@@ -11,11 +11,11 @@ class Dynamics(Section):
     """Downloads, outages, varying rates and whole tasks."""
 
     pull_mbps: tuple[float, ...] | None = setting(None, least=1e-6, positive=True)
-    """Rates at which servers download a new service, in slots of --slot-seconds."""
+    """Mbit/s at which servers download a new service. By default that takes no time."""
     lookahead: float = setting(1.0, least=1e-3, most=1e9, positive=True)
     """The frames for which marginal and planner expect a download to pay back."""
     hysteresis: float = setting(0.5, most=1e9)
-    """The share by which a newcomer must be more popular than a held service (hysteresis)."""
+    """The share by which a service must be more popular than one it replaces (hysteresis)."""
     failure_probability: float = setting(0.0, most=1)
     """The chance in each slot that a running server fails."""
     recovery_probability: float = setting(0.1, most=1, positive=True)
@@ -25,7 +25,7 @@ class Dynamics(Section):
     rate_spread: float = setting(0.0, most=3)
     """The deviation of the logarithm of link and cloud rates, drawn anew for each frame."""
     whole_tasks: bool = False
-    """Also evaluate by sending each task to one node, and measuring its own delay."""
+    """Also evaluate with each task sent whole to one node, and not split among several."""
     deadline_s: float = setting(5.0, positive=True)
     """With --whole-tasks or queues, the delay beyond which a task is late."""
 

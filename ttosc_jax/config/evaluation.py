@@ -14,14 +14,14 @@ USUAL_METHOD: Any = UnsetText("projected_gradient")
 
 @dataclass(frozen=True)
 class Solver(Section):
-    """The scheduler. Searches for a deployment share its limits, and always route by auto."""
+    """How tasks are routed. Searches for a deployment share these limits, but route by auto."""
 
     tolerance: float = setting(1e-3, most=1, positive=True)
-    """A service's routing stops at this certified gap, relative to its optimum."""
+    """Routing stops once its delay is proved to be within this share of the optimum."""
     max_iterations: int = setting(20_000, most=2**30)
-    """The cap on iterations; slots that reach it are counted and reported."""
+    """The most iterations of the routing solver. Slots that reach it are reported."""
     routing: Method = USUAL_METHOD
-    """jaxopt solves each problem, or auto tries closed forms first. plan and control take auto."""
+    """The routing method. auto tries closed forms first, and is what plan and control take."""
 
 
 @dataclass(frozen=True)
@@ -39,11 +39,11 @@ class Evaluation(Section):
     gibbs_rounds: int = 500
     """Deployments that gibbs tries for each frame."""
     bound_steps: int = 100
-    """Price updates of the lower bound. Fewer give a looser bound, never a wrong one."""
+    """Iterations of the lower bound on delay. Fewer give a looser bound, never a wrong one."""
     split: Literal["held_out", "validation"] = "held_out"
     """The demand to score. Choose settings on validation, and report on held_out."""
     compare: bool = True
-    """Without it there is no lower bound, and no baseline but Popularity."""
+    """Also score the baselines and the lower bound. Without it, only Popularity is scored."""
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -25,7 +25,10 @@ EARLIER = {"group_size": 1, "routing": "auto", "sampled_together": 1}
 
 
 def load_config(path: str | os.PathLike[str]) -> Config:
-    """Read a TOML file. Settings that it leaves out keep their defaults."""
+    """Read a `Config` from the TOML file at `path`.
+
+    Settings that the file leaves out keep their defaults. A run's `config.toml` is such a file.
+    """
     try:
         raw = as_path(path).read_bytes()
         utf16 = raw[:2] in (b"\xff\xfe", b"\xfe\xff")

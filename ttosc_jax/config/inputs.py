@@ -16,7 +16,7 @@ DURATION = re.compile(r"([0-9]{1,12}(?:\.[0-9]+)?)(ms|[smhdwy])")
 
 
 def duration_s(text: str) -> float:
-    """As Prometheus writes one."""
+    """The seconds of a duration as Prometheus writes it, such as 1h30m."""
     seconds = sum(float(number) * DURATIONS_S[unit] for number, unit in DURATION.findall(text))
     if DURATION.sub("", text) or not seconds:
         raise InputError(f"{text!r} is no duration such as 90s, 1h30m or 7d.")
@@ -32,13 +32,13 @@ class Log(Section):
     time_column: str = "time"
     """The column with a request's time: a name, a number from 1, or dotted keys."""
     cell_column: str = "cell"
-    """The column with the name of its cell."""
+    """The column with the cell, or site, at which a request arrived."""
     service_column: str = "service"
-    """The column with the name of its service."""
+    """The column with the service that a request asked for."""
     time_format: str | None = None
     """A strptime format, for times that are not recognised or are ambiguous."""
     slot_seconds: float = setting(60.0, least=1e-3, positive=True)
-    """The length of a slot."""
+    """The length of a slot, which is the time between two routing decisions."""
     train_share: float = setting(0.7, least=0.01, most=0.99)
     """The earlier share of the log that trains; the rest evaluates."""
     count_column: str = "count"
@@ -56,9 +56,9 @@ class Log(Section):
     prometheus: str | None = None
     """The URL of a Prometheus server, in place of a log. Give --query and --since too."""
     query: str | None = None
-    """PromQL for the requests, best the counters themselves."""
+    """The PromQL query for the requests. Counters themselves give the most exact counts."""
     since: str = "1d"
-    """How far back it is asked, as in 7d."""
+    """How far back Prometheus is asked, as in 7d."""
     query_gives: Literal["counter", "rate", "count"] | None = None
     """What a series holds, live or in a file: counters, requests a second, or those of a step."""
     day_seconds: float = setting(86_400.0, positive=True)
@@ -100,7 +100,7 @@ class Log(Section):
 
 @dataclass(frozen=True)
 class Files(Section):
-    """Your own network. What its tables leave out comes from the scenario."""
+    """Tables that describe your network. What they leave out comes from the scenario."""
 
     sites: Paths = None
     """A table of sites: name, coordinates, and any of CPU, storage and cloud rate."""
@@ -123,7 +123,7 @@ class Files(Section):
     multi_hop: bool = False
     """Let tasks cross several of the --links, also through routers that are no sites."""
     no_rules: bool = False
-    """Leave out the tables' memory, numbers of replicas, and pinned and forbidden sites."""
+    """Ignore the tables' rules: memory, numbers of replicas, and pinned and forbidden sites."""
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -12,7 +12,7 @@ class LearnerSettings(Section):
     """The agents. Frames and episodes count for each environment, since all move in lockstep."""
 
     hidden_units: int = 128
-    """Units in a GRU layer."""
+    """Units in each hidden layer of an agent's network."""
     gru_layers: int = setting(1, most=16)
     """GRU layers in an agent's network."""
     log_inputs: bool = True
@@ -20,11 +20,11 @@ class LearnerSettings(Section):
     scale_rewards: bool = True
     """Divide rewards by the slots of a frame and the mean cloud delay."""
     learning_rate: float = setting(unset("learning_rate"), most=10, positive=True)
-    """Adam's first step size."""
+    """The first step size of the Adam optimiser."""
     learning_rate_decay: float = setting(0.03, most=1)
     """The factor by which the step size falls over --anneal-episodes."""
     discount: float = setting(0.0, most=1)
-    """Gamma of the temporal-difference target. marginal has none."""
+    """The weight of the next frame's value against this frame's reward. marginal has none."""
     target_period: int = 20
     """Updates between two copies to the target network (ttosc)."""
     batch_size: int = setting(unset("batch_size"))
@@ -32,13 +32,13 @@ class LearnerSettings(Section):
     updates_per_frame: int = 1
     """Updates after each frame, whatever the number of environments."""
     replay_size: int = setting(unset("replay_size"))
-    """Transitions kept, over all environments."""
+    """Transitions in the replay buffer, over all environments."""
     epsilon_start: float = setting(0.5, most=1)
     """The chance that an agent explores in the first episode (ttosc)."""
     epsilon_end: float = setting(0.01, most=1)
     """The chance that it explores after --anneal-episodes (ttosc)."""
     temperature: float = setting(unset("temperature"), most=1e6)
-    """The scale of the exploring noise on the partial values. For marginal it falls to 0."""
+    """The scale of the exploring noise on each service's value. For marginal it falls to 0."""
     anneal_episodes: int = setting(unset("anneal_episodes"))
     """Episodes over which exploration and the step size fall."""
     encoder: Literal["gru", "mlp"] = "gru"
@@ -46,9 +46,9 @@ class LearnerSettings(Section):
     selection: Literal["knapsack", "greedy"] = "knapsack"
     """From values to a deployment: the exact knapsack, or filling by value per gigabyte."""
     double_q: bool = True
-    """The online network chooses the target's deployment; otherwise the target network does."""
+    """Double Q-learning: the online network, not the target one, picks the next deployment."""
     router_units: int = 64
-    """Units in each of the two hidden layers of the actor and the critic (ddpg)."""
+    """Units in each of the two hidden layers of the actor and the critic that route (ddpg)."""
     router_learning_rate: float = setting(0.01, most=10, positive=True)
     """The critic's first step size; the actor's is a quarter of it (ddpg)."""
     router_updates: int = 4
@@ -60,7 +60,7 @@ class LearnerSettings(Section):
     group_size: int = 8
     """Environments that share demand and compare their rewards; 1 is the paper's (ttosc)."""
     sampled_together: int = setting(unset("sampled_together"))
-    """Members of a group whose transitions an observation brings to the batch (ttosc)."""
+    """Environments of a group that are sampled together, as they saw one demand (ttosc)."""
     clock: bool = False
     """Agents also observe the time of day."""
     observed_frames: int = setting(1, most=1000)

@@ -18,29 +18,29 @@ class Scenario(Section):
     num_cells: int = setting(5, most=MAX_CELLS)
     """Cells, each with one edge server. With --trace, the busiest are kept."""
     num_services: int = setting(20, most=MAX_SERVICES)
-    """Services. With --trace, the busiest are kept."""
+    """Services that users ask for. With --trace, the busiest are kept."""
     scenario_seed: int = setting(0, least=0)
-    """Draws the network, the lasting part of popularity and the held-out demand."""
+    """The random seed of the network, the lasting part of popularity and the held-out demand."""
     slots_per_frame: int = setting(10, most=10_000)
-    """Routing decisions between two deployment decisions."""
+    """Slots in a frame. Tasks are routed each slot, and services are deployed each frame."""
     frames_per_episode: int = setting(20, least=2, most=100_000)
-    """Deployment decisions in an episode."""
+    """Frames, and so deployment decisions, in an episode."""
     service_gb: tuple[float, ...] = setting((0.1, 0.2, 0.3, 0.4, 0.5), most=1e12)
-    """Sizes of services."""
+    """The storage that a service takes on a server, in GB."""
     task_mbit: tuple[float, ...] = setting((8.0, 16.0, 24.0, 32.0, 40.0), most=1e12)
-    """Sizes of tasks."""
+    """The data that a task of a service sends, in Mbit."""
     task_gcycles: tuple[float, ...] = setting((1.0, 2.0, 3.0, 4.0, 5.0), most=1e12, positive=True)
-    """Work of tasks."""
+    """The work of a task of a service, in billions of CPU cycles."""
     storage_gb: tuple[float, ...] = setting((2.0,), most=1e12)
-    """Storage of servers."""
+    """The storage of a server, in GB."""
     cpu_ghz: tuple[float, ...] = setting((50.0,), most=1e12, positive=True)
-    """CPU of servers."""
+    """The CPU speed of a whole server, in GHz."""
     cloud_mbps: tuple[float, ...] = setting((5.0,), most=1e12, positive=True)
-    """Rates from servers to the cloud."""
+    """The rate from a server to the cloud, in Mbit/s."""
     link_mbps: tuple[float, float] = setting((500.0, 1000.0), most=1e12)
-    """Lowest and highest rate between servers; 0 0 switches cooperation off."""
+    """Lowest and highest rate between servers, in Mbit/s; 0 0 switches cooperation off."""
     cloud_ghz: float = setting(UnsetNumber(10), most=1e12, positive=True)
-    """The cloud's CPU for each task. With sites' cores, that of such a core by default."""
+    """The cloud's CPU speed for each task, in GHz. If sites have cores, a core's by default."""
     users: tuple[int, int] = setting((10, 50), least=0, most=1_000_000)
     """Fewest and most users of a cell, drawn for each episode."""
     zipf_exponent: float = setting(1.2, most=100)
@@ -50,11 +50,11 @@ class Scenario(Section):
     persistence: float = setting(0.9, most=1)
     """The share of popularity that never drifts."""
     drift_correlation: float = setting(0.9, most=1)
-    """The AR(1) coefficient of the drifting share, from frame to frame."""
+    """How much the drifting share of popularity correlates from one frame to the next."""
     latency_ms: tuple[float, float] = setting((0.0, 0.0), most=MOST_LATENCY_MS)
-    """Lowest and highest latency between servers."""
+    """Lowest and highest latency between servers, in milliseconds."""
     cloud_latency_ms: tuple[float, ...] = setting((0.0,), most=MOST_LATENCY_MS)
-    """Latencies from servers to the cloud."""
+    """The latency from a server to the cloud, in milliseconds."""
     mobility: float = setting(0.0, most=1)
     """The chance in each frame that a synthetic user moves to a neighbouring cell."""
     commuters: float = setting(0.7, most=1)

@@ -1,8 +1,9 @@
-"""Defaults that follow the run: TTOSC with many environments learns as well from a shorter one.
+"""Training schedules: the defaults for the number of episodes, the batch and the step size.
 
-A group's members observe the same demand, so one pass of the GRU serves all of their transitions.
-That needs groups, no downloads, and the data of enough environments. Any other run takes the long
-schedule, or its algorithm's variant of that. A value that the user gave always stays.
+TTOSC with many environments learns as well from a short schedule. Its environments form groups that
+observe the same demand, so one pass of the GRU serves all of a group's transitions. That needs
+groups, no downloads, and the data of enough environments. Any other run takes the long schedule, or
+its algorithm's variant of that. A value that the user gave always stays.
 """
 
 from typing import Any
@@ -76,7 +77,7 @@ def for_devices(config: Any, count: int) -> Any:
 
 
 def on_long_schedule(config: Any) -> Any:
-    """If it is on the short one."""
+    """The config with the long schedule's defaults, if it has those of the short one."""
     if schedule_for(config) is not SHORT:
         return config
     return config.replace(**defaults_in(config, LONG), **defaults_in(config.learner, LONG))

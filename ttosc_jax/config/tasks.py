@@ -39,6 +39,10 @@ ON_THE_BOARD += ("ttosc", "marginal", "ippo", "mappo", "vdn", "qmix")
 
 
 def task_config(name: str) -> Config:
-    """The config of a named task, such as "paper-v1", which is the default, or "daily-v1"."""
+    """Return the `Config` of a named task: a fixed network and demand on which results compare.
+
+    `name` is `"paper-v1"` (the default config), `"daily-v1"`, `"outages-v1"`, `"movement-v1"`,
+    `"storage-v1"` or `"large-v1"`.
+    """
     check_choice("task", name, TASKS)
     return Config().replace(**TASKS[name])

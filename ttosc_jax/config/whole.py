@@ -20,16 +20,20 @@ Algorithm: Any = Literal[*ALGORITHMS]
 
 @dataclass(frozen=True)
 class Config(Section):
-    """A whole run. Change settings by name: `Config().replace(num_cells=7, discount=0.9)`."""
+    """All settings of a run, immutable and grouped in sections.
+
+    Change them by name, in any section: `Config().replace(num_cells=7, discount=0.9)`. Read them
+    from their section: `config.scenario.num_cells`. A bad value raises a `ValueError`.
+    """
 
     algorithm: Algorithm = "ttosc"
-    """ttosc is the paper's; marginal learns gains; pretrained forecasts; the rest are baselines."""
+    """The learner: ttosc (the paper's), marginal, pretrained (a forecaster), or a baseline."""
     num_envs: int = setting(256, most=10**15)
-    """Episodes played in parallel."""
+    """Copies of the environment that play their episodes in parallel."""
     episodes: int = setting(unset("episodes"))
-    """Episodes for each environment."""
+    """Training episodes that each environment plays."""
     seed: int = setting(0, least=0)
-    """Draws the first weights, the exploration and the training demand."""
+    """The random seed of the first weights, the exploration and the training demand."""
     checkpoint_every: int = 20
     """Episodes between checkpoints."""
     scenario: Scenario = field(default_factory=Scenario)
@@ -54,7 +58,7 @@ class Config(Section):
         check_count("episodes", self.episodes, most=2**31 // self.scenario.frames_per_episode - 1)
 
     def replace(self, **settings: Any) -> "Config":
-        """A copy with the named settings changed, whichever section holds them."""
+        """Return a copy with the named `settings` changed, whichever section holds them."""
         changes: dict[str, dict[str, Any]] = {section: {} for section in ("", *SECTIONS)}
         for name, value in settings.items():
             check_choice("setting", name, SECTION_OF)
@@ -63,7 +67,7 @@ class Config(Section):
         return dataclasses.replace(self, **changes[""], **sections)
 
     def settings(self) -> dict[str, Any]:
-        """Every setting by name."""
+        """Return every setting by name, as one flat dictionary that `replace` accepts."""
         return {
             name: given(getattr(getattr(self, section) if section else self, name))
             for name, section in SECTION_OF.items()
@@ -90,7 +94,7 @@ def config_or_default(config: Config | None) -> Config:
 
 
 def learner_settings(config: Config) -> LearnerSettings:
-    """With the algorithm's own value where the config leaves one open."""
+    """With the algorithm's default where the config leaves a value open."""
     if config.learner.set_aside is not None:
         return config.learner
     return dataclasses.replace(config.learner, set_aside=0.05 * (config.algorithm == "ddpg"))

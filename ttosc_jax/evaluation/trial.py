@@ -45,7 +45,10 @@ class Played(NamedTuple):
 
 
 class Trial:
-    """Episodes start with the images of `present`; without it, with a policy's first choice."""
+    """Plays policies on fixed episodes, and bounds the delay that any policy could reach there.
+
+    Episodes start with the images of `present`; without it, with a policy's first choice.
+    """
 
     def __init__(
         self,

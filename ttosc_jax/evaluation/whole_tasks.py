@@ -1,4 +1,4 @@
-"""Send each task to one node, and measure its own delay: equation (4) with the load that came."""
+"""Delays when each task goes whole to one node: equation (4), with the load that really came."""
 
 from typing import Any
 

@@ -1,4 +1,7 @@
-"""Back-test a policy on the later demand, choose a deployment, and say what that gains."""
+"""A plan: a deployment with its routing, and what it gains.
+
+A back-test plays the deciding policy on the later part of the demand, which it has not seen.
+"""
 
 import contextlib
 import dataclasses
@@ -89,19 +92,23 @@ def make_plan(
     quiet: bool = False,
     **settings: Any,
 ) -> dict[str, Any]:
-    """What `plan.json` holds. With `out`, a new folder gets it, the CSV files and the report.
+    """Plan what to deploy and how to route, and test what that gains on unseen demand.
 
-    With a config, the best policy on validation demand decides; with a run, its agents; or `policy`
-    does, a name or your own. `today` names a table of the present deployment, and the plan
-    differs from that by at most `max_changes` replicas.
-    The searches end in time for the best plan so far to be tested and returned within
-    `time_limit` seconds, or at Ctrl-C.
-    `trade_off`, "cost" or "energy", adds a plan for each of a few weights on that.
-    `aim` is the demand to plan for: the "next" frame, the "peak", or "all" of it, which is the
-    default for sites with cores. `scale` multiplies all demand. `cloud_capacity` is in requests
-    a second.
-    `settings` change the config by name. A plan routes by "auto", unless either names a `routing`.
-    `q_network`, `demand` and `learner` are as in `evaluate_policies`.
+    Returns what `plan.json` holds. Ctrl-C ends the searches, and keeps the best plan so far.
+
+    - `source`: a config, or a run, whose agents then decide.
+    - `out`: a new folder for `plan.json`, the CSV files and the report.
+    - `today`: the path of a table of the present deployment.
+    - `max_changes`: the most replicas by which the plan may differ from `today`.
+    - `policy`: what decides, as a name or an object. By default, the best on validation demand.
+    - `aim`: the demand to plan for: the `"next"` frame, the `"peak"`, or `"all"` of it, which is
+      the default for sites with cores.
+    - `scale`: a factor on all demand.
+    - `cloud_capacity`: the requests a second that the cloud can take.
+    - `time_limit`: the seconds within which the best plan so far is tested and returned.
+    - `trade_off`: `"cost"` or `"energy"`, to add a plan for each of a few weights on that.
+    - `model`, `q_network`, `demand`, `learner`, `quiet`: as in `evaluate_policies`.
+    - `settings`: changes to the config. A plan routes by `"auto"`, unless a `routing` is named.
     """
     if time_limit is not None:
         check_number("time_limit", time_limit)

@@ -1,4 +1,4 @@
-"""The same world with more demand, or less."""
+"""Multiplies the demand of a log or of a synthetic scenario."""
 
 import dataclasses
 

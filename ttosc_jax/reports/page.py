@@ -1,4 +1,7 @@
-"""One HTML file without scripts or links. The template escapes every value."""
+"""The HTML report of a run or a plan: one file, without scripts or links.
+
+The template escapes every value.
+"""
 
 from pathlib import Path
 from typing import Any

@@ -1,4 +1,4 @@
-"""The pictures of a run."""
+"""The pictures of a run, and of a plan's trade-off."""
 
 from pathlib import Path
 from typing import Any

@@ -14,9 +14,11 @@ NUMBERS = ("delay_s", "ci95_s", "minus_s", "minus_ci95_s", "above_bound", "decis
 def results_table(
     results: dict[str, Any], *, against: str = "popularity", form: str = "markdown"
 ) -> str:
-    """Every policy of `results`, best first, with its paired difference from the policy `against`.
+    """Format `results` as a table of policies, best first, with delays in seconds.
 
-    `form` is "markdown", which also says what the intervals mean, "csv" or "latex".
+    `results` is from `evaluate_policies` or `Run.results`. Each row has its paired difference from
+    the policy `against`. `form` is `"markdown"`, which adds notes and further tables, `"csv"` or
+    `"latex"`.
     """
     check_choice("form", form, FORMS)
     check_choice("policy to compare against", against, results["policies"])

@@ -1,1 +1,9 @@
-"""Run folders, and the jobs that fill and read them."""
+"""Run folders, and the jobs that fill and read them.
+
+- Training: `training` (start and resume), `episodes` (the loop), `callbacks` (after an episode),
+  `hosts` (several processes), `tuning` (the forecaster's weights), `memory` (whether it fits).
+- The folder: `run` (`Run`), `folder` (its inputs), `checkpoints` (its state), `metrics` (its
+  curve), `user_parts` (which of a user's objects it had).
+- Using runs: `evaluation` (a comparison), `policies` (`make_policy`), `sources` (a run under other
+  settings), `assembly` (trainers and trials from a config).
+"""

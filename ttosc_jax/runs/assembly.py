@@ -1,4 +1,4 @@
-"""Hands each part its own sections of the config."""
+"""Builds a policy's context, a trainer or a trial, each from the sections of a config it needs."""
 
 import functools
 from collections.abc import Callable

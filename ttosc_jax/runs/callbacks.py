@@ -21,7 +21,10 @@ def checked_callbacks(given: Any) -> list[Callback]:
 
 
 def tensorboard(folder: files.PathLike) -> Callback:
-    """A callback that writes each episode's metrics to `folder`, for `tensorboard --logdir`."""
+    """Make a callback that writes each episode's metrics to `folder`, for `tensorboard --logdir`.
+
+    Pass it in the `callbacks` of `run_training`. It needs the `tensorboard` extra.
+    """
     import_extra("tensorboardX", "tensorboard", "TensorBoard")
     from tensorboardX.event_file_writer import EventsWriter
     from tensorboardX.proto.event_pb2 import Event, SessionLog

@@ -1,4 +1,4 @@
-"""The host's loop over a run's episodes: metrics, checks, callbacks and checkpoints."""
+"""The Python loop around the compiled training step: metrics, validation and checkpoints."""
 
 import functools
 import importlib

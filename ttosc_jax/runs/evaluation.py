@@ -1,4 +1,4 @@
-"""Compare trained runs, users' own policies and the baselines."""
+"""Compare trained runs, users' policies and the baselines."""
 
 import sys
 from collections.abc import Mapping, Sequence
@@ -38,12 +38,17 @@ def evaluate_policies(
     quiet: bool = False,
     **settings: Any,
 ) -> dict[str, Any]:
-    """What `results.json` holds, for the baselines, the agents of any runs, and `policies`.
+    """Score trained runs, your policies and the baselines on the same unseen demand.
 
-    `source` is a config, a run, or several runs on one network, of which the first gives the
-    demand. Each of `policies` has `init()` and `step(state, frame)`, or is a function from the last
-    frame [K, M, J] to a deployment [M, J]. `settings` change the config by name. `demand` is
-    your own function, and a run asks again for its `q_network` and its `learner`.
+    Returns what `results.json` holds, with delays in seconds. `results_table` formats it.
+
+    - `source`: a config, a run, or several runs on one network, of which the first gives the
+      demand.
+    - `policies`: by name, objects with `init()` and `step(state, frame)`, or functions from the
+      last frame's task counts `[K, M, J]` to a deployment `[M, J]`.
+    - `network`, `model`, `demand`, `quiet`: as in `run_training`.
+    - `q_network`, `learner`: those that a run trained with, since it stores no code.
+    - `settings`: changes to the config, by name.
     """
     world, runs = open_source(
         source, network, model, settings, UserParts.of(q_network, demand, learner)

@@ -45,11 +45,17 @@ def make_policy(
     rules: Rules | None = None,
     **settings: Any,
 ) -> Policy:
-    """A policy with `init()` and a pure `step(state, frame)`, which gives the next deployment.
+    """Make a policy that chooses the deployments of `network`, frame by frame.
 
-    `name` is that of a policy, or a run folder. `history` [F, K, M, J] is past demand, the newest
-    frame last. `settings` change those of the config that policies read. A run asks again for
-    its `q_network` and its `learner`. A policy that cannot keep the `rules` refuses.
+    It has `init()`, which gives a state, and a pure `step(state, frame)`, which turns the last
+    frame's task counts `[K, M, J]` into the next state and a deployment `[M, J]`.
+
+    - `name`: that of a policy, such as `"pretrained"`, or a run folder.
+    - `history`: past task counts `[F, K, M, J]`, the newest frame last.
+    - `model`: a cost model in place of the paper's.
+    - `q_network`, `demand`, `learner`: for a run, those that it trained with.
+    - `rules`: limits on the deployment. A policy that cannot keep them raises an error.
+    - `settings`: changes to the settings that policies read, such as `planner_rounds`.
     """
     check_type("network", network, Network)
     if rules is not None:

@@ -21,10 +21,11 @@ from ttosc_jax.support.user_objects import NO_PARTS, UserParts
 
 
 class Run:
-    """`path`, `config`, `network`, the names of `cells` and `services`, and what it produced.
+    """A run folder, opened for reading.
 
-    A run that trained with a user's `model`, `q_network`, `demand` or `learner` needs that again
-    for all but reading these.
+    Its attributes are its `path`, its `config`, its `network`, and the names of its `cells` and
+    `services`. A run stores no code: if it trained with your `model`, `q_network`, `demand` or
+    `learner`, pass that again for anything but reading these, the metrics and the results.
     """
 
     def __init__(
@@ -47,18 +48,18 @@ class Run:
 
     @property
     def metrics(self) -> dict[str, np.ndarray]:
-        """The columns of metrics.csv."""
+        """The learning curve: each column of `metrics.csv` by name, with an entry an episode."""
         return metrics.read(self.path)
 
     @property
     def results(self) -> dict[str, Any]:
-        """The content of results.json."""
+        """The comparison with the baselines, as in `results.json`. The run must have finished."""
         if not (self.path / "results.json").exists():
             raise InputError(f"{self.path} has not finished. Continue with --resume {self.path}.")
         return files.read_json(self.path / "results.json", comparison.FORMAT)
 
     def policy(self) -> Any:
-        """The agents of the newest whole checkpoint; for `pretrained`, the weights it kept."""
+        """Load the agents of the newest whole checkpoint; for `pretrained`, the weights it kept."""
         system = costed(self.config, self.network, model_of(self), self._inventory)[0]
         return agents_of(self, array_context(self.config, system)).ready()
 
@@ -74,9 +75,10 @@ def load_policy(
     demand: Any = None,
     learner: Any = None,
 ) -> Any:
-    """A run's agents: `.deploy(last_frame [K, M, J])` gives the next deployment [M, J].
+    """Load the trained agents of the run in `run_dir`, as a policy.
 
-    It needs the `model`, `q_network` and `learner` that the run had, but not its `demand`.
+    Its `deploy(frame)` turns the last frame's task counts `[K, M, J]` into the next deployment `[M,
+    J]`. Pass the `model`, `q_network` and `learner` that the run had; `demand` is not needed.
     """
     return Run(run_dir, model=model, q_network=q_network, demand=demand, learner=learner).policy()
 

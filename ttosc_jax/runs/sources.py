@@ -1,4 +1,4 @@
-"""The world in which runs are judged: their own, with other settings, and never on seen demand."""
+"""Opens a config or runs for evaluation: a run's network, other settings, and unseen demand."""
 
 import dataclasses
 import warnings

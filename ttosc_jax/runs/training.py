@@ -1,4 +1,4 @@
-"""The host's side of training: starting or resuming a run, and the evaluation at its end."""
+"""Starting or resuming a training run, and the evaluation at its end."""
 
 import contextlib
 import shlex
@@ -56,12 +56,17 @@ def run_training(
     callbacks: Iterable[Callback] = (),
     quiet: bool = False,
 ) -> Run:
-    """Train, evaluate and plot into the new folder `out`, by default one under `runs/`.
+    """Train agents under `config`, compare them with the baselines, and return the `Run`.
 
-    A `network` of your own replaces the one that the config would draw, and a `model` the paper's.
-    `q_network` is a Flax module for one agent, from its cell's last frame [K, J] to scores [J].
-    `demand(key, frames)` gives an episode's tasks [F, K, M, J], under `jit` and `vmap`. `learner`
-    is a `Learner`. Each of `callbacks` is called with `(episode, metrics)` after every episode.
+    - `out`: a new folder for checkpoints, results and plots, by default one under `runs/`.
+    - `network`, `model`: replace the network that the config would draw, and the paper's cost
+      model.
+    - `q_network`: a Flax module for one agent, from its cell's last frame `[K, J]` to scores `[J]`.
+    - `demand`: a function `(key, frames)` that gives an episode's task counts `[F, K, M, J]`, under
+      `jit` and `vmap`.
+    - `learner`: a `Learner`, in place of the config's algorithm.
+    - `callbacks`: functions that are called with `(episode, metrics)` after every episode.
+    - `quiet`: print no progress.
     """
     with together():
         user, callbacks = UserParts.of(q_network, demand, learner), checked_callbacks(callbacks)
@@ -90,10 +95,11 @@ def resume_training(
     quiet: bool = False,
     **settings: Any,
 ) -> Run:
-    """Go on from the newest whole checkpoint, with the results of an unbroken run.
+    """Continue the run in `run_dir` from its newest whole checkpoint, and return the `Run`.
 
-    `settings` may change `episodes`, `checkpoint_every` and those of the evaluation. A run stores
-    no code, so it asks again for each part of your own.
+    The results equal those of an unbroken run. `settings` may change `episodes`, `checkpoint_every`
+    and those of the evaluation. A run stores no code, so pass again any `model`, `q_network`,
+    `demand` or `learner` that it had. The rest is as in `run_training`.
     """
     with together():
         run = as_run(run_dir, model, UserParts.of(q_network, demand, learner))

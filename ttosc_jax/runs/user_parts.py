@@ -1,4 +1,4 @@
-"""`parts.json`: which of a user's own parts a run trained with. It holds names, and no code."""
+"""`parts.json`: which of a user's parts a run trained with. It holds names, and no code."""
 
 from pathlib import Path
 from typing import Any

@@ -1,4 +1,4 @@
-"""Policies by task, with the lower bound and one score over all tasks."""
+"""The scoreboard: policies by task, with the lower bound and one score over all tasks."""
 
 import sys
 from collections.abc import Mapping, Sequence
@@ -46,13 +46,17 @@ def score_policies(
     quiet: bool = False,
     **settings: Any,
 ) -> pd.DataFrame:
-    """A row for each policy on each named task, and one for the task "all".
+    """Rank policies and learners on the named `tasks`, and return a `DataFrame`.
 
-    `names` are the package's policies and learners, of which the learners train with so many
-    `seeds`. Your own `policies` and `learner` join them, and all learners take a `q_network`.
-    `score` is the interquartile mean of delay over the lower bound, and `minus` the paired
-    difference from the score of `against`. Each has a 95 % bootstrap interval. `settings` change
-    every task's config. `out` keeps finished points, and gets the tables.
+    It has a row for each policy on each task, and on the task `"all"`. Its `score` is the
+    interquartile mean of delay over the lower bound, and `minus` the paired difference from the
+    score of `against`. Each has a 95 % bootstrap interval.
+
+    - `names`: the package's policies and learners. Each learner trains with so many `seeds`.
+    - `policies`, `learner`: yours, which join them. All learners take a `q_network`.
+    - `out`: a folder that keeps finished points, and gets the tables.
+    - `executor`, `scheduler`, `quiet`: as in `sweep`.
+    - `settings`: changes to every task's config, by name.
     """
     check_count("seeds", seeds, most=1000)
     user = UserParts.of(q_network, learner=learner)

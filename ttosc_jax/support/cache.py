@@ -1,4 +1,4 @@
-"""JAX's cache of compiled programs: where it is, its limits, and mending it."""
+"""JAX's cache of compiled programs: where it is, its limits, and removing damaged entries."""
 
 import contextlib
 import os

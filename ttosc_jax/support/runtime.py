@@ -26,9 +26,11 @@ _outside: contextvars.ContextVar[dict[Any, Any]] = contextvars.ContextVar("outsi
 
 
 def configure_jax(cpu_devices: int | None = None, *, cache: bool = True) -> None:
-    """Give each CPU core a device, and keep compiled programs on disk. Call it before using JAX.
+    """Set JAX up as the commands do. Call it before the first JAX computation.
 
-    What JAX's own environment variables or config have set stays as it is.
+    `cpu_devices` is the number of CPU devices that share training: by default one for each core,
+    rounded down to a power of two and at most 8. With `cache`, compiled programs are kept on disk.
+    What JAX's environment variables or config have set stays as it is.
     """
     if cpu_devices is not None:
         check_count("cpu_devices", cpu_devices)
@@ -56,7 +58,7 @@ def usable_cores() -> int:
 
 @contextlib.contextmanager
 def numerics(*, users: bool = False) -> Iterator[None]:
-    """JAX's default numerics for a whole job; within one, the `users` own for their functions."""
+    """JAX's default numerics for a whole job. Within one, `users` restores the caller's."""
     present = {setting: setting.value for setting in NUMERICS}
     with contextlib.ExitStack() as stack:
         stack.callback(_outside.reset, _outside.set(_outside.get(present)))

@@ -1,4 +1,4 @@
-"""Compiled programs release Python's lock, so threads put them on every core."""
+"""Work on several threads. Compiled programs release Python's lock, so these use every core."""
 
 import contextlib
 import contextvars

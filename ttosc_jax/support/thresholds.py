@@ -37,8 +37,8 @@ PAIRWISE_LIMIT = 100
 # A brief program with up to this many entries in its arguments is compiled without optimisations.
 # For the forecaster that takes 0.6 s and not 2.1 s.
 BRIEF_ENTRIES = 2**18
-# If a step of the bound with a price for each origin needs memory for more entries, only the pooled
-# bound is taken.
+# If a step of the bound with a price for each origin needs memory for more entries, only the
+# aggregated bound is taken.
 MOST_BOUND_ENTRIES = 2**24
 
 # A server weighs about so many entries of demand in one best response, and a frame is searched with

@@ -1,4 +1,4 @@
-"""Traces that outlive a command.
+"""A store on disk for traces, which are the programs that JAX records from Python functions.
 
 JAX's cache keeps compiled programs, but finds them by their text, so each start traces them again.
 That is most of a small job. A command therefore keeps each trace too, as `jax.export` writes it.

@@ -1,4 +1,7 @@
-"""A user's own parts of a run. A run folder stores no code, so it keeps only how to know them."""
+"""The Python objects that a user passes to a run: a network, a demand function or a learner.
+
+A run folder stores no code, so it keeps only the names and numbers by which to recognise them.
+"""
 
 import contextlib
 import copy

@@ -1,9 +1,6 @@
 """What an operator asks of one deployment that is applied once and kept.
 
-- `judge`: routes demand over a fixed deployment, within the cloud's capacity
-- `aims`: the demand that a plan is made for, and the search for it
-- `decision`: the deployment that is proposed
-- `headroom`: how far the peak can grow
-- `defaults`: the assumed values on which the plan depends
-- `summary`: all of these as `advice` in plan.json, with the verdict
+- Choosing it: `aims` (the demand to plan for, and the search), `decision` (what is proposed).
+- Testing it: `judge` (routes demand over it), `headroom` (how far the peak can grow), `defaults`
+  (assumed values that matter), `summary` (all of these, with the verdict).
 """

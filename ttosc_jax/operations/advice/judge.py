@@ -1,4 +1,4 @@
-"""Demand on a fixed deployment, with every image in place and every site up."""
+"""Routes demand over one fixed deployment, with every image in place and every site up."""
 
 import functools
 

@@ -1,1 +1,10 @@
-"""The parts of `ttosc bench`, and the peers that they are measured against."""
+"""The parts of `ttosc bench`, each with a `measure`, and the peers that they are timed against.
+
+- Routing: `scheduler` (a frame), `latency` (a slot), `sizes` (large networks), `costs` (queues).
+- Training: `stages` (of a step), `learners` (each one), `scaling` (by size), `learning` (time to a
+  goal), `gpu` (compiled for an H100).
+- Placement: `placement` (searches), `policies` (the forecaster), `records` (public instances).
+- Whole jobs: `startup` (first update), `job` (a training), `small` (short ones), `live` (proxies).
+- Peers and data: `qp_peers` (QP solvers), `mip` (SCIP), `paper_stack` (PyTorch), `unseen` (demand).
+- Tools: `timing` (in turns), `fresh` (a new process), `machine` (hardware), `report`, `plots`.
+"""

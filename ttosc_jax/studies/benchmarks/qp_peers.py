@@ -1,4 +1,4 @@
-"""P4-j for other solvers, each given only the origins and replicas that it needs."""
+"""One service's routing (the paper's P4-j) for other solvers, with only the variables it needs."""
 
 import functools
 from collections.abc import Callable

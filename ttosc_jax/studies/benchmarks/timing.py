@@ -1,4 +1,4 @@
-"""Contenders take turns, so that a change in the machine's speed hits all of them alike."""
+"""Timing. Contenders take turns, so that a change in the machine's speed hits all alike."""
 
 import importlib.util
 import itertools

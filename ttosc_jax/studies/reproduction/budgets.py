@@ -131,5 +131,8 @@ def find_budget(name: str) -> Budget:
 
 
 def budget_config(name: str) -> Config:
-    """The config of a budget of `reproduce`: smoke, quick, standard or full."""
+    """Return the `Config` of a budget, which sets how long `reproduce` trains and scores.
+
+    `name` is `"smoke"`, `"quick"`, `"standard"` or `"full"`, from the shortest to the longest.
+    """
     return Config().replace(**find_budget(name).settings)

@@ -50,7 +50,10 @@ class Plot(Figure):
 
 
 def plot_sweep(table: pd.DataFrame, x: str, y: str = "delay_s") -> Figure:
-    """`y` against the setting `x`, with a line for each policy and other setting that varies."""
+    """Plot the column `y` of a `sweep`'s `table` against the setting `x`, as a Matplotlib figure.
+
+    Each policy has a line with 95 % intervals, for each value of the other settings that vary.
+    """
     with our_style():
         figure = Plot((7.5, 4), layout="constrained")
         draw_lines(figure.subplots(), table, x, y)

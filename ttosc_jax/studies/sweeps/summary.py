@@ -20,9 +20,10 @@ MEASURED = ("delay_s", "ci95_s", "episode_delay_s", *CURVES, *SCORES, *COSTS)
 
 
 def summarise_sweep(table: pd.DataFrame) -> pd.DataFrame:
-    """A row for each setting and policy, with means over the seeds.
+    """Average the `table` of a `sweep` over its seeds, into a row for each setting and policy.
 
-    `ci95_s` covers both the seeds and the held-out episodes; along a curve, only the seeds.
+    `ci95_s` is half the width of the delay's 95 % interval, in seconds. It covers both the seeds
+    and the held-out episodes; along a curve, only the seeds.
     """
     rows = []
     for _, group in table.groupby(naming_columns(table), dropna=False, sort=False):

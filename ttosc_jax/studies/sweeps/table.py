@@ -1,4 +1,4 @@
-"""Settings in, a tidy table out."""
+"""A sweep: from a grid of settings to its points, and from their results to a table."""
 
 import dataclasses
 import itertools
@@ -52,15 +52,20 @@ def sweep(
     scheduler: str | None = None,
     quiet: bool = False,
 ) -> pd.DataFrame:
-    """Train and evaluate `config` under each setting of `grid`: a row for each policy and seed.
+    """Train and evaluate `config` under each setting of `grid`, and return a `DataFrame`.
 
-    `grid` maps settings to values, of which every combination is taken; or it lists the
-    combinations. `seeds` are training seeds, or how many to take from `config.seed` on; with none,
-    only the `baselines` run. `"bound"` among those is the lower bound. With `curves`, the rows are
-    the episodes of training. Finished points are kept in the folder `out` and never computed twice.
-    `q_network`, `demand` and `learner` are your own, as in `run_training`, and `policies` as in
-    `evaluate_policies`. What depends on those is not kept. Points are computed by a
-    `concurrent.futures` `executor`, or on the Dask cluster whose `scheduler` has that address.
+    It has a row for each setting, policy and seed, with the mean delay in `delay_s`.
+
+    - `grid`: maps settings to values, of which every combination is taken; or lists combinations.
+    - `seeds`: training seeds, or how many from `config.seed` on. With none, only baselines run.
+    - `baselines`: names of policies. `"bound"` is the lower bound.
+    - `curves`: give a row for each episode of training instead.
+    - `out`: a folder that keeps finished points, so that none is computed twice.
+    - `network`, `model`, `quiet`: as in `run_training`.
+    - `q_network`, `demand`, `learner`: likewise; `policies`: as in `evaluate_policies`. Points that
+      depend on these four are not kept.
+    - `executor`: a `concurrent.futures` executor or a Dask client that computes the points; or
+      `scheduler`: the address of a Dask cluster.
     """
     rivals = {} if curves else _rivals(baselines, policies)
     config, user = config_or_default(config), UserParts.of(q_network, demand, learner)

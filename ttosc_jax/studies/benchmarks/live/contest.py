@@ -1,4 +1,4 @@
-"""All contenders run side by side, each with its own proxies and servers, on the same requests."""
+"""The live benchmark. Contenders run side by side on the same requests, each with its proxies."""
 
 import asyncio
 import contextlib
