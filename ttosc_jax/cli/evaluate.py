@@ -19,8 +19,7 @@ from ttosc_jax.support.errors import InputError, check_choice
 def main(arguments: Sequence[str] | None) -> None:
     parser = Parser("evaluate", __doc__, "[RUN ...] ")
     parser.add_argument("runs", nargs="*", metavar="RUN", help="Run folders on one network.")
-    parser.add_argument("--config", metavar="FILE", help="Settings, for the baselines alone.")
-    parser.add_task()
+    parser.add_config("Settings, for the baselines alone.")
     parser.add_out("A new folder for results.json and plots.")
     parser.add_json()
     about = "The policy from which paired differences are taken. [popularity]"

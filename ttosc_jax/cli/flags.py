@@ -93,10 +93,10 @@ class Parser(argparse.ArgumentParser):
     def add_json(self, about: str = "Print JSON in place of the table.") -> None:
         self.add_argument("--json", action="store_true", help=about)
 
-    def add_task(self) -> None:
-        self.add_argument(
-            "--task", metavar="NAME", help=f"In place of --config: {', '.join(TASKS)}."
-        )
+    def add_config(self, about: str = "A TOML file of settings.") -> None:
+        self.add_argument("--config", metavar="FILE", help=about)
+        about = f"In place of --config: {', '.join(TASKS)}."
+        self.add_argument("--task", metavar="NAME", help=about)
 
     def add_operating(self) -> None:
         """What `plan` and `control` have in common, besides their inputs."""
@@ -108,8 +108,7 @@ class Parser(argparse.ArgumentParser):
         self.hide("--baselines")
 
     def add_inputs(self) -> None:
-        self.add_argument("--config", metavar="FILE", help="A TOML file of settings.")
-        self.add_task()
+        self.add_config()
         self.add_argument("--example", action="store_true", help="Use the example's files.")
 
 

@@ -22,7 +22,6 @@ from ttosc_jax.model.rules import Rules
 from ttosc_jax.model.solver import AUTO, Solver
 from ttosc_jax.model.system import System
 from ttosc_jax.policies.interface import Context
-from ttosc_jax.solvers.placement.limits import Names
 from ttosc_jax.support.errors import InputError
 from ttosc_jax.support.user_objects import NO_PARTS, UserParts
 
@@ -30,22 +29,19 @@ from ttosc_jax.support.user_objects import NO_PARTS, UserParts
 CHECKED_FRAMES = 4
 
 
-def context_for(
+def _context(
     config: Config,
     system: System,
     history: Callable[[int], np.ndarray],
     past: Callable[[], np.ndarray],
-    present: Any = None,
-    rules: Rules | None = None,
-    names: Names | None = None,
+    **optional: Any,
 ) -> Context:
     scenario, dynamics = config.scenario, config.dynamics
     downloads = Downloads.of(dynamics, scenario, config.log.slot_seconds, system.network)
     seed, limits = scenario.scenario_seed, config.solver
     # A search only compares deployments, for which the fastest method will do.
     system = system._replace(solver=Solver(AUTO, float(limits.tolerance), limits.max_iterations))
-    given = (system, history, past, config.evaluation, dynamics, downloads, seed)
-    return Context(*given, present, rules, names)
+    return Context(system, history, past, config.evaluation, dynamics, downloads, seed, **optional)
 
 
 def array_context(
@@ -64,12 +60,12 @@ def array_context(
             raise InputError("This policy needs a history of at least one frame.")
         return evenly(np.concatenate(frames), count)
 
-    return context_for(config, system, slots, lambda: frames, present, rules)
+    return _context(config, system, slots, lambda: frames, present=present, rules=rules)
 
 
 def context_of(world: World, present: Any = None) -> Context:
     given = (world.config, world.env.system, world.history, functools.cache(world.past))
-    return context_for(*given, present, world.rules, (world.cells, world.services))
+    return _context(*given, present=present, rules=world.rules, names=(world.cells, world.services))
 
 
 def algorithm_of(config: Config, user: UserParts = NO_PARTS) -> Algorithm:

@@ -50,12 +50,10 @@ def evaluate_policies(
     - `q_network`, `learner`: those that a run trained with, since it stores no code.
     - `settings`: changes to the config, by name.
     """
-    world, runs = open_source(
-        source, network, model, settings, UserParts.of(q_network, demand, learner)
-    )
-    check_evaluation_memory(
-        world, [*world.config.evaluation.baselines, *(r.config.algorithm for r in runs)]
-    )
+    user = UserParts.of(q_network, demand, learner)
+    world, runs = open_source(source, network, model, settings, user)
+    names = [*world.config.evaluation.baselines, *(run.config.algorithm for run in runs)]
+    check_evaluation_memory(world, names)
     context, evaluation, chosen = context_of(world), world.config.evaluation, dict[str, Policy]()
     for label, run in zip(labels_of(runs), runs, strict=True):
         chosen[label] = agents_of(run, context)

@@ -72,7 +72,7 @@ def make_policy(
         if any(user):
             raise InputError(f"q_network, demand and learner are for a run, not for {name!r}.")
         config = Config().replace(**settings)
-        context = array_context(config, costed(config, network, model)[0], history, None, rules)
+        context = array_context(config, costed(config, network, model)[0], history, rules=rules)
         return named_policy(name, context).ready()
     if isinstance(name, str) and not os.path.lexists(as_path(name)):
         hint = "Train it first." if name in ALGORITHMS else suggest(name, POLICIES)
@@ -95,4 +95,4 @@ def make_policy(
             )
     config = run.config.replace(**settings)
     system = costed(config, network, model_of(run), run._inventory if alike else None)[0]
-    return agents_of(run, array_context(config, system, history, None, rules)).ready()
+    return agents_of(run, array_context(config, system, history, rules=rules)).ready()

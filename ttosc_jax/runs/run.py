@@ -85,10 +85,8 @@ def load_policy(
 
 def as_run(source: Any, model: CostModel | None, user: UserParts = NO_PARTS) -> Run:
     """What is given here replaces what a `Run` was opened with."""
-    if not isinstance(source, Run):
-        source = Run(source)
-    run = copy.copy(source)
-    run._model, run._user = model or source._model, user.or_else(source._user)
+    run = copy.copy(source) if isinstance(source, Run) else Run(source)
+    run._model, run._user = model or run._model, user.or_else(run._user)
     return run
 
 

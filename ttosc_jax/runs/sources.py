@@ -52,19 +52,17 @@ def open_source(
         if user.q_network or user.learner:
             raise InputError("q_network and learner are for a run. Train one with run_training.")
         config = config_or_default(source).replace(**settings)
-        runs, world = [], build_world(config, network, model, user=user)
-    elif network is not None:
+        return build_world(config, network, model, user=user), []
+    if network is not None:
         raise InputError("A run is evaluated on its own network. Pass network with a Config.")
-    else:
-        items = source if isinstance(source, list | tuple) and source else [source]
-        runs = [as_run(item, model, user) for item in items]
-        # Of several runs, those that trained with the package's agents keep them.
-        for run in runs if len(runs) > 1 else ():
-            unused = {"q_network", "learner"} - user_parts.read(run.path).keys()
-            run._user = run._user._replace(**dict.fromkeys(unused))
-        # Leaving out the comparison saved time in training. Here it is what is asked for.
-        world = _world_of(runs, {"compare": True} | settings)
-    return world, runs
+    items = source if isinstance(source, list | tuple) and source else [source]
+    runs = [as_run(item, model, user) for item in items]
+    # Of several runs, those that trained with the package's agents keep them.
+    for run in runs if len(runs) > 1 else ():
+        unused = {"q_network", "learner"} - user_parts.read(run.path).keys()
+        run._user = run._user._replace(**dict.fromkeys(unused))
+    # Leaving out the comparison saved time in training. Here it is what is asked for.
+    return _world_of(runs, {"compare": True} | settings), runs
 
 
 def changed_config(

@@ -4,13 +4,14 @@ Routing never overloads a replica, but sends the rest further away. So a service
 when its 95th percentile passes its target, or without one has doubled, or when the cloud is full.
 """
 
+import functools
 from typing import Any
 
 import numpy as np
 
 from ttosc_jax.env.world import World
 from ttosc_jax.evaluation.tails import Requests
-from ttosc_jax.operations.advice.judge import Judge, in_cloud
+from ttosc_jax.operations.advice.judge import Judge, in_cloud, least_that
 
 MOST_GROWTH, BISECTIONS = 16.0, 7
 
@@ -23,14 +24,15 @@ def headroom(world: World, judge: Judge, peak: np.ndarray, targets_s: np.ndarray
     has_target = now_s <= targets_s
     limit_s = np.where(has_target, targets_s, 2 * now_s).clip(1e-12)
 
-    def broken(growth: float) -> dict[str, Any] | None:
+    @functools.cache
+    def broken(growth: float) -> dict[str, Any]:
         seen = Requests.of(routed := judge.routed(np.float32(growth) * peak))
         over = seen.percentile_s(0.95, seen.service, services) / limit_s
         if judge.capacity is not None and in_cloud(routed).mean() > judge.capacity:
             sent = np.bincount(seen.service, seen.tasks * (seen.node == len(world.cells)))
             return {"service": world.services[sent.argmax()], "site": None, "cause": "cloud"}
         if over.max() <= 1:
-            return None
+            return {}
         service = int(over.argmax())
         late = seen.tasks * seen.later_than(limit_s[service]) * (seen.service == service)
         return {
@@ -39,14 +41,7 @@ def headroom(world: World, judge: Judge, peak: np.ndarray, targets_s: np.ndarray
             "cause": "target" if has_target[service] else "doubled",
         }
 
-    low, high = 1.0, MOST_GROWTH
-    if found := broken(low):
-        return {"growth": low} | found
-    if not (found := broken(high)):
-        return {"growth": None, "tried": high}
-    for _ in range(BISECTIONS):
-        if now_broken := broken(middle := (low * high) ** 0.5):
-            high, found = middle, now_broken
-        else:
-            low = middle
-    return {"growth": high} | found
+    if not (broken(1.0) or broken(MOST_GROWTH)):
+        return {"growth": None, "tried": MOST_GROWTH}
+    growth = 1.0 if broken(1.0) else least_that(broken, 1.0, MOST_GROWTH, BISECTIONS)
+    return {"growth": growth} | broken(growth)

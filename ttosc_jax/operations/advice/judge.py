@@ -1,6 +1,8 @@
 """Routes demand over one fixed deployment, with every image in place and every site up."""
 
 import functools
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
@@ -32,6 +34,14 @@ def tolled(system: System, toll_s: float) -> System:
     return system._replace(charges=charges._replace(cloud_task=charges.cloud_task + toll_s))
 
 
+def least_that(holds: Callable[[float], Any], low: float, high: float, steps: int) -> float:
+    """By bisection on a logarithmic scale. It is `high` if nothing below that `holds`."""
+    for _ in range(steps):
+        middle = (low * high) ** 0.5
+        low, high = (low, middle) if holds(middle) else (middle, high)
+    return high
+
+
 class Judge:
     """Of `held` [M, J]. Any CPU shares are its best for the slots `aimed` at.
 
@@ -60,13 +70,7 @@ class Judge:
                 self.capacity is None or in_cloud(self.routed(busiest, toll_s))[0] <= self.capacity
             )
 
-        if fits(0):
-            return 0.0
-        low_s, high_s = TOLLS_S
-        for _ in range(BISECTIONS):
-            middle_s = (low_s * high_s) ** 0.5
-            low_s, high_s = (low_s, middle_s) if fits(middle_s) else (middle_s, high_s)
-        return high_s
+        return 0.0 if fits(0) else least_that(fits, *TOLLS_S, BISECTIONS)
 
     def routed(self, slots: np.ndarray, toll_s: float | None = None) -> Routed:
         """By default under the toll that these slots need."""

@@ -1,5 +1,6 @@
 """One frame of many environments, routed by this package, by DAQP and by CVXPY."""
 
+import functools
 from typing import Any
 
 import jax
@@ -39,11 +40,10 @@ def measure(config: Config, repeats: int) -> dict[str, Any]:
     each = jax.shard_map(route, mesh=mesh, check_vma=False, **specs)
     sharded = jax.jit(each, compiler_options=compiler_options())
     placed = jax.device_put((deployments[:, None], frames), NamedSharding(mesh, split))
+    scheduled = functools.partial(schedule, network, deployments[:, None], frames)
     contenders: dict[str, Any] = {
-        "ttosc_jax": lambda: schedule(network, deployments[:, None], frames),
-        "ttosc_jax, projected_gradient": lambda: schedule(
-            network, deployments[:, None], frames, method="projected_gradient"
-        ),
+        "ttosc_jax": scheduled,
+        "ttosc_jax, projected_gradient": lambda: scheduled(method="projected_gradient"),
         "ttosc_jax, sharded as in training": lambda: sharded(world.env.system, *placed),
     }
     by_slot = [

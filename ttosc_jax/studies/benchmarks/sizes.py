@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ttosc_jax.config.whole import Config
-from ttosc_jax.env.world import build_world
+from ttosc_jax.env.world import World, build_world
 from ttosc_jax.solvers.routing.scheduler import schedule
 from ttosc_jax.studies.benchmarks import qp_peers
 from ttosc_jax.studies.benchmarks.scheduler import workload
@@ -26,21 +26,20 @@ def measure(config: Config, repeats: int) -> dict[str, Any]:
     growth = {}
     for name, value, others in GROWTH:
         configs = {n: config.replace(**others, **{name: n}) for n in (value, 10 * value)}
-        calls = {str(n): _frame(sized)[0] for n, sized in configs.items()}
+        calls = {str(n): _frame(build_world(sized)) for n, sized in configs.items()}
         growth[name] = interleave(calls, repeats)
     peers = _beside_peers(config.replace(num_cells=CELLS, num_envs=ENVS), repeats)
     return peers | {"growth": growth}
 
 
-def _frame(config: Config) -> tuple[Any, ...]:
-    world = build_world(config)
-    deployments, frames = workload(world, config.num_envs)
-    return functools.partial(schedule, world.network, deployments[:, None], frames), world
+def _frame(world: World) -> Any:
+    deployments, frames = workload(world, world.config.num_envs)
+    return functools.partial(schedule, world.network, deployments[:, None], frames)
 
 
 def _beside_peers(config: Config, repeats: int) -> dict[str, Any]:
     """The peers solve one slot of two environments, and their time is scaled to the whole frame."""
-    ours, world = _frame(config)
+    ours = _frame(world := build_world(config))
     (network, deployments, frames), names = ours.args, qp_peers.SOLVERS
     slots = [qp_peers.slot_problems(network, deployments[e, 0], frames[e, 0]) for e in (0, 1)]
     problems, contenders, excess = [*slots[0], *slots[1]], {"ttosc_jax": ours}, {}

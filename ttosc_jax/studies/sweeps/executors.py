@@ -16,36 +16,33 @@ CONNECT_S = 10
 def workplace(
     stream: TextIO | None, executor: Any, scheduler: str | None
 ) -> Iterator[tuple[Progress, Executor | None]]:
-    """Where a study reports its progress, and what computes its points, if not this process."""
-    with progress_on(stream) as progress, executor_for(executor, scheduler, progress) as pool:
-        yield progress, pool
+    """A study's progress on `stream`, and what computes its points, if not this process.
+
+    That is the user's `executor` or Dask client, or a client of the Dask `scheduler`.
+    """
+    with progress_on(stream) as progress, contextlib.ExitStack() as stack:
+        if scheduler is not None:
+            if executor is not None:
+                raise InputError("Give either an executor or a scheduler, not both.")
+            executor = stack.enter_context(_connected(scheduler))
+            count = len(executor.nthreads())
+            waiting = " Points wait for one." * (not count)
+            progress.note(f"{scheduler} has {count} worker(s).{waiting}")
+        yield progress, None if executor is None else _checked(executor)
 
 
-@contextlib.contextmanager
-def executor_for(
-    executor: Any, scheduler: str | None, progress: Progress
-) -> Iterator[Executor | None]:
-    """The user's `executor` or Dask client, or one for the Dask `scheduler` at that address."""
-    if scheduler is None:
-        yield None if executor is None else _checked(executor)
-        return
-    if executor is not None:
-        raise InputError("Give either an executor or a scheduler, not both.")
+def _connected(scheduler: str) -> Any:
     check_type("scheduler", scheduler, str)
     if not scheduler.strip():
         raise InputError("The scheduler's address is empty.")
     distributed = import_extra("distributed", "dask", "A scheduler")
     try:
-        client = distributed.Client(scheduler, timeout=CONNECT_S, set_as_default=False)
+        return distributed.Client(scheduler, timeout=CONNECT_S, set_as_default=False)
     except (OSError, ValueError, RuntimeError) as error:
         raise InputError(
             f"No Dask scheduler answers at {scheduler!r}: {explain(error).rstrip('.')}. "
             "`dask scheduler` prints its address, such as tcp://HOST:8786."
         ) from None
-    with client:
-        count = len(client.nthreads())
-        progress.note(f"{scheduler} has {count} worker(s).{' Points wait for one.' * (not count)}")
-        yield _checked(client)
 
 
 def _checked(executor: Any) -> Executor:
