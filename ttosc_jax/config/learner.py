@@ -12,7 +12,7 @@ class LearnerSettings(Section):
     """The agents. Frames and episodes count for each environment, since all move in lockstep."""
 
     hidden_units: int = 128
-    """Units in each hidden layer of an agent's network."""
+    """Units in a GRU layer."""
     gru_layers: int = setting(1, most=16)
     """GRU layers in an agent's network."""
     log_inputs: bool = True

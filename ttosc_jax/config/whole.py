@@ -29,7 +29,7 @@ class Config(Section):
     algorithm: Algorithm = "ttosc"
     """The learner: ttosc (the paper's), marginal, pretrained (a forecaster), or a baseline."""
     num_envs: int = setting(256, most=10**15)
-    """Copies of the environment that play their episodes in parallel."""
+    """Episodes played in parallel."""
     episodes: int = setting(unset("episodes"))
     """Training episodes that each environment plays."""
     seed: int = setting(0, least=0)
