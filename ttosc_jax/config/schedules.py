@@ -1,8 +1,9 @@
-"""Defaults that follow the run: TTOSC with many environments learns as well from a shorter one.
+"""Training schedules: the defaults for the number of episodes, the batch and the step size.
 
-A group's members observe the same demand, so one pass of the GRU serves all of their transitions.
-That needs groups, no downloads, and the data of enough environments. Any other run takes the long
-schedule, or its algorithm's variant of that. A value that the user gave always stays.
+TTOSC with many environments learns as well from a short schedule. Its environments form groups that
+observe the same demand, so one pass of the GRU serves all of a group's transitions. That needs
+groups, no downloads, and the data of enough environments. Any other run takes the long schedule, or
+its algorithm's variant of that. A value that the user gave always stays.
 """
 
 from typing import Any
@@ -63,11 +64,9 @@ def schedule_for(config: Any) -> dict[str, Any]:
     enough = config.num_envs >= FEWEST_ENVS and config.num_envs % GROUP_SIZE == 0
     fits = learner.batch_size <= SHORT["replay_size"]
     plain = config.algorithm == "ttosc" and not config.dynamics.pull_mbps
-    return (
-        SHORT
-        if plain and in_groups and enough and fits
-        else OF_ALGORITHM.get(config.algorithm, LONG)
-    )
+    if plain and in_groups and enough and fits:
+        return SHORT
+    return OF_ALGORITHM.get(config.algorithm, LONG)
 
 
 def for_devices(config: Any, count: int) -> Any:
@@ -78,7 +77,7 @@ def for_devices(config: Any, count: int) -> Any:
 
 
 def on_long_schedule(config: Any) -> Any:
-    """If it is on the short one."""
+    """The config with the long schedule's defaults, if it has those of the short one."""
     if schedule_for(config) is not SHORT:
         return config
     return config.replace(**defaults_in(config, LONG), **defaults_in(config.learner, LONG))

@@ -1,4 +1,4 @@
-"""Compare trained runs, users' own policies and the baselines."""
+"""Compare trained runs, users' policies and the baselines."""
 
 import sys
 from collections.abc import Mapping, Sequence
@@ -38,19 +38,22 @@ def evaluate_policies(
     quiet: bool = False,
     **settings: Any,
 ) -> dict[str, Any]:
-    """What `results.json` holds, for the baselines, the agents of any runs, and `policies`.
+    """Score trained runs, your policies and the baselines on the same unseen demand.
 
-    `source` is a config, a run, or several runs on one network, of which the first gives the
-    demand. Each of `policies` has `init()` and `step(state, frame)`, or is a function from the last
-    frame [K, M, J] to a deployment [M, J]. `settings` change the config by name. `demand` is
-    your own function, and a run asks again for its `q_network` and its `learner`.
+    Returns what `results.json` holds, with delays in seconds. `results_table` formats it.
+
+    - `source`: a config, a run, or several runs on one network, of which the first gives the
+      demand.
+    - `policies`: by name, objects with `init()` and `step(state, frame)`, or functions from the
+      last frame's task counts `[K, M, J]` to a deployment `[M, J]`.
+    - `network`, `model`, `demand`, `quiet`: as in `run_training`.
+    - `q_network`, `learner`: those that a run trained with, since it stores no code.
+    - `settings`: changes to the config, by name.
     """
-    world, runs = open_source(
-        source, network, model, settings, UserParts.of(q_network, demand, learner)
-    )
-    check_evaluation_memory(
-        world, [*world.config.evaluation.baselines, *(r.config.algorithm for r in runs)]
-    )
+    user = UserParts.of(q_network, demand, learner)
+    world, runs = open_source(source, network, model, settings, user)
+    names = [*world.config.evaluation.baselines, *(run.config.algorithm for run in runs)]
+    check_evaluation_memory(world, names)
     context, evaluation, chosen = context_of(world), world.config.evaluation, dict[str, Policy]()
     for label, run in zip(labels_of(runs), runs, strict=True):
         chosen[label] = agents_of(run, context)
@@ -60,7 +63,7 @@ def evaluate_policies(
     }
     with progress_on(None if quiet else sys.stderr) as progress:
         progress.note(world.summary())
-        return judge(world, context, trial_of(world), chosen, progress).results
+        return judge(world, context, trial_of(world, context), chosen, progress).results
 
 
 def judge(
@@ -74,9 +77,10 @@ def judge(
     alone: bool = False,
     explain: str | None = None,
 ) -> Comparison:
-    """Beside the config's baselines; without `plans`, only beside the yardsticks.
+    """Play `policies` beside the config's baselines.
 
-    If they are to play `alone`, that is only Popularity.
+    Without `plans`, the baselines that search are left out, and `alone` leaves only Popularity.
+    The routing of the policy to `explain` is kept for the report.
     """
     settings = world.config.evaluation
     others = baselines(context, settings.baselines if plans else (), plans=plans)

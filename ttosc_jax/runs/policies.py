@@ -45,11 +45,17 @@ def make_policy(
     rules: Rules | None = None,
     **settings: Any,
 ) -> Policy:
-    """A policy with `init()` and a pure `step(state, frame)`, which gives the next deployment.
+    """Make a policy that chooses the deployments of `network`, frame by frame.
 
-    `name` is that of a policy, or a run folder. `history` [F, K, M, J] is past demand, the newest
-    frame last. `settings` change those of the config that policies read. A run asks again for
-    its `q_network` and its `learner`. A policy that cannot keep the `rules` refuses.
+    It has `init()`, which gives a state, and a pure `step(state, frame)`, which turns the last
+    frame's task counts `[K, M, J]` into the next state and a deployment `[M, J]`.
+
+    - `name`: that of a policy, such as `"pretrained"`, or a run folder.
+    - `history`: past task counts `[F, K, M, J]`, the newest frame last.
+    - `model`: a cost model in place of the paper's.
+    - `q_network`, `demand`, `learner`: for a run, those that it trained with.
+    - `rules`: limits on the deployment. A policy that cannot keep them raises an error.
+    - `settings`: changes to the settings that policies read, such as `planner_rounds`.
     """
     check_type("network", network, Network)
     if rules is not None:
@@ -61,23 +67,25 @@ def make_policy(
         history = np.asarray(network.check_frame(history, "history"), np.float32)
         settings["slots_per_frame"] = history.shape[1]
 
+    user = UserParts.of(q_network, demand, learner)
     if isinstance(name, str) and name in POLICIES:
-        if any(UserParts.of(q_network, demand, learner)):
+        if any(user):
             raise InputError(f"q_network, demand and learner are for a run, not for {name!r}.")
         config = Config().replace(**settings)
-        context = array_context(config, costed(config, network, model)[0], history, None, rules)
+        context = array_context(config, costed(config, network, model)[0], history, rules=rules)
         return named_policy(name, context).ready()
     if isinstance(name, str) and not os.path.lexists(as_path(name)):
         hint = "Train it first." if name in ALGORITHMS else suggest(name, POLICIES)
         raise InputError(f"{name!r} is no ready policy and no run folder. {hint}")
-    run = as_run(name, model, UserParts.of(q_network, demand, learner))
+    run = as_run(name, model, user)
     alike = (len(run.cells), len(run.services)) == (network.num_cells, network.num_services)
-    if not alike and not algorithm_of(run.config).general:
+    fits_any_network = algorithm_of(run.config).general
+    if not alike and not fits_any_network:
         raise InputError(
             f"The agents of {run.path} know {len(run.cells)} cells and {len(run.services)} "
             f"services, but the network has {network.num_cells} and {network.num_services}."
         )
-    for kind in NAMES if not algorithm_of(run.config).general else ():
+    for kind in () if fits_any_network else NAMES:
         theirs, ours = getattr(run, kind), getattr(network, kind)
         # Where nothing named a run's, they are only numbered.
         if ours and theirs not in (ours, tuple(map(str, range(len(ours))))):
@@ -87,4 +95,4 @@ def make_policy(
             )
     config = run.config.replace(**settings)
     system = costed(config, network, model_of(run), run._inventory if alike else None)[0]
-    return agents_of(run, array_context(config, system, history, None, rules)).ready()
+    return agents_of(run, array_context(config, system, history, rules=rules)).ready()

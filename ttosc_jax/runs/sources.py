@@ -1,4 +1,4 @@
-"""The world in which runs are judged: their own, with other settings, and never on seen demand."""
+"""Opens a config or runs for evaluation: a run's network, other settings, and unseen demand."""
 
 import dataclasses
 import warnings
@@ -52,24 +52,17 @@ def open_source(
         if user.q_network or user.learner:
             raise InputError("q_network and learner are for a run. Train one with run_training.")
         config = config_or_default(source).replace(**settings)
-        runs, world = [], build_world(config, network, model, user=user)
-    elif network is not None:
+        return build_world(config, network, model, user=user), []
+    if network is not None:
         raise InputError("A run is evaluated on its own network. Pass network with a Config.")
-    else:
-        items = source if isinstance(source, list | tuple) and source else [source]
-        runs = [as_run(item, model, user) for item in items]
-        if len(runs) > 1:
-            runs = [_with_needed_parts(run) for run in runs]
-        # Leaving out the comparison saved time in training. Here it is what is asked for.
-        world = _world_of(runs, {"compare": True} | settings)
-    return world, runs
-
-
-def _with_needed_parts(run: Run) -> Run:
-    """Of several runs, those that trained with the package's agents keep them."""
-    unused = {"q_network", "learner"} - user_parts.read(run.path).keys()
-    run._user = run._user._replace(**dict.fromkeys(unused))
-    return run
+    items = source if isinstance(source, list | tuple) and source else [source]
+    runs = [as_run(item, model, user) for item in items]
+    # Of several runs, those that trained with the package's agents keep them.
+    for run in runs if len(runs) > 1 else ():
+        unused = {"q_network", "learner"} - user_parts.read(run.path).keys()
+        run._user = run._user._replace(**dict.fromkeys(unused))
+    # Leaving out the comparison saved time in training. Here it is what is asked for.
+    return _world_of(runs, {"compare": True} | settings), runs
 
 
 def changed_config(
@@ -142,7 +135,7 @@ def _seen(run: Run, trace: Trace, log: Log, named_again: bool) -> int:
     theirs = run.config.log
     trained = SplitLog(earlier, theirs, run.config.evaluation.split, 0).history
     same_files = log.trace == theirs.trace and not named_again
-    if not (earlier.starts_s and trace.starts_s):  # an early run, which kept no times
+    if not (earlier.starts_s and trace.starts_s):  # a run that stores no times
         alike = same_files or earlier.counts.sum() == trace.counts.sum()
         return alike * round(len(trained) / len(earlier.counts) * len(trace.counts))
     then_s = earlier.times_s(theirs.slot_seconds)[: len(trained)]

@@ -4,39 +4,45 @@ import contextlib
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, as_completed
-from typing import Any
+from typing import Any, TextIO
 
 from ttosc_jax.support.errors import InputError, check_type, explain, import_extra
-from ttosc_jax.support.progress import Progress
+from ttosc_jax.support.progress import Progress, progress_on
 
 CONNECT_S = 10
 
 
 @contextlib.contextmanager
-def executor_for(
-    executor: Any, scheduler: str | None, progress: Progress
-) -> Iterator[Executor | None]:
-    """The user's `executor` or Dask client, or one for the Dask `scheduler` at that address."""
-    if scheduler is None:
-        yield None if executor is None else _checked(executor)
-        return
-    if executor is not None:
-        raise InputError("Give either an executor or a scheduler, not both.")
+def workplace(
+    stream: TextIO | None, executor: Any, scheduler: str | None
+) -> Iterator[tuple[Progress, Executor | None]]:
+    """A study's progress on `stream`, and what computes its points, if not this process.
+
+    That is the user's `executor` or Dask client, or a client of the Dask `scheduler`.
+    """
+    with progress_on(stream) as progress, contextlib.ExitStack() as stack:
+        if scheduler is not None:
+            if executor is not None:
+                raise InputError("Give either an executor or a scheduler, not both.")
+            executor = stack.enter_context(_connected(scheduler))
+            count = len(executor.nthreads())
+            waiting = " Points wait for one." * (not count)
+            progress.note(f"{scheduler} has {count} worker(s).{waiting}")
+        yield progress, None if executor is None else _checked(executor)
+
+
+def _connected(scheduler: str) -> Any:
     check_type("scheduler", scheduler, str)
     if not scheduler.strip():
         raise InputError("The scheduler's address is empty.")
     distributed = import_extra("distributed", "dask", "A scheduler")
     try:
-        client = distributed.Client(scheduler, timeout=CONNECT_S, set_as_default=False)
+        return distributed.Client(scheduler, timeout=CONNECT_S, set_as_default=False)
     except (OSError, ValueError, RuntimeError) as error:
         raise InputError(
             f"No Dask scheduler answers at {scheduler!r}: {explain(error).rstrip('.')}. "
             "`dask scheduler` prints its address, such as tcp://HOST:8786."
         ) from None
-    with client:
-        count = len(client.nthreads())
-        progress.note(f"{scheduler} has {count} worker(s).{' Points wait for one.' * (not count)}")
-        yield _checked(client)
 
 
 def _checked(executor: Any) -> Executor:

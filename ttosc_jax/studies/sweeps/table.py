@@ -1,4 +1,4 @@
-"""Settings in, a tidy table out."""
+"""A sweep: from a grid of settings to its points, and from their results to a table."""
 
 import dataclasses
 import itertools
@@ -20,13 +20,13 @@ from ttosc_jax.model.cost import CostModel
 from ttosc_jax.model.network import Network
 from ttosc_jax.policies.users import check_names
 from ttosc_jax.runs.assembly import config_for
-from ttosc_jax.studies.sweeps.executors import executor_for
+from ttosc_jax.studies.sweeps.executors import workplace
 from ttosc_jax.studies.sweeps.points import BOUND, Point, compute
 from ttosc_jax.studies.sweeps.store import Record, Store
 from ttosc_jax.studies.sweeps.summary import COSTS, CURVES, SCORES
 from ttosc_jax.support.errors import InputError, check_choice, check_count
 from ttosc_jax.support.files import PathLike, as_path
-from ttosc_jax.support.progress import Progress, progress_on
+from ttosc_jax.support.progress import Progress
 from ttosc_jax.support.runtime import numerics
 from ttosc_jax.support.user_objects import NO_PARTS, UserParts
 
@@ -52,23 +52,25 @@ def sweep(
     scheduler: str | None = None,
     quiet: bool = False,
 ) -> pd.DataFrame:
-    """Train and evaluate `config` under each setting of `grid`: a row for each policy and seed.
+    """Train and evaluate `config` under each setting of `grid`, and return a `DataFrame`.
 
-    `grid` maps settings to values, of which every combination is taken; or it lists the
-    combinations. `seeds` are training seeds, or how many to take from `config.seed` on; with none,
-    only the `baselines` run. `"bound"` among those is the lower bound. With `curves`, the rows are
-    the episodes of training. Finished points are kept in the folder `out` and never computed twice.
-    `q_network`, `demand` and `learner` are your own, as in `run_training`, and `policies` as in
-    `evaluate_policies`. What depends on those is not kept. Points are computed by a
-    `concurrent.futures` `executor`, or on the Dask cluster whose `scheduler` has that address.
+    It has a row for each setting, policy and seed, with the mean delay in `delay_s`.
+
+    - `grid`: maps settings to values, of which every combination is taken; or lists combinations.
+    - `seeds`: training seeds, or how many from `config.seed` on. With none, only baselines run.
+    - `baselines`: names of policies. `"bound"` is the lower bound.
+    - `curves`: give a row for each episode of training instead.
+    - `out`: a folder that keeps finished points, so that none is computed twice.
+    - `network`, `model`, `quiet`: as in `run_training`.
+    - `q_network`, `demand`, `learner`: likewise; `policies`: as in `evaluate_policies`. Points that
+      depend on these four are not kept.
+    - `executor`: a `concurrent.futures` executor or a Dask client that computes the points; or
+      `scheduler`: the address of a Dask cluster.
     """
     rivals = {} if curves else _rivals(baselines, policies)
     config, user = config_or_default(config), UserParts.of(q_network, demand, learner)
     labelled = plan(config, grid, seeds, rivals, network, model, user, checked=curves)
-    with (
-        progress_on(None if quiet else sys.stderr) as progress,
-        executor_for(executor, scheduler, progress) as pool,
-    ):
+    with workplace(None if quiet else sys.stderr, executor, scheduler) as (progress, pool):
         store = Store(None if out is None else as_path(out))
         return run(labelled, store, progress, curves=curves, executor=pool)
 
@@ -98,9 +100,11 @@ def plan(
             "There is nothing to compute: the grid, or both seeds and baselines, are empty."
         )
     labelled: dict[str, tuple[Record, Point]] = {}
-    for changed in _on_one_schedule(
-        [config_for(config.replace(**variant), user) for variant in variants]
-    ):
+    configs = [config_for(config.replace(**variant), user) for variant in variants]
+    # Points must differ only in what is swept. If any needs the long schedule, all take it.
+    if any(schedule_for(each) is not SHORT for each in configs):
+        configs = [*map(on_long_schedule, configs)]
+    for changed in configs:
         name = user.learner.name if user.learner else changed.algorithm
         if seeds and name in baselines:
             raise InputError(
@@ -116,13 +120,6 @@ def plan(
             label = columns | {"policy": point.policy, "seed": seed}
             labelled[repr(label)] = label, point
     return list(labelled.values())
-
-
-def _on_one_schedule(configs: list[Config]) -> list[Config]:
-    """Points must differ only in what is swept. If any needs the long schedule, all take it."""
-    if all(schedule_for(config) is SHORT for config in configs):
-        return configs
-    return [on_long_schedule(config) for config in configs]
 
 
 def run(
@@ -145,27 +142,18 @@ def run(
 def _summary(result: Record) -> Record:
     each = np.array(result["episode_delay_s"] or [np.nan])
     row = {"delay_s": each.mean(), "ci95_s": half_width(each)}
-    return (
-        row
-        | {name: result.get(name) for name in SCORES}
-        | {name: result[name] for name in COSTS if name in result}
-        | {"episode_delay_s": tuple(each.tolist())}
-    )
+    row |= {name: result.get(name) for name in SCORES}
+    row |= {name: result[name] for name in COSTS if name in result}
+    return row | {"episode_delay_s": tuple(each.tolist())}
 
 
 def _episodes(result: Record) -> list[Record]:
-    checks = dict(
-        zip(*(result.get(f"checked_{x}", ()) for x in ("episodes", "delay_s")), strict=True)
-    )
-    columns = ([np.nan, *result.get(name, ())] for name in CURVES)
+    episodes, delays_s = (result.get(name, ()) for name in ("checked_episodes", "checked_delay_s"))
+    checks = dict(zip(episodes, delays_s, strict=True))
+    curves = zip(*([np.nan, *result.get(name, ())] for name in CURVES), strict=True)
     return [
-        {
-            "episode": n,
-            "training_reward": r,
-            "training_delay_s": d,
-            "delay_s": checks.get(n, np.nan),
-        }
-        for n, (r, d) in enumerate(zip(*columns, strict=True))
+        {"episode": n, **dict(zip(CURVES, values, strict=True)), "delay_s": checks.get(n, np.nan)}
+        for n, values in enumerate(curves)
     ]
 
 
@@ -180,11 +168,15 @@ def _variants(grid: Any) -> list[Mapping[str, Any]]:
     return [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
 
 
+def listed_names(what: str, given: Any, *, may_be_empty: bool = True) -> list[str]:
+    if isinstance(given, str) or not isinstance(given, Iterable) or not (may_be_empty or given):
+        raise InputError(f"{what} must be a list of names, got {given!r}.")
+    return list(given)
+
+
 def _rivals(names: Any, policies: Any) -> dict[str, Any]:
-    """Each baseline's name with None, and the user's own policies."""
-    if isinstance(names, str) or not isinstance(names, Iterable):
-        raise InputError(f"baselines must be a list of names, got {names!r}.")
-    for name in (names := list(names)):
+    """Each baseline's name with None, and the user's policies."""
+    for name in (names := listed_names("baselines", names)):
         check_choice("baseline", name, (*POLICIES, BOUND))
     return dict.fromkeys(names) | check_names(policies, (*POLICIES, *ALGORITHMS, BOUND))
 
