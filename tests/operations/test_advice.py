@@ -102,8 +102,9 @@ def test_a_plan_that_is_applied_is_kept_and_exports_its_cores(tmp_path):
     assert words.headline(again) == "Keep what you have."
     assert again["advice"]["today"]["mean_s"] == pytest.approx(first["advice"]["plan"]["mean_s"])
     routes = Routes.of(json.loads((tmp_path / "out" / "plan.json").read_text()))
-    cores = [sum(routes.cpu_ghz[site].values()) / routes.core_ghz[site] for site in SITES]
-    assert cores == pytest.approx(first["network"]["cores"])
+    assert [routes.value("cores", site) for site in SITES] == first["network"]["cores"]
+    whole_ghz = [sum(routes.cpu_ghz[site].values()) for site in SITES]
+    assert whole_ghz == pytest.approx(first["network"]["cpu_ghz"])
 
 
 def test_the_peak_is_found_scaled_and_grown_until_a_service_breaks(tmp_path):
