@@ -1,4 +1,5 @@
 import functools
+from types import SimpleNamespace
 
 import chex
 import jax
@@ -14,7 +15,7 @@ from ttosc_jax.env.world import build_world
 from ttosc_jax.learning import loop, replay, ttosc
 from ttosc_jax.learning import trainer as module
 from ttosc_jax.learning.agents import AgentTraining
-from ttosc_jax.learning.state import AXIS
+from ttosc_jax.learning.state import AXIS, Learning
 from ttosc_jax.learning.trainer import group_of
 from ttosc_jax.solvers.placement.storage import Grid, Knapsack
 
@@ -71,6 +72,31 @@ def test_the_online_network_chooses_and_the_target_network_values():
         options = subsets(5)[subsets(5) @ sizes <= capacity[m]]
         best = options[(options @ online[m, b]).argmax()]
         assert value[m, b] == pytest.approx(best @ target[m, b], abs=1e-5)
+
+
+@pytest.mark.parametrize("group", [1, 2])
+@pytest.mark.parametrize("double_q", [False, True])
+def test_the_loss_is_that_of_double_dqn(double_q, group, monkeypatch):
+    """For one agent, whose network scales what it sees, and which deploys its best service."""
+    rng = np.random.default_rng(0)
+    (online, target), (seen, then) = rng.normal(size=(2, 4)), rng.normal(size=(2, 1, 1, 9, 4))
+    held, reward = rng.random((1, 9, 1, 4)) < 0.5, rng.normal(size=(1, 9, 1, 1))
+    batch = replay.Batch(*map(jnp.asarray, (seen, held, reward, then)))
+    monkeypatch.setattr(replay, "agents_batch", lambda *_: batch)
+    job = SimpleNamespace(
+        sizes=SimpleNamespace(bootstraps=True, double_q=double_q, group=group),
+        agents=SimpleNamespace(by_agent=lambda weights, rows: weights * rows[:, 0]),
+        choose=lambda values: values == values.max(-1, keepdims=True),
+        mean=lambda x: x,
+        discount=0.5,
+    )
+    loss = ttosc.batch_loss(job, None, None, Learning(online, target, None), None)(online)
+
+    best = ((online if double_q else target) * then[0, 0]).argmax(1)
+    future = (target * then[0, 0])[range(9), best]
+    goal = reward.ravel() + 0.5 * (future - future.mean() * (group > 1))
+    error = (online * seen[0, 0] * held[0, :, 0]).sum(1) - goal
+    assert float(loss) == pytest.approx((error**2).mean(), rel=1e-5)
 
 
 PROBE = {"zipf_exponent": 0, "episodes": 300, "anneal_episodes": 250, "learning_rate": 0.01}

@@ -68,30 +68,12 @@ USUAL = {
     }.items()
 }
 # What programs write for no value. `NA` and `Nan` are places.
-MISSING = frozenset(
-    (
-        *(
-            "",
-            "-",
-            "--",
-            "?",
-            "(?)",
-            "\\N",
-            "N/A",
-            "n/a",
-            "#N/A",
-            "<NA>",
-            "NaN",
-            "nan",
-            "undefined",
-        ),
-        *(
-            form
-            for word in ("null", "none", "nil", "unknown")
-            for form in (word, word.title(), word.upper(), f"({word})", f"<{word}>")
-        ),
-    )
-)
+MARKS = "- -- ? (?) \\N N/A n/a #N/A <NA> NaN nan undefined"
+MISSING = frozenset(["", *MARKS.split()]) | {
+    form
+    for word in ("null", "none", "nil", "unknown")
+    for form in (word, word.title(), word.upper(), f"({word})", f"<{word}>")
+}
 
 
 def is_missing(text: str) -> bool:

@@ -30,10 +30,8 @@ def read_outages(paths: Sequence[str], log: Log, files: Files, cells: Sequence[s
                 )
             return verdict
 
-        column, where = (
-            pa.array(texts),
-            (sheet.files[0]["path"], sheet.files[0]["columns"]["start"]),
-        )
+        column = pa.array(texts)
+        where = (sheet.files[0]["path"], sheet.files[0]["columns"]["start"])
         seconds = Clock(log.time_format, day_first, log.time_unit, where).seconds(column)
         # The log's form need not be this table's.
         if log.time_format and np.isnan(seconds).any():

@@ -37,25 +37,8 @@ DAY_FIRST, MONTH_FIRST = (
     [f"{a}{mark}{b}{mark}{year}" for mark in "/-" for year in ("%Y", "%y")]
     for a, b in (("%d", "%m"), ("%m", "%d"))
 )
-DATES = (
-    "%d.%m.%Y",
-    "%d.%m.%y",
-    "%Y/%m/%d",
-    "%Y-%m-%d",
-    "%Y.%m.%d",
-    "%Y%m%d",
-    "%d-%b-%Y",
-    "%d-%b-%y",
-)
-NAMED_MONTHS = (
-    "%d %b %Y",
-    "%d %B %Y",
-    "%b %d %Y",
-    "%B %d %Y",
-    "%a %d %b %Y",
-    "%a %b %d %Y",
-    "%A %B %d %Y",
-)
+DATES = "%d.%m.%Y|%d.%m.%y|%Y/%m/%d|%Y-%m-%d|%Y.%m.%d|%Y%m%d|%d-%b-%Y|%d-%b-%y"
+NAMED_MONTHS = "%d %b %Y|%d %B %Y|%b %d %Y|%B %d %Y|%a %d %b %Y|%a %b %d %Y|%A %B %d %Y"
 WEB = [f"%d/%b/%Y:%H:%M:%S{fraction}{zone}" for fraction in ("", ".%f") for zone in (" %z", "")]
 CTIME = [f"%a %b %d {clock} %Y" for clock in CLOCKS]
 NUMBER = r"^[+-]?[0-9]+([.,][0-9]*)?([eE][+-]?[0-9]+)?$"
@@ -97,7 +80,7 @@ class Clock:
         self._format, self._day_first = time_format, day_first
         self._of_numbers = column[1], unit, frame_s, f"{column[0]}, column {column[1]!r}"
         self._by_shape: dict[str, str] = {}
-        self._known = [*WEB, *CTIME, *_with_clocks(DATES + NAMED_MONTHS)]
+        self._known = [*WEB, *CTIME, *_with_clocks(f"{DATES}|{NAMED_MONTHS}".split("|"))]
         self._order: bool | None = None
         self._reading: Reading | None = None
 

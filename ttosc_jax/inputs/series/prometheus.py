@@ -16,13 +16,7 @@ from ttosc_jax.inputs.series.meaning import (
     warn_of_other_window,
     with_units,
 )
-from ttosc_jax.inputs.series.slots import (
-    Grid,
-    Samples,
-    check_counters,
-    series_table,
-    slot_counts,
-)
+from ttosc_jax.inputs.series.slots import Grid, Samples, check_counters, series_table, slot_counts
 from ttosc_jax.support.errors import InputError
 
 # Without raw samples, a slot in which a counter fell is asked for again in so many steps.

@@ -73,21 +73,9 @@ def read_graph(pattern: str) -> Graph:
     index, rows = {node: i for i, node in enumerate(graph)}, []
     for start, end, written in graph.edges(data=True):
         if start != end:
-            attributes, a, b = (
-                _keyed(graph.graph.get("edge_default"), written),
-                index[start],
-                index[end],
-            )
-            where = f"{path}, link {names[a]!r} to {names[b]!r}"
-            rows.append(
-                (
-                    a,
-                    b,
-                    _rate(where, attributes),
-                    _latency(where, attributes),
-                    _number(where, attributes, "dist"),
-                )
-            )
+            link, a, b = _keyed(graph.graph.get("edge_default"), written), index[start], index[end]
+            at = f"{path}, link {names[a]!r} to {names[b]!r}"
+            rows.append((a, b, _rate(at, link), _latency(at, link), _number(at, link, "dist")))
     table = np.array(rows, float).reshape(-1, 5)
     facts |= {"table": "nodes", "rows": len(names), "columns": {}, "links": len(table)}
     rates, latencies, lengths = table[:, 2:].T
@@ -179,15 +167,9 @@ def _number(
 def _place(where: str, attributes: dict[str, Any]) -> list[float]:
     if isinstance(position := attributes.get("pos"), list | tuple) and len(position) == 2:
         attributes = {"lon": position[0], "lat": position[1]} | attributes
-    found = [
-        _number(
-            where,
-            attributes,
-            next((name for name in names if name in attributes), names[0]),
-            signed=True,
-        )
-        for names in (("latitude", "lat"), ("longitude", "lon", "lng", "long"))
-    ]
+    spellings = (("latitude", "lat"), ("longitude", "lon", "lng", "long"))
+    keys = (next((key for key in names if key in attributes), names[0]) for names in spellings)
+    found = [_number(where, attributes, key, signed=True) for key in keys]
     return [math.nan] * 2 if np.isnan(found).any() else found
 
 

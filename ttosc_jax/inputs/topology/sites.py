@@ -58,10 +58,7 @@ def read_topology(
         assumed.append(f"no way between {apart // 2:,} pair(s) of sites")
     given |= {field: x[sites] for field, x in graph.given.items() if not np.isnan(x[sites]).all()}
 
-    found = {
-        "cells": cells or tuple(graph.names[i] for i in sites),
-        "links": links,
-    }
+    found = {"cells": cells or tuple(graph.names[i] for i in sites), "links": links}
     if not np.isnan(places).any():
         found |= {"coordinates": places[: len(sites)], "routers": places[len(sites) :]}
     return Topology(found, given, graph.facts, assumed)

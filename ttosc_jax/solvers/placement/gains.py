@@ -53,11 +53,7 @@ class _Origins(NamedTuple):
 
 
 def marginal_gains(
-    system: System,
-    deployment: Array,
-    demand: Array,
-    routing: Array,
-    shares: Shares | None = None,
+    system: System, deployment: Array, demand: Array, routing: Array, shares: Shares | None = None
 ) -> Gains:
     """For one frame: `deployment` [M, J], `demand` [K, M, J] and its optimal `routing`."""
     demand = demand.astype(float)

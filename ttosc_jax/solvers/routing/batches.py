@@ -37,10 +37,7 @@ def piece_slots(cells: int, services: int) -> int:
 
 
 def route_slots(
-    system: System,
-    deployment: np.ndarray,
-    demand: np.ndarray,
-    shares: Shares | None = None,
+    system: System, deployment: np.ndarray, demand: np.ndarray, shares: Shares | None = None
 ) -> Solved:
     """The arrays are [B, M, J]. On a large network the routing is `Flows`."""
     real = jnp.result_type(float)

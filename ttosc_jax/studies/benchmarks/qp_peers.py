@@ -95,10 +95,8 @@ def _osqp(problem: Problem) -> Callable[[], Any]:
     import osqp
 
     hessian, cost, loads, rows, tasks = _sparse(problem)
-    matrix, zeros = (
-        sparse.vstack([loads, rows, sparse.eye(len(cost))], "csc"),
-        np.zeros(loads.shape[0]),
-    )
+    matrix = sparse.vstack([loads, rows, sparse.eye(len(cost))], "csc")
+    zeros = np.zeros(loads.shape[0])
     limits = np.r_[zeros, 0 * tasks, 0 * cost], np.r_[zeros, tasks, 0 * cost + np.inf]
 
     def solve() -> Any:
