@@ -121,7 +121,8 @@ def test_a_group_shares_demand_and_keeps_each_reward_less_the_others_mean(tiny):
     assert (demand[:, 0] != demand[:, 1]).any()
     np.testing.assert_allclose(held.sum(2), 0, atol=1e-5)
     np.testing.assert_allclose(feedback.sum(2), 0, atol=1e-4)
-    assert set(np.round(3 * held).ravel()) <= set(range(-3, 4))
+    # One member that differs from all three others reads 1, and each of those a third.
+    assert set(np.abs(3 * held).round(3).ravel()) == {0, 1, 2, 3}
     assert abs(feedback).max() > 0.1
 
 

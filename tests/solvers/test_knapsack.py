@@ -32,6 +32,14 @@ def test_equals_brute_force(seed, capacity):
     np.testing.assert_allclose((chosen * values).sum(-1), expected, atol=1e-5)
 
 
+def test_a_value_below_the_sums_last_digit_still_counts():
+    assert solve_knapsack([1e9, 1e-9], [1, 1], 2).tolist() == [True, True]
+
+
+def test_a_capacity_between_two_multiples_of_the_sizes_is_not_rounded_up():
+    assert solve_knapsack([3, 2, 1], [2, 2, 4], 3).tolist() == [True, False, False]
+
+
 def test_capacities_may_differ_and_be_traced():
     values, sizes, capacity = np.array([3.0, 4, 6, 1]), np.array([2, 3, 4, 1]), np.arange(11)
     chosen = jax.jit(jax.vmap(lambda c: solve_knapsack(values, sizes, c)))(capacity)

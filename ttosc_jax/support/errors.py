@@ -30,7 +30,8 @@ def import_extra(module: str, extra: str, user: str) -> Any:
         return importlib.import_module(module)
     except ModuleNotFoundError:
         raise InputError(
-            f"{user} needs {module}. In the project's folder: pip install '.[{extra}]'"
+            f"{user} needs {module}. In a clone: pip install '.[{extra}]'. Otherwise: "
+            f"pip install 'ttosc_jax[{extra}] @ URL'"
         ) from None
 
 
