@@ -6,6 +6,7 @@ theme:
   name: material
   font: false
   features: [content.code.copy, navigation.footer, navigation.sections]
+extra_css: [reference/tables.css]
 hooks: [docs/reference/generate.py]
 exclude_docs: |
   *.py
@@ -20,7 +21,9 @@ plugins:
       handlers:
         python:
           options:
-            filters: ["!^_"]
+            # These have no underscore, but are internal.
+            filters:
+              - "!^(_|check_|rooms?|axes|on$|fixed_curvature|load_at|marginal_s|queue_capacity|surplus_s)"
             merge_init_into_class: true
             separate_signature: true
             show_bases: false

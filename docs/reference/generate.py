@@ -18,10 +18,15 @@ from ttosc_jax.__main__ import COMMANDS
 from ttosc_jax.config.schedules import LONG, SHORT
 from ttosc_jax.config.whole import SECTION_OF, SECTIONS, Config
 
+# Its fields are on the page of settings.
+CONFIG_OPTIONS = """
+    options: {members: [replace, settings], show_signature: false}"""
+
 
 def python() -> Iterator[str]:
     for module in (ttosc_jax, adapters):
-        yield from (f"::: {module.__name__}.{name}" for name in sorted(module.__all__))
+        for name in sorted(module.__all__):
+            yield f"::: {module.__name__}.{name}" + CONFIG_OPTIONS * (name == "Config")
 
 
 def commands() -> Iterator[str]:

@@ -22,6 +22,7 @@ from ttosc_jax.support.labels import label
 NOW = 1_800_000_000
 
 
+@pytest.mark.slow
 def test_a_real_prometheus_gives_what_was_sent_across_a_reset_and_pages(tmp_path):
     counters, sent, scrapes = collections.Counter(), collections.Counter(), []
     target, port = next(PORTS), next(PORTS)

@@ -19,7 +19,15 @@ PROBE |= {"learning_rate": 0.02, "discount": 0.8, "replay_size": 1600, "eval_epi
 PROBE |= {"entropy_bonus": 0.05}
 
 
-@pytest.mark.parametrize("algorithm", ["ippo", "mappo", "vdn", "qmix"])
+@pytest.mark.parametrize(
+    "algorithm",
+    [
+        "ippo",
+        pytest.param("mappo", marks=pytest.mark.slow),
+        "vdn",
+        pytest.param("qmix", marks=pytest.mark.slow),
+    ],
+)
 def test_it_fetches_ahead_looks_at_its_cell_and_divides_the_work(algorithm, tiny):
     config = tiny.replace(**PROBE, algorithm=algorithm)
     config = config.replace(temperature=0.25 if "ppo" in algorithm else 0.5)
@@ -41,7 +49,7 @@ def test_it_fetches_ahead_looks_at_its_cell_and_divides_the_work(algorithm, tiny
     assert (held[..., probes.SHARED].sum(2) == 1).all(-1).mean() > 0.8  # by chance, 0.04
 
 
-@pytest.mark.parametrize("algorithm", ["mappo", "qmix"])
+@pytest.mark.parametrize("algorithm", ["mappo", pytest.param("qmix", marks=pytest.mark.slow)])
 def test_one_device_learns_as_two_that_share_a_group(algorithm, tiny, monkeypatch):
     config = tiny.replace(algorithm=algorithm, episodes=1)
     two = trained(config)[1]

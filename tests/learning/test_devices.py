@@ -72,6 +72,7 @@ def on_two_hosts(flags, own=((), ()), status=0, by_slurm=False):
             process.kill()
 
 
+@pytest.mark.slow
 def test_two_processes_agree_with_one_and_stop_together(on_two, longer, tmp_path):
     assert "on 2 cpu" in on_two_hosts((*SHORT, "--out", tmp_path / "run"))[0]
     assert_same_to_rounding(tmp_path / "run", on_two)

@@ -94,6 +94,7 @@ def test_results_meter_what_a_known_routing_spends(tiny, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_a_run_with_every_option_trains_and_opens_again(tiny, tmp_path):
     options = {"delay_model": "queue", "cpu_split": "best", "link_split": "best", "mobility": 0.5}
     options |= {"latency_ms": (5, 90), "money_weight": 50, "pulled_gb_price": 0.01}

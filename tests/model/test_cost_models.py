@@ -188,6 +188,7 @@ def test_a_bad_model_is_refused_by_name(formula, message, tiny, tmp_path):
         schedule(network, deployment, demand, model=Formula)
 
 
+@pytest.mark.slow
 def test_marginal_trains_under_a_users_model_which_the_run_asks_for_again(tiny, tmp_path, capsys):
     config = tiny.replace(algorithm="marginal", episodes=40, anneal_episodes=35, learning_rate=0.02)
     config = config.replace(checkpoint_every=40, baselines=["random"])

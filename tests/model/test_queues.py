@@ -74,7 +74,10 @@ def test_queues_are_planned_and_bounded_near_brute_force():
         )
 
 
-@pytest.mark.parametrize(("utilisation", "tasks"), [(0.3, 40_000), (0.6, 80_000), (0.85, 600_000)])
+@pytest.mark.parametrize(
+    ("utilisation", "tasks"),
+    [(0.3, 40_000), (0.6, 80_000), pytest.param(0.85, 600_000, marks=pytest.mark.slow)],
+)
 def test_a_simulation_of_a_planned_network_agrees(utilisation, tasks):
     rng = np.random.default_rng(0)
     network = with_latency(random_network(rng, 2, 4, uneven=False, storage_gb=0.9), 0)

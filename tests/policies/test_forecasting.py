@@ -77,7 +77,7 @@ def test_empty_frames_change_nothing_and_bursts_count_as_one_slot():
     assert forecast_slots(forecast(frames), 1)[0][0, :, 0].sum() < 20
 
 
-@pytest.mark.parametrize("name", ["pretrained", "planner"])
+@pytest.mark.parametrize("name", ["pretrained", pytest.param("planner", marks=pytest.mark.slow)])
 def test_on_steady_demand_a_decision_is_near_the_best_fixed_plan(name):
     excess = []
     for seed in range(4):

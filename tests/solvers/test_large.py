@@ -118,6 +118,7 @@ def config():
     )
 
 
+@pytest.mark.slow
 def test_a_large_plan_routes_every_pair_and_prices_each_loss(config, tmp_path, monkeypatch):
     plan = tt.make_plan(config, tmp_path, policy="planner", whole_tasks=True, quiet=True)
     world, names = build_world(config), plan["network"]["services"]

@@ -48,6 +48,7 @@ def test_the_planner_is_within_one_percent_of_brute_force(solved):
     assert np.mean(excess) <= 0.01
 
 
+@pytest.mark.slow
 def test_gibbs_sampling_comes_close_to_brute_force(solved):
     excess = []
     for network, frame, optimum in solved:

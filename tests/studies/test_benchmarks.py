@@ -106,6 +106,7 @@ def test_the_rival_of_the_forecaster_is_a_plain_moving_average():
     np.testing.assert_allclose(found.shares, np.average(shares, 0, [1, 2, 4, 8]), rtol=0.01)
 
 
+@pytest.mark.slow
 def test_policies_are_compared_on_unseen_demand(tiny, monkeypatch):
     sizes = (tiny.scenario.num_cells, tiny.scenario.num_services)
     for _, _, generator, _ in unseen.CASES.values():

@@ -7,6 +7,7 @@ from ttosc_jax.studies.benchmarks import gpu, report
 
 
 @pytest.mark.skipif(not gpu.has_plugin(), reason=f"{gpu.PLUGIN_VARIABLE} names no CUDA plugin")
+@pytest.mark.slow
 def test_no_loop_or_operation_is_added_from_256_to_4096_environments():
     part = gpu.measure(Config())
     few, many = part["256"], part["4096"]

@@ -159,6 +159,14 @@ def test_a_claim_that_the_bound_fails_too_says_so():
     assert [claim.bound.split(":")[0] for claim in claims] == [HOLDS, FAILS, HOLDS]
 
 
+def test_one_figure_is_drawn_with_its_numbers_and_claims(tmp_path):
+    run("reproduce", "6b", "--budget", "smoke", "--out", tmp_path)
+    assert (tmp_path / "6b.png").read_bytes().startswith(b"\x89PNG")
+    assert pd.read_csv(tmp_path / "6b.csv")["delay_s"].between(0.1, 10).all()
+    assert "Delay falls with CPU" in (tmp_path / "claims.md").read_text()
+
+
+@pytest.mark.slow
 def test_the_smoke_command_of_the_docs_draws_every_figure(tmp_path):
     page = (ROOT / "docs" / "reproduction.md").read_text()
     flags = shlex.split(re.search(r"ttosc_jax.reproduce (.*smoke.*)", page)[1], comments=True)

@@ -30,20 +30,23 @@ class Decider:
         self._world, self._options, self._say = world, options, say
         self._policy: Any = None
         self._period: int | None = None  # of the demand, in frames
-        self._limits = Limits(world.network, world.rules)
+        self._limits = self._latest = Limits(world.network, world.rules)
         self._system = array_context(world.config, world.env.system).system
 
     def limits(self, barred: np.ndarray) -> Limits:
         """No rule can keep a barred replica, and `min_replicas` gives way if it has to."""
         whole = self._limits
-        if not barred.any():
-            return whole
-        places = {"pinned": whole.pinned & ~barred, "forbidden": whole.forbidden | barred}
-        rules = dataclasses.replace(whole.rules, **places)
-        try:
-            return Limits(whole.network, rules)
-        except InputError:
-            return Limits(whole.network, dataclasses.replace(rules, min_replicas=None))
+        forbidden = whole.forbidden | barred
+        # This is asked every second, and new limits may take an integer program.
+        if (forbidden != self._latest.forbidden).any():
+            rules = dataclasses.replace(
+                whole.rules, pinned=whole.pinned & ~barred, forbidden=forbidden
+            )
+            try:
+                self._latest = Limits(whole.network, rules)
+            except InputError:
+                self._latest = Limits(whole.network, dataclasses.replace(rules, min_replicas=None))
+        return self._latest
 
     def next_frame(self, now: Memory, limits: Limits, slot: int, history_end: int) -> Memory:
         frame, network, options = now.demand, self._world.network, self._options
@@ -81,10 +84,7 @@ class Decider:
         )
 
     def repaired(self, now: Memory, limits: Limits) -> Memory:
-        """Within the `limits` again, and with the best few changes that make up for what had to go.
-
-        Those go beyond `max_changes`, unless that forbids all changes.
-        """
+        """Within the `limits` again, with `max_changes` changes and one for each that had to go."""
         before, frame, shares = now.replicas.wanted, now.demand, None
         wanted, most = limits.mended(before), self._options.max_changes
         if frame.any() and most:
