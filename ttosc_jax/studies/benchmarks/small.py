@@ -7,7 +7,7 @@ from typing import Any
 from ttosc_jax.studies.benchmarks.job import checkouts, timed
 from ttosc_jax.studies.benchmarks.timing import spread
 
-# The README's. As a library call, it keeps no traces.
+# As a library call, it keeps no traces.
 SNIPPET = """
 import numpy as np, ttosc_jax as tt
 network = tt.Network([0.3, 0.2, 0.4], [8, 16, 40], [1, 2, 5], [0.5, 0.7], [20, 50],
@@ -23,7 +23,7 @@ SITES, TODAY = str(EXAMPLE / "sites.csv"), str(EXAMPLE / "today.csv")
 JOBS = {
     "plan --example": ("-m", "ttosc_jax.plan", "--example", "--sites", SITES, "--today", TODAY),
     "a tiny train": ("-m", "ttosc_jax.train", *TINY.split()),
-    "the README's snippet": ("-c", SNIPPET),
+    "a first decision": ("-c", SNIPPET),
 }
 
 
