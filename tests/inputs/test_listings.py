@@ -93,6 +93,7 @@ def test_an_image_is_named_by_its_repository(network, text):
         "from,to,ping\na,c,\na,b,14\nb,c,15\n",
         "src,dst,rtt_seconds\na,b,0.013\na,b,0.014\na,b,0.9\nc,b,0.015\n",
         "from,to,mbps,RTT\na,b,9,14 ms\nb,c,9,15000us\n",
+        "MS,A,B,C,\na,,14,,\nb,,,15,\nc,,,,\n",
         "RTT (us),a,b,c\na,0,14000,-\nb,,0,15000\nc,,,0\n",
     ],
 )

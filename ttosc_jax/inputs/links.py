@@ -127,15 +127,17 @@ def _one_hop(
 def _as_pairs(table: Table) -> Table:
     """A matrix has the same names down its first column as along its header."""
     corner, *names = (name.strip() for name in table.header)
-    down = table.sampled(0)
-    if 2 * len({*down} & {*names}) < max(3, len(down)) or {*table.sampled(1)} & {*names, *down}:
+    down = {name.casefold(): name for name in table.sampled(0) if name}
+    names = [down.get(name.casefold(), name) for name in names]
+    is_pairs = {*table.sampled(1)} & {*names, *down.values()} - {""}
+    if 2 * len({*down.values()} & {*names}) < max(3, len(down)) or is_pairs:
         return table
     lines, (starts, *columns) = read_columns(table, range(len(table.header)), MAX_CELLS + 1)
     rows = [
         (line, [start, end, value])
         for end, column in zip(names, columns, strict=True)
         for line, start, value in zip(lines, starts, column, strict=True)
-        if start != end and not is_missing(value)
+        if end and start != end and not is_missing(value)
     ]
     words = [*map(header_key, re.split(r"[\s_(\[]+", corner))]
     units = [(c.role, x) for c in FIELDS.values() for x in words if x in (c.units or ())]

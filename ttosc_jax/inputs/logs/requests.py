@@ -72,7 +72,7 @@ class Requests:
             yield from self._read(table, positions)
         if not any(facts["rows"] for facts in self.files):
             is_wide = any(faults.table.is_melted for faults in self._faults)
-            fault = "only counts of 0, or blanks" if is_wide else "a header but no rows"
+            fault = "no rows, or only counts of 0" if is_wide else "a header but no rows"
             raise InputError(f"{', '.join(self._paths)} has {fault}.")
         if all(faults.counts.total() == faults.table.facts["rows"] for faults in self._faults):
             next(faults for faults in self._faults if faults.counts).refuse()
