@@ -49,6 +49,13 @@ def test_the_nodes_of_a_zone_are_one_site(network, text):
     assert found["storage_gb"] == [None, None]
 
 
+def test_a_long_list_of_closed_nodes_says_how_many_it_leaves_out(saved, capsys):
+    closed = [node(f"c{i}", "north", "8", "1Gi", unschedulable=True) for i in range(13)]
+    path = saved(json.dumps({"kind": "List", "items": [NODES[0], *closed]}))
+    assert describe.main(["--sites", str(path)]) == 0
+    assert "c8, c9 and 3 more." in capsys.readouterr().out
+
+
 def test_the_use_of_nodes_is_not_their_size(network):
     text = "NAME   CPU(cores)   MEMORY(bytes)\nn1     250m         900Mi\n"
     assert "what the nodes use" in network(2, sites=text)

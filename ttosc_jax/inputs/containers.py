@@ -27,7 +27,7 @@ from typing import Any, NamedTuple
 
 import pyarrow as pa
 
-from ttosc_jax.support.errors import InputError
+from ttosc_jax.support.errors import InputError, some
 
 # A file may expand to this many bytes, or to so many times its size if that is more.
 ANY_MAY_REACH, MOST_EXPANSION = 2**28, 250
@@ -108,7 +108,7 @@ def sources(paths: Sequence[str], skipped: dict[str, str], kin: Any = None) -> I
             any_read = True
             yield source
     if not any_read:
-        raise InputError(f"{', '.join(paths[:5])} is empty.")
+        raise InputError(f"{some(paths, 5, str)} is empty.")
 
 
 @contextlib.contextmanager

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from ttosc_jax.config.inputs import Files
 from ttosc_jax.config.scenario import MAX_CELLS, MAX_SERVICES
 from ttosc_jax.inputs.sheet import Column, read_sheet
-from ttosc_jax.support.errors import InputError
+from ttosc_jax.support.errors import InputError, some
 
 COLUMNS = (
     Column("endpoint_site", required=True, may_be_empty=True),
@@ -57,21 +57,19 @@ class Endpoints(NamedTuple):
         """A misspelt row would leave its service to the site's general address."""
         for place, (kind, known) in enumerate({"site": sites, "service": services}.items()):
             if others := sorted({pair[place] for pair in self.addresses} - {"", *known}):
-                more = f" and {len(others) - 5:,} more" * (len(others) > 5)
                 warnings.warn(
                     f"{self.path} has rows for a {kind} that is not planned, which are not used: "
-                    f"{', '.join(map(repr, others[:5]))}{more}.",
+                    f"{some(others, 5)}.",
                     stacklevel=1,
                 )
 
     def require(self, needed: Sequence[tuple[str | None, str]]) -> None:
         if lacking := [pair for pair in needed if not self.find(*pair)]:
-            each = (
+            each = [
                 f"{service!r} {'in the cloud (an empty site)' if site is None else f'at {site!r}'}"
-                for site, service in lacking[:5]
-            )
-            more = f" and {len(lacking) - 5:,} more" * (len(lacking) > 5)
-            raise InputError(f"{self.path} has no endpoint for {', '.join(each)}{more}.")
+                for site, service in lacking
+            ]
+            raise InputError(f"{self.path} has no endpoint for {some(each, 5, str)}.")
 
 
 def read_endpoints(path: str, files: Files) -> Endpoints:

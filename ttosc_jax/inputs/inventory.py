@@ -2,7 +2,6 @@
 
 import dataclasses
 import warnings
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ import numpy as np
 from ttosc_jax.config.inputs import Files, Log
 from ttosc_jax.config.scenario import Scenario
 from ttosc_jax.inputs.trace import Trace, read_trace
+from ttosc_jax.support.errors import some
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,15 +44,10 @@ class Inventory:
             if not getattr(self, kind) and len(names) > 1:
                 warnings.warn(
                     f"The network has no names for its {kind}, so they get those of {log} with the "
-                    f"busiest first: {_some(names)}. To match by name, give it {kind}=[...].",
+                    f"busiest first: {some(names, 50)}. To match by name, give it {kind}=[...].",
                     stacklevel=1,
                 )
             elif idle := [name for name, count in zip(names, tasks, strict=True) if not count]:
                 warnings.warn(
-                    f"{log} has no request for these {kind}: {_some(idle)}.", stacklevel=1
+                    f"{log} has no request for these {kind}: {some(idle, 50)}.", stacklevel=1
                 )
-
-
-def _some(names: Sequence[str], most: int = 50) -> str:
-    more = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(map(repr, names[:most])) + more

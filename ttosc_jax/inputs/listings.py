@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Sequence
 
 from ttosc_jax.inputs.rows import Table, header_key, held_table, read_columns
-from ttosc_jax.support.errors import InputError
+from ttosc_jax.support.errors import InputError, some
 
 MOST_ROWS = 100_000
 QUANTITY = re.compile(r"([0-9]{1,30}(?:\.[0-9]*)?(?:[eE][-+]?[0-9]{1,2})?)([KMGTP]i|[mkMGTP]|)")
@@ -92,7 +92,7 @@ def as_sites(table: Table, renamed: Sequence[str]) -> Table:
         lines.setdefault(site, line)
     table.guesses.append("A site is a zone of nodes, or a node without a zone (--columns site=).")
     if left_out:
-        table.guesses.append(f"Left out, since they take no pods: {', '.join(left_out[:10])}.")
+        table.guesses.append(f"Left out, since they take no pods: {some(left_out, 10, str)}.")
     header = ["name", *(field if field == "cores" else f"{field}_bytes" for field in fields)]
     rows = [(lines[x], [x, *(f"{n:.6f}" for n in sums)]) for x, sums in sites.items()]
     return held_table(table, header, rows, numbers_from=1)

@@ -1,5 +1,7 @@
 """The usual names of columns, as `header_key` spells them, most telling first."""
 
+from ttosc_jax.support.errors import some
+
 SITE = "cell site cellid siteid cellname sitename"
 SITE_LIKE = "server serverid basestation station node edge"
 SERVICE = "service serviceid servicename"
@@ -81,4 +83,4 @@ def is_missing(text: str) -> bool:
 
 
 def listed(header: list[str]) -> str:
-    return ", ".join(repr(name.strip()[:40]) for name in header[:50])
+    return some([name.strip()[:40] for name in header], 50)

@@ -12,6 +12,7 @@ from ttosc_jax.inputs.inventory import Inventory
 from ttosc_jax.inputs.network_tables import MEMORY, read_inventory
 from ttosc_jax.inputs.trace import Trace
 from ttosc_jax.reports.markup import one_line
+from ttosc_jax.support.errors import some
 
 FORMAT = 1
 MOST_SHOWN = 10
@@ -141,7 +142,7 @@ def _file_lines(facts: dict[str, Any]) -> list[str]:
         lines.append(f"  each row counts {f'by {count!r}' if count else 'once'} (--count-column)")
     lines += [f"  {guess}" for guess in facts.get("guesses", ())]
     if facts.get("unused") and kind not in ("sites", "services", "links"):
-        lines.append(f"  not used: {', '.join(map(repr, facts['unused'][:20]))}")
+        lines.append(f"  not used: {some(facts['unused'], 20)}")
     if facts.get("time_formats"):
         lines.append(f"  times: {', '.join(facts['time_formats'])}; UTC unless they give a zone")
     if "farthest_km" in facts:

@@ -4,7 +4,7 @@ import difflib
 import importlib
 import math
 import numbers
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 
@@ -23,6 +23,12 @@ def suggest(name: str, known: Iterable[str]) -> str:
     known = list(known)
     nearest = difflib.get_close_matches(name, known, n=1)
     return f"Did you mean {nearest[0]!r}?" if nearest else f"Choose from: {', '.join(known)}."
+
+
+def some(items: Sequence[Any], most: int, shown: Callable[[Any], str] = repr) -> str:
+    """A list for a message, which says so if it is cut short."""
+    more = f" and {len(items) - most:,} more" * (len(items) > most)
+    return ", ".join(map(shown, items[:most])) + more
 
 
 def import_extra(module: str, extra: str, user: str) -> Any:

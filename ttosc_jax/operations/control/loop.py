@@ -19,7 +19,7 @@ from ttosc_jax.operations.export.routes import UNKNOWN, Target
 from ttosc_jax.runs.folder import locked
 from ttosc_jax.solvers.placement.limits import Limits
 from ttosc_jax.support.budget import Budget, within
-from ttosc_jax.support.errors import InputError, explain
+from ttosc_jax.support.errors import InputError, explain, some
 from ttosc_jax.support.runtime import numerics
 
 WATCH_S = 1
@@ -148,7 +148,7 @@ class Controller:
             ("replicas", "Waiting for", now.running & now.wanted & ~healthy & ~now.dead),
         ):
             names = [f"{world.services[j]!r} at {world.cells[m]!r}" for m, j in np.argwhere(pairs)]
-            trouble = f"{text} {len(names)} replica(s): {', '.join(names[:5])}"
+            trouble = f"{text} {len(names)} replica(s): {some(names, 5, str)}"
             self._report(topic, trouble if names else None)
         sites = [world.cells[m] for m in np.flatnonzero(dead_sites)]
         self._report("dead sites", f"Nothing is placed on {sites} for now." if sites else None)
