@@ -160,10 +160,14 @@ def test_a_claim_that_the_bound_fails_too_says_so():
 
 
 def test_one_figure_is_drawn_with_its_numbers_and_claims(tmp_path):
+    (tmp_path / "4a.md").write_text("An earlier figure")
+    (tmp_path / "6b.md").write_text("Outdated")
     run("reproduce", "6b", "--budget", "smoke", "--out", tmp_path)
     assert (tmp_path / "6b.png").read_bytes().startswith(b"\x89PNG")
     assert pd.read_csv(tmp_path / "6b.csv")["delay_s"].between(0.1, 10).all()
-    assert "Delay falls with CPU" in (tmp_path / "claims.md").read_text()
+    claims = (tmp_path / "claims.md").read_text()
+    assert claims.index("An earlier figure") < claims.index("Delay falls with CPU")
+    assert "Outdated" not in claims
 
 
 @pytest.mark.slow

@@ -87,7 +87,7 @@ def _write(out: Path, name: str, budget: Budget, numbers: pd.DataFrame, page: st
     numbers = numbers.assign(budget=budget.name, format=FORMAT)
     files.write_whole(out / f"{name}.csv", numbers.to_csv(index=False, float_format="%.6g"))
     files.write_whole(out / f"{name}.md", page)
-    _join_claims(out)
+    files.write_whole(out / "claims.md", _claims(out, name, page))
 
 
 def _config(scenario: Config, budget: Budget, figure: str, settings: Mapping[str, Any]) -> Config:
@@ -120,8 +120,8 @@ def _times(config: Config) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["decision", "source", "median_ms", "min_ms", "max_ms"])
 
 
-def _join_claims(out: Path) -> None:
-    """Of every figure in the folder, also those of earlier calls. Each states its own budget."""
-    pages = (out / f"{name}.md" for name in (*FIGURES, ABLATION))
-    parts = [page.read_bytes() for page in pages if page.exists()]
-    files.write_whole(out / "claims.md", b"\n".join([b"# The paper's claims\n", *parts]))
+def _claims(out: Path, name: str, page: str) -> bytes:
+    """`page`, which is not in the folder yet, among those of earlier figures and calls."""
+    pages = {path.stem: path.read_bytes() for path in out.glob("*.md")} | {name: page.encode()}
+    parts = [pages[figure] for figure in (*FIGURES, ABLATION) if figure in pages]
+    return b"\n".join([b"# The paper's claims\n", *parts])
