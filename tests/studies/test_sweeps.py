@@ -160,6 +160,7 @@ def test_a_claim_that_the_bound_fails_too_says_so():
 
 
 def test_one_figure_is_drawn_with_its_numbers_and_claims(tmp_path):
+    (tmp_path / "points").mkdir()
     (tmp_path / "4a.md").write_text("An earlier figure")
     (tmp_path / "6b.md").write_text("Outdated")
     run("reproduce", "6b", "--budget", "smoke", "--out", tmp_path)
