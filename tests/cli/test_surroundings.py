@@ -67,6 +67,7 @@ def test_a_tilde_is_home_and_a_folder_is_no_pattern(tmp_path, monkeypatch):
         tt.make_plan(config, "~/new/../plan")
 
 
+@pytest.mark.slow
 def test_train_gives_the_same_run_in_an_unusual_environment(tmp_path):
     (tmp_path / "matplotlibrc").write_text("axes.formatter.use_mathtext: True\ntext.usetex: True\n")
     env = {

@@ -112,6 +112,7 @@ def test_a_users_policy_can_get_the_history_and_the_clock(hourly):
     assert hours == [0] * 16
 
 
+@pytest.mark.slow
 def test_agents_with_a_clock_train_resume_deploy_and_plan(tiny, tmp_path):
     config = tiny.replace(**DAILY, observed_frames=2, algorithm="ippo", compare=False, episodes=2)
     whole = tt.run_training(config.replace(episodes=3), tmp_path / "whole", quiet=True)

@@ -209,6 +209,7 @@ def test_a_warm_start_deploys_the_fixed_plan_whatever_it_sees(tiny):
     assert (trainer.policy(trainer.initial_state()).deploy(world.episodes().demand) == plan).all()
 
 
+@pytest.mark.slow
 def test_agents_train_with_downloads_and_a_plan_starts_from_today(tiny, tmp_path):
     config = tiny.replace(algorithm="marginal", slot_seconds=6, pull_mbps=170, baselines=[])
     run = run_training(config, tmp_path / "run", quiet=True)

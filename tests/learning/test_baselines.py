@@ -24,7 +24,7 @@ PROBE |= {"entropy_bonus": 0.05}
     [
         "ippo",
         pytest.param("mappo", marks=pytest.mark.slow),
-        "vdn",
+        pytest.param("vdn", marks=pytest.mark.slow),
         pytest.param("qmix", marks=pytest.mark.slow),
     ],
 )

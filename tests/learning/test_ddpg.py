@@ -17,6 +17,7 @@ def config(tiny):
     return tiny.replace(algorithm="ddpg", router_units=24)
 
 
+@pytest.mark.slow
 def test_the_actor_learns_a_split_that_is_known_in_closed_form(config):
     # Both servers always hold every service, and transfers are free. So the best routing
     # loads them as their CPUs are, 1 to 4, and the slow cloud gets nothing.
@@ -41,6 +42,7 @@ def test_the_actor_learns_a_split_that_is_known_in_closed_form(config):
     assert float(values.mean()) == pytest.approx(2 * (1 - best_s / 8.2), rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_run_resumes_exactly_and_routes_only_where_it_may(config, tmp_path):
     config = config.replace(baselines=["popularity"])
     whole = run_training(config, tmp_path / "whole", quiet=True)

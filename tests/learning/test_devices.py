@@ -125,6 +125,7 @@ def test_an_error_on_one_host_ends_both(own, status, message, tmp_path):
         assert message in output.splitlines()[-1]
 
 
+@pytest.mark.slow
 def test_a_count_that_does_not_divide_is_explained(tiny, tmp_path, capsys):
     run_training(tiny.replace(num_envs=3, episodes=1), tmp_path)
     assert "Using 1 of 2 devices" in capsys.readouterr().out

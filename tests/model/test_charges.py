@@ -113,6 +113,7 @@ def test_a_run_with_every_option_trains_and_opens_again(tiny, tmp_path):
     assert '"cpu_share","link_share"' in (tmp_path / "plan" / "deployment.csv").read_text("utf-8")
 
 
+@pytest.mark.slow
 def test_a_trade_off_has_a_plan_for_each_point(tiny, tmp_path, monkeypatch):
     monkeypatch.setattr("ttosc_jax.operations.trade_off.LADDER", (0.3, 15))
     out, today = tmp_path / "plan", tmp_path / "today.csv"

@@ -92,6 +92,7 @@ def test_awkward_costs_route_as_cvxpy_does(name):
     check_routing(Formula(AWKWARD[name][0]), AWKWARD[name][1], 3)
 
 
+@pytest.mark.slow
 def test_a_cubic_cost_is_planned_and_bounded_near_brute_force():
     for seed in range(6):
         rng = np.random.default_rng(seed)

@@ -61,7 +61,7 @@ def test_the_best_split_is_the_joint_optimum():
     assert np.abs(excess).max() < 5e-3
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, 1, pytest.param(2, marks=pytest.mark.slow)])
 def test_the_plan_and_the_bounds_bracket_the_optimum_under_the_best_split(seed):
     network, _, frame = case(seed, 2, 1)
     optimum = min(joint_optimum(network, plan, frame) for plan in all_plans(network))

@@ -74,7 +74,7 @@ def against_simulation(folder, seed, requests):
     )
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow)])
 def test_the_report_agrees_with_single_requests(seed, tmp_path):
     mean, tails, verdict, over_today = against_simulation(tmp_path, seed, 40_000)
     assert mean == pytest.approx(1, abs=0.05)
@@ -128,6 +128,7 @@ def test_the_peak_is_found_scaled_and_grown_until_a_service_breaks(tmp_path):
         assert (room["service"] in doubled) == bool(doubled) == (factor > 1)
 
 
+@pytest.mark.slow
 def test_a_full_cloud_changes_the_routing_or_is_named(tmp_path):
     config, _ = operator(tmp_path, size_gb=[2, 2, 9])
     plain = tt.make_plan(config, quiet=True)

@@ -201,6 +201,7 @@ def test_the_report_shows_names_as_text_and_loads_nothing(plan, folder):
         browser.close()
 
 
+@pytest.mark.slow
 def test_the_example_plans(tmp_path):
     quick = ("--eval-frames", 4, "--planner-rounds", 15, "--no-compare")
     output = run("plan", "--example", "--out", tmp_path, *quick)

@@ -125,6 +125,7 @@ def test_the_families_counts_are_poisson():
     np.testing.assert_allclose([counts.mean(1), counts.var(1)], [rates[:, 0]] * 2, rtol=0.07)
 
 
+@pytest.mark.slow
 def test_training_resumes_exactly_and_its_run_fits_any_network(tiny, tmp_path):
     config = tiny.replace(algorithm="pretrained", episodes=4, baselines=[])
     whole = tt.run_training(config, tmp_path / "whole", quiet=True)

@@ -56,7 +56,9 @@ def test_a_loaded_policy_fits_the_storage_and_checks_its_input(unbroken):
         policy.deploy(frames[..., :5])
 
 
-@pytest.mark.parametrize("marker", ["config.toml", "checkpoints/000004"])
+@pytest.mark.parametrize(
+    "marker", [pytest.param("config.toml", marks=pytest.mark.slow), "checkpoints/000004"]
+)
 def test_a_killed_run_resumes_to_the_same_results(unbroken, tmp_path, marker):
     process = started_until(tmp_path / "run", marker)
     process.kill()

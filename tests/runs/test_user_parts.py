@@ -43,6 +43,7 @@ def test_each_part_is_short_and_the_run_is_compared_under_the_learners_name(docs
     assert docs["policy"].deploy(np.ones((3, 2, 7))).shape == (2, 7)
 
 
+@pytest.mark.slow
 def test_a_run_with_all_three_that_is_killed_resumes_to_the_unbroken_one(docs, tmp_path):
     killed = f"""{PARTS}
 import os, signal

@@ -38,7 +38,7 @@ def test_a_server_takes_all_of_a_hundred_services_that_fit():
     assert np.all(tt.plan_deployment(network, np.ones((1, 33, 100)), rounds=10, restarts=1))
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow)])
 def test_idle_cells_unused_services_and_order_change_the_delay_by_under_one_percent(seed):
     rng, group = np.random.default_rng(seed), np.arange(CELLS) // 4
     links = np.where(group[:, None] == group, 1000, 10) * np.outer(group < 8, group < 8)

@@ -168,6 +168,7 @@ def test_dispensable_work_ends_at_the_limit_and_other_work_keeps_its_least():
     assert (steps, budget.stopped) == ([False, True], "time limit")
 
 
+@pytest.mark.slow
 def test_ctrl_c_writes_the_best_plan_so_far(config, tmp_path):
     (tmp_path / "config.toml").write_text(tt.config.file.config_toml(config))
     endless = ("--planner-rounds", 10**8, "--policy", "planner")

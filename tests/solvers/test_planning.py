@@ -38,9 +38,10 @@ def solved():
     return cases
 
 
-def test_the_planner_is_within_one_percent_of_brute_force(solved):
+@pytest.mark.parametrize("cases", [6, pytest.param(CASES, marks=pytest.mark.slow)])
+def test_the_planner_is_within_one_percent_of_brute_force(solved, cases):
     excess = []
-    for network, frame, optimum in solved:
+    for network, frame, optimum in solved[:cases]:
         plan = np.asarray(plan_deployment(network, frame))
         assert (plan @ network.service_gb <= network.storage_gb + 1e-9).all()
         excess.append(frame_delay(network, plan, frame) / optimum - 1)

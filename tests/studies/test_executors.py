@@ -42,6 +42,7 @@ def client(tmp_path_factory):
         yield client
 
 
+@pytest.mark.slow
 def test_a_killed_worker_loses_no_point_and_counts_none_twice(client, tiny, tmp_path, monkeypatch):
     stored, put, killed = [], store.Store.put, []
     monkeypatch.setattr(
@@ -66,6 +67,7 @@ def test_a_killed_worker_loses_no_point_and_counts_none_twice(client, tiny, tmp_
     )
 
 
+@pytest.mark.slow
 def test_workers_train_on_a_log_that_they_cannot_read(client, tiny, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)  # the workers stay where they were started
     (tmp_path / "only here.csv").write_text(as_text(requests()), "utf-8")
