@@ -2,6 +2,8 @@ import dataclasses
 import itertools
 import re
 import shlex
+import threading
+import time
 
 import numpy as np
 import pandas as pd
@@ -31,6 +33,7 @@ from ttosc_jax.studies.reproduction.verdicts import (
     within,
 )
 from ttosc_jax.studies.sweeps import points
+from ttosc_jax.support import threads
 
 
 def test_runs_under_vmap_equal_runs_on_their_own(tiny):
@@ -42,6 +45,33 @@ def test_runs_under_vmap_equal_runs_on_their_own(tiny):
         assert last["training_delay_s"][rate] == pytest.approx(alone.delay_s, rel=2e-3)
     assert last["training_delay_s"].nunique() == 2
     assert len(plot_sweep(table, "episode").axes[0].lines) == 2
+
+
+def test_baselines_run_while_training_compiles_but_not_while_it_plays(tiny, monkeypatch):
+    busy, compiled, overlaps, baseline = threading.Event(), threading.Event(), [], points._baseline
+
+    def lingering(point):
+        busy.set()
+        assert compiled.wait(120)
+        time.sleep(0.3)
+        busy.clear()
+        return baseline(point)
+
+    class Watched(points.Lockstep):
+        def __init__(self, *arguments):
+            super().__init__(*arguments)
+            assert busy.wait(120)
+            compiled.set()
+
+        def play(self, episode):
+            overlaps.append(busy.is_set())
+            return super().play(episode)
+
+    monkeypatch.setattr(threads, "workers", lambda: 2)
+    monkeypatch.setattr(points, "_baseline", lingering)
+    monkeypatch.setattr(points, "Lockstep", Watched)
+    sweep(tiny, {"learning_rate": [1e-3, 0.03]}, seeds=[4], quiet=True)
+    assert overlaps == [False] * tiny.episodes
 
 
 def test_runs_on_several_networks_share_a_program_and_equal_runs_on_their_own(tiny, monkeypatch):

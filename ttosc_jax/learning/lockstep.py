@@ -66,12 +66,17 @@ class Lockstep:
             for spec, axis in zip(STATE_SPEC, STATE_AXES, strict=True)
         )
         self._state = TrainState(*map(first.place, state, specs))
+        # Compiled now, so that other work can go on until the episodes begin.
+        self._step = self._step.lower(*self._arguments(0)).compile()
 
     def play(self, episode: int) -> Metrics:
         """One episode of every run; each metric has an entry for each."""
-        rates = _stack(RATE_AXES, [trainer.rates(episode) for trainer in self.trainers])
-        self._state, metrics = self._step(self._env, self._constants, rates, self._state)
+        self._state, metrics = self._step(*self._arguments(episode))
         return jax.device_get(metrics)
+
+    def _arguments(self, episode: int) -> tuple[Any, ...]:
+        rates = _stack(RATE_AXES, [trainer.rates(episode) for trainer in self.trainers])
+        return self._env, self._constants, rates, self._state
 
     def policies(self) -> list[Policy]:
         return [trainer.policy(self._state, run) for run, trainer in enumerate(self.trainers)]

@@ -35,8 +35,7 @@ BOUND = "bound"
 MOST_TOGETHER = 8
 # A learning curve is checked without exploration this often.
 CHECKS = 20
-# Two programs that each span all of a process's devices could wait for each other for ever.
-_devices = threading.Lock()
+_devices = threading.RLock()
 
 
 class Point(NamedTuple):
@@ -90,7 +89,7 @@ def compute(
 
 
 def _here(points: list[Point], store: Store, progress: Progress) -> None:
-    """The baselines take one core while the runs compile, or leave one idle."""
+    """The baselines go on while the runs compile."""
     for point in points:
         _check(point)
     batches, begun = list(_batches(points)), itertools.count(1)
@@ -127,9 +126,14 @@ def _on_a_worker(job: tuple[Any, ...]) -> Record:
         raise InputError(
             f"A worker has ttosc_jax {ttosc_jax.__version__}. Install {version} there."
         )
-    with numerics(), _devices if jax.device_count() > 1 else contextlib.nullcontext():
+    with numerics(), _alone_on_the_devices():
         _check(point := Point(build_world(*parts), *rest))
         return _results(Batch([point], 1))[0]
+
+
+def _alone_on_the_devices() -> contextlib.AbstractContextManager[Any]:
+    """In training, devices wait for each other. If other work holds one up, XLA aborts."""
+    return _devices if jax.device_count() > 1 else contextlib.nullcontext()
 
 
 def _check(point: Point) -> None:
@@ -140,8 +144,10 @@ def _check(point: Point) -> None:
 
 
 def _results(batch: Batch) -> list[Record]:
-    start, first = time.perf_counter(), batch.points[0]
-    results = _train(batch) if first.learned else [_baseline(first)]
+    first = batch.points[0]
+    with contextlib.nullcontext() if first.learned else _alone_on_the_devices():
+        start = time.perf_counter()
+        results = _train(batch) if first.learned else [_baseline(first)]
     return [x | {"seconds": (time.perf_counter() - start) / len(results)} for x in results]
 
 
@@ -199,14 +205,15 @@ def _train(batch: Batch) -> list[Record]:
     episodes, history = worlds[0].config.episodes, []
     checks: list[dict[int, float]] = [{} for _ in worlds]
     due = set(np.linspace(0, episodes, CHECKS + 1).round())
-    for episode in range(episodes + 1):
-        check_wanted()
-        if episode:
-            history.append(runs.play(episode - 1))
-        if checked and episode in due:
-            for curve, sample, policy in zip(checks, samples, runs.policies(), strict=False):
-                if sample:
-                    curve[episode] = float(sample.play(name, policy).delay_s.mean())
+    with _alone_on_the_devices():
+        for episode in range(episodes + 1):
+            check_wanted()
+            if episode:
+                history.append(runs.play(episode - 1))
+            if checked and episode in due:
+                for curve, sample, policy in zip(checks, samples, runs.policies(), strict=False):
+                    if sample:
+                        curve[episode] = float(sample.play(name, policy).delay_s.mean())
 
     results: list[Record] = []
     for run, (trial, policy) in enumerate(zip(for_each(trial_of), runs.policies(), strict=False)):
