@@ -122,6 +122,10 @@ def _times(config: Config) -> pd.DataFrame:
 
 def _claims(out: Path, name: str, page: str) -> bytes:
     """`page`, which is not in the folder yet, among those of earlier figures and calls."""
-    pages = {path.stem: path.read_bytes() for path in out.glob("*.md")} | {name: page.encode()}
-    parts = [pages[figure] for figure in (*FIGURES, ABLATION) if figure in pages]
-    return b"\n".join([b"# The paper's claims\n", *parts])
+    parts = [b"# The paper's claims\n"]
+    for figure in (*FIGURES, ABLATION):
+        if figure == name:
+            parts.append(page.encode())
+        elif (path := out / f"{figure}.md").exists():
+            parts.append(path.read_bytes())
+    return b"\n".join(parts)
