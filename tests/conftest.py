@@ -15,6 +15,7 @@ from released import release  # noqa: F401
 from ttosc_jax import load_config
 from ttosc_jax.env.world import build_world
 from ttosc_jax.runs.assembly import trainer_of
+from ttosc_jax.support.device import chosen_path
 from ttosc_jax.support.user_objects import NO_PARTS
 
 ROOT = Path(__file__).parents[1]
@@ -45,6 +46,15 @@ LONGEST = """sweeps baselines stored user_parts notebooks devices planning charg
     plan advice forecasting clock cycles cores best_response rules docs healing proxies"""
 
 
+def pytest_addoption(parser):
+    parser.addoption("--gpu", action="store_true", help="Fail unless JAX computes on a GPU.")
+
+
+def pytest_sessionstart(session):
+    if session.config.getoption("--gpu") and jax.default_backend() != "gpu":
+        pytest.exit(f"JAX found no GPU, only {jax.devices()}.", 1)
+
+
 def pytest_collection_modifyitems(items):
     order = {f"test_{name}": place for place, name in enumerate(LONGEST.split())}
     items.sort(key=lambda item: order.get(item.path.stem, len(order)))
@@ -72,6 +82,13 @@ def lasting_objects():
 @pytest.fixture(scope="session")
 def tiny():
     return load_config(TINY)
+
+
+@pytest.fixture(params=["kernel", "xla"])
+def path(request):
+    """Each of an accelerator's paths, on the device at hand."""
+    with chosen_path(request.param):
+        yield request.param
 
 
 @pytest.fixture

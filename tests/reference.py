@@ -3,11 +3,13 @@
 import dataclasses
 import itertools
 
-import cvxpy as cp
-import daqp
+import lazy_loader
 import numpy as np
 
 from ttosc_jax import Network
+
+# On first use, so that the tests for a GPU run without them.
+cp, daqp = map(lazy_loader.load, ("cvxpy", "daqp"))
 
 LOADS = {"usual": (6, 0.8), "heavy": (400, 1), "sparse": (2, 0.15), "fractional": (0.3, 0.8)}
 NO_LINK_S = 1e9  # finite, so that a share of 0 costs 0

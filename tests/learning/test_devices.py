@@ -5,7 +5,6 @@ import numpy as np
 import psutil
 import pytest
 from conftest import TINY, delays, finish, start
-from jax import export
 from servers import until
 
 from ttosc_jax import Run, resume_training, run_training, train
@@ -129,22 +128,6 @@ def test_an_error_on_one_host_ends_both(own, status, message, tmp_path):
 def test_a_count_that_does_not_divide_is_explained(tiny, tmp_path, capsys):
     run_training(tiny.replace(num_envs=3, episodes=1), tmp_path)
     assert "Using 1 of 2 devices" in capsys.readouterr().out
-
-
-@pytest.mark.parametrize("algorithm", ["ttosc", "marginal"])
-def test_the_training_step_lowers_for_accelerators(tiny, monkeypatch, algorithm):
-    # No other test has this size, so nothing that was traced here or there is used by both.
-    sizes = {"num_cells": 6, "num_services": 11}
-    trainer = trainer_of(build_world(tiny.replace(algorithm=algorithm, **sizes)))
-    arguments = (*trainer.constants, trainer.rates(0), trainer.to_devices(trainer.initial_state()))
-    # Take the branches that a machine with an accelerator would take.
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    exported = export.export(trainer.step, platforms=["cuda", "tpu"])(*arguments)
-    assert exported.platforms == ("cuda", "tpu")
-    program = exported.mlir_module()
-    assert "all_reduce" in program
-    for unwanted in ("callback", "outfeed", "stablehlo.send", "optimization_barrier"):
-        assert unwanted not in program
 
 
 def test_the_program_does_not_grow_with_the_cells(tiny):

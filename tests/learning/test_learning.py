@@ -174,7 +174,7 @@ def test_schedules_count_episodes_of_each_environment(tiny):
     assert trainer.rates(0).epsilon == pytest.approx(0.5)
     assert trainer.rates(5).epsilon == trainer.rates(99).epsilon == pytest.approx(0.01)
     # 8 environments need two transitions each for a batch of 12, which the third frame brings.
-    assert trainer.updates(state) == 6 * 5 - 2
+    assert state.learning.adam.count == 6 * 5 - 2
     for leaf, copy in zip(*map(jax.tree.leaves, state.learning[:2]), strict=True):
         np.testing.assert_array_equal(leaf, copy)  # 28 is a multiple of the target period
 

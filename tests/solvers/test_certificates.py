@@ -7,47 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from conftest import METHODS
-from cost_models import CUBIC, Formula
-from reference import all_plans, coefficients, descended_delay, random_network, routed_delay
+from cost_models import Formula
+from reference import all_plans, coefficients, descended_delay
+from routing_checks import MODELS, check_certificate, scaled_case
 
 import ttosc_jax as tt
 from ttosc_jax.solvers.bounds import assumptions
-
-# Each model, its `busy_s` in NumPy, and the load at which one more task adds a given price.
-MODELS = {
-    "paper": (None, lambda x, s: x**2 / s, lambda price, s: price * s / 2),
-    "cubic": (CUBIC, lambda x, s: x**3 / s, lambda price, s: np.sqrt(price * s / 3)),
-    "queue": (
-        tt.QueueModel(60),
-        lambda x, s: np.where(x < 60 * s, x / np.maximum(s - x / 60, 1e-300), np.inf),
-        lambda price, s: 60 * s * (1 - np.maximum(price * s, 1) ** -0.5),
-    ),
-}
-SCALED = ("cpu_ghz", "link_mbps", "cloud_mbps", "cloud_ghz", "task_mbit", "task_gcycles", "demand")
-
-
-def scaled_case(seed, cells, services=4):
-    """Two of the quantities are each multiplied by a number from 1e-6 to 1e6."""
-    rng = np.random.default_rng(seed)
-    network = random_network(rng, cells, services)
-    values = {name: getattr(network, name, None) for name in SCALED}
-    values["demand"] = rng.exponential(6, (cells, services)) * (rng.random((cells, services)) < 0.8)
-    for name in (SCALED[seed % len(SCALED)], rng.choice(SCALED)):
-        values[name] = values[name] * 10 ** rng.uniform(-6, 6)
-    demand = values.pop("demand").astype(np.float32).astype(float)
-    return dataclasses.replace(network, **values), rng.random(demand.shape) < 0.7, demand
-
-
-def check(name, method, network, deployment, demand):
-    """Returns whether the routing was certified."""
-    model, busy_s, load_at = MODELS[name]
-    found = jax.device_get(tt.schedule(network, deployment, demand, model=model, method=method))
-    feasible_s = descended_delay(network, deployment, demand, busy_s, load_at)
-    true_s = routed_delay(network, deployment, demand, found.routing, busy_s)
-    assert found.delay == pytest.approx(true_s, rel=2e-4)
-    assert found.delay - found.gap <= feasible_s * (1 + 1e-6)
-    assert not found.converged or true_s <= feasible_s * 1.0012
-    return found.converged
 
 
 @pytest.mark.filterwarnings("ignore:.*reached the cap")
@@ -58,7 +23,9 @@ def check(name, method, network, deployment, demand):
 )
 def test_a_certificate_holds_over_twelve_orders_of_magnitude(name, method, cells):
     count = 70 if cells == 3 else 14
-    certified = [check(name, method, *scaled_case(seed, cells)) for seed in range(count)]
+    certified = [
+        check_certificate(name, method, *scaled_case(seed, cells)) for seed in range(count)
+    ]
     assert np.mean(certified) > 0.95  # or saying "not certified" would be a way to pass
 
 
@@ -71,7 +38,7 @@ def test_a_cloud_that_no_task_uses_does_not_loosen_the_certificate(cloud_mbps, m
     )
     held = np.tile([True, False, False, False], (3, 1))
     for tasks in ([[3], [2], [1]], [[30], [5], [1]]):
-        assert check("cubic", method, network, held, held * tasks)
+        assert check_certificate("cubic", method, network, held, held * tasks)
 
 
 @pytest.mark.filterwarnings("ignore:.*reached the cap")

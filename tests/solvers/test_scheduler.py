@@ -1,15 +1,13 @@
 import dataclasses
-import json
-import os
-from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
 from conftest import METHODS
-from reference import optimal_delay, random_network, regimes, slot_delay
+from reference import optimal_delay, random_network, regimes
+from routing_checks import OPTIMA, check_result, solved_cases
 
-from ttosc_jax import Network, lower_bound, schedule
+from ttosc_jax import lower_bound, schedule
 from ttosc_jax.model.system import System
 from ttosc_jax.policies.heuristics import greedy_routing
 from ttosc_jax.solvers.bounds.aggregated.bound import aggregated_lower_bound
@@ -20,17 +18,6 @@ def check(network, deployment, demand, optimum):
     for method in METHODS:
         result = jax.device_get(schedule(network, deployment, demand, method=method))
         check_result(result, network, deployment, demand, optimum)
-
-
-def check_result(result, network, deployment, demand, optimum):
-    assert result.converged
-    assert result.routing.min() >= 0
-    np.testing.assert_allclose(result.routing.sum(-1), 1, atol=1e-5)
-    assert not (result.routing[..., :-1] * ~deployment.T[:, None]).any()
-    recomputed = slot_delay(network, deployment, demand, result.routing)
-    assert result.delay == pytest.approx(recomputed, rel=2e-5)
-    assert result.delay == pytest.approx(optimum, rel=1e-3)
-    assert result.delay - optimum - 1e-7 * optimum <= result.gap <= 1.001e-3 * optimum
 
 
 def small_case(seed=0, batch=()):
@@ -45,13 +32,15 @@ def test_agrees_with_cvxpy_and_certifies_it(cells):
         check(network, deployment, demand, optimal_delay(network, deployment, demand))
 
 
-@pytest.mark.skipif("TTOSC_CASES" not in os.environ, reason="TTOSC_CASES names no file of cases")
+@pytest.mark.parametrize("cells", OPTIMA)
+def test_the_stored_optima_are_cvxpys(cells):
+    found = [optimal_delay(*case) for case in regimes(int(cells))]
+    assert found == pytest.approx(OPTIMA[cells], rel=1e-6)
+
+
 def test_solved_cases():
-    cases = list(map(json.loads, Path(os.environ["TTOSC_CASES"]).read_text().splitlines()))
-    assert cases
-    for case in cases:
-        arrays = np.array(case["deployment"], bool), np.array(case["demand"], float)
-        check(Network(**case["network"]), *arrays, case["delay_s"])
+    for case in solved_cases():
+        check(*case)
 
 
 def test_a_slot_without_tasks_has_no_delay_and_valid_rows():

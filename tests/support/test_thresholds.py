@@ -9,8 +9,8 @@ from reference import random_network
 import ttosc_jax as tt
 from ttosc_jax.model.solver import Solver
 from ttosc_jax.model.system import System
+from ttosc_jax.solvers.routing.choice import typed
 from ttosc_jax.solvers.routing.packing import solve_slots
-from ttosc_jax.solvers.routing.problems import typed
 from ttosc_jax.support import thresholds
 
 
@@ -39,7 +39,7 @@ def test_limits_on_memory_change_no_result(tiny, monkeypatch):
     expected = tt.evaluate_policies(tiny, quiet=True)
     for name in (
         "evaluation.trial.SCORED_ENTRIES",
-        "solvers.bounds.frames.BOUND_BATCH_ENTRIES",
+        "solvers.bounds.frames.CPU_BOUND_ENTRIES",
         "policies.forecasting.FORECAST_ENTRIES",
         "solvers.placement.batched_search.SEARCH_ENTRIES",
     ):

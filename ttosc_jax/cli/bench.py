@@ -2,6 +2,7 @@
 
 import importlib
 import json
+import os
 import sys
 from collections.abc import Sequence
 from typing import Any
@@ -14,7 +15,7 @@ from ttosc_jax.support.errors import InputError, check_choice, check_count, chec
 
 FORMAT = 1
 QUICK = ("scheduler", "latency", "stages")
-LONG = ("startup", "job", "small", "scaling", "learning", "policies", "live")
+LONG = ("device", "startup", "job", "small", "scaling", "learning", "policies", "live")
 PARTS = (*QUICK, "sizes", "costs", "learners", "placement", "records", "gpu", *LONG)
 DRAWN = ("scaling", "placement")
 
@@ -29,7 +30,7 @@ def main(arguments: Sequence[str] | None) -> None:
     add("--cap-minutes", type=float, default=20, metavar="X", help="For a run in learning. [20]")
     add("--time-limit", type=float, default=60, metavar="SECONDS", help="For a solver. [60]")
     add("--instances", nargs="+", default=(), metavar="PATH", help="Files or folders for records.")
-    add("--against", metavar="DIR", help="Another checkout, which takes turns in job and small.")
+    add("--against", metavar="DIR", help="Another checkout, for device, job and small.")
     add("--trace", nargs="+", default=(), metavar="FILE", help="Logs to play in policies.")
     parser.add_out("A new folder for bench.json and the plots.")
     parser.add_json("Print JSON in place of the tables.")
@@ -49,6 +50,8 @@ def main(arguments: Sequence[str] | None) -> None:
     config = ttosc_jax.Config(num_envs=parsed.num_envs)
     out = parsed.out is not None and files.free_path(parsed.out, "bench")
 
+    # Or this process would take most of a GPU's memory, which those that it starts need.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     start_jax(sys.stderr, cache=False)  # so that compile times are real
     from ttosc_jax.env.world import build_world
     from ttosc_jax.runs.memory import check_memory
@@ -71,6 +74,7 @@ def main(arguments: Sequence[str] | None) -> None:
         "placement": (config, parsed.time_limit),
         "records": (instances, parsed.time_limit),
         "live": (min(parsed.repeats, 5),),
+        "device": (config, parsed.repeats, against),
         "job": (config, parsed.repeats, against),
     }
     able = {"gpu": gpu.has_plugin(), "records": bool(instances)}

@@ -16,6 +16,7 @@ from ttosc_jax.env.episode import Conditions, Env
 from ttosc_jax.env.movement import MovingDemand
 from ttosc_jax.env.user_demand import UserDemand
 from ttosc_jax.inputs.trace import Trace
+from ttosc_jax.support.device import on_host
 from ttosc_jax.support.errors import InputError
 from ttosc_jax.support.programs import Program
 from ttosc_jax.support.threads import in_threads
@@ -123,6 +124,7 @@ class SplitLog:
         )
 
 
+@on_host()
 def scored_episodes(
     env: Env, log: SplitLog | None, settings: Evaluation, seed: int, day_frames: int
 ) -> Episodes:
@@ -153,12 +155,14 @@ def _first_frames(env: Env, seed: int, stream: str, episodes: int) -> np.ndarray
     return np.asarray(_start(env.demand, _key(seed, stream), np.arange(episodes)).frame)
 
 
+@on_host()
 def drawn(
     env: Env, seed: int, stream: str, episodes: int, frames: int, slots: Any = ...
 ) -> np.ndarray:
     """[episodes, frames, K, M, J], or only these `slots` of each frame.
 
     It is drawn a frame at a time, in batches of one size, so that one program serves all requests.
+    An accelerator would round otherwise, and now and then swap two ranks, so the host draws it.
     """
     size, key = int(np.clip(DRAWN_ENTRIES // np.prod(env.frame_shape), 1, 32)), _key(seed, stream)
 

@@ -37,6 +37,7 @@ from ttosc_jax.model.queue import QueueModel
 from ttosc_jax.model.rules import Rules
 from ttosc_jax.model.shares import Split
 from ttosc_jax.model.system import System
+from ttosc_jax.solvers.routing.choice import describe_path
 from ttosc_jax.support.errors import InputError, check_type
 from ttosc_jax.support.user_objects import NO_PARTS, UserParts
 
@@ -85,8 +86,9 @@ class World:
         return self.trace.services if self.trace else self.inventory.services or numbers
 
     def summary(self) -> str:
-        """What was read and assumed. Empty for a drawn scenario."""
-        lines = [self.trace.summary()] if self.trace else []
+        """The path that routing takes, and what was read and assumed."""
+        lines = [describe_path(self.env.system)]
+        lines += [self.trace.summary()] if self.trace else []
         lines += self.inventory.unused
         if self.env.checked.has_cores:
             lines.append("The sites have cores, so each replica is a queue on its share of them.")

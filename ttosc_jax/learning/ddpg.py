@@ -71,7 +71,7 @@ class DDPG(TTOSC):
             target = router.target and optax.incremental_update(*router[:2], TARGET_PACE)
             return router._replace(target=target)
 
-        router = jax.lax.fori_loop(0, job.rates.router_updates, once, state.router)
+        router = jax.lax.fori_loop(0, job.sizes.router_updates, once, state.router)
         return state._replace(router=router, slots=slots), loss
 
     def _check(self, job: Job) -> None:

@@ -116,6 +116,12 @@ class Learner:
         """Learn from the frame just `played`: give the next state, and a loss for the metrics."""
         raise NotImplementedError
 
+    def end_episode(
+        self, job: Job, state: TrainState, observation: Array, key: Array
+    ) -> tuple[TrainState, Array]:
+        """Learn once after an episode, given its last observation: give the state and a loss."""
+        return state, jnp.zeros(())
+
     # The rest is internal.
 
     _has_target: ClassVar[bool] = False  # a delayed copy of the weights, if there is a discount

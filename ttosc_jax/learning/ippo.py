@@ -55,21 +55,17 @@ class IPPO(Learner):
         return Rollout(*(np.zeros((job.env.frames, *x.shape), kind) for x, kind in pairs))
 
     def learn(self, job: Job, state: TrainState, played: Played) -> tuple[TrainState, Array]:
-        """All of an episode's updates come at its end."""
+        """It only keeps the frame. All updates come at the episode's end."""
         likelihood = log_likelihood(played.scores, played.action, job.temperature)
         kept = (played.observation, played.action, likelihood, job.beside_group(played.reward))
-        state = state.replace(memory=replay.store(state.memory, played.frame, *kept))
-        learning, loss = lax.cond(
-            played.frame == job.env.frames - 1,
-            lambda: self._updated(job, state, played),
-            lambda: (state.learning, jnp.zeros(())),
-        )
-        return state._replace(learning=learning), loss
+        return state.replace(memory=replay.store(state.memory, played.frame, *kept)), jnp.zeros(())
 
-    def _updated(self, job: Job, state: TrainState, last: Played) -> tuple[Any, Array]:
+    def end_episode(
+        self, job: Job, state: TrainState, observation: Array, key: Array
+    ) -> tuple[TrainState, Array]:
         # Before the first frame nothing has been observed, so it is no transition.
         rollout, rates = jax.tree.map(lambda x: x[1:], state.memory), job.rates
-        before = (rollout.observation, last.next_observation[None])
+        before = (rollout.observation, observation[None])
         values = [self.values(job.agents, state.weights["critic"], x) for x in before]
         advantage = advantages(
             rollout.reward, jnp.concatenate(values), job.discount, rates.gae_lambda
@@ -79,17 +75,20 @@ class IPPO(Learner):
         advantage -= job.mean(advantage.mean())
         advantage /= jnp.sqrt(job.mean((advantage**2).mean())) + 1e-4
 
+        each_frame = job.sizes.updates_per_frame
+
         def update(i: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
-            draws = replay.local_draws(job.sizes, jax.random.fold_in(last.key, i), (2,))
+            draws = replay.local_draws(job.sizes, jax.random.fold_in(key, i), (2,))
             frames = replay.below(draws[0], len(advantage))
             whole = (*rollout[:3], advantage, returns)
             batch = replay.whole_groups(whole, frames, draws[1], job.sizes.group)
             now = state._replace(learning=carry[0])
             now, loss = now.descend(lambda w: self._loss(job, w, *batch), job.learning_rate)
-            return now.learning, carry[1] + loss / rates.updates_per_frame
+            return now.learning, carry[1] + loss / each_frame
 
-        count = job.env.frames * rates.updates_per_frame
-        return lax.fori_loop(0, count, update, (state.learning, jnp.zeros(())))
+        start = (state.learning, jnp.zeros(()))
+        learning, loss = lax.fori_loop(0, job.env.frames * each_frame, update, start)
+        return state._replace(learning=learning), loss
 
     def _loss(self, job: Job, weights: Any, *batch: Array) -> Array:
         (observation, action, then, advantage, returns), rates = batch, job.rates

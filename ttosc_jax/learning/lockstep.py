@@ -10,12 +10,12 @@ import numpy as np
 from jax.sharding import PartitionSpec
 
 from ttosc_jax.env.episode import Env
-from ttosc_jax.learning.state import Metrics, Rates, TrainState
+from ttosc_jax.learning.state import Metrics, TrainState
 from ttosc_jax.learning.trainer import COPIED, STATE_SPEC, Trainer, step_options
 from ttosc_jax.policies.interface import Policy
 from ttosc_jax.solvers.placement.storage import Knapsack
 
-# Settings in which the runs may differ. Counts of steps may not: they would mask every loop.
+# Settings in which the runs may differ.
 FREE = (
     "seed",
     "learning_rate",
@@ -40,9 +40,6 @@ OF_THE_WORLD = (
     *("cloud_mbps", "link_mbps", "cloud_ghz"),
     *("zipf_exponent", "shared", "persistence", "drift_correlation"),
 )
-RATE_AXES: Any = Rates(*[0] * len(Rates._fields))._replace(
-    updates_per_frame=None, router_updates=None
-)
 STATE_AXES: Any = TrainState(0, 0, None, 0, 0)
 
 
@@ -59,8 +56,9 @@ class Lockstep:
         self._env, self._constants = first.constants[0], first.constants[1]
         if width is not None:
             each = [(x.env.network, x.env.demand, x.constants[1].widened(width)) for x in trainers]
-            self._constants = first.place(jax.tree.map(lambda *x: np.stack(x), *each), COPIED)
-        state = _stack(STATE_AXES, [trainer.initial_state() for trainer in trainers])
+            self._constants = first.place(_stacked(each), COPIED)
+        states = [trainer.initial_state() for trainer in trainers]
+        state = _stacked(states)._replace(episode=states[0].episode)
         specs = (
             spec if axis is None else PartitionSpec(None, *spec)  # type: ignore[misc]
             for spec, axis in zip(STATE_SPEC, STATE_AXES, strict=True)
@@ -75,7 +73,7 @@ class Lockstep:
         return jax.device_get(metrics)
 
     def _arguments(self, episode: int) -> tuple[Any, ...]:
-        rates = _stack(RATE_AXES, [trainer.rates(episode) for trainer in self.trainers])
+        rates = _stacked([trainer.rates(episode) for trainer in self.trainers])
         return self._env, self._constants, rates, self._state
 
     def policies(self) -> list[Policy]:
@@ -89,13 +87,9 @@ def _mapped(step: Any, many_cells: bool, separate_worlds: bool) -> Any:
         return step.__wrapped__(env, drawn[2], *rest)
 
     one, axis = (in_drawn_world, 0) if separate_worlds else (step.__wrapped__, None)
-    mapped = jax.vmap(one, (None, axis, RATE_AXES, STATE_AXES), (STATE_AXES, 0))
+    mapped = jax.vmap(one, (None, axis, 0, STATE_AXES), (STATE_AXES, 0))
     return jax.jit(mapped, donate_argnums=3, compiler_options=step_options(many_cells))
 
 
-def _stack(axes: Any, runs: list[Any]) -> Any:
-    fields = (
-        each[0] if axis is None else jax.tree.map(lambda *x: np.stack(x), *each)
-        for axis, *each in zip(axes, *runs, strict=True)
-    )
-    return type(axes)(*fields)
+def _stacked(runs: list[Any]) -> Any:
+    return jax.tree.map(lambda *x: np.stack(x), *runs)

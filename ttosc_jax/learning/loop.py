@@ -15,9 +15,10 @@ from ttosc_jax.env.episode import Env, State, Step
 from ttosc_jax.learning.interface import Job, Learner, Played
 from ttosc_jax.learning.state import AXIS, Metrics, Rates, Sizes, TrainState
 from ttosc_jax.model.objective import task_weights
-from ttosc_jax.solvers.axes import map_in_chunks, on_cpu
+from ttosc_jax.solvers.axes import map_in_chunks
 from ttosc_jax.solvers.placement.gains import marginal_gains
 from ttosc_jax.solvers.placement.storage import Knapsack
+from ttosc_jax.support.device import on_cpu
 from ttosc_jax.support.errors import InputError
 from ttosc_jax.support.thresholds import STEP_ENTRIES
 
@@ -30,6 +31,7 @@ def play_episode(
     learner, numbers = sizes.algorithm.learner, sizes.numbers()
     key = jax.random.fold_in(jax.random.key(rates.seed), state.episode + 1)
     for_demand, for_acting, for_updates = jax.random.split(key, 3)
+    for_learner = jax.random.fold_in(for_updates, LEARNER_STREAM)
     each_env = jax.vmap(jax.random.fold_in, (None, 0))
     episodes, nothing = jax.vmap(env.reset)(each_env(for_demand, numbers // sizes.group))
 
@@ -50,15 +52,21 @@ def play_episode(
         played = Played(
             *(observation, scores, action, deployment, reward, gains, after, frame),
             number=state.episode * env.frames + frame,
-            key=jax.random.fold_in(jax.random.fold_in(for_updates, LEARNER_STREAM), frame),
+            key=jax.random.fold_in(for_learner, frame),
             routing=routing,
         )
-        state, loss = _learned(job, state, played)
+        state, loss = _learned(job, "learn", state, played)
         return (state, episodes, after, _counted(totals, seen, frame > 0)), loss
 
     first = jax.vmap(env.observed)(episodes, nothing)
     start = (state, episodes, first, jnp.zeros((len(numbers), 6)))
-    (state, *_, totals), loss = lax.scan(play_frame, start, jnp.arange(env.frames))
+    (state, _, last, totals), loss = lax.scan(play_frame, start, jnp.arange(env.frames))
+    job, key = (
+        Job(sizes, env, knapsack, rates, for_updates),
+        jax.random.fold_in(for_learner, env.frames - 1),
+    )
+    state, final_loss = _learned(job, "end_episode", state, last, key)
+    loss = loss.at[-1].add(final_loss)
     return state._replace(episode=state.episode + 1), _summarise(totals, loss[1:])
 
 
@@ -130,11 +138,12 @@ def at_once(envs: int, entries: int) -> int:
     return min(envs, max(1, STEP_ENTRIES // entries)) if on_cpu() else envs
 
 
-def _learned(job: Job, state: TrainState, played: Played) -> tuple[TrainState, Array]:
-    answer = job.sizes.algorithm.learner.learn(job, state, played)
+def _learned(job: Job, method: str, *given: Any) -> tuple[TrainState, Array]:
+    answer = getattr(job.sizes.algorithm.learner, method)(job, *given)
     if not (type(answer) is tuple and len(answer) == 2 and isinstance(answer[0], TrainState)):
-        raise InputError(f"{job.sizes.algorithm.held.name}.learn must return the state and a loss.")
-    return answer[0], _checked(job.sizes, "learn", answer[1], ())
+        name = job.sizes.algorithm.held.name
+        raise InputError(f"{name}.{method} must return the state and a loss.")
+    return answer[0], _checked(job.sizes, method, answer[1], ())
 
 
 def _checked(sizes: Sizes, method: str, value: Any, shape: tuple[int, ...]) -> Array:

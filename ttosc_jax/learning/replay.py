@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array, lax
 
 from ttosc_jax.env.episode import Env
 from ttosc_jax.learning.interface import Job, Played
 from ttosc_jax.learning.state import AXIS, Learning, Sizes, TrainState
+from ttosc_jax.solvers.axes import either, repeated
 
 
 class Replay(NamedTuple):
@@ -72,16 +72,16 @@ def after_updates(
     sizes, rates = job.sizes, job.rates
 
     def update(i: Array, carry: tuple[Learning, Array]) -> tuple[Learning, Array]:
-        key = jax.random.fold_in(job.episode_key, played.frame * rates.updates_per_frame + i)
+        key = jax.random.fold_in(job.episode_key, played.frame * sizes.updates_per_frame + i)
         value, gradient = jax.value_and_grad(loss(carry[0], key))(carry[0].params)
         params, target, adam = carry[0].descend(gradient, rates.learning_rate)
         if sizes.bootstraps:
-            target = optax.periodic_update(params, target, adam.count, rates.target_period)
+            target = either(adam.count % rates.target_period == 0, params, target)
         return Learning(params, target, adam), value
 
     ready = transitions(played.number + 1, job.env.frames) >= -(-sizes.batch_size // sizes.num_envs)
-    count = jnp.where(ready, rates.updates_per_frame, 0)
-    learning, value = lax.fori_loop(0, count, update, (state.learning, jnp.zeros(())))
+    count, start = sizes.updates_per_frame, (state.learning, jnp.zeros(()))
+    learning, value = repeated(count * ready, count, update, start)
     return state._replace(learning=learning), value
 
 

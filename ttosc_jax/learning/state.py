@@ -77,6 +77,9 @@ class Sizes:
     double_q: bool
     group: int  # environments that meet the same demand
     sampled_together: int  # members of a group that share one observation in a batch
+    # A GPU would ask the host before each update, if it did not know their number.
+    updates_per_frame: int
+    router_updates: int
 
     def numbers(self) -> Array:
         """Of this device's environments. Keys follow them, so the device count changes nothing."""
@@ -93,7 +96,6 @@ class Rates(NamedTuple):
     learning_rate: Any
     discount: Any
     target_period: Any
-    updates_per_frame: Any
     progress: Any
     reward_scale: Any
     gain_scale: Any
@@ -102,7 +104,6 @@ class Rates(NamedTuple):
     gae_lambda: Any
     entropy_bonus: Any
     router_learning_rate: Any
-    router_updates: Any
     router_noise: Any
 
 

@@ -2,9 +2,11 @@
 
 import functools
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
@@ -14,6 +16,7 @@ from ttosc_jax.learning.algorithm import Algorithm
 from ttosc_jax.learning.state import AXIS, Metrics, Rates, Sizes, TrainState
 from ttosc_jax.policies.interface import Context
 from ttosc_jax.solvers.placement.storage import Knapsack
+from ttosc_jax.support.device import device, on_cpu
 from ttosc_jax.support.errors import InputError
 from ttosc_jax.support.programs import compiler_options
 from ttosc_jax.support.thresholds import UNROLL_LIMIT
@@ -54,6 +57,8 @@ class Trainer:
             group=group,
             # With downloads, each environment also observes its own images.
             sampled_together=1 if env.downloads else math.gcd(group, learner.sampled_together),
+            updates_per_frame=learner.updates_per_frame,
+            router_updates=learner.router_updates,
         )
         algorithm.check(self.sizes, env, self.rates(0))
         self.many_cells = env.network.num_cells > UNROLL_LIMIT
@@ -110,7 +115,6 @@ class Trainer:
             learning_rate=np.float32(learner.learning_rate * decay),
             discount=np.float32(learner.discount),
             target_period=np.int32(learner.target_period),
-            updates_per_frame=np.int32(learner.updates_per_frame),
             progress=np.float32(progress),
             reward_scale=self._scales[0],
             gain_scale=self._scales[1],
@@ -119,7 +123,6 @@ class Trainer:
             gae_lambda=np.float32(learner.gae_lambda),
             entropy_bonus=np.float32(learner.entropy_bonus),
             router_learning_rate=np.float32(learner.router_learning_rate * decay),
-            router_updates=np.int32(learner.router_updates),
             router_noise=np.float32(learner.router_noise * (1 - progress * 2 / 3)),
         )
 
@@ -138,11 +141,23 @@ class Trainer:
 
     def play(self, state: TrainState, episode: int) -> tuple[TrainState, Metrics]:
         """One episode of every environment. `state` is consumed."""
-        state, metrics = self.step(*self.constants, self.rates(episode), state)
-        return state, jax.tree.map(_local, metrics)
+        return next(self.episodes(state, range(episode, episode + 1)))[:2]
 
-    def updates(self, state: TrainState) -> int:
-        return int(_local(state.learning.adam.count))
+    def episodes(
+        self, state: TrainState, numbers: range
+    ) -> Iterator[tuple[TrainState, Metrics, int]]:
+        """The state, the metrics and the count of updates after each. A state lasts until the next.
+
+        An accelerator already plays the next episode while the caller deals with this one.
+        """
+        ahead = None
+        for number in numbers:
+            state, metrics = ahead or self.step(*self.constants, self.rates(number), state)
+            if runs_ahead() and number + 1 in numbers:
+                ahead = self.step(*self.constants, self.rates(number + 1), _copied(state))
+            heard = (metrics, state.learning.adam.count)
+            metrics, updates = jax.device_get(jax.tree.map(lambda x: x.addressable_data(0), heard))
+            yield state, metrics, int(updates)
 
     def weights(self, state: TrainState, run: Any = ...) -> tuple[Any, Any]:
         """Those that deploy and any that route. `run` picks one from the state of several."""
@@ -163,9 +178,19 @@ class Trainer:
         return jax.tree.map(place, tree)
 
 
+def runs_ahead() -> bool:
+    """A CPU has no cores to spare for that, and several processes confer after every episode."""
+    return not on_cpu() and jax.process_count() == 1
+
+
+@jax.jit
+def _copied(state: TrainState) -> TrainState:
+    return jax.tree.map(jnp.copy, state)
+
+
 def choose_devices(num_envs: int, batch_size: int) -> list[Any]:
     """As many of the devices as divide both the environments and the batch."""
-    devices = jax.devices()
+    devices = jax.devices(device().platform)
     common = math.gcd(num_envs, batch_size)
     count = max(n for n in range(1, len(devices) + 1) if common % n == 0)
     if count < len(devices) and jax.process_count() > 1:

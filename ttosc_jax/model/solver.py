@@ -13,8 +13,9 @@ AUTO = "auto"
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Solver:
-    """Only a new `method` compiles a new program."""
+    """A new tolerance or limit compiles no new program."""
 
     method: str = dataclasses.field(default=AUTO, metadata={"static": True})
     tolerance: Any = evaluation.Solver.tolerance
     max_iterations: Any = evaluation.Solver.max_iterations
+    in_kernel: bool = dataclasses.field(default=False, metadata={"static": True})  # set by `typed`

@@ -1,11 +1,11 @@
 """A GRU layer for all agents at once, with the equations of `flax.linen.GRUCell`.
 
 It is written out for speed: the three gates share one product, and the backward pass forms the
-weights' gradients as one product over all slots. Inputs are projected slot by slot: one product for
-all slots overflows a CPU's cache, and takes twice as long.
+weights' gradients as one product over all slots.
 Arrays are [agent, slot, batch, feature], and every agent has its own weights.
 """
 
+import functools
 from typing import Any
 
 import flax.linen as nn
@@ -13,7 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ttosc_jax.solvers.axes import computed_once
+from ttosc_jax.solvers.axes import computed_once, short_scan
+from ttosc_jax.support.device import on_cpu
 
 
 def uniform(fan_in: int) -> Any:
@@ -53,14 +54,26 @@ def _cell(
 
 @jax.custom_vjp
 def _layer(rows: Array, from_input: Array, kernel: Array, bias: Array) -> tuple[Array, Array]:
-    """Without a gradient nothing is stored, and projecting slot by slot stays in the cache."""
+    """Without a gradient no gate is stored."""
 
-    def step(state: Array, row: Array) -> tuple[Array, Array]:
-        new, _ = _cell(state, row @ from_input, kernel, bias, lambda gate: gate)
+    def step(state: Array, projected: Array) -> tuple[Array, Array]:
+        new, _ = _cell(state, projected, kernel, bias, lambda gate: gate)
         return new, new
 
-    last, states = lax.scan(step, _zero_state(rows, kernel), rows.swapaxes(0, 1))
+    last, states = _over_slots(step, _zero_state(rows, kernel), rows, from_input)
     return states.swapaxes(0, 1), last
+
+
+def _over_slots(step: Any, start: Array, rows: Array, from_input: Array) -> tuple[Array, Any]:
+    """A scan of `step(state, row @ from_input)`.
+
+    One product for all slots is one launch, but it overflows a CPU's cache and takes twice as long.
+    """
+    if on_cpu():
+        return lax.scan(
+            lambda state, row: step(state, row @ from_input), start, rows.swapaxes(0, 1)
+        )
+    return short_scan(step, start, jnp.einsum("mkbf,mfg->kmbg", rows, from_input))
 
 
 def _zero_state(rows: Array, kernel: Array) -> Array:
@@ -68,10 +81,8 @@ def _zero_state(rows: Array, kernel: Array) -> Array:
 
 
 def _forward(rows: Array, from_input: Array, kernel: Array, bias: Array) -> tuple[Any, Any]:
-    def step(state: Array, row: Array) -> tuple[Array, Any]:
-        return _cell(state, row @ from_input, kernel, bias, computed_once)
-
-    last, saved = lax.scan(step, _zero_state(rows, kernel), rows.swapaxes(0, 1))
+    step = functools.partial(_cell, kernel=kernel, bias=bias, keep=computed_once)
+    last, saved = _over_slots(step, _zero_state(rows, kernel), rows, from_input)
     states = jnp.concatenate([saved[0][1:], last[None]]).swapaxes(0, 1)
     return (states, last), (rows, from_input, kernel, saved)
 
@@ -82,24 +93,17 @@ def _backward(residuals: Any, cotangents: tuple[Array, Array]) -> tuple[Array, .
     units = kernel.shape[1]
     transposed = kernel.swapaxes(1, 2)
 
-    def step(carry: tuple[Array, ...], slot: Any) -> tuple[tuple[Array, ...], None]:
-        (state, reset, update, candidate, remembered), d_output, number = slot
-        d_state = carry[0] + d_output
+    def step(later: Array, slot: Any) -> tuple[Array, tuple[Array, Array]]:
+        (state, reset, update, candidate, remembered), d_output = slot
+        d_state = later + d_output
         d_candidate = d_state * (1 - update) * (1 - candidate * candidate)
         d_update = d_state * (state - candidate) * update * (1 - update)
         d_reset = d_candidate * remembered * reset * (1 - reset)
         d_product = jnp.concatenate([d_reset, d_update, d_candidate * reset], -1)
-        # Written where the products below read them, which saves transposing.
-        kept = (
-            lax.dynamic_update_index_in_dim(whole, part, number, 1)
-            for whole, part in zip(carry[1:], (d_product, d_candidate), strict=True)
-        )
-        return (d_state * update + d_product @ transposed, *kept), None
+        return d_state * update + d_product @ transposed, (d_product, d_candidate)
 
-    empty = (jnp.zeros((agents, slots, batch, n * units), rows.dtype) for n in (3, 1))
-    steps = (saved, cotangents[0].swapaxes(0, 1), jnp.arange(slots, dtype=jnp.uint32))
-    kept = lax.scan(step, (cotangents[1], *empty), steps, reverse=True)[0][1:]
-    d_products, d_candidates = (x.reshape(agents, slots * batch, -1) for x in kept)
+    kept = short_scan(step, cotangents[1], (saved, cotangents[0].swapaxes(0, 1)), reverse=True)[1]
+    d_products, d_candidates = (x.swapaxes(0, 1).reshape(agents, slots * batch, -1) for x in kept)
     inputs = rows.transpose(0, 3, 1, 2).reshape(agents, -1, slots * batch)
     states = saved[0].transpose(1, 3, 0, 2).reshape(agents, units, -1)
     d_gates, d_last = inputs @ d_products, inputs @ d_candidates

@@ -14,9 +14,9 @@ from ttosc_jax.env.downloads import Downloads
 from ttosc_jax.model.arrays import is_traced
 from ttosc_jax.policies.agents import Agents
 from ttosc_jax.policies.interface import Context, Policy, View, check_clock
-from ttosc_jax.solvers.axes import on_cpu
 from ttosc_jax.solvers.placement.storage import Knapsack
 from ttosc_jax.solvers.routing.scheduler import schedule
+from ttosc_jax.support.device import on_cpu
 from ttosc_jax.support.errors import InputError
 
 # (agents, weights, observation [B, rows, M, J]) -> [B, M, J]

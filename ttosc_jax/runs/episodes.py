@@ -1,11 +1,15 @@
 """The Python loop around the compiled training step: metrics, validation and checkpoints."""
 
+import contextlib
+import copy
 import functools
 import importlib
 import math
 import statistics
 import time
 import warnings
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +18,7 @@ import numpy as np
 from ttosc_jax.config.whole import Config
 from ttosc_jax.env.world import World
 from ttosc_jax.learning.state import TrainState
-from ttosc_jax.learning.trainer import Trainer
+from ttosc_jax.learning.trainer import Trainer, runs_ahead
 from ttosc_jax.policies.heuristics import Cloud
 from ttosc_jax.policies.interface import Context
 from ttosc_jax.runs import checkpoints, folder, metrics
@@ -61,18 +65,21 @@ def play_episodes(
     durations: list[float] = []
     # Tracing and much of compiling take only one core.
     preparations = _preparations(config, trainer.context, validation) if is_writer() else []
-    with stop_requests() as stop_requested:
+    episodes, start = trainer.episodes(state, range(first, config.episodes)), time.perf_counter()
+    with stop_requests() as stop_requested, _saver(path, trainer) as save:
         for done in range(first + 1, config.episodes + 1):
-            start = time.perf_counter()
+            # Where the device runs ahead, it also trains during the rest of this loop.
+            start = start if runs_ahead() else time.perf_counter()
             with meanwhile(*preparations if done == first + 1 else ()):
-                state, seen = trainer.play(state, done - 1)
+                state, seen, updates = next(episodes)
             durations.append(time.perf_counter() - start)
+            start += durations[-1]
             if not math.isfinite(seen.loss):
                 raise InputError(f"Training diverged in episode {done}. Lower --learning-rate.")
             row = seen._asdict() | {
                 "episode": done,
                 "frames": done * frames,
-                "updates": trainer.updates(state),
+                "updates": updates,
                 "seconds": sum(history["seconds"][-1:]) + durations[-1],
                 "epsilon": trainer.rates(done - 1).epsilon,
                 "validation_delay_s": math.nan,
@@ -91,11 +98,11 @@ def play_episodes(
             try:
                 by_writer(functools.partial(_call_back, callbacks, history))
             except BaseException:
-                _save(path, trainer, state, history)
+                save(state, history)
                 raise
             stop = stop_requested()
             if stop or done % config.checkpoint_every == 0 or done == config.episodes:
-                _save(path, trainer, state, history)
+                save(state, history)
                 if stop or stop_requested():
                     raise KeyboardInterrupt(f"Saved after episode {done}.")
     if capped := sum(history["capped_slots"]):
@@ -121,8 +128,40 @@ def _preparations(config: Config, context: Context, validation: Any) -> list[Any
     return [*[search] * config.evaluation.compare, score_once, checkpoints.load_library, plots]
 
 
-def _save(path: Path, trainer: Trainer, state: TrainState, history: metrics.History) -> None:
-    state, parts = trainer.to_host(state)
+@contextlib.contextmanager
+def _saver(path: Path, trainer: Trainer) -> Iterator[Callable[[TrainState, metrics.History], None]]:
+    """A function that saves a checkpoint. Where the device runs ahead, another thread writes it.
+
+    The next call and the end of the block wait for that, and raise its error.
+    """
+    writing: list[Future[None]] = []
+
+    def wait() -> None:
+        while writing:
+            writing.pop().result()
+
+    def save(state: TrainState, history: metrics.History) -> None:
+        wait()
+        given = (path, trainer, *trainer.to_host(state), copy.deepcopy(history))
+        if runs_ahead():
+            writing.append(thread.submit(_save, *given))
+        else:
+            _save(*given)
+
+    with ThreadPoolExecutor(1) as thread:
+        try:
+            yield save
+        finally:
+            wait()
+
+
+def _save(
+    path: Path,
+    trainer: Trainer,
+    state: TrainState,
+    parts: dict[range, TrainState],
+    history: metrics.History,
+) -> None:
     arrays = checkpoints.named(state)
     arrays |= {f"metrics.{name}": np.array(column) for name, column in history.items()}
     staged = None

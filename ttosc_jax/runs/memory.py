@@ -15,23 +15,30 @@ from ttosc_jax.env.user_demand import UserDemand
 from ttosc_jax.env.world import World
 from ttosc_jax.learning.loop import at_once
 from ttosc_jax.learning.replay import observation_type, ring_rows
-from ttosc_jax.learning.trainer import choose_devices
+from ttosc_jax.learning.trainer import choose_devices, group_of
+from ttosc_jax.solvers.routing.choice import takes_kernel
+from ttosc_jax.support.device import on_cpu
 from ttosc_jax.support.errors import InputError
-from ttosc_jax.support.thresholds import FEW_CELLS
+from ttosc_jax.support.thresholds import FEW_CELLS, UNROLL_LIMIT
 
 # Python, JAX and the compiler.
 BASE_BYTES = 1.2e9
 # Arrays as large as the routing that are alive at once in the scheduler, the gains or the bound.
-ROUTING_COPIES = 12
+# The kernel needs only its table of problems, unless the whole routing is asked for.
+ROUTING_COPIES, KERNEL_COPIES = 12, 3
 # On a large network only these hold a whole routing. The rest need so many copies of a frame.
 WHOLE_ROUTING = ("greedy", "gibbs", "marginal", "ddpg")
 FRAME_COPIES = 130
+# Of each environment's frame, while an accelerator routes a large network.
+LIST_COPIES = 16
+# A comparison holds the routing of so many frames, whatever the environments.
+FEWEST_ROUTINGS = 4
 SIZE_FLAGS = "--num-cells or --num-services"
 CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 def estimate_bytes(
-    config: Config, env: Env, policies: Sequence[Any] | None = None
+    config: Config, env: Env, policies: Sequence[Any] | None = None, user_learner: bool = False
 ) -> dict[str, float]:
     """The main needs of a run, under the setting that lowers each."""
     scenario, learner, envs = config.scenario, config.learner, config.num_envs
@@ -56,30 +63,40 @@ def estimate_bytes(
     policies = (config.algorithm, *config.evaluation.baselines) if policies is None else policies
     whole = [name for name in WHOLE_ROUTING if name in policies]
     holds_routing = cells <= FEW_CELLS or bool(whole)
-    by_size = 4 * frame * (FRAME_COPIES + ROUTING_COPIES * max(stepped, 4) * cells * holds_routing)
+    a_routing = 4 * frame * cells * holds_routing
+    by_size = 4 * frame * FRAME_COPIES + ROUTING_COPIES * FEWEST_ROUTINGS * a_routing
+    plain = not (config.algorithm in WHOLE_ROUTING or env.charges or env.split or user_learner)
+    copies = KERNEL_COPIES if plain and takes_kernel(env.system) else ROUTING_COPIES
+    stepping = copies * max(stepped - FEWEST_ROUTINGS, 0) * a_routing
+    if not on_cpu() and cells > UNROLL_LIMIT:
+        stepping = max(stepping, 4 * frame * LIST_COPIES * envs)
+    # A group draws its demand once.
+    in_groups = config.algorithm not in ("marginal", "pretrained") and not user_learner
+    drawing = 24 * slots * cells * users
+    stepping += drawing * envs / (group_of(learner, envs) if in_groups else 1) * (not on_cpu())
     size_flags = SIZE_FLAGS
     if cells > FEW_CELLS and whole:
         size_flags += f", or go without {' and '.join(whole)}"
     return {
-        "--num-envs": envs * (acting + min(rows, least) * row + 2 * routed),
+        "--num-envs": envs * (acting + min(rows, least) * row + 2 * routed) + stepping,
         "--replay-size": envs * max(rows - least, 0) * row + learner.replay_size * routed / slots,
         "--batch-size": 4 * learner.batch_size * (3 * seen + 16 * read * cells * units * layers),
         "--hidden-units": 14 * weights,
         size_flags: by_size,
-        "--users": 24 * max(stepped, config.evaluation.eval_episodes) * slots * cells * users,
+        "--users": drawing * max(stepped * on_cpu(), config.evaluation.eval_episodes),
     }
 
 
 def check_memory(world: World) -> None:
-    needs = estimate_bytes(world.config, world.env)
+    needs = estimate_bytes(world.config, world.env, user_learner=bool(world.user.learner))
     devices = choose_devices(world.config.num_envs, world.config.learner.batch_size)
     _check({flag: need / jax.process_count() for flag, need in needs.items()}, devices)
 
 
 def runs_that_fit(world: World) -> int:
     """How many copies of a run can train at once, with half of the memory to spare."""
-    needs = estimate_bytes(world.config, world.env)
-    room = _available_bytes(jax.local_devices()) - BASE_BYTES
+    needs = estimate_bytes(world.config, world.env, user_learner=bool(world.user.learner))
+    room = _card_bytes(jax.local_devices()) or _host_bytes() - BASE_BYTES
     return max(1, int(room / (2 * sum(needs.values()))))
 
 
@@ -92,20 +109,23 @@ def check_evaluation_memory(world: World, policies: Sequence[Any]) -> None:
 
 
 def _check(needs: dict[str, float], devices: list[Any]) -> None:
-    needed = BASE_BYTES + sum(needs.values())
-    available = _available_bytes(devices)
+    needed, available, kind = sum(needs.values()), _card_bytes(devices), devices[0].device_kind
+    if not available:
+        needed, available, kind = needed + BASE_BYTES, _host_bytes(), "host"
     if needed > available:
         raise InputError(
             f"This run needs about {needed / 1e9:,.1f} GB of memory, but {available / 1e9:,.1f} GB "
-            f"are available. Lower {max(needs, key=needs.__getitem__)}."
+            f"are available on the {kind}. Lower {max(needs, key=needs.__getitem__)}."
         )
 
 
-def _available_bytes(devices: list[Any]) -> float:
-    local = [device for device in devices if device.process_index == jax.process_index()]
-    limits = [(device.memory_stats() or {}).get("bytes_limit", 0) for device in local]
-    if all(limits):
-        return BASE_BYTES + sum(limits)
+def _card_bytes(devices: list[Any]) -> float:
+    """What JAX may take on this process's accelerators together. 0 on a CPU."""
+    local = (device for device in devices if device.process_index == jax.process_index())
+    return sum((device.memory_stats() or {}).get("bytes_limit", 0) for device in local)
+
+
+def _host_bytes() -> float:
     available = psutil.virtual_memory().available + psutil.Process().memory_info().rss
     for path in CONTAINER_LIMITS:
         with contextlib.suppress(OSError, ValueError):  # no such container, or no limit

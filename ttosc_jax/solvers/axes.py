@@ -13,11 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ttosc_jax.support.thresholds import UNROLL_LIMIT
-
-
-def on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
+from ttosc_jax.support.device import on_cpu
+from ttosc_jax.support.thresholds import UNROLL_LIMIT, WRITTEN_TURNS
 
 
 def larger(a: Array | float, b: Array | float) -> Array:
@@ -81,12 +78,33 @@ def each_slot(x: Array, slots: int) -> Array:
 
 
 def _unrolls(x: Array, axis: int) -> bool:
-    return x.shape[axis] <= UNROLL_LIMIT and on_cpu()
+    return x.shape[axis] <= UNROLL_LIMIT
 
 
 def _fold(combine: Callable[[Array, Array], Array], x: Array, axis: int) -> Array:
     slices = (lax.index_in_dim(x, i, axis, keepdims=False) for i in range(x.shape[axis]))
     return computed_once(functools.reduce(combine, slices))
+
+
+def repeated(count: Array | int, most: int, step: Callable[[Array, Any], Any], start: Any) -> Any:
+    """`fori_loop(0, count, step, start)`, for a `count` up to `most`.
+
+    A GPU asks the host before each turn of a loop of unknown length, so it takes all `most` turns
+    and drops what the last ones give.
+    """
+    if on_cpu() or isinstance(count, int):
+        return lax.fori_loop(0, count, step, start)
+    return lax.fori_loop(0, most, lambda i, x: either(i < count, step(i, x), x), start)
+
+
+def either(chosen: Array, one: Any, other: Any) -> Any:
+    """`where` on trees."""
+    return jax.tree.map(functools.partial(jnp.where, chosen), one, other)
+
+
+def short_scan(step: Callable[..., Any], start: Any, items: Any, reverse: bool = False) -> Any:
+    """`lax.scan`. On an accelerator it is written out, which saves two launches in each turn."""
+    return lax.scan(step, start, items, reverse=reverse, unroll=1 if on_cpu() else WRITTEN_TURNS)
 
 
 def equal_batches(count: int, most: int) -> np.ndarray:

@@ -14,8 +14,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ttosc_jax.model.system import System, transfer_s
-from ttosc_jax.solvers.axes import computed_once, each_slot, on_cpu
+from ttosc_jax.solvers.axes import computed_once, each_slot
 from ttosc_jax.solvers.index_lists import first_set, index_rows
+from ttosc_jax.support.device import on_cpu
 from ttosc_jax.support.thresholds import CHUNK_COLUMNS, HEIGHTS, UNROLL_LIMIT
 
 
@@ -66,7 +67,7 @@ class _Chunk(Columns):
     cell: Array  # [origins, columns], M for padding
 
     def by_service(self, x: Array) -> Array:
-        return computed_once(x[..., self.column % self.services])
+        return computed_once(jnp.asarray(x)[..., self.column % self.services])
 
     def by_column(self, x: Array) -> Array:
         return computed_once(x[..., self.column])
@@ -75,7 +76,7 @@ class _Chunk(Columns):
         return computed_once(x.at[self.cell, self.column].get(mode="fill", fill_value=0))
 
     def by_origin_and_service(self, x: Array) -> Array:
-        return computed_once(x[self.cell % self.cells, self.column % self.services])
+        return computed_once(jnp.asarray(x)[self.cell % self.cells, self.column % self.services])
 
     def transfer_s(self, s_per_mbit: Array, mbit: Array) -> Array:
         links = s_per_mbit[self.cell % self.cells].swapaxes(1, 2)

@@ -11,6 +11,7 @@ from jax.extend.core import get_opaque_trace_state
 from jax.sharding import SingleDeviceSharding
 
 from ttosc_jax.support import traces
+from ttosc_jax.support.device import device, on_cpu, path
 from ttosc_jax.support.thresholds import BRIEF_ENTRIES
 
 # The package puts a thread or a device on every core. If XLA also shares out each small loop
@@ -31,7 +32,7 @@ _making = threading.Lock()
 
 def compiler_options(**more: Any) -> dict[str, Any] | None:
     """On a CPU, ours and `more`. XLA renames its options, so those that it lacks are left out."""
-    if jax.default_backend() != "cpu":
+    if not on_cpu():
         return None
     return {name: value for name, value in (CPU_OPTIONS | more).items() if _known(name, value)}
 
@@ -61,7 +62,9 @@ class Program:
             return self._nested(*arguments, **static)
         hasty = self._is_hasty(arguments)
         with _making:  # two threads must get one function, or each would compile its own
-            alone = _alone(self._function, hasty, *(self._static | static).items())
+            alone = _alone(
+                self._function, hasty, (device(), path()), *(self._static | static).items()
+            )
         return alone(*arguments)
 
     def _is_hasty(self, arguments: Any) -> bool:
@@ -76,7 +79,7 @@ class Brief(Program):
 
 
 @functools.cache
-def _alone(function: Any, hasty: bool, *static: tuple[str, Any]) -> Any:
+def _alone(function: Any, hasty: bool, where: tuple[Any, str], *static: tuple[str, Any]) -> Any:
     def traced(*arguments: Any) -> Any:
         return traces.through_store(function, arguments, dict(static))
 
@@ -85,5 +88,5 @@ def _alone(function: Any, hasty: bool, *static: tuple[str, Any]) -> Any:
     if traces.are_kept():
         # A stored trace ties its results to a device. Without this, JAX would compile once for
         # such arguments, and again for NumPy's.
-        options["in_shardings"] = SingleDeviceSharding(jax.local_devices()[0])
+        options["in_shardings"] = SingleDeviceSharding(where[0])
     return jax.jit(traced, **options)

@@ -9,18 +9,21 @@ from typing import Any, TypeVar
 
 import jax
 
+from ttosc_jax.support.device import chosen_path, on_cpu
 from ttosc_jax.support.runtime import NUMERICS, usable_cores
 
 T = TypeVar("T")
 # JAX keeps these for each thread.
-SETTINGS = (*NUMERICS, jax.default_device, jax.default_matmul_precision)
+SETTINGS = (*NUMERICS, jax.default_device, jax.default_matmul_precision, chosen_path)
+# On an accelerator, so many compile and work on the host side by side. Each takes of its memory.
+ACCELERATOR_THREADS = 4
 _abandoned: contextvars.ContextVar[tuple[threading.Event, ...]] = contextvars.ContextVar(
     "abandoned", default=()
 )
 
 
 def workers() -> int:
-    return usable_cores() if jax.default_backend() == "cpu" else 1
+    return usable_cores() if on_cpu() else min(usable_cores(), ACCELERATOR_THREADS)
 
 
 def in_threads(function: Callable[[Any], T], items: Iterable[Any], spare: int = 0) -> list[T]:

@@ -12,6 +12,8 @@ FEW_CELLS = 32
 # Up to this many cells, every origin weighs every replica, and sums are written out as slices.
 # Against lists, that routes 1.8 times as fast at 10 cells, but only 1.1 times at 14.
 UNROLL_LIMIT = 10
+# On an accelerator, so many turns of a scan over slots or services are written out in a row.
+WRITTEN_TURNS = 32
 # A problem joins the first group that has room for its replicas; a last group takes any number.
 # With (1,), projected gradient takes 1.4 times as long. With (1, 2, 3) it gains a tenth, for 3 s
 # of compiling. At 20 x 200, the groups are 1.9 times as fast as lists alone.
@@ -67,8 +69,9 @@ MOST_PIECE_SLOTS = 160
 LARGE_PIECE = 8
 # Searches and forecasts in one call: the episodes of a default comparison.
 MOST_SEARCHES = 32
-# Routing entries of the frames that are bounded in one call. A quarter as many are no faster.
-BOUND_BATCH_ENTRIES = 2**17
+# Routing entries of the frames that are bounded in one call. A quarter as many are no faster on
+# a CPU. An accelerator takes all frames of a default comparison.
+CPU_BOUND_ENTRIES, ACCELERATOR_BOUND_ENTRIES = 2**17, 2**22
 # Limits on memory. Routing entries of a piece, of a group of searches, of the slots that are scored
 # together, and of the environments that step together on a CPU; and pairs in a batch of forecasts.
 PIECE_ENTRIES, SEARCH_ENTRIES, SCORED_ENTRIES, STEP_ENTRIES = 2**23, 2**21, 2**24, 2**20

@@ -19,6 +19,8 @@ from typing import Any
 import jax
 
 from ttosc_jax.support import files
+from ttosc_jax.support.device import device
+from ttosc_jax.support.device import path as device_path
 
 TRACED_BY = ("jax", "jaxlib", "jaxopt", "flax", "numpy")
 # Beyond this, the traces that were written longest ago are removed.
@@ -48,7 +50,7 @@ def through_store(function: Any, arguments: Any, static: dict[str, Any]) -> Any:
         for n, x in static.items()
     ]
     facts = (function.__module__, function.__qualname__, named, form, [*map(jax.typeof, leaves)])
-    text = repr((_first_code, jax.default_backend(), settings, facts))
+    text = repr((_first_code, device().device_kind, device_path(), settings, facts))
     if " at 0x" in text:  # an argument holds an object that has no lasting name
         return function(*arguments, **static)
     path = _folder / hashlib.sha256(text.encode()).hexdigest()
@@ -61,7 +63,10 @@ def through_store(function: Any, arguments: Any, static: dict[str, Any]) -> Any:
             forms.append(_described(result))
             return jax.tree.leaves(result)
 
-        exported = jax.export.export(jax.jit(flat))(*map(jax.ShapeDtypeStruct.like, leaves))
+        platforms = ["cpu"] if device().platform == "cpu" else None  # also beside an accelerator
+        exported = jax.export.export(jax.jit(flat), platforms=platforms)(
+            *map(jax.ShapeDtypeStruct.like, leaves)
+        )
         found = exported, forms[0]
         if _code() == _first_code:  # after an edit, nobody knows which code was traced
             _write(path, *found)

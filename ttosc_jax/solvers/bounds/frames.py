@@ -24,10 +24,16 @@ from ttosc_jax.solvers.bounds.rule_multipliers import RelaxedRules
 from ttosc_jax.solvers.placement.limits import Limits
 from ttosc_jax.solvers.placement.storage import Grid, grids
 from ttosc_jax.support.budget import out_of_time
+from ttosc_jax.support.device import on_cpu
 from ttosc_jax.support.errors import check_count
 from ttosc_jax.support.programs import Program
 from ttosc_jax.support.threads import in_threads
-from ttosc_jax.support.thresholds import BOUND_BATCH_ENTRIES, MOST_BOUND_ENTRIES, UNROLL_LIMIT
+from ttosc_jax.support.thresholds import (
+    ACCELERATOR_BOUND_ENTRIES,
+    CPU_BOUND_ENTRIES,
+    MOST_BOUND_ENTRIES,
+    UNROLL_LIMIT,
+)
 
 STEPS = 100
 # Past a time limit, the bound of a small network still gets so many.
@@ -70,7 +76,7 @@ def frame_bounds(system: System, demand: Any, steps: int, limits: Limits | None 
     (count, slots, cells, services), most = frames.shape, most_services(network)
     entries, grid = slots * cells * cells * services, grids(network, UNITS)[1]
     rules = RelaxedRules.of(limits) if limits and limits.kinds else None
-    size = max(1, BOUND_BATCH_ENTRIES // entries)
+    size = max(1, (CPU_BOUND_ENTRIES if on_cpu() else ACCELERATOR_BOUND_ENTRIES) // entries)
     if is_traced(system, frames):
         bounds = map_in_chunks(
             lambda x: _ascend(system, grid, most, x, steps, rules), size, frames.astype(float)

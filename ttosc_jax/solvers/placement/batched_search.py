@@ -4,6 +4,7 @@ A round has three programs: the scheduler, a tally of what the slots show, and t
 On the host, slots go in pieces of one size and searches in groups of one size. So each program is
 compiled once for a network, whatever the policy, the episodes or the length of a frame, and a
 search can stop after any round. Only the services that a proposal touches are routed again.
+An accelerator runs many rounds in one program, and is spared the way to the host and back in each.
 """
 
 import functools
@@ -22,10 +23,11 @@ from ttosc_jax.model.system import System
 from ttosc_jax.solvers.allocation import QUICK, allocated
 from ttosc_jax.solvers.axes import equal_batches
 from ttosc_jax.solvers.routing.batches import piece_slots
+from ttosc_jax.solvers.routing.choice import typed
 from ttosc_jax.solvers.routing.packing import solve_slots
-from ttosc_jax.solvers.routing.problems import typed
 from ttosc_jax.solvers.routing.vmap_rule import solve_traced
 from ttosc_jax.support.budget import out_of_time
+from ttosc_jax.support.device import on_cpu
 from ttosc_jax.support.programs import Program
 from ttosc_jax.support.threads import in_threads
 from ttosc_jax.support.thresholds import MOST_SEARCHES, SEARCH_ENTRIES
@@ -105,7 +107,8 @@ def run_rounds(
             frames, weights, per_search, state = group
             given = (system, shared, per_search, _frame_tasks(frames, weights))
             pieces = _pieces(jnp, frames, weights, frames[..., 0, 0].size)
-            return _Rounds(measure, move, pieces, *given).traced(state, rounds)
+            rounds_of = _Rounds(measure, move, pieces, *given)
+            return rounds_of.traced(0, rounds, (state, *rounds_of.first(jnp)))[0]
 
         ends = lax.map(run, jax.tree.map(lambda x: jnp.asarray(x)[index], each))
         return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], ends)
@@ -116,7 +119,9 @@ def run_rounds(
         frames, weights = (x[group] for x in each[:2])
         padded = np.resize(group, room or size)
         per_search, state, tasks = jax.tree.map(lambda x: x[padded], apart)
-        pieces = _pieces(np, frames, weights, piece or size * slots)
+        length = piece or size * slots
+        length *= 1 if on_cpu() else -(-size * slots // length)
+        pieces = _pieces(np, frames, weights, length)
         rounds_of = _Rounds(measure, move, pieces, system, shared, per_search, tasks)
         return jax.tree.map(lambda x: x[:size], rounds_of.on_host(state, rounds))
 
@@ -137,17 +142,26 @@ class _Rounds:
         routing = xp.zeros((slots, services, cells, cells + 1), real)
         return xp.ones(self.tasks.shape, bool), [(routing, routing[..., 0, 0])] * len(self.pieces)
 
-    def traced(self, state: Any, rounds: Any) -> Any:
+    def traced(self, first: Any, end: Any, carry: Any) -> Any:
         one = functools.partial(self.one, functools.partial(solve_traced, self.system), lambda x: x)
-        return lax.fori_loop(0, rounds, one, (state, *self.first(jnp)))[0]
+        return lax.fori_loop(first, end, one, carry)
 
     def on_host(self, state: Any, rounds: int) -> Any:
         carry = jax.device_put((state, *self.first(np)))
-        solve = functools.partial(solve_slots, self.system)
-        for number in range(rounds):
+        solve, stride = (
+            functools.partial(solve_slots, self.system),
+            1 if on_cpu() else FEWEST_ROUNDS,
+        )
+        given = (self.placed, self.system, self.shared, self.per_search, self.tasks)
+        for number in range(0, rounds, stride):
             if out_of_time(number >= FEWEST_ROUNDS):
                 break
-            carry = self.one(solve, np.asarray, np.int32(number), carry)
+            if on_cpu():
+                carry = self.one(solve, np.asarray, np.int32(number), carry)
+            else:
+                span = np.int32(number), np.int32(min(number + stride, rounds))
+                carry = _several_rounds(*span, carry, *given, measure=self.measure, move=self.move)
+                jax.block_until_ready(carry)  # or the clock would not see these rounds
         return jax.device_get(carry[0])
 
     def one(self, solve: Any, fetched: Any, number: Any, carry: Any) -> Any:
@@ -168,6 +182,13 @@ class _Rounds:
         sums = functools.reduce(_added, parts)
         given = (self.per_search, state, sums, (shares, self.tasks))
         return *_moved(self.system, self.shared, given, number, move=self.move), kept
+
+
+@Program
+def _several_rounds(
+    first: Array, end: Array, carry: Any, *given: Any, measure: Measure, move: Move
+) -> Any:
+    return _Rounds(measure, move, *given).traced(first, end, carry)
 
 
 @Program

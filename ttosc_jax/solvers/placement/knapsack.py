@@ -6,9 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from ttosc_jax.model.arrays import as_array, is_traced, require, shaped
+from ttosc_jax.solvers.axes import short_scan
 from ttosc_jax.support.errors import InputError, check_count
 
 MAX_TABLE_ENTRIES = 2**31
@@ -99,7 +100,7 @@ def best_subsets(values: Array, sizes: Array, capacity: Array, width: int) -> Ar
         return jnp.where(chosen, left - size, left), chosen
 
     sizes = sizes.astype(jnp.int32)
-    _, takes = lax.scan(offer, jnp.zeros((width + 1, flat.shape[1])), (flat, sizes))
+    _, takes = short_scan(offer, jnp.zeros((width + 1, flat.shape[1])), (flat, sizes))
     left = jnp.broadcast_to(capacity, batch).ravel().astype(jnp.int32)
-    _, chosen = lax.scan(recover, left, (takes, sizes), reverse=True)
+    _, chosen = short_scan(recover, left, (takes, sizes), reverse=True)
     return chosen.T.reshape(*batch, items)

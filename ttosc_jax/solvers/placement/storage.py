@@ -12,7 +12,9 @@ from jax import Array, lax
 
 from ttosc_jax.model.arrays import is_traced
 from ttosc_jax.model.network import STORAGE_SLACK, Network, unnamed
+from ttosc_jax.solvers.axes import short_scan
 from ttosc_jax.solvers.placement.knapsack import best_subsets
+from ttosc_jax.support.device import on_cpu
 from ttosc_jax.support.errors import InputError
 
 # The knapsack's time grows with its units. Comparing sums costs the same at any resolution.
@@ -46,6 +48,21 @@ class Storage(NamedTuple):
 
     def fill(self, priority: Array) -> Array:
         """[..., M, J] take services by falling priority, skipping misfits and any not above 0."""
+        return self._fill_until_full(priority) if on_cpu() else self._fill_in_order(priority)
+
+    def _fill_in_order(self, priority: Array) -> Array:
+        """A turn for every service, so that no turn has to ask the host whether more will fit."""
+
+        def offer(free: Array, size: Array) -> tuple[Array, Array]:
+            return jnp.where(size <= free, free - size, free), size <= free
+
+        order = jnp.argsort(priority, -1, descending=True)
+        sizes = jnp.take_along_axis(jnp.where(priority > 0, self.sizes, 2**31 - 1), order, -1)
+        room = jnp.broadcast_to(self.capacity, priority.shape[:-1])
+        taken = jnp.moveaxis(short_scan(offer, room, jnp.moveaxis(sizes, -1, 0))[1], 0, -1)
+        return jnp.take_along_axis(taken, jnp.argsort(order, -1), -1)
+
+    def _fill_until_full(self, priority: Array) -> Array:
         index = jnp.arange(priority.shape[-1])
 
         def can_add(state: tuple[Array, Array]) -> Array:

@@ -13,12 +13,13 @@ import numpy as np
 from ttosc_jax.model.shares import Shares
 from ttosc_jax.model.solver import AUTO
 from ttosc_jax.model.system import System
-from ttosc_jax.solvers.axes import on_cpu
+from ttosc_jax.solvers.routing.choice import typed
 from ttosc_jax.solvers.routing.flows import Flows, aligned
 from ttosc_jax.solvers.routing.packing import solve_slots
-from ttosc_jax.solvers.routing.problems import Solved, typed
+from ttosc_jax.solvers.routing.problems import Solved
 from ttosc_jax.solvers.routing.rows import chunk_at, chunk_shape, rows_needed
 from ttosc_jax.solvers.routing.sparse import solve_sparse
+from ttosc_jax.support.device import on_cpu
 from ttosc_jax.support.threads import in_threads, workers
 from ttosc_jax.support.thresholds import (
     ACCELERATOR_PIECE,

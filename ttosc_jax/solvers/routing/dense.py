@@ -14,15 +14,19 @@ from ttosc_jax.solvers.routing.pairwise_queues import queues_exchanged
 from ttosc_jax.solvers.routing.problems import Problems, Solution, certify, is_within
 from ttosc_jax.solvers.routing.projected_gradient import Iterate, descend
 from ttosc_jax.solvers.routing.quadratic_models import Fitter, Parabolas
+from ttosc_jax.support.device import on_cpu
 
 # A certificate costs about two iterations, and parabolas move after each.
 ITERATIONS_PER_CHECK = 8
+# An accelerator asks the host whether to go on only after so many certificates. The slowest problem
+# of a default frame needs about ten.
+CHECKS_PER_WAIT = 4
 
 
 class Attempt(NamedTuple):
     """How far a chunk is taken. What it leaves uncertified is packed again for the next attempt."""
 
-    first: Any  # iterations before the first certificate
+    first: Any  # iterations before the first certificate; more than the others only on a CPU
     finish: Any = False  # whether it goes on until all are certified
     # On the safe step. With momentum, up to 4/3 is stable on a parabola, and saves a quarter of the
     # iterations. That is no proof for a projected step, so an attempt that has to finish takes 1.
@@ -33,7 +37,7 @@ EXCHANGES_ALONE, EXCHANGES_FIRST = Attempt(0), Attempt(0, True)
 # On the default scenario the first certifies half of the problems, and the second 9 in 10 of the
 # rest. Starting again wastes less than a chunk that waits for its slowest problem.
 DESCENTS = (Attempt(6, False, 1.3), Attempt(32, False, 1.3), Attempt(64, True))
-FITTED_DESCENT = Attempt(ITERATIONS_PER_CHECK, True)
+STEADY_DESCENT = Attempt(ITERATIONS_PER_CHECK, True)
 
 
 def has_closed_forms(model: CostModel) -> bool:
@@ -53,11 +57,11 @@ def solve_dense(
     A problem keeps the first answer that passes, so its result does not depend on the others in
     the chunk.
     """
-    tasks, transfer_s, speed, cloud_s, _, replicas = problems
+    tasks, transfer_s, speed, cloud_s, _, present = problems
     all_tasks, most = larger(total(tasks), 1e-30), solver.max_iterations
     curvature = model.fixed_curvature(speed)
     capacity: Any = model.queue_capacity(speed)
-    speeds = jnp.where(jnp.arange(len(speed))[:, None] < replicas[None], speed.real, 0)
+    speeds = jnp.where(present, speed.real, 0)
     fitter = Fitter(
         model, speed, speeds / larger(total(speeds), 1e-30), total(tasks), largest(cloud_s)
     )
@@ -94,6 +98,7 @@ def solve_dense(
             cloud_s,
             (attempt.boldness / (parabolas.curvature * all_tasks))[:, None],
             lambda shares: total(shares * weight, 1)[:, None],
+            ITERATIONS_PER_CHECK,
         )
         new = certify(model, problems, current.shares, parabolas.price_s, fitted and fitter.limit)
         kept = (rounds > 0) & settled(best)
@@ -110,6 +115,9 @@ def solve_dense(
             fitted = fitter.moved(fitted, load, moves, best.cost)
         return current, fitted, best, rounds + 1, done + span
 
+    def advance_further(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        return lax.fori_loop(0, CHECKS_PER_WAIT, lambda _, x: advance(x), state)
+
     def unfinished(state: tuple[Any, ...]) -> Array:
         return (state[3] == 0) | (attempt.finish & ~settled(state[2]).all())
 
@@ -117,7 +125,7 @@ def solve_dense(
     unsolved = Solution(start, tasks * 0, nothing + jnp.inf, nothing, spent)
     fitted = fitter.first(loads) if curvature is None else None
     first = (Iterate(start, start, nothing[0] + 1), fitted, unsolved, jnp.int32(0), sweeps)
-    best = lax.while_loop(unfinished, advance, first)[2]
+    best = lax.while_loop(unfinished, advance if on_cpu() else advance_further, first)[2]
     return best, passed(best)
 
 

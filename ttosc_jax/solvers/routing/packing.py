@@ -3,7 +3,7 @@
 Problems without tasks or without a replica are answered at once. On a CPU the others are grouped by
 their number of replicas, and solved in chunks that fit the cache. Whatever an attempt leaves
 uncertified is packed again for the next. Shapes stay static, while the number of chunks follows the
-data. An accelerator takes all problems at once, so that no loop grows with the batch.
+data. An accelerator takes small problems as one batch.
 """
 
 from collections.abc import Sequence
@@ -16,14 +16,16 @@ from jax import Array, lax
 
 from ttosc_jax.model.shares import Shares
 from ttosc_jax.model.system import System
-from ttosc_jax.solvers.axes import larger, on_cpu, total
+from ttosc_jax.solvers.axes import larger, total
 from ttosc_jax.solvers.index_lists import index_rows
 from ttosc_jax.solvers.routing import dense
 from ttosc_jax.solvers.routing.dense import Attempt, solve_dense
+from ttosc_jax.solvers.routing.one_batch import solve_as_one_batch
 from ttosc_jax.solvers.routing.problems import Solved
 from ttosc_jax.solvers.routing.rows import Chunk, chunk_at, chunk_shape, rows_needed
 from ttosc_jax.solvers.routing.sparse import SolvedChunk, solve_sparse
 from ttosc_jax.solvers.routing.tables import Slots, Tables, gathered, routing_of
+from ttosc_jax.support.device import on_cpu
 from ttosc_jax.support.programs import Program
 from ttosc_jax.support.thresholds import CHUNK_ENTRIES, FEW_CELLS, UNROLL_LIMIT, WIDTHS
 
@@ -48,10 +50,12 @@ def solve_slots(
     (batch, cells, services), systems = demand.shape, system._replace(solver=None)  # type: ignore[arg-type]
     if system.network.cpu_ghz.ndim == 1:
         systems = jax.tree.map(lambda x: jnp.asarray(x)[None], systems)
-    groups = _groups(system, cells, grouped)
-    tables = Tables.of(systems, bool(groups))
+    groups = _groups(system, cells, grouped) if on_cpu() else []
+    tables = Tables.of(systems, bool(groups) or cells <= UNROLL_LIMIT)
     hosted = larger(deployment.sum(-1, dtype=jnp.int32), 1).astype(float)
     slots = Slots(deployment, hosted, demand, shares)
+    if cells <= UNROLL_LIMIT and not on_cpu():
+        return solve_as_one_batch(system, tables, slots, whole)
     replicas = jnp.where(total(demand, 1) > 0, total(deployment.astype(jnp.int32), 1), 0).ravel()
 
     # Until a problem is solved, its tasks go to the cloud.
@@ -71,16 +75,16 @@ def solve_slots(
 def _groups(system: System, cells: int, grouped: bool) -> list[tuple[int, Sequence[Attempt]]]:
     """The width of each dense group, and its attempts."""
     model, closed = system.model, dense.has_closed_forms(system.model)
-    packed = grouped and on_cpu() and cells <= (FEW_CELLS if closed else UNROLL_LIMIT)
+    packed = grouped and cells <= (FEW_CELLS if closed else UNROLL_LIMIT)
     widths = [w for w in (WIDTHS if closed else WIDTHS[1:2]) if packed and w + 1 < cells]
 
     def attempts(width: int) -> Sequence[Attempt]:
         if dense.starts_by_exchanges(model, system.solver, width):
             return [dense.EXCHANGES_ALONE, *[dense.EXCHANGES_FIRST] * (width == cells)]
-        return [dense.FITTED_DESCENT] if model.fixed_curvature(1.0) is None else dense.DESCENTS
+        return [dense.STEADY_DESCENT] if model.fixed_curvature(1.0) is None else dense.DESCENTS
 
     widths += [cells] * (cells <= UNROLL_LIMIT)
-    return [(width, attempts(width)[0 if on_cpu() else -1 :]) for width in widths]
+    return [(width, attempts(width)) for width in widths]
 
 
 def _solve_group(
@@ -101,8 +105,6 @@ def _solve_group(
         routing = routing_of(found, servers)[:, : solved.routing.shape[1]]
         return Solved(routing, found.cost, found.cost - found.bound, found.iterations, passed)
 
-    if not on_cpu():
-        return solution(jnp.arange(count, dtype=jnp.int32), *attempts)
     # An odd multiple of the vector width: strides that are powers of two collide in the cache.
     size = min(count, 32 * (min(CHUNK_ENTRIES // (width * cells), count // 16) // 32 | 1))
 

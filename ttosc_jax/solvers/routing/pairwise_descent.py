@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from ttosc_jax.model.system import MASKED_S
-from ttosc_jax.solvers.axes import computed_once, larger, smaller, total
+from ttosc_jax.solvers.axes import computed_once, larger, repeated, smaller, total
 from ttosc_jax.solvers.routing.problems import Problems
 
 MOST_SWEEPS = 6
@@ -71,13 +71,14 @@ def exchanged(problems: Problems, curvature: Array, most_sweeps: Array) -> tuple
         )
         return games.seated(taken, combined)
 
-    sweeps = jnp.minimum(min(width + 1, MOST_SWEEPS) if width > 1 else 1, most_sweeps)
+    wanted = min(width + 1, MOST_SWEEPS) if width > 1 else 1
+    sweeps = jnp.minimum(wanted, most_sweeps)
     if width == 1:
         flows = exchange(jnp.int32(0), jnp.stack([0 * tasks, problems.tasks]))
     else:
         *to_edge, to_cloud = _in_proportion(problems, curvature)
         start = jnp.stack([*to_edge, *[0 * tasks] * len(closed), to_cloud])
-        flows = lax.fori_loop(0, sweeps * len(one), exchange, start)
+        flows = repeated(sweeps * len(one), wanted * len(one), exchange, start)
     return flows[:width] / tasks[None], sweeps
 
 

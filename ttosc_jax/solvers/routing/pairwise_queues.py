@@ -6,11 +6,11 @@ No step overloads a replica.
 """
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from ttosc_jax.model.cost import CostModel
 from ttosc_jax.model.system import MASKED_S
-from ttosc_jax.solvers.axes import computed_once, larger, smaller, total
+from ttosc_jax.solvers.axes import computed_once, larger, repeated, smaller, total
 from ttosc_jax.solvers.routing.pairwise_descent import MOST_SWEEPS, Tournament, distinct, room_after
 from ttosc_jax.solvers.routing.problems import Problems
 
@@ -69,8 +69,9 @@ def queues_exchanged(
     to_edge = limit * computed_once(problems.tasks / larger(total(limit), total(tasks)[None]))[None]
     to_cloud = larger(problems.tasks - total(to_edge), 0)
     start = jnp.stack([*to_edge, *[0 * tasks] * games.closed, to_cloud])
-    sweeps = jnp.minimum(min(width + 1, MOST_SWEEPS), most_sweeps)
-    flows = lax.fori_loop(0, sweeps * len(games.one), exchange, start)
+    wanted, steps = min(width + 1, MOST_SWEEPS), len(games.one)
+    sweeps = jnp.minimum(wanted, most_sweeps)
+    flows = repeated(sweeps * steps, wanted * steps, exchange, start)
     return flows[:width] / tasks[None], sweeps
 
 

@@ -6,19 +6,17 @@ In flows `x = p * tasks`, P4-j minimises
     sum(transfer_s * x) + sum_n busy_s(sum_m x[n, m], speed[n]) + sum_m cloud_s[m] * (tasks left)
 """
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from ttosc_jax.model.cost import CostModel
-from ttosc_jax.model.shares import EQUAL
-from ttosc_jax.model.system import System
 from ttosc_jax.solvers.axes import computed_once, larger, largest, smaller, smallest, total
+
+# What a row lacks beyond this sum is rounding, and a slow cloud would magnify it.
+FULL = 1 - 1e-5
 
 
 class Problems(NamedTuple):
@@ -27,7 +25,7 @@ class Problems(NamedTuple):
     speed: Array  # [R, C]
     cloud_s: Array  # [M, C]
     local: Array  # [R, M, C] whether the replica is on the origin's own server
-    replicas: Array  # [C] the rest of the R are padding
+    present: Array  # [R, C] False for padding
 
 
 class Solution(NamedTuple):
@@ -40,9 +38,8 @@ class Solution(NamedTuple):
 
 def with_cloud(to_edge: Array) -> tuple[Array, Array]:
     """Routing probabilities [R, ...] to the replicas, and the rest [...] for the cloud."""
-    # A rest as small as this is rounding, and a slow cloud would magnify it.
     served = total(to_edge)
-    full = served > 1 - 1e-5
+    full = served > FULL
     return to_edge / jnp.where(full, served, 1)[None], jnp.where(full, 0, 1 - served)
 
 
@@ -107,10 +104,3 @@ def dual_value(paid: Array, surplus: Array) -> Array:
 def is_within(tolerance: Array, cost: Array, bound: Array, cells: int) -> Array:
     """The certificate. It is relative to the bound alone, so no scale of the input can fool it."""
     return cost - bound <= larger(tolerance - rounding(cells), rounding(cells)) * bound
-
-
-def typed(system: System, xp: Any = np) -> System:
-    """In the types for which the scheduler is compiled, and without what it does not read."""
-    real, most = jnp.result_type(float), xp.asarray(system.solver.max_iterations, np.int32)
-    system = jax.tree.map(lambda x: xp.asarray(x, real), system._replace(split=EQUAL))
-    return system._replace(solver=dataclasses.replace(system.solver, max_iterations=most))

@@ -6,9 +6,9 @@ import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from jax import Array, lax
+from jax import Array
 
-from ttosc_jax.solvers.axes import smaller, smallest
+from ttosc_jax.solvers.axes import repeated, smaller, smallest
 from ttosc_jax.solvers.routing.simplex import row_projection
 
 _loading = threading.Lock()  # all threads share the filters of warnings
@@ -25,8 +25,8 @@ def _jaxopt() -> Any:
 
 
 class Iterate(NamedTuple):
-    shares: Array  # [R, ...] routing probabilities to replicas; the cloud takes the rest
-    ahead: Array  # [R, ...] where the momentum points
+    shares: Any  # [R, ...] routing probabilities to replicas; the cloud takes the rest
+    ahead: Any  # [R, ...] where the momentum points
     momentum: Any = 1.0
 
 
@@ -37,30 +37,40 @@ def descend(
     cloud_s: Array,
     step: Array,
     fullness: Callable[[Array], Array],
+    most: int,
 ) -> Iterate:
     """One solver runs a whole chunk of problems: a `vmap` of solvers is far slower.
 
     `price_s` [R, ...] is that of the first task. `step` is 1 over a replica's curvature and over
     the tasks that could come to it, and `fullness` gives the share of those that do come. By
     Cauchy-Schwarz that step is safe for each replica, however uneven the CPUs are.
+    `most` is a limit on the `iterations`, as in `repeated`.
     """
     # A constant added to a row changes nothing, and small numbers keep their float32 digits.
     nearest_s = smaller(smallest(price_s), cloud_s)
     slope = smaller(step * (price_s - nearest_s), 1e30)
     project = row_projection(step, cloud_s - nearest_s)
+
+    def iterate(_: Array, now: Iterate) -> Iterate:
+        return stepped(now, lambda shares: slope + fullness(shares), project)
+
+    return repeated(iterations, most, iterate, start)
+
+
+def stepped(now: Iterate, gradient: Callable[[Any], Any], project: Callable[[Any], Any]) -> Iterate:
+    """One iteration of jaxopt, on arrays or on lists of them. `gradient` includes the step size."""
     solver = _jaxopt().ProjectedGradient(
         # With a fixed step jaxopt never reads the objective's value.
-        fun=lambda shares: (0.0, slope + fullness(shares)),
+        fun=lambda shares: (0.0, gradient(shares)),
         value_and_grad=True,
         projection=lambda point, _: project(point),
         stepsize=1.0,
         implicit_diff=False,
         jit=False,
     )
-    unused = solver.init_state(start.shares)
-
-    def iterate(_: Array, now: Iterate) -> Iterate:
-        shares, state = solver.update(now.shares, unused._replace(velocity=now[1], t=now[2]))
-        return Iterate(shares, state.velocity, state.t)
-
-    return lax.fori_loop(0, iterations, iterate, start)
+    # The certificate ends the search. jaxopt's own measure is a sum over all problems, which a
+    # kernel would compute even though nothing reads it.
+    solver._pg._error = lambda *_: 0.0
+    state = solver.init_state(now.shares)._replace(velocity=now.ahead, t=now.momentum)
+    shares, state = solver.update(now.shares, state)
+    return Iterate(shares, state.velocity, state.t)

@@ -12,7 +12,7 @@ from jax import Array
 
 from ttosc_jax.model.shares import Shares
 from ttosc_jax.model.system import System
-from ttosc_jax.solvers.axes import on_cpu
+from ttosc_jax.support.device import on_cpu
 from ttosc_jax.support.thresholds import ACCELERATOR_CHUNKS, CELLS_A_ROW, FEWEST_ROWS
 
 # The replicas that a row weighs at a time.

@@ -1,12 +1,14 @@
 """Projection of routing rows onto masked simplices, without sorting and without a loop."""
 
 import functools
-from collections.abc import Callable, Iterator
+import itertools
+from collections.abc import Callable
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from ttosc_jax.solvers.axes import computed_once, larger
+from ttosc_jax.support.device import on_cpu
 from ttosc_jax.support.thresholds import SUBSET_LIMIT
 
 
@@ -21,28 +23,43 @@ def row_projection(step: Array, cloud_s: Array) -> Callable[[Array], Array]:
     The answer is `max(point - step * level, 0)`. Each subset of the entries sums to 1 at a level
     of its own, and the row's level is the highest of those, or `-cloud_s` if that is higher.
     """
-    few = len(step) <= SUBSET_LIMIT
-    # Divisions are done here once, and not in every iteration.
-    scales = 1 / jnp.stack(_subset_sums(step, 0)) if few else 1 / step
+    # Divisions and slices are done here once, and not in every iteration.
+    if len(step) <= SUBSET_LIMIT and on_cpu():  # a GPU would store the sum of every subset
+        scales = 1 / jnp.stack(_subset_sums(step, 0))
 
-    def of_all_subsets(point: Array) -> Iterator[Array]:
-        return map(jnp.multiply, _subset_sums(point, -1), scales)
+        def levels(point: Array) -> list[Array]:
+            return [*map(jnp.multiply, _subset_sums(point, -1), scales)]
+    else:
+        steps, inverses = [*step], [*(1 / step)]
 
-    def of_leading_subsets(point: Array) -> Iterator[Array]:
-        """The best subset is some entry, with all that reach 0 at a higher level than it does."""
-        ends = [*map(jnp.multiply, point, scales)]
-        for index, end in enumerate(ends):
-            excess, rate = point[index] - 1, step[index]
-            for other in (i for i in range(len(ends)) if i != index):
-                excess += jnp.where(ends[other] >= end, point[other], 0)
-                rate += jnp.where(ends[other] >= end, step[other], 0)
-            yield excess / rate
+        def levels(point: Array) -> list[Array]:
+            return [level_by_pairs([*point], steps, inverses)]
 
     def project(point: Array) -> Array:
-        levels = (of_all_subsets if few else of_leading_subsets)(point)
-        return larger(point - step * computed_once(functools.reduce(larger, levels, -cloud_s)), 0)
+        level = functools.reduce(larger, levels(point), -cloud_s)
+        return larger(point - step * computed_once(level), 0)
 
     return project
+
+
+def level_by_pairs(point: list[Array], step: list[Array], inverse_step: list[Array]) -> Array:
+    """The level at which a row sums to 1, in steps that grow with the square of its length.
+
+    An entry stays above 0 if the others sum to less than 1 at the level where it would reach 0.
+    """
+    ends, zero = [*map(jnp.multiply, point, inverse_step)], jnp.zeros_like(point[0])
+    others = [zero] * len(ends)
+    for i, k in itertools.combinations(range(len(ends)), 2):
+        lead = ends[i] - ends[k]
+        ahead = lead > zero
+        others[k] = lax.select(ahead, others[k] + step[i] * lead, others[k])
+        others[i] = lax.select(ahead, others[i], others[i] - step[k] * lead)
+    excess, rate = zero - 1, zero
+    for entry, own_step, rest in zip(point, step, others, strict=True):
+        stays = rest < 1
+        excess = lax.select(stays, excess + entry, excess)
+        rate = lax.select(stays, rate + own_step, rate)
+    return excess / rate
 
 
 def _subset_sums(entries: Array, offset: float) -> list[Array]:

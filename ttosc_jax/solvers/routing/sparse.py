@@ -118,6 +118,7 @@ def solve_sparse(system: System, chunk: Chunk, *, height: int) -> SolvedChunk:
                 lambda shares: computed_once(
                     weight * take(loads(rows, places, shares) / reach, places.replica)
                 ),
+                per_check,
             )
             shares = jnp.where(of_problem(going, rows.problem)[None], after.shares, places.shares)
             moved = fitted and fitter.moved(

@@ -78,7 +78,7 @@ def gathered(tables: Tables, slots: Slots, ids: Array, width: int) -> tuple[Prob
         speed=take(tables.speed, (network * cells + server) * services + service) / on_cpu,
         cloud_s=computed_once(take(tables.cloud_s, origin * services + service)),
         local=servers[:, None] == cell,
-        replicas=total(holds.astype(jnp.int32)),
+        present=servers < cells,
     )
     return problems, servers
 

@@ -9,9 +9,11 @@ from jax import Array, lax
 
 from ttosc_jax.model.shares import Shares
 from ttosc_jax.model.system import System
-from ttosc_jax.solvers.axes import computed_once, on_cpu, total
+from ttosc_jax.solvers.axes import computed_once, total
+from ttosc_jax.solvers.routing.choice import typed
 from ttosc_jax.solvers.routing.packing import solve_slots
-from ttosc_jax.solvers.routing.problems import Solved, typed
+from ttosc_jax.solvers.routing.problems import Solved
+from ttosc_jax.support.device import on_cpu
 from ttosc_jax.support.thresholds import UNROLL_LIMIT
 
 

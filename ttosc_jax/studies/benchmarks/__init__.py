@@ -2,7 +2,8 @@
 
 - Routing: `scheduler` (a frame), `latency` (a slot), `sizes` (large networks), `costs` (queues).
 - Training: `stages` (of a step), `learners` (each one), `scaling` (by size), `learning` (time to a
-  goal), `gpu` (compiled for an H100).
+  goal), `gpu` (compiled for an H100), `launches` (counts them).
+- An accelerator: `device` (all its figures), `device_routing` (a frame, beside qpax).
 - Placement: `placement` (searches), `policies` (the forecaster), `records` (public instances).
 - Whole jobs: `startup` (first update), `job` (a training), `small` (short ones), `live` (proxies).
 - Peers and data: `qp_peers` (QP solvers), `mip` (SCIP), `paper_stack` (PyTorch), `unseen` (demand).

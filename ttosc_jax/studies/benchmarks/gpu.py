@@ -1,15 +1,13 @@
 """The training step, compiled for an H100 on a machine without one. Nothing here runs it."""
 
-import collections
 import os
-import re
+from collections.abc import Callable
 from typing import Any
 from unittest import mock
 
 import jax
 import numpy as np
 from jax.experimental import topologies
-from jax.extend.core import subjaxprs
 from jax.sharding import Mesh, NamedSharding
 
 from ttosc_jax.config.whole import Config
@@ -17,8 +15,11 @@ from ttosc_jax.env.world import build_world
 from ttosc_jax.learning.state import AXIS, TrainState
 from ttosc_jax.learning.trainer import COPIED, STATE_SPEC, episode_step
 from ttosc_jax.runs.assembly import trainer_of
+from ttosc_jax.solvers.routing import choice
 from ttosc_jax.studies.benchmarks.fresh import in_fresh_process
+from ttosc_jax.studies.benchmarks.launches import described
 from ttosc_jax.studies.benchmarks.timing import installed
+from ttosc_jax.support.device import VARIABLE, chosen_path
 from ttosc_jax.support.errors import InputError
 
 # A folder with JAX's CUDA plugin. Installed beside JAX, it would look for a GPU at each start.
@@ -38,7 +39,6 @@ gpu_device_info {
 platform_name: "CUDA" device_description_str: "NVIDIA H100 80GB HBM3"
 dnn_version_info { major: 9 minor: 8 } runtime_version { major: 13 }
 """
-_LAUNCH = re.compile(r" (fusion|custom-call|sort|copy)\(")
 
 
 def has_plugin() -> bool:
@@ -49,6 +49,11 @@ def has_plugin() -> bool:
 
 def measure(config: Config) -> dict[str, Any]:
     """By the number of environments: the config's, and `GROWTH` times as many."""
+    return with_plugin(_at_both_sizes, config)
+
+
+def with_plugin(function: Callable[[Config], Any], config: Config) -> Any:
+    """`function(config)`, in a new process that can compile for `h100()`."""
     if not has_plugin():
         wanted = " ".join(f"jax-cuda13-{part}=={jax.__version__}" for part in ("pjrt", "plugin"))
         raise InputError(
@@ -58,17 +63,22 @@ def measure(config: Config) -> dict[str, Any]:
     folders = filter(None, map(os.getenv, (PLUGIN_VARIABLE, "PYTHONPATH")))
     variables = {"PYTHONPATH": os.pathsep.join(folders), "XLA_FLAGS": "", "JAX_PLATFORMS": "cpu"}
     variables |= {"JAX_NUM_CPU_DEVICES": "1", "JAX_DISABLE_MOST_OPTIMIZATIONS": "0"}
-    return in_fresh_process(_at_both_sizes, config, variables=variables)
+    return in_fresh_process(function, config, variables=variables)
 
 
 def _at_both_sizes(config: Config) -> dict[str, Any]:
     sizes = (config.num_envs, GROWTH * config.num_envs)
-    return {str(size): _described(traced(config.replace(num_envs=size))) for size in sizes}
+    return {str(size): compiled_step(config.replace(num_envs=size)) for size in sizes}
 
 
-def traced(config: Config) -> Any:
+def h100() -> Mesh:
+    """Only for a process that has the plugin, and one CPU device."""
     devices = topologies.get_topology_desc("h100", "cuda", target_config=H100, topology="1x1x1")
-    mesh, trainer = Mesh(np.array(devices.devices), (AXIS,)), trainer_of(build_world(config))
+    return Mesh(np.array(devices.devices), (AXIS,))
+
+
+def compiled_step(config: Config) -> dict[str, Any]:
+    mesh, trainer = h100(), trainer_of(build_world(config))
 
     def shapes(tree: Any, spec: Any) -> Any:
         sharding = NamedSharding(mesh, spec)
@@ -78,38 +88,12 @@ def traced(config: Config) -> Any:
 
     state = TrainState(*map(shapes, trainer.initial_state(), STATE_SPEC))
     given = shapes((*trainer.constants, trainer.rates(0)), COPIED)
-    # The code asks for the backend while it is traced.
-    with mock.patch.object(jax, "default_backend", lambda: "gpu"):
-        return episode_step(trainer.sizes, mesh, trainer.many_cells).trace(*given, state)
-
-
-def _operations(jaxpr: Any) -> int:
-    return len(jaxpr.eqns) + sum(map(_operations, subjaxprs(jaxpr)))
-
-
-def _described(given: Any) -> dict[str, Any]:
-    """Kernels are counted once each, however often a loop launches them.
-
-    XLA fuses the same operations into fewer or more of them, by what it expects each to cost.
-    """
-    program = given.lower().compile()
-    text, memory = program.as_text(), program.memory_analysis()
-    fused = set(re.findall(r" fusion\(.*?calls=(%[\w.-]+)", text))
-    bodies = re.findall(r"^(?:ENTRY )?(%[\w.-]+) .*?{\n(.*?)^}", text, re.M | re.S)
-    kinds = collections.Counter(
-        kind for name, body in bodies if name not in fused for kind in _LAUNCH.findall(body)
-    )
-    loops = (
-        re.search(r'known_trip_count":{"n":"(\d+)', line)
-        for line in text.splitlines()
-        if " while(" in line
-    )
-    turns = [int(found[1]) if found else None for found in loops]
-    return {
-        "operations": _operations(given.jaxpr.jaxpr),
-        "kernels": kinds.total(),
-        "kinds": dict(kinds),
-        "loop_turns": sorted(filter(None, turns)),
-        "open_loops": turns.count(None),
-        "memory_gb": (memory.temp_size_in_bytes + memory.argument_size_in_bytes) / 1e9,
-    }
+    # The kernel's trial needs a card. It would fail on a JAX that cannot lower the kernel.
+    fault = None if jax.__version_info__ >= (0, 11) else "JAX is too old"
+    with (
+        chosen_path(os.getenv(VARIABLE) or "kernel"),
+        mock.patch.object(choice, "_fault", lambda *_: fault),
+    ):
+        step = episode_step(trainer.sizes, mesh, trainer.many_cells)
+        program = step.lower(*given, state).compile()
+    return described(program, trainer.env.frames)

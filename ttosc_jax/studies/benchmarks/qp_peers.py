@@ -2,8 +2,11 @@
 
 import functools
 from collections.abc import Callable
+from itertools import chain
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
@@ -128,6 +131,52 @@ def _piqp(problem: Problem) -> Callable[[], Any]:
 
 # Each builds a problem's matrices, and gives the call that is timed.
 SOLVERS = {"DAQP": _daqp, "Clarabel": _clarabel, "OSQP": _osqp, "PIQP": _piqp}
+
+
+def qpax_batches(
+    problems: list[Problem], bits: int, tolerance: float
+) -> tuple[Callable[[], Any], Callable[[Any], list[np.ndarray]]]:
+    """The call that is timed, and the map from its result to each problem's solution.
+
+    It has a `vmap` for each number of replicas, so that no problem is padded with absent ones.
+    """
+    members: dict[int, list[int]] = {}
+    for number, problem in enumerate(problems):
+        members.setdefault(len(problem.load_s), []).append(number)
+    with jax.enable_x64(bits == 64):
+        batches = ([problems[number] for number in group] for group in members.values())
+        given = jax.device_put([Problem(*map(np.stack, zip(*x, strict=True))) for x in batches])
+
+    def call() -> Any:
+        with jax.enable_x64(bits == 64), jax.default_matmul_precision("highest"):
+            return _by_qpax(given, tolerance)
+
+    def in_order(solved: Any) -> list[np.ndarray]:
+        flows = dict(zip(chain(*members.values()), chain(*jax.device_get(solved)), strict=True))
+        return [flows[number][x.tasks > 0].ravel() for number, x in enumerate(problems)]
+
+    return call, in_order
+
+
+@jax.jit
+def _by_qpax(batches: list[Problem], tolerance: float) -> list[Any]:
+    import qpax
+
+    def one(problem: Problem) -> Any:
+        """In shares of each origin's tasks, which leaves an idle origin an interior too."""
+        origins, replicas = problem.saving_s.shape
+        tasks, size = problem.tasks.repeat(replicas), origins * replicas
+        hessian = jnp.tile(jnp.diag(2 * problem.load_s), (origins, origins)) * jnp.outer(
+            tasks, tasks
+        )
+        rows = jnp.concatenate([jnp.eye(origins).repeat(replicas, 1), -jnp.eye(size)])
+        limits = jnp.concatenate([jnp.ones(origins), jnp.zeros(size)])
+        equal = (jnp.zeros((0, size)), jnp.zeros(0))
+        linear = -problem.saving_s.ravel() * tasks
+        given = (hessian + RIDGE * jnp.eye(size), linear, *equal, rows, limits)
+        return (qpax.solve_qp(*given, solver_tol=tolerance)[0] * tasks).reshape(origins, replicas)
+
+    return [*map(jax.vmap(one), batches)]
 
 
 def cvxpy_flows(problem: Problem) -> np.ndarray:

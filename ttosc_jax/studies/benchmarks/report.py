@@ -6,6 +6,7 @@ import numpy as np
 
 from ttosc_jax.reports.markup import markdown_table
 
+PROGRAM = ("Path", "Launches a frame", "Loops and branches that wait", "Memory (GB)")
 MISSING_PEERS = "Peers that are not installed are left out. They come with the bench extra."
 
 
@@ -108,19 +109,50 @@ def small(part: dict[str, Any]) -> str:
 
 
 def gpu(part: dict[str, Any]) -> str:
-    rows = [
+    rows = [(f"{int(envs):,}", *_program(row)) for envs, row in part.items()]
+    table = markdown_table(("Environments", *PROGRAM), rows)
+    return f"The training step for an H100, compiled and not run:\n\n{table}"
+
+
+def device(part: dict[str, Any]) -> str:
+    routing, ours = part["routing"], part["job"]["ttosc_jax"]
+    above = ", ".join(f"{name} {x:.1e}" for name, x in routing["above_optimum"].items())
+    sizes = [(f"{int(envs):,}", *_training(row)) for envs, row in part["training"].items()]
+    by_size = ("Environments", "Frames/s", "Launches a frame", "Peak (GB)", "Estimated (GB)")
+    jobs = [
         (
-            f"{int(envs):,}",
-            str(row["operations"]),
-            str(row["kernels"]),
-            ", ".join(map(str, row["loop_turns"])),
-            str(row["open_loops"]),
-            f"{row['memory_gb']:.2f}",
+            name,
+            *(f"{row[key]:.1f}" for key in ("cold_s", "seconds")),
+            f"{row['frames_per_s']:,.0f} ({row['frames_per_s'] / ours['frames_per_s']:.2f} of ours)",
+            f"{row['delay_s']:.3f}",
         )
-        for envs, row in part.items()
+        for name, row in part["job"].items()
     ]
-    header = ("Environments", "Operations", "Kernels", "Fixed loops' turns", "Other loops", "GB")
-    return f"The training step for an H100, compiled and not run:\n\n{markdown_table(header, rows)}"
+    return "\n\n".join(
+        [
+            f"{routing['path']} One frame of {routing['num_envs']} environments:",
+            _contest(routing["times"], compiling=False),
+            f"The worst slot's delay above the optimum, at most: {above}.",
+            markdown_table(by_size, sizes),
+            *(row["refused"] for row in part["training"].values() if "refused" in row),
+            markdown_table(("The job", "Cold (s)", "Warm (s)", "Frames/s", "Delay (s)"), jobs),
+        ]
+    )
+
+
+def _training(row: dict[str, Any]) -> list[str]:
+    forms = {
+        "frames_per_s": ",.0f",
+        "launches_a_frame": ".0f",
+        "peak_gb": ".2f",
+        "estimated_gb": ".2f",
+    }
+    return [format(row[key], form) if key in row else "" for key, form in forms.items()]
+
+
+def _program(row: dict[str, Any]) -> tuple[str, ...]:
+    counts = (f"{row['launches_a_frame']:.0f}", str(row["open_loops"] + row["branches"]))
+    return "kernel" if row["has_kernel"] else "xla", *counts, f"{row['memory_gb']:.2f}"
 
 
 def placement(part: dict[str, Any]) -> str:
@@ -214,7 +246,7 @@ def _beside_ours(times: dict[str, Any], name: str, digits: int) -> tuple[str, st
     return f"{median} ({low} to {high})", f"{ratio:.2f}"
 
 
-def _contest(times: dict[str, Any]) -> str:
+def _contest(times: dict[str, Any], compiling: bool = True) -> str:
     rows = [
         (
             name,
@@ -226,9 +258,8 @@ def _contest(times: dict[str, Any]) -> str:
         )
         for name, row in times.items()
     ]
-    return markdown_table(
-        ("", "Median (ms)", "Range", "Times ours", "Cores", "Compiling (s)"), rows
-    )
+    header = ("", "Median (ms)", "Range", "Times ours", "Cores", *["Compiling (s)"] * compiling)
+    return markdown_table(header, [row[: len(header)] for row in rows])
 
 
 def _ms(seconds: float) -> str:

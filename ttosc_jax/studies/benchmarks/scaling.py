@@ -1,17 +1,15 @@
 """Time and memory of training against cells, services, slots and environments."""
 
 import statistics
-import sys
 import time
-from pathlib import Path
 
 import jax
-import psutil
 
 from ttosc_jax.config.whole import Config
 from ttosc_jax.env.world import build_world
 from ttosc_jax.runs.assembly import trainer_of
 from ttosc_jax.studies.benchmarks.fresh import in_fresh_process
+from ttosc_jax.studies.benchmarks.machine import peak_bytes
 
 SWEEPS = {
     "num_cells": (5, 50, 500),
@@ -52,15 +50,5 @@ def cost(config: Config) -> dict[str, float]:
     return {
         "frame_s": statistics.median(seconds) / trainer.env.frames,
         "compile_s": compile_s,
-        "peak_gb": _peak_bytes() / 1e9,
+        "peak_gb": peak_bytes() / 1e9,
     }
-
-
-def _peak_bytes() -> int:
-    if sys.platform == "win32":
-        return psutil.Process().memory_info().peak_wset
-    if sys.platform == "linux":  # getrusage would count the parent's memory at the fork
-        return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
-    import resource
-
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss

@@ -21,6 +21,7 @@ from ttosc_jax.policies.users import as_policy
 from ttosc_jax.runs.assembly import context_of, trainer_of, trial_of, validation_of
 from ttosc_jax.runs.memory import check_evaluation_memory, check_memory, runs_that_fit
 from ttosc_jax.solvers.placement.storage import Knapsack
+from ttosc_jax.solvers.routing.choice import describe_path
 from ttosc_jax.studies.sweeps.executors import finished
 from ttosc_jax.studies.sweeps.store import Record, Store, digest, identity
 from ttosc_jax.studies.sweeps.summary import COSTS
@@ -92,6 +93,8 @@ def _here(points: list[Point], store: Store, progress: Progress) -> None:
     """The baselines go on while the runs compile."""
     for point in points:
         _check(point)
+    for line in dict.fromkeys(describe_path(point.world.env.system) for point in points):
+        progress.note(line)
     batches, begun = list(_batches(points)), itertools.count(1)
 
     def work(learned: bool) -> None:
