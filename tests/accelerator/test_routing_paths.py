@@ -26,6 +26,7 @@ from ttosc_jax.solvers.routing.lanes import solve_lanes
 from ttosc_jax.solvers.routing.projected_gradient import _jaxopt
 from ttosc_jax.support.device import chosen_path, on_host
 
+pytestmark = pytest.mark.on_gpu
 DESCENT = METHODS[0]
 
 

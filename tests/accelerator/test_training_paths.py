@@ -11,10 +11,12 @@ from reference import random_network, subsets
 import ttosc_jax as tt
 from ttosc_jax.config.registry import ALGORITHMS
 from ttosc_jax.env.world import build_world
-from ttosc_jax.runs import checkpoints
+from ttosc_jax.runs import checkpoints, memory
 from ttosc_jax.runs.assembly import trainer_of
 from ttosc_jax.solvers.placement.storage import Knapsack
 from ttosc_jax.support.device import chosen_path, on_host
+
+pytestmark = pytest.mark.on_gpu
 
 
 @pytest.fixture(scope="module")
@@ -153,3 +155,11 @@ def test_the_step_lowers_for_a_tpu(config):
     assert waits(traced.jaxpr.jaxpr) == 1  # until all problems are certified
     for unwanted in ("callback", "outfeed", "stablehlo.send", "optimization_barrier", "mosaic"):
         assert unwanted not in program
+
+
+def test_a_run_that_does_not_fit_the_card_is_refused_with_advice(config, tmp_path, monkeypatch):
+    monkeypatch.setattr(memory, "_card_bytes", lambda devices: 2e9)
+    memory.check_memory(build_world(config.replace(num_envs=2**14)))
+    with pytest.raises(ValueError, match=r"but 2.0 GB are available on .* Lower --num-envs\."):
+        tt.run_training(config.replace(num_envs=2**22), tmp_path / "run")
+    assert not [*tmp_path.iterdir()]

@@ -13,6 +13,8 @@ from ttosc_jax.policies.forecast.memory import empty_memory, remember
 from ttosc_jax.policies.forecast.model import Forecaster
 from ttosc_jax.runs.assembly import context_of
 from ttosc_jax.studies.benchmarks import (
+    device,
+    device_routing,
     learners,
     mip,
     placement,
@@ -135,3 +137,16 @@ def test_the_papers_stack_has_the_same_knapsack_and_updates(tiny):
     for episode in range(4):
         stack.play(episode)
     assert stack.updates == 6  # from the twelfth transition, which is frame 15 of 20
+
+
+def test_the_devices_figures_have_contenders_of_equal_accuracy(tiny):
+    routing, training = device_routing.measure(tiny, 1), device.training(tiny)
+    assert {name.split(",")[0] for name in routing["times"]} == {"ttosc_jax", "DAQP", "qpax"}
+    assert all(-1e-5 < x < 1e-3 for x in routing["above_optimum"].values())
+    sizes = {"8": training, "1073741824": device.training(tiny.replace(num_envs=2**30))}
+    job = {"seconds": 2, "cold_s": 9, "frames_per_s": 500, "delay_s": 1.5}
+    jobs = {"ttosc_jax": job, "older": job | {"frames_per_s": 100}}
+    said = report.device({"routing": routing, "training": sizes, "job": jobs})
+    assert f"{training['frames_per_s']:,.0f}" in said
+    assert "Lower --num-envs" in said
+    assert "100 (0.20 of ours)" in said

@@ -67,7 +67,7 @@ def estimate_bytes(
     by_size = 4 * frame * FRAME_COPIES + ROUTING_COPIES * FEWEST_ROUTINGS * a_routing
     plain = not (config.algorithm in WHOLE_ROUTING or env.charges or env.split or user_learner)
     copies = KERNEL_COPIES if plain and takes_kernel(env.system) else ROUTING_COPIES
-    stepping = copies * max(stepped - FEWEST_ROUTINGS, 0) * a_routing
+    stepping: float = copies * max(stepped - FEWEST_ROUTINGS, 0) * a_routing
     if not on_cpu() and cells > UNROLL_LIMIT:
         stepping = max(stepping, 4 * frame * LIST_COPIES * envs)
     # A group draws its demand once.

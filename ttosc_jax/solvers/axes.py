@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from ttosc_jax.support.device import on_cpu
-from ttosc_jax.support.thresholds import UNROLL_LIMIT, WRITTEN_TURNS
+from ttosc_jax.support.thresholds import TURNS_TOGETHER, UNROLL_LIMIT, WRITTEN_TURNS
 
 
 def larger(a: Array | float, b: Array | float) -> Array:
@@ -103,8 +103,10 @@ def either(chosen: Array, one: Any, other: Any) -> Any:
 
 
 def short_scan(step: Callable[..., Any], start: Any, items: Any, reverse: bool = False) -> Any:
-    """`lax.scan`. On an accelerator it is written out, which saves two launches in each turn."""
-    return lax.scan(step, start, items, reverse=reverse, unroll=1 if on_cpu() else WRITTEN_TURNS)
+    """`lax.scan`. On an accelerator its turns are written out, so that XLA can fuse them."""
+    turns = len(jax.tree.leaves(items)[0])
+    unroll = 1 if on_cpu() else turns if turns <= WRITTEN_TURNS else TURNS_TOGETHER
+    return lax.scan(step, start, items, reverse=reverse, unroll=unroll)
 
 
 def equal_batches(count: int, most: int) -> np.ndarray:

@@ -12,8 +12,9 @@ FEW_CELLS = 32
 # Up to this many cells, every origin weighs every replica, and sums are written out as slices.
 # Against lists, that routes 1.8 times as fast at 10 cells, but only 1.1 times at 14.
 UNROLL_LIMIT = 10
-# On an accelerator, so many turns of a scan over slots or services are written out in a row.
-WRITTEN_TURNS = 32
+# On an accelerator, a scan over so many slots or services is written out whole, and a longer one in
+# parts. A knapsack of 20 then has 11 launches and not 170. One of 60 would compile for minutes.
+WRITTEN_TURNS, TURNS_TOGETHER = 32, 8
 # A problem joins the first group that has room for its replicas; a last group takes any number.
 # With (1,), projected gradient takes 1.4 times as long. With (1, 2, 3) it gains a tenth, for 3 s
 # of compiling. At 20 x 200, the groups are 1.9 times as fast as lists alone.

@@ -28,7 +28,7 @@ def solve_in_kernel(
     """As `solve_dense`, for the paper's cost. Unless it is `whole`, the routing is all zeros."""
     (cells, count), real = problems.tasks.shape, problems.tasks.dtype
     limits = (solver.tolerance, jnp.minimum(solver.max_iterations, MOST_ITERATIONS))
-    parts = (
+    parts: Any = (
         problems.tasks,
         problems.cloud_s,
         model.fixed_curvature(problems.speed),
@@ -57,7 +57,7 @@ def _answers(table: Array, cells: int, whole: bool) -> Array:
     grid, vectors = (table.shape[1] // BLOCK,), [0] * cells
     form = jax.tree.structure(Lanes(vectors, vectors, vectors, [vectors] * cells, 0, 0))  # type: ignore[arg-type,list-item]
 
-    def p4j(given: Any, answers: Any, block: Array) -> None:
+    def p4j(block: Array, given: Any, answers: Any) -> None:
         here = pallas.ds(block * BLOCK, BLOCK)
         lanes = jax.tree.unflatten(form, [given[row, here] for row in range(len(table))])
         for row, vector in enumerate(jax.tree.leaves(solve_lanes(lanes))[: out.shape[0]]):
@@ -70,7 +70,7 @@ def _answers(table: Array, cells: int, whole: bool) -> Array:
             unsafe_no_auto_barriers=True,  # nothing is both read and written
         )
         return mosaic_gpu.kernel(
-            lambda *refs: p4j(*refs, lax.axis_index("block")),
+            lambda *refs: p4j(lax.axis_index("block"), *refs),
             out_type=out,
             grid=grid,
             grid_names=("block",),
@@ -80,7 +80,7 @@ def _answers(table: Array, cells: int, whole: bool) -> Array:
 
     def interpreted(table: Array) -> Array:
         return pallas.pallas_call(
-            lambda *refs: p4j(*refs, pallas.program_id(0)), out, grid=grid, interpret=True
+            lambda *refs: p4j(pallas.program_id(0), *refs), out, grid=grid, interpret=True
         )(table)
 
     return lax.platform_dependent(table, cuda=compiled, default=interpreted)

@@ -162,7 +162,7 @@ def qpax_batches(
 def _by_qpax(batches: list[Problem], tolerance: float) -> list[Any]:
     import qpax
 
-    def one(problem: Problem) -> Any:
+    def one(problem: Any) -> Any:
         """In shares of each origin's tasks, which leaves an idle origin an interior too."""
         origins, replicas = problem.saving_s.shape
         tasks, size = problem.tasks.repeat(replicas), origins * replicas

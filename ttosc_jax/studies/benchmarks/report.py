@@ -115,7 +115,7 @@ def gpu(part: dict[str, Any]) -> str:
 
 
 def device(part: dict[str, Any]) -> str:
-    routing, ours = part["routing"], part["job"]["ttosc_jax"]
+    routing, ours = part["routing"], part["job"]["ttosc_jax"]["frames_per_s"]
     above = ", ".join(f"{name} {x:.1e}" for name, x in routing["above_optimum"].items())
     sizes = [(f"{int(envs):,}", *_training(row)) for envs, row in part["training"].items()]
     by_size = ("Environments", "Frames/s", "Launches a frame", "Peak (GB)", "Estimated (GB)")
@@ -123,7 +123,7 @@ def device(part: dict[str, Any]) -> str:
         (
             name,
             *(f"{row[key]:.1f}" for key in ("cold_s", "seconds")),
-            f"{row['frames_per_s']:,.0f} ({row['frames_per_s'] / ours['frames_per_s']:.2f} of ours)",
+            f"{row['frames_per_s']:,.0f} ({row['frames_per_s'] / ours:.2f} of ours)",
             f"{row['delay_s']:.3f}",
         )
         for name, row in part["job"].items()
