@@ -17,7 +17,6 @@ from ttosc_jax.learning.loop import at_once
 from ttosc_jax.learning.replay import observation_type, ring_rows
 from ttosc_jax.learning.trainer import choose_devices, group_of
 from ttosc_jax.solvers.routing.choice import takes_kernel
-from ttosc_jax.support.device import on_cpu
 from ttosc_jax.support.errors import InputError
 from ttosc_jax.support.thresholds import FEW_CELLS, UNROLL_LIMIT
 
@@ -29,10 +28,8 @@ ROUTING_COPIES, KERNEL_COPIES = 12, 3
 # On a large network only these hold a whole routing. The rest need so many copies of a frame.
 WHOLE_ROUTING = ("greedy", "gibbs", "marginal", "ddpg")
 FRAME_COPIES = 130
-# Of each environment's frame, while an accelerator routes a large network.
-LIST_COPIES = 16
-# A comparison holds the routing of so many frames, whatever the environments.
-FEWEST_ROUTINGS = 4
+# Of each environment's frame, while a large network is routed.
+LIST_COPIES = 32
 SIZE_FLAGS = "--num-cells or --num-services"
 CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
@@ -63,28 +60,33 @@ def estimate_bytes(
     policies = (config.algorithm, *config.evaluation.baselines) if policies is None else policies
     whole = [name for name in WHOLE_ROUTING if name in policies]
     holds_routing = cells <= FEW_CELLS or bool(whole)
-    a_routing = 4 * frame * cells * holds_routing
-    by_size = 4 * frame * FRAME_COPIES + ROUTING_COPIES * FEWEST_ROUTINGS * a_routing
-    plain = not (config.algorithm in WHOLE_ROUTING or env.charges or env.split or user_learner)
-    copies = KERNEL_COPIES if plain and takes_kernel(env.system) else ROUTING_COPIES
-    stepping: float = copies * max(stepped - FEWEST_ROUTINGS, 0) * a_routing
-    if not on_cpu() and cells > UNROLL_LIMIT:
-        stepping = max(stepping, 4 * frame * LIST_COPIES * envs)
-    # A group draws its demand once.
-    in_groups = config.algorithm not in ("marginal", "pretrained") and not user_learner
+    by_size = 4 * frame * (FRAME_COPIES + ROUTING_COPIES * 4 * cells * holds_routing)
     drawing = 24 * slots * cells * users
-    stepping += drawing * envs / (group_of(learner, envs) if in_groups else 1) * (not on_cpu())
+    # A group draws its demand once. A user's learner may have no groups, and may ask for gains.
+    plain = not (user_learner or config.algorithm in (*WHOLE_ROUTING, "pretrained"))
+    stepping = _routing_bytes(env, plain) + drawing / (group_of(learner, envs) if plain else 1)
     size_flags = SIZE_FLAGS
     if cells > FEW_CELLS and whole:
         size_flags += f", or go without {' and '.join(whole)}"
     return {
-        "--num-envs": envs * (acting + min(rows, least) * row + 2 * routed) + stepping,
+        "--num-envs": envs * (acting + min(rows, least) * row + 2 * routed) + stepped * stepping,
         "--replay-size": envs * max(rows - least, 0) * row + learner.replay_size * routed / slots,
         "--batch-size": 4 * learner.batch_size * (3 * seen + 16 * read * cells * units * layers),
         "--hidden-units": 14 * weights,
         size_flags: by_size,
-        "--users": drawing * max(stepped * on_cpu(), config.evaluation.eval_episodes),
+        "--users": drawing * config.evaluation.eval_episodes,
     }
+
+
+def _routing_bytes(env: Env, plain: bool) -> float:
+    """For one environment's frame. Training that is `plain` reads only the delays."""
+    frame, cells = 4 * math.prod(env.frame_shape), env.network.num_cells
+    whole = not plain or bool(env.charges or env.split)
+    if cells > UNROLL_LIMIT:
+        return frame * (LIST_COPIES + ROUTING_COPIES * cells * whole)
+    return (
+        frame * cells * (ROUTING_COPIES if whole or not takes_kernel(env.system) else KERNEL_COPIES)
+    )
 
 
 def check_memory(world: World) -> None:

@@ -2,7 +2,8 @@
 
 - Input and output: `errors` (bad input), `files` (safe writing), `progress` (status lines),
   `labels` (names that any proxy accepts), `user_objects` (a user's Python objects in a run).
-- Running: `threads` (work on all cores), `budget` (the time limit), `runtime` (JAX's settings).
+- Running: `threads` (work on all cores), `budget` (the time limit), `runtime` (JAX's settings),
+  `device` (the path that suits it).
 - Compiling: `programs` (`jit` with options), `cache` and `traces` (kept between commands),
   `thresholds` (the sizes at which a method changes).
 """

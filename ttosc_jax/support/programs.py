@@ -8,7 +8,6 @@ from typing import Any
 
 import jax
 from jax.extend.core import get_opaque_trace_state
-from jax.sharding import SingleDeviceSharding
 
 from ttosc_jax.support import traces
 from ttosc_jax.support.device import device, on_cpu, path
@@ -88,5 +87,5 @@ def _alone(function: Any, hasty: bool, where: tuple[Any, str], *static: tuple[st
     if traces.are_kept():
         # A stored trace ties its results to a device. Without this, JAX would compile once for
         # such arguments, and again for NumPy's.
-        options["in_shardings"] = SingleDeviceSharding(where[0])
+        options["in_shardings"] = jax.sharding.make_single_device_sharding(where[0])
     return jax.jit(traced, **options)
