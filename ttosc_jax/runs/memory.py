@@ -111,13 +111,14 @@ def check_evaluation_memory(world: World, policies: Sequence[Any]) -> None:
 
 
 def _check(needs: dict[str, float], devices: list[Any]) -> None:
-    needed, available, kind = sum(needs.values()), _card_bytes(devices), devices[0].device_kind
+    needed, available = sum(needs.values()), _card_bytes(devices)
+    where = f" on the {devices[0].device_kind}" if available else ""
     if not available:
-        needed, available, kind = needed + BASE_BYTES, _host_bytes(), "host"
+        needed, available = needed + BASE_BYTES, _host_bytes()
     if needed > available:
         raise InputError(
             f"This run needs about {needed / 1e9:,.1f} GB of memory, but {available / 1e9:,.1f} GB "
-            f"are available on the {kind}. Lower {max(needs, key=needs.__getitem__)}."
+            f"are available{where}. Lower {max(needs, key=needs.__getitem__)}."
         )
 
 
