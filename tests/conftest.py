@@ -134,8 +134,8 @@ def finish(process, status=0):
 def trained(config, network=None, user=NO_PARTS):
     trainer = trainer_of(build_world(config, network, user=user))
     state = trainer.to_devices(trainer.initial_state())
-    for episode in range(config.episodes):
-        state = trainer.play(state, episode)[0]
+    for _ in range(config.episodes):
+        state = trainer.play(state)[0]
     return trainer, state
 
 

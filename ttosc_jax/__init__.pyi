@@ -13,6 +13,7 @@ from .reports.tables import results_table as results_table
 from .runs.callbacks import tensorboard as tensorboard
 from .runs.evaluation import evaluate_policies as evaluate_policies
 from .runs.policies import make_policy as make_policy
+from .runs.pure import make_train as make_train
 from .runs.run import Run as Run
 from .runs.run import load_policy as load_policy
 from .runs.training import resume_training as resume_training

@@ -15,7 +15,7 @@ import docstring_parser
 import ttosc_jax
 from ttosc_jax import adapters
 from ttosc_jax.__main__ import COMMANDS
-from ttosc_jax.config.schedules import LONG, SHORT
+from ttosc_jax.config.algorithms import VARYING
 from ttosc_jax.config.whole import SECTION_OF, SECTIONS, Config
 
 # Its fields are on the page of settings.
@@ -53,9 +53,7 @@ def settings() -> Iterator[str]:
         rows = ["| Setting | Default | Meaning |", "|---|---|---|"]
         for field in dataclasses.fields(kind):
             if (name := field.name) in SECTION_OF:
-                default = (
-                    f"{SHORT[name]} or {LONG[name]}" if name in SHORT else _shown(field.default)
-                )
+                default = _shown(Config().settings()[name]) + " for `ttosc`" * (name in VARYING)
                 rows.append(f"| `{name}` | {default} | {texts[name].replace('|', '&#124;')} |")
         yield f"## {section}\n\n{described.short_description}\n\n" + "\n".join(rows)
 

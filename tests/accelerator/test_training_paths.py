@@ -64,9 +64,9 @@ def test_the_learning_curve_is_the_cpus(config, unbroken):
     with as_a_cpu():
         trainer = trainer_of(build_world(config))
         state = trainer.to_devices(trainer.initial_state())
-        _, seen, updates = zip(*trainer.episodes(state, range(config.episodes)), strict=True)
+        seen = [metrics for _, metrics in trainer.episodes(state, config.episodes)]
     curve = unbroken.metrics
-    assert curve["updates"].tolist() == [*updates]
+    assert curve["updates"].tolist() == [x.updates for x in seen]
     assert not curve["capped_slots"].any()
     np.testing.assert_allclose(curve["delay_s"], [x.delay_s for x in seen], rtol=0.01)
     np.testing.assert_allclose(curve["loss"], [x.loss for x in seen], rtol=0.1)
@@ -103,7 +103,7 @@ def test_the_next_episode_starts_before_this_one_is_reported(config):
     trainer, calls = trainer_of(build_world(config)), []
     step, trainer.step = trainer.step, lambda *given: calls.append(None) or step(*given)
     with jax.default_matmul_precision("highest"):
-        played = trainer.episodes(trainer.to_devices(trainer.initial_state()), range(3))
+        played = trainer.episodes(trainer.to_devices(trainer.initial_state()), 3)
         seen = [(int(state.episode), len(calls)) for state, *_ in played]
     assert seen == [(1, 2), (2, 3), (3, 3)]
 
@@ -135,7 +135,7 @@ def waits(jaxpr):
 def traced_step(config):
     trainer = trainer_of(build_world(config))
     state = trainer.to_devices(trainer.initial_state())
-    return trainer.step.trace(*trainer.constants, trainer.rates(0), state)
+    return trainer.step.trace(*trainer.constants, state)
 
 
 @pytest.mark.parametrize(

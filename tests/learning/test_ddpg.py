@@ -62,7 +62,7 @@ def test_a_run_resumes_exactly_and_routes_only_where_it_may(config, tmp_path):
 @pytest.mark.parametrize(("set_aside", "share"), [(None, 0.025), (0, 0), (0.2, 0.1)])
 def test_a_score_far_below_the_noise_is_still_tried(config, set_aside, share):
     trainer = trainer_of(build_world(config.replace(set_aside=set_aside, epsilon_start=1)))
-    job = Job(trainer.sizes, *trainer.constants, trainer.rates(0), None)
+    job = Job(trainer.sizes, *trainer.constants[:2], trainer.rates.at(0), None)
     keys = jax.random.split(jax.random.key(0), 2000)
     action = trainer.algorithm.learner.explore(job, np.full((2000, 2, 7), -10.0), keys)
     assert (action > 0).mean() == pytest.approx(share, rel=0.15)

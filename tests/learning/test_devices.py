@@ -133,7 +133,7 @@ def test_a_count_that_does_not_divide_is_explained(tiny, tmp_path, capsys):
 def test_the_program_does_not_grow_with_the_cells(tiny):
     def lines(cells):
         trainer = trainer_of(build_world(tiny.replace(algorithm="marginal", num_cells=cells)))
-        lowered = trainer.step.lower(*trainer.constants, trainer.rates(0), trainer.initial_state())
+        lowered = trainer.step.lower(*trainer.constants, trainer.initial_state())
         return lowered.as_text().count("\n")
 
     assert lines(160) < 1.1 * lines(40)

@@ -8,16 +8,15 @@ import numpy as np
 import pytest
 from conftest import trained
 from jax.sharding import AxisType, PartitionSpec
-from reference import frame_delay, subsets
+from reference import frame_delay
 
 from ttosc_jax import Network, run_training, schedule
 from ttosc_jax.env.world import build_world
 from ttosc_jax.learning import loop, replay, ttosc
 from ttosc_jax.learning import trainer as module
 from ttosc_jax.learning.agents import AgentTraining
-from ttosc_jax.learning.state import AXIS, Learning
+from ttosc_jax.learning.state import AXIS
 from ttosc_jax.learning.trainer import group_of
-from ttosc_jax.solvers.placement.storage import Grid, Knapsack
 
 
 def twin_servers(task_mbit):
@@ -34,7 +33,7 @@ def test_replay_holds_the_newest_transitions_and_none_across_episodes():
         label = frame + 100 * np.arange(3)[:, None, None] + np.zeros((3, 2, 1))
         ring = replay.store(ring, frame, label[:, :, None], label, label)
     draws = np.random.default_rng(0).random((2, 2, 300))
-    batch = jax.tree.map(np.ravel, replay.sample(ring, played, frames, depth, draws))
+    batch = jax.tree.map(np.ravel, replay.by_agent(ring, played, frames, depth, draws))
     newest = [frame for frame in range(played) if frame % frames][-depth:]
     assert set(batch.feedback) == {frame + 100 * env for frame in newest for env in range(3)}
     assert (batch.observation + 1 == batch.feedback).all()
@@ -51,7 +50,7 @@ def test_a_sample_brings_the_transitions_of_its_whole_group(group):
     mesh, split = jax.make_mesh((2,), (AXIS,), (AxisType.Auto,)), PartitionSpec(None, AXIS)
 
     def sampled(ring, draws):
-        batch = replay.sample(ring, 4, frames, 3, draws, group)
+        batch = replay.by_agent(ring, 4, frames, 3, draws, group)
         return batch.next_observation[:, 0, :, 0], batch.feedback[..., 0]
 
     specs = {"in_specs": (split, PartitionSpec(None, None, AXIS)), "out_specs": split}
@@ -63,40 +62,35 @@ def test_a_sample_brings_the_transitions_of_its_whole_group(group):
         assert members.tolist() == [own % 100 + 100 * (first + i) for i in range(group)]
 
 
-def test_the_online_network_chooses_and_the_target_network_values():
-    online, target = np.random.default_rng(0).normal(size=(2, 2, 3, 5))
-    sizes, capacity = np.array([1, 2, 3, 2, 1]), np.array([3, 5])
-    knapsack, batch = Knapsack(None, Grid(sizes, capacity, 5), None), replay.Batch(*[None] * 4)
-    value = ttosc.future_value(lambda _: online, lambda _: target, knapsack.best, batch)
-    for m, b in np.ndindex(2, 3):
-        options = subsets(5)[subsets(5) @ sizes <= capacity[m]]
-        best = options[(options @ online[m, b]).argmax()]
-        assert value[m, b] == pytest.approx(best @ target[m, b], abs=1e-5)
-
-
 @pytest.mark.parametrize("group", [1, 2])
 @pytest.mark.parametrize("double_q", [False, True])
-def test_the_loss_is_that_of_double_dqn(double_q, group, monkeypatch):
+def test_the_error_is_that_of_double_dqn(double_q, group):
     """For one agent, whose network scales what it sees, and which deploys its best service."""
     rng = np.random.default_rng(0)
-    (online, target), (seen, then) = rng.normal(size=(2, 4)), rng.normal(size=(2, 1, 1, 9, 4))
-    held, reward = rng.random((1, 9, 1, 4)) < 0.5, rng.normal(size=(1, 9, 1, 1))
-    batch = replay.Batch(*map(jnp.asarray, (seen, held, reward, then)))
-    monkeypatch.setattr(replay, "agents_batch", lambda *_: batch)
+    (online, target), (seen, then) = rng.normal(size=(2, 4)), rng.normal(size=(2, 9, 4))
+    held, reward = rng.random((9, 4)) < 0.5, rng.normal(size=9)
     job = SimpleNamespace(
         sizes=SimpleNamespace(bootstraps=True, double_q=double_q, group=group),
-        agents=SimpleNamespace(by_agent=lambda weights, rows: weights * rows[:, 0]),
+        agents=SimpleNamespace(
+            by_agent=lambda weights, rows: weights * rows[:, 0],
+            in_groups=lambda weights, observation: weights * observation[:, :, 0],
+        ),
         choose=lambda values: values == values.max(-1, keepdims=True),
         mean=lambda x: x,
         discount=0.5,
     )
-    loss = ttosc.batch_loss(job, None, None, Learning(online, target, None), None)(online)
+    best = ((online if double_q else target) * then).argmax(1)
+    future = (target * then)[range(9), best]
+    error = (online * seen * held).sum(1) - reward - 0.5 * future
 
-    best = ((online if double_q else target) * then[0, 0]).argmax(1)
-    future = (target * then[0, 0])[range(9), best]
-    goal = reward.ravel() + 0.5 * (future - future.mean() * (group > 1))
-    error = (online * seen[0, 0] * held[0, :, 0]).sum(1) - goal
-    assert float(loss) == pytest.approx((error**2).mean(), rel=1e-5)
+    def found(errors, *shapes):
+        parts = zip((seen, held, reward, then), (*shapes, shapes[0]), strict=True)
+        return errors(job, online, target, replay.Batch(*(jnp.reshape(*x) for x in parts))).ravel()
+
+    by_agent = found(ttosc.agent_errors, (1, 1, 9, 4), (1, 9, 1, 4), (1, 9, 1, 1))
+    np.testing.assert_allclose(by_agent, error + 0.5 * future.mean() * (group > 1), atol=1e-5)
+    in_groups = found(ttosc.group_errors, (3, 3, 1, 1, 4), (3, 3, 1, 4), (3, 3, 1, 1))
+    np.testing.assert_allclose(in_groups, error, atol=1e-5)
 
 
 PROBE = {"zipf_exponent": 0, "episodes": 300, "anneal_episodes": 250, "learning_rate": 0.01}
@@ -147,8 +141,8 @@ def test_marginal_agents_divide_the_services_and_do_not_chase_each_other(tiny, s
     network = twin_servers([0, 40, 0, 0, 0, 40, 0])
     trainer, state = trained(config, network)
     frames, plans = build_world(config, network).episodes().demand[:, 0], []
-    for episode in range(300, 310):
-        state = trainer.play(state, episode)[0]
+    for _ in range(10):
+        state = trainer.play(state)[0]
         plans.append(trainer.policy(state).deploy(frames))
     assert (np.array(plans) == plans[0][0]).all()
     assert plans[0][0].sum(0).tolist() == [0, 1, 0, 0, 0, 1, 0]
@@ -171,8 +165,10 @@ def test_the_default_job_scores_what_the_reference_does(tiny, tmp_path):
 
 def test_schedules_count_episodes_of_each_environment(tiny):
     trainer, state = trained(tiny)
-    assert trainer.rates(0).epsilon == pytest.approx(0.5)
-    assert trainer.rates(5).epsilon == trainer.rates(99).epsilon == pytest.approx(0.01)
+    assert trainer.rates.at(0).epsilon == pytest.approx(0.5)
+    assert (
+        trainer.rates.at(5).epsilon == trainer.rates.at(99).epsilon == pytest.approx(0.01, rel=1e-5)
+    )
     # 8 environments need two transitions each for a batch of 12, which the third frame brings.
     assert state.learning.adam.count == 6 * 5 - 2
     for leaf, copy in zip(*map(jax.tree.leaves, state.learning[:2]), strict=True):

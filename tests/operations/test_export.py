@@ -183,7 +183,8 @@ def test_a_misspelt_endpoint_is_pointed_out_and_a_header_can_be_named(tmp_path, 
 
 def test_the_example_has_an_endpoint_for_every_site(tmp_path):
     example = ROOT / "ttosc_jax" / "example"
-    sites = [line.split(",")[0] for line in (example / "sites.csv").read_text().splitlines()[1:]]
+    rows = (example / "operator" / "sites.csv").read_text().splitlines()[1:]
+    sites = [line.split(",")[0] for line in rows]
     plan = plan_of(sites, dict.fromkeys(sites, 1 / len(sites)))
     assert exported(tmp_path, "envoy", [], plan, "--endpoints", example / "endpoints.csv") == 0
 

@@ -14,7 +14,7 @@ from ttosc_jax.solvers.routing.projected_gradient import _jaxopt
 
 def capped_slots(config):
     trainer = trainer_of(build_world(config.replace(max_iterations=300)))
-    return trainer.play(trainer.to_devices(trainer.initial_state()), 0)[1].capped_slots
+    return trainer.play(trainer.to_devices(trainer.initial_state()))[1].capped_slots
 
 
 def test_without_jaxopts_step_the_default_training_fails_its_certificate(tiny, monkeypatch):

@@ -41,7 +41,7 @@ def test_runs_under_vmap_equal_runs_on_their_own(tiny):
     last = table[table["episode"] == 6].set_index("learning_rate")
     for rate in (1e-3, 0.03):
         trainer, state = trained(tiny.replace(learning_rate=rate, seed=4, episodes=5))
-        alone = trainer.play(state, 5)[1]
+        alone = trainer.play(state)[1]
         assert last["training_delay_s"][rate] == pytest.approx(alone.delay_s, rel=2e-3)
     assert last["training_delay_s"].nunique() == 2
     assert len(plot_sweep(table, "episode").axes[0].lines) == 2
@@ -57,19 +57,15 @@ def test_baselines_run_while_training_compiles_but_not_while_it_plays(tiny, monk
         busy.clear()
         return baseline(point)
 
-    class Watched(points.Lockstep):
-        def __init__(self, *arguments):
-            super().__init__(*arguments)
-            assert busy.wait(120)
-            compiled.set()
-
-        def play(self, episode):
-            overlaps.append(busy.is_set())
-            return super().play(episode)
+    def watched(*arguments, mapped_step=points.mapped_step):
+        step, state = mapped_step(*arguments)
+        assert busy.wait(120)
+        compiled.set()
+        return lambda state: overlaps.append(busy.is_set()) or step(state), state
 
     monkeypatch.setattr(threads, "workers", lambda: 2)
     monkeypatch.setattr(points, "_baseline", lingering)
-    monkeypatch.setattr(points, "Lockstep", Watched)
+    monkeypatch.setattr(points, "mapped_step", watched)
     sweep(tiny, {"learning_rate": [1e-3, 0.03]}, seeds=[4], quiet=True)
     assert overlaps == [False] * tiny.episodes
 
@@ -83,7 +79,7 @@ def test_runs_on_several_networks_share_a_program_and_equal_runs_on_their_own(ti
     assert [(len(batch.points), *batch[1:]) for batch in batches] == [(2, 2, 9), (1, 2, 9)]
     for own, delay_s in zip(grid, table[table["episode"] == 6]["training_delay_s"], strict=True):
         trainer, state = trained(tiny.replace(**own, episodes=5))
-        assert delay_s == pytest.approx(trainer.play(state, 5)[1].delay_s, rel=2e-3)
+        assert delay_s == pytest.approx(trainer.play(state)[1].delay_s, rel=2e-3)
 
 
 def test_points_are_kept_but_never_stale_or_damaged(tiny, tmp_path, monkeypatch):

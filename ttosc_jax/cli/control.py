@@ -39,7 +39,7 @@ def main(arguments: Sequence[str] | None) -> None:
         check_no_config(parsed)
         if parsed.policy:
             raise InputError("A run brings its own policy. Drop --policy.")
-    config = config_from(parsed, operating=True) if parsed.run is None else None
+    config = config_from(parsed) if parsed.run is None else None
 
     start_jax(sys.stderr)
     from ttosc_jax.operations.control.loop import control

@@ -18,7 +18,7 @@ def main(arguments: Sequence[str] | None) -> None:
     parser.add_json("Print JSON; plot only with --out.")
     parser.add_settings(("log", "files", "scenario"))
     parsed = parser.parse(arguments)
-    config = config_from(parsed, operating=True)
+    config = config_from(parsed)
     if not (config.log.is_given or config.files.name_a_network):
         raise InputError(
             "Give --trace, --prometheus, --sites, --services, --topology or --example."

@@ -16,8 +16,8 @@ from typing import Any, Literal, NoReturn
 import docstring_parser
 
 import ttosc_jax
+from ttosc_jax.config.algorithms import VARYING
 from ttosc_jax.config.file import load_config
-from ttosc_jax.config.schedules import LONG, SHORT
 from ttosc_jax.config.tasks import TASKS, task_config
 from ttosc_jax.config.whole import SECTION_OF, SECTIONS, Config
 from ttosc_jax.support.errors import InputError, suggest
@@ -28,12 +28,8 @@ COMMON = """algorithm num_envs episodes seed num_cells num_services slots_per_fr
     cpu_ghz trace prometheus slot_seconds sites services topology delay_model baselines
     split routing"""
 EXAMPLE = Path(__file__).parents[1] / "example"
-EXAMPLE_FILES = {"sites": "sites.csv", "services": "services.csv", "trace": "requests.csv.gz"}
-# The same sites and services in an operator's terms. It has links, rules and demand of its own, so
-# it serves only where no flag replaces a part of it or asks for a policy that keeps no rules.
-OPERATOR_FILES = {name: f"operator/{file}" for name, file in EXAMPLE_FILES.items()}
-OPERATOR_FILES["links"] = "operator/links.csv"
-NOT_WITH_OPERATOR = (*OPERATOR_FILES, "topology", "latency_ms_per_km", "prometheus", "policy")
+EXAMPLE_FILES = {"sites": "sites.csv", "services": "services.csv", "links": "links.csv"}
+EXAMPLE_FILES["trace"] = "requests.csv.gz"
 
 
 class Parser(argparse.ArgumentParser):
@@ -63,6 +59,7 @@ class Parser(argparse.ArgumentParser):
 
     def add_settings(self, sections: Sequence[str] = ("", *SECTIONS)) -> None:
         """Only flags that were given reach the result, so that they can override any config."""
+        defaults = Config().settings()
         for section in sections:
             kind = SECTIONS.get(section, Config)
             about = (inspect.getdoc(kind) or "").split("\n")[0] if section else None
@@ -71,7 +68,8 @@ class Parser(argparse.ArgumentParser):
             texts = {param.arg_name: param.description or "" for param in documented}
             for field in dataclasses.fields(kind):
                 if field.name not in SECTIONS:
-                    text = f"{texts.get(field.name, '')} {_default_text(field.name, field.default)}"
+                    default = _default_text(field.name, defaults[field.name])
+                    text = f"{texts.get(field.name, '')} {default}"
                     action = group.add_argument(
                         f"--{field.name.replace('_', '-')}",
                         default=argparse.SUPPRESS,
@@ -136,7 +134,7 @@ def _is_the_program() -> bool:
     return Path(getattr(sys.modules["__main__"], "__file__", "")).name == "ttosc"
 
 
-def config_from(parsed: argparse.Namespace, *, operating: bool = False) -> Config:
+def config_from(parsed: argparse.Namespace) -> Config:
     """Flags override the example, and that the config file."""
     settings = given_settings(parsed)
     if parsed.task is not None and parsed.config is not None:
@@ -144,9 +142,7 @@ def config_from(parsed: argparse.Namespace, *, operating: bool = False) -> Confi
     config = Config() if parsed.task is None else task_config(parsed.task)
     config = config if parsed.config is None else load_config(parsed.config)
     if getattr(parsed, "example", False):
-        whole = operating and not any(vars(parsed).get(name) for name in NOT_WITH_OPERATOR)
-        files = OPERATOR_FILES if whole and config == Config() else EXAMPLE_FILES
-        config = config.replace(**{name: EXAMPLE / file for name, file in files.items()})
+        config = config.replace(**{n: EXAMPLE / "operator" / x for n, x in EXAMPLE_FILES.items()})
     config = config.replace(**settings)
     sizes = {"sites": "num_cells", "topology": "num_cells", "services": "num_services"}
     for table, size in sizes.items():
@@ -172,10 +168,8 @@ def given_settings(parsed: argparse.Namespace) -> dict[str, Any]:
 
 
 def _default_text(name: str, default: Any) -> str:
-    if name in SHORT:
-        return f"[{SHORT[name]} on the short schedule, {LONG[name]} on the long one]"
-    values = default if isinstance(default, tuple) else (default,)
-    return "" if default in (None, ()) else f"[{' '.join(map(str, values))}]"
+    values = " ".join(map(str, default if isinstance(default, tuple) else (default,)))
+    return "" if default in (None, ()) else f"[{values}{' for ttosc' * (name in VARYING)}]"
 
 
 def _form(kind: Any) -> dict[str, Any]:

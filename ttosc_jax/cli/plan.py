@@ -42,7 +42,7 @@ def main(arguments: Sequence[str] | None) -> None:
     if parsed.time_limit is not None:
         check_number("--time-limit", parsed.time_limit)
     if parsed.run is None:
-        source, settings = flags.config_from(parsed, operating=True), dict[str, Any]()
+        source, settings = flags.config_from(parsed), dict[str, Any]()
         has_files = source.log.is_given or source.files.name_a_network
         sized = {"num_cells", "num_services"} & set(vars(parsed))
         if not (has_files or flags.names_a_config(parsed) or sized):

@@ -35,7 +35,7 @@ def main(arguments: Sequence[str] | None) -> None:
     for name in {"algorithm", "baselines"} & set(settings):
         raise InputError(f"Each figure has its own policies, so --{name} does not apply.")
     scenario = config_from(parsed)
-    scenario.replace(**{**budget.settings, **settings})
+    budget.applied(scenario, **settings)
     if scenario.log.is_given or scenario.files.name_a_network:
         raise InputError("The figures vary a drawn scenario, so the config may name no files.")
     names = _figures(parsed.figures)

@@ -3,6 +3,6 @@
 - The config: `whole` (`Config`), `section` (checks by type and limits), `file` (as TOML).
 - Its sections: `scenario` (a drawn network), `inputs` (a user's files), `learner` (the agents),
   `evaluation` (routing and scoring), `dynamics` (downloads, outages), `costs` (queues, prices).
-- By name: `tasks` (fixed problems), `registry` (policies, learners), `schedules` (training
-  defaults).
+- By name: `tasks` (fixed problems), `registry` (policies, learners), `algorithms` (each
+  one's defaults).
 """

@@ -1,21 +1,19 @@
 """The section of the config for queues, shares, energy and money. All of it is off by default."""
 
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
-from ttosc_jax.config.schedules import UnsetText
 from ttosc_jax.config.section import Section, setting
 from ttosc_jax.support.errors import InputError
 
 MOST_WATTS, MOST_PRICE = 1e8, 1e9
-USUAL_MODEL: Any = UnsetText("paper")
 
 
 @dataclass(frozen=True)
 class Costs(Section):
     """Queues, shares, energy and money. Prices are in any one currency."""
 
-    delay_model: Literal["paper", "queue"] = USUAL_MODEL
+    delay_model: Literal["paper", "queue"] = "paper"
     """The delay at a server: the paper's, or a queue. Sites with cores default to queue."""
     cpu_split: Literal["equal", "best"] = "equal"
     """How a server divides its CPU among its services: equally, or for the least delay."""

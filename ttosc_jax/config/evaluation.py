@@ -1,15 +1,13 @@
 """The sections for the scheduler and for the comparison of policies."""
 
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 from ttosc_jax.config.registry import POLICIES
-from ttosc_jax.config.schedules import UnsetText
 from ttosc_jax.config.section import Section, setting
 
 BASELINES = ("cloud", "random", "greedy", "popularity", "static", "planner", "clairvoyant")
 Method = Literal["projected_gradient", "auto"]
-USUAL_METHOD: Any = UnsetText("projected_gradient")
 
 
 @dataclass(frozen=True)
@@ -20,7 +18,7 @@ class Solver(Section):
     """Routing stops once its delay is proved to be within this share of the optimum."""
     max_iterations: int = setting(20_000, most=2**30)
     """The most iterations of the routing solver. Slots that reach it are reported."""
-    routing: Method = USUAL_METHOD
+    routing: Method = "projected_gradient"
     """The routing method. auto tries closed forms first, and is what plan and control take."""
 
 

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from ttosc_jax.config.schedules import unset
 from ttosc_jax.config.section import Section, setting
 
 
@@ -19,7 +18,7 @@ class LearnerSettings(Section):
     """Feed log(1 + count) to the networks, in place of the count."""
     scale_rewards: bool = True
     """Divide rewards by the slots of a frame and the mean cloud delay."""
-    learning_rate: float = setting(unset("learning_rate"), most=10, positive=True)
+    learning_rate: float = setting(0.008, most=10, positive=True)
     """The first step size of the Adam optimiser."""
     learning_rate_decay: float = setting(0.03, most=1)
     """The factor by which the step size falls over --anneal-episodes."""
@@ -27,19 +26,19 @@ class LearnerSettings(Section):
     """The weight of the next frame's value against this frame's reward. marginal has none."""
     target_period: int = 20
     """Updates between two copies to the target network (ttosc)."""
-    batch_size: int = setting(unset("batch_size"))
+    batch_size: int = 32
     """Observations in an agent's update."""
     updates_per_frame: int = 1
     """Updates after each frame, whatever the number of environments."""
-    replay_size: int = setting(unset("replay_size"))
+    replay_size: int = 2_000
     """Transitions in the replay buffer, over all environments."""
     epsilon_start: float = setting(0.5, most=1)
     """The chance that an agent explores in the first episode (ttosc)."""
     epsilon_end: float = setting(0.01, most=1)
     """The chance that it explores after --anneal-episodes (ttosc)."""
-    temperature: float = setting(unset("temperature"), most=1e6)
+    temperature: float = setting(0.025, most=1e6)
     """The scale of the exploring noise on each service's value. For marginal it falls to 0."""
-    anneal_episodes: int = setting(unset("anneal_episodes"))
+    anneal_episodes: int = 22
     """Episodes over which exploration and the step size fall."""
     encoder: Literal["gru", "mlp"] = "gru"
     """What reads the last frame: GRU layers, or dense layers over all of its slots at once."""
@@ -59,7 +58,7 @@ class LearnerSettings(Section):
     """Begin with agents that deploy the best fixed plan, and not with random ones."""
     group_size: int = 8
     """Environments that share demand and compare their rewards; 1 is the paper's (ttosc)."""
-    sampled_together: int = setting(unset("sampled_together"))
+    sampled_together: int = 8
     """Environments of a group that are sampled together, as they saw one demand (ttosc)."""
     clock: bool = False
     """Agents also observe the time of day."""

@@ -21,6 +21,7 @@ PLAYABLE = tuple(name for name in POLICIES if name != "clairvoyant")
 # Classes in `ttosc_jax.learning`.
 ALGORITHMS = {
     "ttosc": "ttosc:TTOSC",
+    "ttosc_printed": "printed:TTOSCPrinted",
     "marginal": "marginal:Marginal",
     "ddpg": "ddpg:DDPG",
     "ippo": "ippo:IPPO",

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-from ttosc_jax.config.schedules import UnsetNumber
 from ttosc_jax.config.section import Section, setting
 from ttosc_jax.support.errors import InputError
 
@@ -39,7 +38,7 @@ class Scenario(Section):
     """The rate from a server to the cloud, in Mbit/s."""
     link_mbps: tuple[float, float] = setting((500.0, 1000.0), most=1e12)
     """Lowest and highest rate between servers, in Mbit/s; 0 0 switches cooperation off."""
-    cloud_ghz: float = setting(UnsetNumber(10), most=1e12, positive=True)
+    cloud_ghz: float = setting(10.0, most=1e12, positive=True)
     """The cloud's CPU speed for each task, in GHz. If sites have cores, a core's by default."""
     users: tuple[int, int] = setting((10, 50), least=0, most=1_000_000)
     """Fewest and most users of a cell, drawn for each episode."""

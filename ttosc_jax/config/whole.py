@@ -4,6 +4,7 @@ import dataclasses
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+from ttosc_jax.config.algorithms import OWN_DEFAULTS, VARYING
 from ttosc_jax.config.costs import Costs
 from ttosc_jax.config.dynamics import Dynamics
 from ttosc_jax.config.evaluation import Evaluation, Solver
@@ -11,11 +12,13 @@ from ttosc_jax.config.inputs import Files, Log
 from ttosc_jax.config.learner import LearnerSettings
 from ttosc_jax.config.registry import ALGORITHMS
 from ttosc_jax.config.scenario import Scenario
-from ttosc_jax.config.schedules import Unset, defaults_in, given, schedule_for, unset
 from ttosc_jax.config.section import Section, setting
 from ttosc_jax.support.errors import InputError, check_choice, check_count, check_type
 
 Algorithm: Any = Literal[*ALGORITHMS]
+
+# In the constructor, None stands for the algorithm's default. These are those of `ttosc`.
+USUAL: dict[str, Any] = {"num_envs": 256, "episodes": 24} | vars(LearnerSettings())
 
 
 @dataclass(frozen=True)
@@ -24,13 +27,14 @@ class Config(Section):
 
     Change them by name, in any section: `Config().replace(num_cells=7, discount=0.9)`. Read them
     from their section: `config.scenario.num_cells`. A bad value raises a `ValueError`.
+    Choosing an `algorithm` also chooses its defaults, for the settings that were not given.
     """
 
     algorithm: Algorithm = "ttosc"
-    """The learner: ttosc (the paper's), marginal, pretrained (a forecaster), or a baseline."""
-    num_envs: int = setting(256, most=10**15)
+    """The learner: ttosc, ttosc_printed (the paper's), marginal, pretrained, or a baseline."""
+    num_envs: int = setting(None, most=10**15)
     """Episodes played in parallel."""
-    episodes: int = setting(unset("episodes"))
+    episodes: int = setting(None)
     """Training episodes that each environment plays."""
     seed: int = setting(0, least=0)
     """The random seed of the first weights, the exploration and the training demand."""
@@ -38,7 +42,7 @@ class Config(Section):
     """Episodes between checkpoints."""
     scenario: Scenario = field(default_factory=Scenario)
     log: Log = field(default_factory=Log)
-    learner: LearnerSettings = field(default_factory=LearnerSettings)
+    learner: LearnerSettings = field(default=None)  # type: ignore[assignment]
     solver: Solver = field(default_factory=Solver)
     evaluation: Evaluation = field(default_factory=Evaluation)
     files: Files = field(default_factory=Files)
@@ -46,10 +50,23 @@ class Config(Section):
     costs: Costs = field(default_factory=Costs)
 
     def __post_init__(self) -> None:
+        check_choice("algorithm", self.algorithm, ALGORITHMS)
+        defaults = USUAL | OWN_DEFAULTS[self.algorithm]
+        defaults["learner"] = LearnerSettings(**{n: defaults[n] for n in settings_of("learner")})
+        missing = [name for name in ("num_envs", "episodes", "learner") if vars(self)[name] is None]
+        vars(self).update({name: defaults[name] for name in missing})
         super().__post_init__()
-        schedule = schedule_for(self)
-        learner = dataclasses.replace(self.learner, **defaults_in(self.learner, schedule))
-        vars(self).update(defaults_in(self, schedule), learner=learner)
+        usual = {f.name: f.default for kind in SECTIONS.values() for f in dataclasses.fields(kind)}
+        vars(self)["_given"] = frozenset(
+            name
+            for name, value in self.settings().items()
+            if (
+                not {name, SECTION_OF[name]} & {*missing}
+                if name in VARYING
+                else value != usual.get(name)
+            )
+        )
+        learner = self.learner
         if learner.replay_size < learner.batch_size:
             raise InputError(
                 f"replay_size ({learner.replay_size}) must be at least batch_size "
@@ -60,16 +77,22 @@ class Config(Section):
     def replace(self, **settings: Any) -> "Config":
         """Return a copy with the named `settings` changed, whichever section holds them."""
         changes: dict[str, dict[str, Any]] = {section: {} for section in ("", *SECTIONS)}
-        for name, value in settings.items():
+        for name in settings:
             check_choice("setting", name, SECTION_OF)
+        algorithm, given = settings.get("algorithm", self.algorithm), _given(self) | {*settings}
+        check_choice("algorithm", algorithm, ALGORITHMS)
+        defaults = USUAL | OWN_DEFAULTS[algorithm]
+        for name, value in ({name: defaults[name] for name in VARYING - given} | settings).items():
             changes[SECTION_OF[name]][name] = _plain(value)
         sections = {s: dataclasses.replace(getattr(self, s), **changes[s]) for s in SECTIONS}
-        return dataclasses.replace(self, **changes[""], **sections)
+        changed = dataclasses.replace(self, **changes[""], **sections)
+        vars(changed)["_given"] = given
+        return changed
 
     def settings(self) -> dict[str, Any]:
         """Return every setting by name, as one flat dictionary that `replace` accepts."""
         return {
-            name: given(getattr(getattr(self, section) if section else self, name))
+            name: getattr(getattr(self, section) if section else self, name)
             for name, section in SECTION_OF.items()
         }
 
@@ -87,6 +110,15 @@ SECTION_OF = {
 }
 
 
+def _given(config: Config) -> frozenset[str]:
+    return vars(config)["_given"]
+
+
+def is_given(config: Config, name: str) -> bool:
+    """Whether the user chose this setting, even if only to name its default."""
+    return name in _given(config)
+
+
 def config_or_default(config: Config | None) -> Config:
     if config is not None:
         check_type("config", config, Config)
@@ -102,7 +134,7 @@ def learner_settings(config: Config) -> LearnerSettings:
 
 def operating_defaults(source: Any) -> dict[str, Any]:
     """`plan` and `control` route by "auto", unless `source` is a config that names a method."""
-    chosen = isinstance(source, Config) and not isinstance(source.solver.routing, Unset)
+    chosen = isinstance(source, Config) and is_given(source, "routing")
     return {} if chosen else {"routing": "auto"}
 
 
@@ -116,4 +148,4 @@ def _plain(value: Any) -> Any:
         return value.__fspath__()
     if isinstance(value, list | tuple):
         return type(value)(map(_plain, value))
-    return value.tolist() if hasattr(value, "tolist") else given(value)
+    return value.tolist() if hasattr(value, "tolist") else value

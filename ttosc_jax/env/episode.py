@@ -3,7 +3,6 @@
 Downloads, outages, varying rates and charges are None when they are off, and then add no operation.
 """
 
-import collections
 import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -66,15 +65,6 @@ class Step(NamedTuple):
     shares: Shares | None = None  # [M, J]
 
 
-# Users unpack these, so they lack the fields of the options that are off.
-PlainState = collections.namedtuple("PlainState", "frame demand")
-PlainStep = collections.namedtuple("PlainStep", "observation reward delay_s schedule truncated")
-EqualState = collections.namedtuple("EqualState", "frame demand luck stored")
-EqualStep = collections.namedtuple(
-    "EqualStep", "observation reward delay_s schedule truncated serving conditions"
-)
-
-
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Env:
@@ -113,21 +103,18 @@ class Env:
     def has_options(self) -> bool:
         return any(x is not None for x in (self.downloads, self.outages, self.rate_spread))
 
-    @property
-    def _is_plain(self) -> bool:
-        return not (self.has_options or self.charges or self.split)
-
-    def reset(self, key: Array) -> tuple[Any, Array]:
+    def reset(self, key: Array) -> tuple[State, Array]:
         """Start an episode: give its first state, and an observation `[K, M, J]` of zeros."""
-        state: Any = PlainState(jnp.int32(0), self.demand.start(key))
-        nothing = jnp.zeros(self.frame_shape)
-        if not self._is_plain:
+        state, nothing = State(jnp.int32(0), self.demand.start(key)), jnp.zeros(self.frame_shape)
+        if self.has_options or self.charges or self.split:
             slot = state.demand if isinstance(self.demand, LoggedDemand) else 0
-            parts: Any = (*state, self.first_luck(key, slot), jnp.ones(self.frame_shape[1:]))
-            state = State(*parts)._replace(seen=nothing) if self.split else EqualState(*parts)
-        return state, nothing
+            images = jnp.ones(self.frame_shape[1:])
+            state = state._replace(luck=self.first_luck(key, slot), stored=images)
+        return state._replace(seen=nothing if self.split else None), nothing
 
-    def step(self, state: Any, deployment: Array, router: Router | None = None) -> tuple[Any, Any]:
+    def step(
+        self, state: State, deployment: Array, router: Router | None = None
+    ) -> tuple[State, Step]:
         """Play a frame with `deployment` `[M, J]`, which the caller keeps within storage.
 
         A `router` replaces the scheduler. Its routing has no certificate, so the gap is NaN,
@@ -144,7 +131,7 @@ class Env:
 
         Unless it is to be `whole`, the scheduler keeps no routing.
         """
-        (after, demand, conditions), state, shares = drawn, State(*state), None
+        (after, demand, conditions), shares = drawn, None
         if self.split and router is None:
             held, seen = deployment[None], state.seen[None]
             shares = hedged(best_shares(self.system, held, seen, task_weights(seen), QUICK), held)
@@ -152,12 +139,10 @@ class Env:
         step, stored = self.play(
             deployment, demand, conditions, state.stored, router, whole, shares
         )
-        step = step._replace(truncated=after.frame >= self.frames)
-        if self._is_plain:
-            return after, PlainStep(*step[:5])
-        # The first frame only gives an observation, and the choice after it starts in place.
-        after = after._replace(stored=jnp.where(state.frame == 0, 1, stored))
-        return after, step if self.split else EqualStep(*step[:7])
+        if state.stored is not None:
+            # The first frame only gives an observation, and the choice after it starts in place.
+            after = after._replace(stored=jnp.where(state.frame == 0, 1, stored))
+        return after, step._replace(truncated=after.frame >= self.frames)
 
     def draw(self, state: Any) -> tuple[Any, Array, Conditions]:
         """The next frame as far as no policy can change it: its demand and conditions."""
@@ -224,7 +209,7 @@ class Env:
             earlier = none if before is None else self.layout.split(before)[0]
             frame = jnp.concatenate([earlier[len(frame) :], frame])
         time_of_day = self.clock and self.clock.time_of_day(state.demand, state.frame)
-        return self.layout.joined(frame, State(*state).stored, time_of_day)
+        return self.layout.joined(frame, state.stored, time_of_day)
 
     def episode_demand(self, key: Array) -> Array:
         """The task counts `[T, K, M, J]` that every policy meets after `reset(key)`."""

@@ -51,11 +51,26 @@ class UserDemand:
                 f"The {name} gives the shape {list(sample.shape)}, but the config needs "
                 f"{list(wanted)}: frames_per_episode, slots_per_frame, num_cells, num_services."
             )
-        require(name, sample, (sample >= 0) & (sample <= 1e12), "a count from 0 to 1e12")
+        require(name, sample, _are_counts(sample), "a count from 0 to 1e12")
         return cls(function, *wanted[:2], tuple(sample.sum((0, 1, 2), dtype=float).tolist()))
 
     def start(self, key: Array) -> Drawn:
         return Drawn(jnp.asarray(self.function.value(key, self.frames), float), jnp.int32(0))
 
+    def screened(self, state: Drawn) -> tuple[Drawn, Array]:
+        """With 0 for what is no count, on which the solver would not end; and whether any was."""
+        good = _are_counts(state.frames)
+        return state._replace(frames=jnp.where(good, state.frames, 0)), ~good.all()
+
+    def refusal(self, episode: int) -> InputError:
+        return InputError(
+            f"In episode {episode} of training, the demand {self.function.name} gave a number "
+            "that is no count from 0 to 1e12: a negative one, NaN or infinity."
+        )
+
     def next_frame(self, state: Any) -> tuple[Drawn, Array]:
         return state._replace(played=state.played + 1), state.frames[state.played % self.frames]
+
+
+def _are_counts(demand: Any) -> Any:
+    return (demand >= 0) & (demand <= 1e12)

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from ttosc_jax.config.scenario import Scenario
-from ttosc_jax.config.schedules import Unset
-from ttosc_jax.config.whole import Config, config_or_default
+from ttosc_jax.config.whole import Config, config_or_default, is_given
 from ttosc_jax.env.costs import meters_for
 from ttosc_jax.env.daily import DailyDemand
 from ttosc_jax.env.demand import Demand, WeightedDemand, ZipfDemand
@@ -174,9 +173,10 @@ def build_world(
     if inventory is None and (has_tables or config.log.is_given):
         from ttosc_jax.inputs.network_tables import read_inventory  # Arrow is slow to load
 
-        inventory = read_inventory(config.log, config.scenario, config.files)
+        sections = (config.log, config.scenario, config.files)
+        inventory = read_inventory(*sections, is_given(config, "cloud_ghz"))
     inventory = inventory or Inventory()
-    if "cores" in inventory.given and isinstance(config.costs.delay_model, Unset) and not model:
+    if "cores" in inventory.given and not is_given(config, "delay_model") and not model:
         config = config.replace(delay_model="queue")
     if trace is None and config.log.is_given:
         trace = inventory.read_log(config.log, config.scenario, config.files)

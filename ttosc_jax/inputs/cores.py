@@ -4,16 +4,13 @@ import warnings
 
 import numpy as np
 
-from ttosc_jax.config.scenario import Scenario
-from ttosc_jax.config.schedules import Unset
-
 # Where no site says how fast its cores are. It cancels out for a service that gives `cpu_ms`.
 CORE_GHZ = 2.5
 SLOWEST_CORE_GHZ = 0.5
 
 
 def with_cores(
-    given: dict[str, np.ndarray], cpu_ms: np.ndarray, scenario: Scenario
+    given: dict[str, np.ndarray], cpu_ms: np.ndarray, has_cloud_ghz: bool
 ) -> tuple[dict[str, np.ndarray], list[str]]:
     """The fields that follow from them, and what was assumed. `cpu_ms` is NaN where none is given.
 
@@ -26,7 +23,7 @@ def with_cores(
         if is_measured := known.any():
             core_ghz = given["cpu_ghz"][known].sum() / cores[known].sum()
         found["cpu_ghz"] = np.where(known, given["cpu_ghz"], core_ghz * cores)
-        if isinstance(scenario.cloud_ghz, Unset):
+        if not has_cloud_ghz:
             found["cloud_ghz"] = np.array(core_ghz)
     if is_timed.any():
         found["task_gcycles"] = np.where(is_timed, cpu_ms / 1000 * core_ghz, given["task_gcycles"])

@@ -49,7 +49,10 @@ SITE_TARIFF = {
 SERVICE_TARIFF = {"cloud_task_price": Column("cloud_task_price", units={}, most=MOST_PRICE)}
 
 
-def read_inventory(log: Log, scenario: Scenario, files: Files) -> Inventory:
+def read_inventory(
+    log: Log, scenario: Scenario, files: Files, has_cloud_ghz: bool = False
+) -> Inventory:
+    """Unless the user `has_cloud_ghz`, the cloud of sites with cores is as fast as one of those."""
     found, given, read = dict[str, Any](), dict[str, Any](), []
     columns: tuple[Column, ...]
     tariff, assumed = dict[str, np.ndarray](), list[str]()
@@ -137,7 +140,7 @@ def read_inventory(log: Log, scenario: Scenario, files: Files) -> Inventory:
     if ("memory_gb" in given) != ("service_memory_gb" in given):
         lacking = "services" if "memory_gb" in given else "sites"
         assumed.append(f"memory limits nothing, since the {lacking} state none")
-    derived, guessed = with_cores(given, cpu_ms, scenario)
+    derived, guessed = with_cores(given, cpu_ms, has_cloud_ghz)
     given, assumed = given | derived, assumed + guessed
     inventory = Inventory(
         **found, unused=tuple(unused), given=given, files=tuple(read), tariff=tariff

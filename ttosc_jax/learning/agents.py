@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
 from ttosc_jax.config.learner import LearnerSettings
 from ttosc_jax.config.registry import ALGORITHMS
@@ -15,13 +16,14 @@ from ttosc_jax.env.observation import Layout
 from ttosc_jax.learning import loop
 from ttosc_jax.learning.algorithm import Algorithm
 from ttosc_jax.learning.interface import Job, Learner, Played
-from ttosc_jax.learning.state import Learning, Rates, Sizes, TrainState
+from ttosc_jax.learning.state import Rates, Sizes
+from ttosc_jax.model.arrays import is_traced
+from ttosc_jax.model.network import Network
 from ttosc_jax.policies.agents import Agents
 from ttosc_jax.policies.interface import Context
 from ttosc_jax.policies.learned import LearnedPolicy
 from ttosc_jax.solvers.placement.storage import Knapsack
 from ttosc_jax.support.errors import InputError
-from ttosc_jax.support.programs import Brief
 from ttosc_jax.support.user_objects import UserObject, UserParts
 
 # After a warm start, plus or minus this is every score: about a scaled marginal gain.
@@ -35,26 +37,31 @@ class AgentTraining(Algorithm):
     router_units: int
 
     in_groups = property(lambda self: self.learner.in_groups)
-    has_target = property(lambda self: self.learner._has_target)
-    uses_epsilon = property(lambda self: self.learner._uses_epsilon)
+    has_target = property(lambda self: self.learner.has_target)
+    uses_epsilon = property(lambda self: self.learner.uses_epsilon)
+    name = property(lambda self: self.held.name)
     play_episode = staticmethod(loop.play_episode)  # type: ignore[assignment]
 
     @property
     def learner(self) -> Learner:
         return self.held.value
 
-    def first_weights(self, seed: int) -> tuple[Any, Any]:
-        key, cells = jax.random.key(seed), self.agents.frame_shape[1]
+    def first_weights(self, key: Array, network: Network) -> tuple[Any, Any]:
         for_agents, for_router = (jax.random.fold_in(key, x) for x in (0, loop.ROUTER_STREAM))
-        router = self.learner._first_router(cells, self.router_units, for_router)
-        return self.learner.init(self.agents, for_agents), router
+        router = self.learner.init_router(network.num_cells, self.router_units, for_router)
+        return self.learner.init(self.agents.on(network), for_agents), router
 
-    def first_state(self, sizes: Sizes, env: Env, rates: Rates, plan: Any) -> TrainState:
-        weights, router = jax.tree.map(np.array, _first_weights(rates.seed, training=self))
-        if plan is not None:
-            for name in weights["params"].keys() & {"output_kernel", "held_kernel", "held_bias"}:
-                weights["params"][name][:] = 0
-            weights["params"]["output_bias"][:, 0] = WARM_SCORE * (2 * plan - 1)
+    def warmed(self, weights: Any, env: Env, plan: Any) -> Any:
+        if plan is None:
+            return weights
+        params = weights["params"]
+        silent = params.keys() & {"output_kernel", "held_kernel", "held_bias"}
+        bias = np.float32(WARM_SCORE * (2 * plan - 1))[:, None]
+        return weights | {
+            "params": params | {x: 0 * params[x] for x in silent} | {"output_bias": bias}
+        }
+
+    def first_memory(self, sizes: Sizes, env: Env, rates: Rates) -> tuple[Any, Any]:
         job = _job(sizes, env, rates)
         memory = jax.tree.map(np.asarray, self.learner.memory(job, _nothing_played(job)))
         for leaf in jax.tree.leaves(memory):
@@ -63,25 +70,33 @@ class AgentTraining(Algorithm):
                     f"{self.held.name}.memory must give arrays [rows, {sizes.num_envs} "
                     f"environments, ...], but one is {list(leaf.shape)}."
                 )
-        return TrainState(
-            Learning.start(weights, sizes.bootstraps),
-            memory,
-            np.zeros((), np.int32),
-            router and Learning.start(router, sizes.bootstraps),
-            self.learner._router_memory(job),
-        )
+        return memory, self.learner.router_memory(job)
 
     def policy(self, context: Context, params: Any, router: Any) -> LearnedPolicy:
         """The agents weigh waits by the context's pull rate, which may not be their training's."""
         learner = self.learner
-        more = (learner._router(router), context.downloads if learner._weighs_waits else None)
+        more = (learner.make_router(router), context.downloads if learner.weighs_waits else None)
         policy = LearnedPolicy(context, self.agents, learner.scores, params, *more)
-        if type(learner).scores is not Learner.scores:  # it may look at any cell
+        if type(learner).scores is not Learner.scores and self._reads_other_cells(context, params):
             policy.sees = policy.sees.replace("own cell's", "all cells'")
         return policy
 
+    def _reads_other_cells(self, context: Context, params: Any) -> bool:
+        """Whether any server's scores change when all cells but its own have other demand."""
+        if is_traced(params):  # there is no telling, and no table of results either
+            return True
+        shape, cells = self.agents.observation_shape, self.agents.frame_shape[1]
+        one, other = np.random.RandomState(0).poisson([[[[3]]], [[[9]]]], (2, *shape))
+        tried = np.float32([one, *np.where(np.eye(cells)[:, None, :, None], one, other)])
+        found = np.asarray(self._scores(params, context.system.network, tried))
+        return not np.allclose(found[0], found[1:][range(cells), range(cells)], 1e-5, 1e-7, True)
+
+    @functools.partial(jax.jit, static_argnums=0)
+    def _scores(self, params: Any, network: Network, observation: Array) -> Array:
+        return self.learner.scores(self.agents.on(network), params, observation)
+
     def check(self, sizes: Sizes, env: Env, rates: Rates) -> None:
-        self.learner._check(_job(sizes, env, rates))
+        self.learner.check_job(_job(sizes, env, rates))
 
 
 def algorithm_named(
@@ -110,13 +125,14 @@ def _ours(name: str) -> UserObject:
     return UserObject(pkgutil.resolve_name(f"ttosc_jax.learning.{ALGORITHMS[name]}")())
 
 
-@Brief
-def _first_weights(seed: Any, *, training: AgentTraining) -> tuple[Any, Any]:
-    return training.first_weights(seed)
-
-
 def _job(sizes: Sizes, env: Env, rates: Rates) -> Job:
-    return Job(sizes, env, Knapsack.of(env.network), rates, jax.random.key(0))
+    return Job(
+        sizes,
+        env,
+        Knapsack.of(env.network),
+        rates._replace(progress=0.0, epsilon=0.0),
+        jax.random.key(0),
+    )
 
 
 def _nothing_played(job: Job) -> Played:

@@ -53,8 +53,10 @@ class Transitions(NamedTuple):
 
 
 class DDPG(TTOSC):
+    """TTOSC's agents deploy, and an actor learns to route in place of the scheduler."""
+
     # Under an untrained router a good service can look very harmful, and has to be tried again.
-    _noise = 2.5
+    noise_scale = 2.5
 
     def learn(self, job: Job, state: TrainState, played: Played) -> tuple[TrainState, Array]:
         (state, loss), env = super().learn(job, state, played), job.env
@@ -74,14 +76,14 @@ class DDPG(TTOSC):
         router = jax.lax.fori_loop(0, job.sizes.router_updates, once, state.router)
         return state._replace(router=router, slots=slots), loss
 
-    def _check(self, job: Job) -> None:
+    def check_job(self, job: Job) -> None:
         if job.env.has_options:
             raise InputError(
                 "ddpg trains only in the paper's model. Train it without downloads, outages and "
                 "--rate-spread, and give those to evaluate."
             )
 
-    def _first_router(self, cells: int, units: int, key: Array) -> Weights:
+    def init_router(self, cells: int, units: int, key: Array) -> Weights:
         state, keys = jnp.zeros(actor.feature_count(cells)), jax.random.split(key)
         pair = _critic_inputs(state, jnp.zeros((cells, cells + 1)))
         return Weights(
@@ -89,7 +91,7 @@ class DDPG(TTOSC):
             Perceptron(units, 1).init(keys[1], pair),
         )
 
-    def _router_memory(self, job: Job) -> Slots:
+    def router_memory(self, job: Job) -> Slots:
         slots, cells, services = job.env.frame_shape
         ring = (-(-job.sizes.depth // slots), job.sizes.num_envs)
         return Slots(
@@ -98,7 +100,7 @@ class DDPG(TTOSC):
             np.zeros((*ring, slots, services, cells, cells + 1), np.float32),
         )
 
-    def _router(self, weights: Weights, noise: Any = None) -> Any:
+    def make_router(self, weights: Weights, noise: Any = None) -> Any:
         if noise is None:
             return jax.tree_util.Partial(actor.route, weights.actor)
         return functools.partial(explore, weights.actor, noise)
@@ -115,7 +117,7 @@ def explore(
 
 
 def sample(system: System, slots: Slots, played: Array, draws: Array) -> Transitions:
-    """Given uniform `draws` [3 + SERVICES_PER_SLOT, B], stratified as in `replay.sample`."""
+    """Given uniform `draws` [3 + SERVICES_PER_SLOT, B], stratified as in `replay.by_agent`."""
     rows, envs, length = slots.demand.shape[:3]
     network, batch = system.network, draws.shape[1]
     row, slot = below(draws[0], jnp.minimum(played, rows)), below(draws[1], length)

@@ -16,7 +16,8 @@ from ttosc_jax.env import families
 from ttosc_jax.env.demand import LoggedDemand
 from ttosc_jax.env.episode import Env
 from ttosc_jax.learning.algorithm import Algorithm
-from ttosc_jax.learning.state import AXIS, Learning, Metrics, Rates, Sizes, TrainState
+from ttosc_jax.learning.state import Learning, Metrics, Rates, Sizes, TrainState, across_devices
+from ttosc_jax.model.network import Network
 from ttosc_jax.policies.forecast.memory import empty_memory, remember, summarise
 from ttosc_jax.policies.forecast.model import Forecaster, surprise
 from ttosc_jax.policies.forecast.weights import shipped, untrained
@@ -33,22 +34,22 @@ CLIP = optax.clip_by_global_norm(1)
 class Pretraining(Algorithm):
     general = True
 
-    def first_weights(self, seed: int) -> tuple[Any, Any]:
-        return jax.jit(untrained)(jax.random.key(seed)), None
+    def first_weights(self, key: Array, network: Network) -> tuple[Any, Any]:
+        return untrained(key), None
 
-    def first_state(self, sizes: Sizes, env: Env, rates: Rates, plan: Any) -> TrainState:
-        logged = isinstance(env.demand, LoggedDemand)
-        params = shipped() if logged else self.first_weights(rates.seed)[0]
+    def warmed(self, weights: Any, env: Env, plan: Any) -> Any:
+        return jax.device_get(shipped()) if isinstance(env.demand, LoggedDemand) else weights
+
+    def first_memory(self, sizes: Sizes, env: Env, rates: Rates) -> tuple[Any, Any]:
         shapes = jax.eval_shape(_begin, env, jax.random.key(0))
-        streams = jax.tree.map(lambda x: np.zeros((1, sizes.num_envs, *x.shape), x.dtype), shapes)
-        return TrainState(
-            Learning.start(jax.device_get(params), False), streams, np.zeros((), np.int32)
-        )
+        return jax.tree.map(
+            lambda x: np.zeros((1, sizes.num_envs, *x.shape), x.dtype), shapes
+        ), None
 
     def play_episode(
         self, sizes: Sizes, env: Env, knapsack: Knapsack, rates: Rates, state: TrainState
     ) -> tuple[TrainState, Metrics]:
-        key = jax.random.fold_in(jax.random.key(rates.seed), state.episode + 1)
+        key = jax.random.fold_in(rates.key, state.episode + 1)
         step = rates.learning_rate * (TUNING_PACE if isinstance(env.demand, LoggedDemand) else 1)
 
         def play_frame(carry: tuple[Learning, Any], frame: Array) -> tuple[Any, Array]:
@@ -59,14 +60,16 @@ class Pretraining(Algorithm):
             first = (state.episode == 0) & (frame == 0)
             streams, *batch = jax.vmap(_advance, (None, None, 0, 0))(env, first, streams, keys)
             loss, gradient = jax.value_and_grad(_loss)(learning.params, *batch)
-            gradient = CLIP.update(lax.pmean(gradient, AXIS), optax.EmptyState())[0]
+            gradient = CLIP.update(across_devices(lax.pmean, gradient), optax.EmptyState())[0]
             return (learning.descend(gradient, step), streams), loss
 
         start = (state.learning, jax.tree.map(lambda x: x[0], state.replay))
         (learning, streams), loss = lax.scan(play_frame, start, jnp.arange(env.frames))
-        state = TrainState(learning, jax.tree.map(lambda x: x[None], streams), state.episode + 1)
+        state = TrainState(learning, jax.tree.map(lambda x: x[None], streams), state.episode)
         # Nothing is deployed or routed here. The checks on validation demand show the delay.
-        return state, Metrics(jnp.nan, jnp.nan, lax.pmean(loss.mean(), AXIS), jnp.nan, 0.0, 0)
+        return state, Metrics(
+            jnp.nan, jnp.nan, across_devices(lax.pmean, loss.mean()), jnp.nan, 0.0, 0
+        )
 
     def policy(self, context: Context, params: Any, router: Any) -> Pretrained:
         return Pretrained(context, params)

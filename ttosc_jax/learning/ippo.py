@@ -34,6 +34,8 @@ class Rollout(NamedTuple):
 
 
 class IPPO(Learner):
+    """PPO with a policy and a critic for each agent."""
+
     in_groups = True
 
     def first_critic(self, agents: Agents, key: Array) -> Any:
@@ -54,11 +56,11 @@ class IPPO(Learner):
         pairs = zip(like, types, strict=True)
         return Rollout(*(np.zeros((job.env.frames, *x.shape), kind) for x, kind in pairs))
 
-    def learn(self, job: Job, state: TrainState, played: Played) -> tuple[TrainState, Array]:
+    def learn(self, job: Job, state: TrainState, played: Played) -> tuple[TrainState, Any]:
         """It only keeps the frame. All updates come at the episode's end."""
         likelihood = log_likelihood(played.scores, played.action, job.temperature)
         kept = (played.observation, played.action, likelihood, job.beside_group(played.reward))
-        return state.replace(memory=replay.store(state.memory, played.frame, *kept)), jnp.zeros(())
+        return state.replace(memory=replay.store(state.memory, played.frame, *kept)), {}
 
     def end_episode(
         self, job: Job, state: TrainState, observation: Array, key: Array
@@ -75,7 +77,7 @@ class IPPO(Learner):
         advantage -= job.mean(advantage.mean())
         advantage /= jnp.sqrt(job.mean((advantage**2).mean())) + 1e-4
 
-        each_frame = job.sizes.updates_per_frame
+        count = job.env.frames * job.sizes.updates_per_frame
 
         def update(i: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
             draws = replay.local_draws(job.sizes, jax.random.fold_in(key, i), (2,))
@@ -84,10 +86,10 @@ class IPPO(Learner):
             batch = replay.whole_groups(whole, frames, draws[1], job.sizes.group)
             now = state._replace(learning=carry[0])
             now, loss = now.descend(lambda w: self._loss(job, w, *batch), job.learning_rate)
-            return now.learning, carry[1] + loss / each_frame
+            return now.learning, carry[1] + loss / count
 
         start = (state.learning, jnp.zeros(()))
-        learning, loss = lax.fori_loop(0, job.env.frames * each_frame, update, start)
+        learning, loss = lax.fori_loop(0, count, update, start)
         return state._replace(learning=learning), loss
 
     def _loss(self, job: Job, weights: Any, *batch: Array) -> Array:
@@ -102,7 +104,7 @@ class IPPO(Learner):
         errors = self.values(job.agents, weights["critic"], observation) - returns
         return (errors**2 - gain - rates.entropy_bonus * (1 - job.progress) * entropy).mean()
 
-    def _check(self, job: Job) -> None:
+    def check_job(self, job: Job) -> None:
         if not job.temperature:
             raise InputError("ippo and mappo learn from noise, so temperature must be above 0.")
 

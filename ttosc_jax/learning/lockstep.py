@@ -1,4 +1,4 @@
-"""Trains several runs as one program, with the training step under `vmap`."""
+"""Trains several runs as one program, which is the training step under `vmap`."""
 
 import dataclasses
 import functools
@@ -9,85 +9,47 @@ import jax
 import numpy as np
 from jax.sharding import PartitionSpec
 
-from ttosc_jax.env.episode import Env
 from ttosc_jax.learning.state import Metrics, TrainState
 from ttosc_jax.learning.trainer import COPIED, STATE_SPEC, Trainer, step_options
-from ttosc_jax.policies.interface import Policy
-from ttosc_jax.solvers.placement.storage import Knapsack
 
-# Settings in which the runs may differ.
-FREE = (
-    "seed",
-    "learning_rate",
-    "learning_rate_decay",
-    "discount",
-    "target_period",
-    "epsilon_start",
-    "epsilon_end",
-    "temperature",
-    "anneal_episodes",
-    "scale_rewards",
-    "router_learning_rate",
-    "router_noise",
-    "set_aside",
-    "ppo_clip",
-    "gae_lambda",
-    "entropy_bonus",
-)
-# And these too, where runs may each have their own network and demand.
+# Besides the traced settings, runs may differ in these, if each has its own network and demand.
 OF_THE_WORLD = (
     *("scenario_seed", "service_gb", "task_mbit", "task_gcycles", "storage_gb", "cpu_ghz"),
     *("cloud_mbps", "link_mbps", "cloud_ghz"),
     *("zipf_exponent", "shared", "persistence", "drift_correlation"),
 )
+# All runs are at the same episode.
 STATE_AXES: Any = TrainState(0, 0, None, 0, 0)
 
 
-class Lockstep:
-    """The trainers must have equal `sizes`, and configs that differ only in `FREE`.
+def mapped_step(trainers: Sequence[Trainer], width: int | None) -> tuple[Any, TrainState]:
+    """The compiled step of trainers with equal `sizes`, from state to state, and the first state.
 
-    Given the `width` of a knapsack's table that has room for all, they may also differ in
-    `OF_THE_WORLD`. All batches with that width then share a program, whatever their storage.
+    Given the `width` of a knapsack's table that has room for all, their networks may differ. All
+    batches with that width then share a program, whatever their storage.
     """
-
-    def __init__(self, trainers: Sequence[Trainer], width: int | None = None) -> None:
-        self.trainers, first = trainers, trainers[0]
-        self._step = _mapped(first.step, first.many_cells, width is not None)
-        self._env, self._constants = first.constants[0], first.constants[1]
-        if width is not None:
-            each = [(x.env.network, x.env.demand, x.constants[1].widened(width)) for x in trainers]
-            self._constants = first.place(_stacked(each), COPIED)
-        states = [trainer.initial_state() for trainer in trainers]
-        state = _stacked(states)._replace(episode=states[0].episode)
-        specs = (
-            spec if axis is None else PartitionSpec(None, *spec)  # type: ignore[misc]
-            for spec, axis in zip(STATE_SPEC, STATE_AXES, strict=True)
-        )
-        self._state = TrainState(*map(first.place, state, specs))
-        # Compiled now, so that other work can go on until the episodes begin.
-        self._step = self._step.lower(*self._arguments(0)).compile()
-
-    def play(self, episode: int) -> Metrics:
-        """One episode of every run; each metric has an entry for each."""
-        self._state, metrics = self._step(*self._arguments(episode))
-        return jax.device_get(metrics)
-
-    def _arguments(self, episode: int) -> tuple[Any, ...]:
-        rates = _stacked([trainer.rates(episode) for trainer in self.trainers])
-        return self._env, self._constants, rates, self._state
-
-    def policies(self) -> list[Policy]:
-        return [trainer.policy(self._state, run) for run, trainer in enumerate(self.trainers)]
+    first, states = trainers[0], [trainer.initial_state() for trainer in trainers]
+    each: list[Any] = [[trainer.rates] for trainer in trainers]
+    for own, trainer in zip(each, trainers, strict=True) if width is not None else ():
+        own += [trainer.env.network, trainer.env.demand, trainer.constants[1].widened(width)]
+    given = (*first.constants[:2], first.place(_stacked(each), COPIED))
+    specs = (PartitionSpec(None, *spec) if spec else spec for spec in STATE_SPEC)  # type: ignore[misc]
+    state = _stacked(states)._replace(episode=states[0].episode)
+    state = TrainState(*map(first.place, state, specs))
+    if width is not None:
+        given = (given[0], None, given[2])
+    step = _mapped(first.step, first.many_cells).lower(*given, state).compile()
+    return functools.partial(step, *given), state
 
 
 @functools.cache
-def _mapped(step: Any, many_cells: bool, separate_worlds: bool) -> Any:
-    def in_drawn_world(env: Env, drawn: tuple[Any, Any, Knapsack], *rest: Any) -> Any:
-        env = dataclasses.replace(env, network=drawn[0], demand=drawn[1])
-        return step.__wrapped__(env, drawn[2], *rest)
+def _mapped(step: Any, many_cells: bool) -> Any:
+    def one(env: Any, knapsack: Any, own: Any, state: TrainState) -> tuple[TrainState, Metrics]:
+        if knapsack is None:
+            env, knapsack = dataclasses.replace(env, network=own[1], demand=own[2]), own[3]
+        return step.__wrapped__(env, knapsack, own[0], state)
 
-    one, axis = (in_drawn_world, 0) if separate_worlds else (step.__wrapped__, None)
-    mapped = jax.vmap(one, (None, axis, 0, STATE_AXES), (STATE_AXES, 0))
+    mapped = jax.vmap(one, (None, None, 0, STATE_AXES), (STATE_AXES, 0))
     return jax.jit(mapped, donate_argnums=3, compiler_options=step_options(many_cells))
 
 

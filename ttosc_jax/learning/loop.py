@@ -5,6 +5,8 @@ The functions here see one device's share of the environments.
 
 import functools
 import math
+import re
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -12,8 +14,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ttosc_jax.env.episode import Env, State, Step
+from ttosc_jax.env.user_demand import UserDemand
 from ttosc_jax.learning.interface import Job, Learner, Played
-from ttosc_jax.learning.state import AXIS, Metrics, Rates, Sizes, TrainState
+from ttosc_jax.learning.state import COLUMNS, Metrics, Rates, Sizes, TrainState, across_devices
 from ttosc_jax.model.objective import task_weights
 from ttosc_jax.solvers.axes import map_in_chunks
 from ttosc_jax.solvers.placement.gains import marginal_gains
@@ -29,11 +32,15 @@ def play_episode(
     sizes: Sizes, env: Env, knapsack: Knapsack, rates: Rates, state: TrainState
 ) -> tuple[TrainState, Metrics]:
     learner, numbers = sizes.algorithm.learner, sizes.numbers()
-    key = jax.random.fold_in(jax.random.key(rates.seed), state.episode + 1)
+    key = jax.random.fold_in(rates.key, state.episode + 1)
     for_demand, for_acting, for_updates = jax.random.split(key, 3)
     for_learner = jax.random.fold_in(for_updates, LEARNER_STREAM)
     each_env = jax.vmap(jax.random.fold_in, (None, 0))
     episodes, nothing = jax.vmap(env.reset)(each_env(for_demand, numbers // sizes.group))
+    bad_demand = jnp.array(False)
+    if isinstance(env.demand, UserDemand):
+        source, bad_demand = env.demand.screened(episodes.demand)
+        episodes = episodes._replace(demand=source)
 
     def play_frame(carry: Any, frame: Array) -> tuple[Any, Any]:
         state, episodes, observation, totals = carry
@@ -42,11 +49,11 @@ def play_episode(
         now = rates._replace(epsilon=jnp.where(frame == 0, 1, rates.epsilon))
         job = Job(sizes, env, knapsack, now, for_updates)
         scores = acting_scores(job, state.weights, observation)
-        if env.downloads and learner._weighs_waits:
+        if env.downloads and learner.weighs_waits:
             scores *= env.downloads.worth(episodes.stored)
         action = _checked(sizes, "explore", learner.explore(job, scores, keys), scores.shape)
         deployment = job.choose(action)
-        router = state.router and learner._router(state.router.params, rates.router_noise)
+        router = state.router and learner.make_router(state.router.params, rates.router_noise)
         stepped = advance(job, episodes, observation, deployment, router, keys)
         episodes, after, reward, gains, routing, seen = stepped
         played = Played(
@@ -55,19 +62,19 @@ def play_episode(
             key=jax.random.fold_in(for_learner, frame),
             routing=routing,
         )
-        state, loss = _learned(job, "learn", state, played)
-        return (state, episodes, after, _counted(totals, seen, frame > 0)), loss
+        state, found = _learned(job, "learn", state, played)
+        return (state, episodes, after, _counted(totals, seen, frame > 0)), found
 
     first = jax.vmap(env.observed)(episodes, nothing)
     start = (state, episodes, first, jnp.zeros((len(numbers), 6)))
-    (state, _, last, totals), loss = lax.scan(play_frame, start, jnp.arange(env.frames))
-    job, key = (
-        Job(sizes, env, knapsack, rates, for_updates),
-        jax.random.fold_in(for_learner, env.frames - 1),
-    )
-    state, final_loss = _learned(job, "end_episode", state, last, key)
-    loss = loss.at[-1].add(final_loss)
-    return state._replace(episode=state.episode + 1), _summarise(totals, loss[1:])
+    (state, _, last, totals), found = lax.scan(play_frame, start, jnp.arange(env.frames))
+    job = Job(sizes, env, knapsack, rates, for_updates)
+    key = jax.random.fold_in(for_learner, env.frames - 1)
+    state, final = _learned(job, "end_episode", state, last, key)
+    own = {name: x[1:].mean() for name, x in found.items()}
+    own = job.mean(own | {name: own.get(name, 0) + x for name, x in final.items()})
+    bad_demand = across_devices(lax.pmax, bad_demand.astype(jnp.int32)) > 0
+    return state, _summarise(job, totals, own)._replace(bad_demand=bad_demand)
 
 
 def alike(sizes: Sizes) -> int:
@@ -96,7 +103,7 @@ def advance(
     def one(episode: State, drawn: Any, before: Array, deployment: Array, key: Array) -> Any:
         noisy = router and functools.partial(router, jax.random.fold_in(key, ROUTER_STREAM))
         episode, step = env.step_on(episode, drawn, deployment, noisy, whole)
-        gains = job.rates.gain_scale * _gains(env, deployment, Step(*step)) if needs_gains else None
+        gains = job.rates.gain_scale * _gains(env, deployment, step) if needs_gains else None
         result, busy = step.schedule, (step.observation.sum((1, 2)) > 0).sum()
         hosted = deployment.sum(-1).mean()
         capped = (~result.converged).sum()
@@ -138,18 +145,27 @@ def at_once(envs: int, entries: int) -> int:
     return min(envs, max(1, STEP_ENTRIES // entries)) if on_cpu() else envs
 
 
-def _learned(job: Job, method: str, *given: Any) -> tuple[TrainState, Array]:
-    answer = getattr(job.sizes.algorithm.learner, method)(job, *given)
+def _learned(job: Job, method: str, *given: Any) -> tuple[TrainState, dict[str, Array]]:
+    answer, who = (
+        getattr(job.sizes.algorithm.learner, method)(job, *given),
+        job.sizes.algorithm.name,
+    )
     if not (type(answer) is tuple and len(answer) == 2 and isinstance(answer[0], TrainState)):
-        name = job.sizes.algorithm.held.name
-        raise InputError(f"{name}.{method} must return the state and a loss.")
-    return answer[0], _checked(job.sizes, method, answer[1], ())
+        raise InputError(f"{who}.{method} must return the state and a loss, or a dict of metrics.")
+    found = answer[1] if isinstance(answer[1], Mapping) else {"loss": answer[1]}
+    for name in found.keys() - {"loss"}:
+        if name in (*COLUMNS, "format") or not re.fullmatch(r"[A-Za-z]\w*", str(name), re.ASCII):
+            raise InputError(
+                f"{who}.{method} cannot name a metric {name!r}. Use letters, digits and _, and no "
+                "name that metrics.csv has already."
+            )
+    return answer[0], {name: _checked(job.sizes, method, x, ()) for name, x in found.items()}
 
 
 def _checked(sizes: Sizes, method: str, value: Any, shape: tuple[int, ...]) -> Array:
     if value is None or jnp.shape(value) != shape:
         raise InputError(
-            f"{sizes.algorithm.held.name}.{method} must give {list(shape) or 'one number as loss'}"
+            f"{sizes.algorithm.name}.{method} must give {list(shape) or 'one number a metric'}"
             f", got {value if value is None else list(jnp.shape(value))}."
         )
     return jnp.asarray(value, float)
@@ -161,14 +177,15 @@ def _counted(totals: Array, seen: tuple[Array, ...], scored: Array) -> Array:
     return jnp.where(jnp.arange(6)[None] < 5, totals + new, jnp.maximum(totals, new))
 
 
-def _summarise(totals: Array, loss: Array) -> Metrics:
-    delay_s, busy, reward, hosted, capped = lax.psum(totals[:, :5].sum(0), AXIS)
-    played = len(loss) * len(totals) * lax.axis_size(AXIS)
+def _summarise(job: Job, totals: Array, own: dict[str, Array]) -> Metrics:
+    delay_s, busy, reward, hosted, capped = across_devices(lax.psum, totals[:, :5].sum(0))
+    played = float((job.env.frames - 1) * job.sizes.num_envs)
     return Metrics(
         delay_s=delay_s / jnp.maximum(busy, 1),
         reward=reward / played,
-        loss=lax.pmean(loss.mean(), AXIS),
+        loss=own.pop("loss", jnp.zeros(())),
         services_per_server=hosted / played,
-        max_gap_s=lax.pmax(totals[:, 5].max(), AXIS),
+        max_gap_s=across_devices(lax.pmax, totals[:, 5].max()),
         capped_slots=capped,
+        own=own,
     )

@@ -14,6 +14,8 @@ CRITIC: Any = Perceptron(2 * CRITIC_UNITS, 1)
 
 
 class MAPPO(IPPO):
+    """PPO with one critic, which sees every server."""
+
     def first_critic(self, agents: Agents, key: Array) -> Any:
         return CRITIC.init(key, all_features(agents.layout, jnp.zeros(agents.observation_shape)))
 

@@ -8,18 +8,21 @@ from typing import Any
 
 from jax import Array
 
-from ttosc_jax.learning import replay
 from ttosc_jax.learning.interface import Job, Learner, Played, logistic, uniforms
-from ttosc_jax.learning.state import Learning, TrainState
+from ttosc_jax.learning.replay import Replay
+from ttosc_jax.learning.state import TrainState
 
 
 class Marginal(Learner):
-    """It has no future value: a deployment changes no later demand, and it weighs its waits."""
+    """Each score is trained toward its service's marginal gain.
 
-    needs_gains = _weighs_waits = True
+    It has no future value: a deployment changes no later demand, and it weighs its waits.
+    """
 
-    def memory(self, job: Job, played: Played) -> replay.Replay:
-        return replay.empty(job, bool, played.gains.shape[-1])
+    needs_gains = weighs_waits = True
+
+    def memory(self, job: Job, played: Played) -> Replay:
+        return Replay.empty(job, feedback=played.gains.shape[-1])
 
     def explore(self, job: Job, scores: Array, keys: Array) -> Array:
         """Random deployments would teach the gains among random neighbours, so there are none.
@@ -30,17 +33,13 @@ class Marginal(Learner):
         temperature = job.temperature * (1 - job.progress)
         return scores + temperature * logistic(uniforms(scores, keys)[..., 1:])
 
-    def learn(self, job: Job, state: TrainState, played: Played) -> tuple[TrainState, Array]:
-        state = replay.stored(state, played, played.deployment, played.gains)
+    def learn(self, job: Job, state: TrainState, played: Played) -> tuple[TrainState, Any]:
+        replay = state.memory.add(played, played.deployment, played.gains)
 
-        def batch_loss(learning: Learning, key: Array) -> Any:
-            batch = replay.agents_batch(job, state.memory, played.number + 1, key)
+        def loss(weights: Any, target: None, key: Array) -> Array:
+            batch = replay.sample_by_agent(job, played, key)
+            errors = job.agents.by_agent(weights, batch.observation) - batch.feedback[:, :, 0]
+            return (errors**2).mean((1, 2)).sum()
 
-            def loss(weights: Any) -> Array:
-                errors = job.agents.by_agent(weights, batch.observation) - batch.feedback[:, :, 0]
-                return (errors**2).mean((1, 2)).sum()
-
-            return loss
-
-        state, value = replay.after_updates(job, state, played, batch_loss)
+        state, value = job.update(state.replace(memory=replay), played, loss)
         return state, value / played.gains.shape[1]

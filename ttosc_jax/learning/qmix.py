@@ -38,6 +38,8 @@ class Mixer(nn.Module):
 
 
 class QMIX(VDN):
+    """VDN, with a learned mixer in place of the sum."""
+
     def init(self, agents: Agents, key: Array) -> Any:
         features = all_features(agents.layout, jnp.zeros(agents.observation_shape))
         each = jnp.zeros(agents.frame_shape[1])

@@ -5,12 +5,24 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import Array
+from jax import Array, lax
 
-AXIS = "envs"
+from ttosc_jax.model.arrays import namespace
+
+AXIS = "ttosc_devices"
 ADAM = optax.scale_by_adam()
+
+
+def across_devices(combine: Callable[[Any, str], Any], tree: Any) -> Any:
+    """Such as `lax.pmean`, over the devices that share a run. A pure `train` has only one."""
+    try:
+        lax.axis_size(AXIS)
+    except NameError:
+        return tree
+    return combine(tree, AXIS)
 
 
 class Learning(NamedTuple):
@@ -20,13 +32,13 @@ class Learning(NamedTuple):
 
     @classmethod
     def start(cls, params: Any, bootstraps: bool) -> "Learning":
-        zeros = jax.tree.map(np.zeros_like, params)
+        zeros = jax.tree.map(namespace(params).zeros_like, params)
         adam = optax.ScaleByAdamState(np.zeros((), np.int32), zeros, zeros)  # type: ignore[arg-type]
         return cls(params, params if bootstraps else None, adam)
 
     def descend(self, gradient: Any, steps: Any) -> "Learning":
         """`steps` is one step size, or one for each branch at the top of the weights."""
-        direction, adam = ADAM.update(jax.lax.pmean(gradient, AXIS), self.adam)
+        direction, adam = ADAM.update(across_devices(lax.pmean, gradient), self.adam)
 
         def move(step: Any, params: Any, along: Any) -> Any:
             return jax.tree.map(lambda p, d: p - step * d, params, along)
@@ -43,11 +55,24 @@ class TrainState(NamedTuple):
     router: Any = None  # the `Learning` of a learned routing
     slots: Any = None  # and its replay
 
-    # A user's learner has only what follows.
+    @classmethod
+    def first(
+        cls, weights: Any, router: Any, memory: tuple[Any, Any], target: bool
+    ) -> "TrainState":
+        learning, router = (
+            Learning.start(weights, target),
+            router and Learning.start(router, target),
+        )
+        return cls(learning, memory[0], np.zeros((), np.int32), router, memory[1])
 
     @property
     def weights(self) -> Any:
         return self.learning.params
+
+    @property
+    def all_weights(self) -> Any:
+        """With those of any learned routing."""
+        return self.weights | {"router": self.router.params} if self.router else self.weights
 
     @property
     def memory(self) -> Any:
@@ -81,30 +106,61 @@ class Sizes:
     updates_per_frame: int
     router_updates: int
 
+    def device(self) -> Any:
+        """This one's number."""
+        return lax.axis_index(AXIS) if self.devices > 1 else 0
+
     def numbers(self) -> Array:
         """Of this device's environments. Keys follow them, so the device count changes nothing."""
         local = self.num_envs // self.devices
-        return jax.lax.axis_index(AXIS) * local + jax.numpy.arange(local)
+        return self.device() * local + jnp.arange(local)
 
 
 class Rates(NamedTuple):
     """What can change without compiling again."""
 
-    seed: Any
-    epsilon: Any
-    temperature: Any
+    # Settings, by their names in the config.
     learning_rate: Any
+    learning_rate_decay: Any
     discount: Any
+    temperature: Any
+    epsilon_start: Any
+    epsilon_end: Any
+    anneal_episodes: Any
     target_period: Any
-    progress: Any
-    reward_scale: Any
-    gain_scale: Any
     set_aside: Any
     ppo_clip: Any
     gae_lambda: Any
     entropy_bonus: Any
     router_learning_rate: Any
     router_noise: Any
+
+    seed: Any  # the two words of a key
+    reward_scale: Any
+    gain_scale: Any
+    # Only within an episode.
+    progress: Any = None
+    epsilon: Any = None
+
+    @property
+    def key(self) -> Array:
+        return jax.random.wrap_key_data(self.seed, impl="threefry2x32")
+
+    def at(self, episode: Any, uses_epsilon: bool = True) -> "Rates":
+        """The schedules, in episodes of each environment. They do not depend on `episodes`."""
+        progress = jnp.minimum(episode / self.anneal_episodes, 1).astype(jnp.float32)
+        epsilon = self.epsilon_start + (self.epsilon_end - self.epsilon_start) * progress
+        decay = 1 + (self.learning_rate_decay - 1) * progress
+        return self._replace(
+            progress=progress,
+            epsilon=epsilon if uses_epsilon else jnp.float32(0),
+            learning_rate=self.learning_rate * decay,
+            router_learning_rate=self.router_learning_rate * decay,
+            router_noise=self.router_noise * (1 - progress * 2 / 3),
+        )
+
+
+TRACED = Rates._fields[: Rates._fields.index("seed")]
 
 
 class Metrics(NamedTuple):
@@ -116,3 +172,15 @@ class Metrics(NamedTuple):
     services_per_server: Any
     max_gap_s: Any
     capped_slots: Any
+    epsilon: Any = None
+    updates: Any = None  # so far
+    own: Any = None  # the learner's, by name
+    bad_demand: Any = False  # whether a user's function gave what is no count
+
+    def columns(self) -> dict[str, Any]:
+        return dict(zip(self._fields[:-2], self, strict=False)) | (self.own or {})
+
+
+# Those of metrics.csv. A learner's own come after them.
+COLUMNS = ("episode", "frames", "updates", "seconds", "epsilon", *Metrics._fields[:6])
+COLUMNS += ("validation_delay_s",)

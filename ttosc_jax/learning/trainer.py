@@ -12,13 +12,14 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ttosc_jax.config.learner import LearnerSettings
 from ttosc_jax.env.episode import Env
-from ttosc_jax.learning.algorithm import Algorithm
-from ttosc_jax.learning.state import AXIS, Metrics, Rates, Sizes, TrainState
+from ttosc_jax.learning.algorithm import Algorithm, episode
+from ttosc_jax.learning.state import AXIS, TRACED, Metrics, Rates, Sizes, TrainState
+from ttosc_jax.model.network import Network, unnamed
 from ttosc_jax.policies.interface import Context
 from ttosc_jax.solvers.placement.storage import Knapsack
 from ttosc_jax.support.device import device, on_cpu
 from ttosc_jax.support.errors import InputError
-from ttosc_jax.support.programs import compiler_options
+from ttosc_jax.support.programs import Brief, compiler_options
 from ttosc_jax.support.thresholds import UNROLL_LIMIT
 
 COPIED, SPLIT = PartitionSpec(), PartitionSpec(AXIS)
@@ -41,10 +42,11 @@ class Trainer:
         algorithm: Algorithm,
         num_envs: int,
         seed: int,
+        devices: list[Any] | None = None,
     ) -> None:
-        self.env, self.context, self.learner, self.seed = env, context, learner, seed
+        self.env, self.context, self.learner = env, context, learner
         self.algorithm = algorithm
-        self.mesh = Mesh(np.array(choose_devices(num_envs, learner.batch_size)), (AXIS,))
+        self.mesh = Mesh(np.array(devices or choose_devices(num_envs, learner.batch_size)), (AXIS,))
         group = group_of(learner, num_envs) if self.algorithm.in_groups else 1
         self.sizes = Sizes(
             algorithm=self.algorithm,
@@ -60,15 +62,30 @@ class Trainer:
             updates_per_frame=learner.updates_per_frame,
             router_updates=learner.router_updates,
         )
-        algorithm.check(self.sizes, env, self.rates(0))
+        values = {name: getattr(learner, name) for name in TRACED}
+        whole = ("anneal_episodes", "target_period")
+        self.rates = Rates(
+            **{n: np.int32(x) if n in whole else np.float32(x) for n, x in values.items()},
+            seed=np.array([0, seed], np.uint32),  # as `jax.random.key(seed)`
+            **self._scales(),
+        )
+        algorithm.check(self.sizes, env, self.rates)
         self.many_cells = env.network.num_cells > UNROLL_LIMIT
         self.step = episode_step(self.sizes, self.mesh, self.many_cells)
-        self.constants = self.place((env, Knapsack.of(env.network)), COPIED)
+        self.constants = self.place((env, Knapsack.of(env.network), self.rates), COPIED)
+
+    @property
+    def warm_plan(self) -> np.ndarray | None:
+        return self.context.fixed_plan if self.learner.warm_start else None
 
     def initial_state(self) -> TrainState:
         """On the host, and so the same for any devices."""
-        plan = self.context.fixed_plan if self.learner.warm_start else None
-        return self.algorithm.first_state(self.sizes, self.env, self.rates(0), plan)
+        algorithm, env = self.algorithm, self.env
+        first = _first_weights(self.rates, unnamed(env.network), algorithm=algorithm)
+        weights, router = jax.device_get(first)
+        memory = algorithm.first_memory(self.sizes, env, self.rates)
+        weights = algorithm.warmed(weights, env, self.warm_plan)
+        return TrainState.first(weights, router, memory, self.sizes.bootstraps)
 
     def to_devices(self, state: TrainState) -> TrainState:
         return TrainState(*map(self.place, state, STATE_SPEC))
@@ -102,62 +119,36 @@ class Trainer:
             if device.process_index == jax.process_index()
         }
 
-    def rates(self, episode: int) -> Rates:
-        """The schedules, in episodes of each environment. They do not depend on `episodes`."""
-        learner = self.learner
-        progress = min(episode / learner.anneal_episodes, 1)
-        epsilon = learner.epsilon_start + (learner.epsilon_end - learner.epsilon_start) * progress
-        decay = 1 + (learner.learning_rate_decay - 1) * progress
-        return Rates(
-            seed=np.int32(self.seed),
-            epsilon=np.float32(epsilon * self.algorithm.uses_epsilon),
-            temperature=np.float32(learner.temperature),
-            learning_rate=np.float32(learner.learning_rate * decay),
-            discount=np.float32(learner.discount),
-            target_period=np.int32(learner.target_period),
-            progress=np.float32(progress),
-            reward_scale=self._scales[0],
-            gain_scale=self._scales[1],
-            set_aside=np.float32(learner.set_aside),
-            ppo_clip=np.float32(learner.ppo_clip),
-            gae_lambda=np.float32(learner.gae_lambda),
-            entropy_bonus=np.float32(learner.entropy_bonus),
-            router_learning_rate=np.float32(learner.router_learning_rate * decay),
-            router_noise=np.float32(learner.router_noise * (1 - progress * 2 / 3)),
-        )
-
-    @functools.cached_property
-    def _scales(self) -> tuple[np.float32, np.float32]:
+    def _scales(self) -> dict[str, np.float32]:
         """Of rewards and of gains. A server earns its share with a handful of services."""
         cloud_s, replicas = float(self.env.system.cloud_s.mean()), 4 * self.env.network.num_cells
         # In groups, a reward is only what one deployment earns over another.
         reward = self.env.demand.slots * cloud_s / (replicas if self.sizes.group > 1 else 1)
         typical = (reward, cloud_s / replicas) if self.learner.scale_rewards else (1, 1)
-        return np.float32(1 / typical[0]), np.float32(1 / typical[1])
+        return {
+            "reward_scale": np.float32(1 / typical[0]),
+            "gain_scale": np.float32(1 / typical[1]),
+        }
 
     def try_out(self) -> None:
         """Trace the step, so that a fault in a user's part shows before anything is written."""
-        self.step.trace(*self.constants, self.rates(0), self.to_devices(self.initial_state()))
+        self.step.trace(*self.constants, self.to_devices(self.initial_state()))
 
-    def play(self, state: TrainState, episode: int) -> tuple[TrainState, Metrics]:
-        """One episode of every environment. `state` is consumed."""
-        return next(self.episodes(state, range(episode, episode + 1)))[:2]
-
-    def episodes(
-        self, state: TrainState, numbers: range
-    ) -> Iterator[tuple[TrainState, Metrics, int]]:
-        """The state, the metrics and the count of updates after each. A state lasts until the next.
+    def episodes(self, state: TrainState, count: int) -> Iterator[tuple[TrainState, Metrics]]:
+        """The state and the metrics after each of `count` more. A state lasts until the next.
 
         An accelerator already plays the next episode while the caller deals with this one.
         """
         ahead = None
-        for number in numbers:
-            state, metrics = ahead or self.step(*self.constants, self.rates(number), state)
-            if runs_ahead() and number + 1 in numbers:
-                ahead = self.step(*self.constants, self.rates(number + 1), _copied(state))
-            heard = (metrics, state.learning.adam.count)
-            metrics, updates = jax.device_get(jax.tree.map(lambda x: x.addressable_data(0), heard))
-            yield state, metrics, int(updates)
+        for left in reversed(range(count)):
+            state, metrics = ahead or self.step(*self.constants, state)
+            if runs_ahead() and left:
+                ahead = self.step(*self.constants, _copied(state))
+            yield state, jax.device_get(jax.tree.map(lambda x: x.addressable_data(0), metrics))
+
+    def play(self, state: TrainState) -> tuple[TrainState, Metrics]:
+        """One episode of every environment. `state` is consumed."""
+        return next(self.episodes(state, 1))
 
     def weights(self, state: TrainState, run: Any = ...) -> tuple[Any, Any]:
         """Those that deploy and any that route. `run` picks one from the state of several."""
@@ -183,6 +174,11 @@ def runs_ahead() -> bool:
     return not on_cpu() and jax.process_count() == 1
 
 
+@Brief
+def _first_weights(rates: Rates, network: Network, *, algorithm: Algorithm) -> tuple[Any, Any]:
+    return algorithm.first_weights(rates.key, network)
+
+
 @jax.jit
 def _copied(state: TrainState) -> TrainState:
     return jax.tree.map(jnp.copy, state)
@@ -205,7 +201,7 @@ def choose_devices(num_envs: int, batch_size: int) -> list[Any]:
 def episode_step(sizes: Sizes, mesh: Mesh, many_cells: bool) -> Any:
     # With `shard_map` each device packs and solves its own problems; only gradients travel.
     sharded = jax.shard_map(
-        functools.partial(sizes.algorithm.play_episode, sizes),
+        functools.partial(episode, sizes),
         mesh=mesh,
         in_specs=(COPIED, COPIED, COPIED, STATE_SPEC),
         out_specs=(STATE_SPEC, COPIED),

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ttosc_jax.config.whole import Config
+from ttosc_jax.config.whole import Config, is_given
 from ttosc_jax.inputs.inventory import Inventory
 from ttosc_jax.inputs.network_tables import MEMORY, read_inventory
 from ttosc_jax.inputs.trace import Trace
@@ -20,7 +20,7 @@ MOST_SHOWN = 10
 
 def describe_files(config: Config) -> tuple[dict[str, Any], Trace | None]:
     sections = (config.log, config.scenario, config.files)
-    inventory = read_inventory(*sections)
+    inventory = read_inventory(*sections, is_given(config, "cloud_ghz"))
     trace = inventory.read_log(*sections) if config.log.is_given else None
     named = trace or inventory
     found = {"format": FORMAT, "cells": list(named.cells), "services": list(named.services)}

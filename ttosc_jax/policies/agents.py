@@ -9,6 +9,7 @@ from jax import Array
 
 from ttosc_jax.config.learner import LearnerSettings
 from ttosc_jax.env.observation import Layout
+from ttosc_jax.model.network import Network
 from ttosc_jax.policies.networks import QNetwork, UserNetwork
 from ttosc_jax.solvers.placement.storage import Knapsack
 from ttosc_jax.support.user_objects import UserObject
@@ -18,12 +19,13 @@ from ttosc_jax.support.user_objects import UserObject
 class Agents:
     """Their weights are `weights["params"]`, so a learner may keep others beside them."""
 
-    network: Any
+    module: Any  # (rows [M, rows, B, J], network) -> [M, B, J]
     layout: Layout
     frame_shape: tuple[int, int, int]
     selection: str
     # For one observation on a CPU, reading the weights is all the work. One agent's stay cached.
     in_turn: bool = False
+    network: Any = dataclasses.field(default=None, compare=False)  # the one that they serve
 
     @classmethod
     def of(
@@ -34,10 +36,13 @@ class Agents:
         q_network: UserObject | None,
     ) -> "Agents":
         sizes = (settings.hidden_units, settings.gru_layers, settings.log_inputs, settings.encoder)
-        network: Any = UserNetwork(q_network) if q_network else QNetwork(*sizes, layout)
+        module: Any = UserNetwork(q_network) if q_network else QNetwork(*sizes, layout)
         if q_network:
-            network.check(layout.rows(frame_shape[0]), frame_shape[2])
-        return cls(network, layout, frame_shape, settings.selection)
+            module.check(layout.rows(frame_shape[0]), *frame_shape[1:])
+        return cls(module, layout, frame_shape, settings.selection)
+
+    def on(self, network: Network) -> "Agents":
+        return dataclasses.replace(self, network=network)
 
     @property
     def observation_shape(self) -> tuple[int, int, int]:
@@ -45,16 +50,16 @@ class Agents:
 
     @property
     def reads_any_length(self) -> bool:
-        return isinstance(self.network, QNetwork) and self.network.encoder == "gru"
+        return isinstance(self.module, QNetwork) and self.module.encoder == "gru"
 
     def init(self, key: Array) -> dict[str, Any]:
         rows, cells, services = self.observation_shape
-        return dict(self.network.init(key, jnp.zeros((cells, rows, 1, services))))
+        return dict(self.module.init(key, jnp.zeros((cells, rows, 1, services)), self.network))
 
     def __call__(self, weights: Any, observation: Array) -> Array:
         """[..., rows, M, J] -> [..., M, J]."""
         rows = observation.reshape(-1, *observation.shape[-3:]).transpose(2, 1, 0, 3)
-        if self.in_turn:
+        if self.in_turn and isinstance(self.module, QNetwork):
             each = jax.tree.map(lambda x: x[:, None], ({"params": weights["params"]}, rows))
             scores = jax.lax.map(lambda pair: self.by_agent(*pair), each)[:, 0]
         else:
@@ -63,14 +68,14 @@ class Agents:
 
     def by_agent(self, weights: Any, rows: Array, *more: Array) -> Array:
         """[M, rows, B, J] -> [M, B, J], where each agent has a batch of its own."""
-        return self.network.apply({"params": weights["params"]}, rows, *more)
+        return self.module.apply({"params": weights["params"]}, rows, self.network, *more)
 
     def in_groups(self, weights: Any, observation: Array) -> Array:
         """[B, G, rows, M, J] -> [B, G, M, J], where G that met the same demand share a pass."""
         (batch, members, _, cells, services), first = observation.shape, observation[:, 0]
         if (held := self.layout.split(observation)[1]) is None:
             return self(weights, first)[:, None].repeat(members, 1)
-        if not isinstance(self.network, QNetwork):
+        if not isinstance(self.module, QNetwork):
             return self(weights, observation)
         held = held.reshape(-1, cells, services).swapaxes(0, 1)
         scores = self.by_agent(weights, first.transpose(2, 1, 0, 3), held)

@@ -12,6 +12,7 @@ from jax import Array
 
 from ttosc_jax.env.downloads import Downloads
 from ttosc_jax.model.arrays import is_traced
+from ttosc_jax.model.network import Network
 from ttosc_jax.policies.agents import Agents
 from ttosc_jax.policies.interface import Context, Policy, View, check_clock
 from ttosc_jax.solvers.placement.storage import Knapsack
@@ -41,7 +42,10 @@ class LearnedPolicy(Policy):
         super().__init__(context)
         self._agents, self._scores, self._downloads = agents, scores, downloads
         self._params, self.router = jax.device_put((weights, router))
-        self._knapsack, layout = jax.device_put(Knapsack.of(self.network)), agents.layout
+        self._given, layout = (
+            jax.device_put((Knapsack.of(self.network), self.network)),
+            agents.layout,
+        )
         frames = f"{layout.frames} frames" if layout.frames > 1 else "frame"
         self.sees = f"own cell's last {frames}{' and the clock' * layout.clock}"
 
@@ -85,9 +89,7 @@ class LearnedPolicy(Policy):
             stored = jnp.broadcast_to(stored, shape)
             worth = self._downloads and self._downloads.worth(stored)
         observation = layout.joined(counts, stored, clock)
-        deployment = _deployer(agents, self._scores)(
-            self._params, self._knapsack, observation, worth
-        )
+        deployment = _deployer(agents, self._scores)(self._params, *self._given, observation, worth)
         return deployment if is_traced(deployment) else np.array(deployment)
 
     def route(self, deployment: Any, demand: Any) -> Any:
@@ -105,9 +107,11 @@ class LearnedPolicy(Policy):
 @functools.cache
 def _deployer(agents: Agents, scores: Scores) -> Any:
     @jax.jit
-    def deploy(weights: Any, knapsack: Knapsack, observation: Array, worth: Array | None) -> Array:
+    def deploy(
+        weights: Any, knapsack: Knapsack, network: Network, observation: Array, worth: Array | None
+    ) -> Array:
         batch = observation.reshape(-1, *observation.shape[-3:])
-        batched = dataclasses.replace(agents, in_turn=len(batch) == 1 and on_cpu())
+        batched = dataclasses.replace(agents, network=network, in_turn=len(batch) == 1 and on_cpu())
         values = scores(batched, weights, batch).reshape(observation[..., 0, :, :].shape)
         return agents.choose(knapsack, values if worth is None else values * worth)
 

@@ -4,6 +4,7 @@ All take [M, rows, B, J] and give [M, B, J]. Agent m has weights of its own, and
 """
 
 import dataclasses
+import inspect
 from typing import Any
 
 import flax.linen as nn
@@ -13,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from ttosc_jax.env.observation import Layout
+from ttosc_jax.model.network import Network
 from ttosc_jax.policies.gru import GRU, uniform
 from ttosc_jax.support.errors import InputError
 from ttosc_jax.support.user_objects import UserObject, first_line
@@ -31,7 +33,7 @@ class QNetwork(nn.Module):
     layout: Layout
 
     @nn.compact
-    def __call__(self, rows: Array, held: Array | None = None) -> Array:
+    def __call__(self, rows: Array, network: Network, held: Array | None = None) -> Array:
         """With `held` [M, G x B, J], each observation stands for G that differ only in that."""
         (agents, _, batch, services) = rows.shape
         (counts, stored, clock) = self.layout.split(rows, 1)
@@ -62,26 +64,42 @@ class QNetwork(nn.Module):
 
 @dataclasses.dataclass(frozen=True)
 class UserNetwork:
-    """A user's Flax module for one agent, [rows, J] -> [J], with weights for each agent."""
+    """A user's Flax module for one agent, [rows, J] -> [J], with weights for each agent.
+
+    It also gets the `network` and the number of its `cell`, if it has parameters of those names.
+    """
 
     module: UserObject
 
-    def init(self, key: Array, rows: Array) -> Any:
-        return jax.vmap(self.module.value.init)(jax.random.split(key, len(rows)), rows[:, :, 0])
+    def init(self, key: Array, rows: Array, network: Network) -> Any:
+        def one(key: Array, seen: Array, cell: Array) -> Any:
+            return self.module.value.init(key, seen, **self._asked(network, cell))
 
-    def apply(self, weights: Any, rows: Array) -> Array:
-        each = jax.vmap(self.module.value.apply, (None, 1))
-        return jax.vmap(each)(weights, rows.astype(np.float32))
+        return jax.vmap(one)(jax.random.split(key, len(rows)), rows[:, :, 0], jnp.arange(len(rows)))
 
-    def check(self, rows: int, services: int) -> None:
+    def apply(self, weights: Any, rows: Array, network: Network) -> Array:
+        def one(weights: Any, seen: Array, cell: Array) -> Array:
+            return self.module.value.apply(weights, seen, **self._asked(network, cell))
+
+        each = jax.vmap(jax.vmap(one, (None, 1, None)))
+        return each(weights, rows.astype(np.float32), jnp.arange(len(rows)))
+
+    def _asked(self, network: Network, cell: Array) -> dict[str, Any]:
+        names = inspect.signature(self.module.value.__call__).parameters
+        given = {"network": jax.tree.map(jnp.asarray, network), "cell": cell}
+        return {name: value for name, value in given.items() if name in names}
+
+    def check(self, rows: int, cells: int, services: int) -> None:
         module, name = self.module.value, f"q_network {self.module.name}"
         if not isinstance(module, nn.Module):
             hint = f" Give an instance: {module.__name__}()." if isinstance(module, type) else ""
             raise InputError(f"The {name} must be a flax.linen.Module.{hint}")
-        seen = jax.ShapeDtypeStruct((rows, services), np.float32)
+        seen, ones = jax.ShapeDtypeStruct((rows, services), np.float32), np.ones(cells)
+        alike = Network(*np.ones((3, services)), ones, ones, np.outer(ones, ones), ones, 1)  # type: ignore[call-arg]
+        asked = self._asked(alike, jnp.int32(0))
         try:
-            weights = jax.eval_shape(module.init, jax.random.key(0), seen)
-            values = jax.eval_shape(module.apply, weights, seen)
+            weights = jax.eval_shape(module.init, jax.random.key(0), seen, **asked)
+            values = jax.eval_shape(module.apply, weights, seen, **asked)
         except Exception as error:
             raise InputError(
                 f"The {name} must take one array of shape {list(seen.shape)}, and need no random "

@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from ttosc_jax.config.algorithms import LONGER, OWN_DEFAULTS
 from ttosc_jax.config.dynamics import Dynamics
 from ttosc_jax.config.registry import ALGORITHMS, POLICIES
-from ttosc_jax.config.schedules import on_long_schedule
-from ttosc_jax.config.whole import Config, learner_settings
+from ttosc_jax.config.whole import Config, is_given, learner_settings
 from ttosc_jax.env.downloads import Downloads
 from ttosc_jax.env.splits import evenly
 from ttosc_jax.env.world import World, layout_of
@@ -75,14 +75,18 @@ def algorithm_of(config: Config, user: UserParts = NO_PARTS) -> Algorithm:
 
 
 def config_for(config: Config, user: UserParts) -> Config:
-    """A user's learner takes the long schedule, since the short one is tuned for TTOSC."""
+    """A user's learner has the defaults of the built-in one that it subclasses, if any."""
     if not user.learner:
         return config
     if config.algorithm != Config.algorithm:
         raise InputError(f"Give either a learner or algorithm={config.algorithm!r}, not both.")
     if user.learner.name in (*POLICIES, *ALGORITHMS, "bound"):
         raise InputError(f"The name {user.learner.name!r} is taken. Rename the learner's class.")
-    return on_long_schedule(config)
+    named = {path.partition(":")[2]: name for name, path in ALGORITHMS.items()}
+    ours = (x for x in type(user.learner.value).__mro__ if x.__module__.startswith("ttosc_jax."))
+    parent = next((named[x.__name__] for x in ours if x.__name__ in named), None)
+    defaults = OWN_DEFAULTS[parent] if parent else LONGER
+    return config.replace(**{n: x for n, x in defaults.items() if not is_given(config, n)})
 
 
 def training_world(world: World) -> World:
@@ -91,7 +95,7 @@ def training_world(world: World) -> World:
     return world.changed(split="validation") if tuned_on_a_log else world
 
 
-def trainer_of(world: World, context: Context | None = None) -> Trainer:
+def trainer_of(world: World, context: Context | None = None, devices: Any = None) -> Trainer:
     config, context = world.config, context or context_of(world)
     context.refuse_rules("Agents")
     return Trainer(
@@ -101,6 +105,7 @@ def trainer_of(world: World, context: Context | None = None) -> Trainer:
         algorithm_of(config, world.user),
         config.num_envs,
         config.seed,
+        devices,
     )
 
 

@@ -52,6 +52,14 @@ def fill(template: Any, arrays: Arrays, run: Path, prefix: str = "") -> Any:
     return jax.tree.unflatten(jax.tree.structure(template), [arrays[name] for name in wanted])
 
 
+def check_finite(weights: Any, run: Path) -> None:
+    if not all(np.isfinite(x).all() for x in jax.tree.leaves(weights)):
+        raise InputError(
+            f"Training diverged: the newest checkpoint in {run} has weights that are not finite. "
+            "Delete it to go back to the one before, or train again with a lower --learning-rate."
+        )
+
+
 def save_part(folder: Path, envs: range, arrays: Arrays) -> None:
     """Of `arrays` [rows, environments, ...]."""
     np.savez(content := io.BytesIO(), **arrays)  # type: ignore[arg-type]

@@ -17,7 +17,7 @@ import numpy as np
 
 from ttosc_jax.config.whole import Config
 from ttosc_jax.env.world import World
-from ttosc_jax.learning.state import TrainState
+from ttosc_jax.learning.state import COLUMNS, TrainState
 from ttosc_jax.learning.trainer import Trainer, runs_ahead
 from ttosc_jax.policies.heuristics import Cloud
 from ttosc_jax.policies.interface import Context
@@ -41,8 +41,10 @@ def _restore(path: Path, config: Config, trainer: Trainer) -> tuple[TrainState, 
         state, spans = trainer.initial_state(), [*trainer.local_envs.values()]
         arrays = checkpoints.load(path, warnings.warn, set_aside=is_writer(), envs=spans)
         state = checkpoints.fill(state, arrays, path) if arrays else state
-        unknown = np.full(state.episode, np.nan)
-        history = {n: (arrays or {}).get(f"metrics.{n}", unknown).tolist() for n in metrics.COLUMNS}
+        checkpoints.check_finite(state.all_weights, path)
+        history = {name: [math.nan] * state.episode for name in COLUMNS}
+        stored = sorted(name for name in arrays or () if name.startswith("metrics."))
+        history |= {name.removeprefix("metrics."): arrays[name].tolist() for name in stored}  # type: ignore[index]
         if state.episode > config.episodes:
             raise InputError(
                 f"{path} has {state.episode} episodes, more than --episodes {config.episodes}."
@@ -65,33 +67,38 @@ def play_episodes(
     durations: list[float] = []
     # Tracing and much of compiling take only one core.
     preparations = _preparations(config, trainer.context, validation) if is_writer() else []
-    episodes, start = trainer.episodes(state, range(first, config.episodes)), time.perf_counter()
+    episodes, start = trainer.episodes(state, config.episodes - first), time.perf_counter()
     with stop_requests() as stop_requested, _saver(path, trainer) as save:
         for done in range(first + 1, config.episodes + 1):
             # Where the device runs ahead, it also trains during the rest of this loop.
             start = start if runs_ahead() else time.perf_counter()
             with meanwhile(*preparations if done == first + 1 else ()):
-                state, seen, updates = next(episodes)
+                state, seen = next(episodes)
             durations.append(time.perf_counter() - start)
             start += durations[-1]
+            if seen.bad_demand:
+                raise world.env.demand.refusal(done)  # type: ignore[attr-defined]
             if not math.isfinite(seen.loss):
-                raise InputError(f"Training diverged in episode {done}. Lower --learning-rate.")
-            row = seen._asdict() | {
+                raise InputError(
+                    f"Training diverged in episode {done}: the loss or a weight is not finite. "
+                    "Lower --learning-rate. Any checkpoint from before that is kept."
+                )
+            row = seen.columns() | {
                 "episode": done,
                 "frames": done * frames,
-                "updates": updates,
                 "seconds": sum(history["seconds"][-1:]) + durations[-1],
-                "epsilon": trainer.rates(done - 1).epsilon,
                 "validation_delay_s": math.nan,
             }
             with together():
                 if is_writer() and done % CHECK_EVERY == 0 and (trial := validation()):
                     played = trial.play(world.learner_name, trainer.policy(state))
                     row["validation_delay_s"] = played.delay_s.mean()
+                new = sorted(row.keys() - history.keys())
+                history |= {name: [math.nan] * (done - 1) for name in new}
                 for name, column in history.items():
-                    column.append(float(row[name]))
+                    column.append(float(row.get(name, math.nan)))
                 if is_writer():
-                    metrics.append(path, history)
+                    (metrics.write if new else metrics.append)(path, history)
                 typical = statistics.median(durations[1:][-9:] or [0])
                 progress.episode(done, config.episodes, row, frames, typical)
 

@@ -4,34 +4,25 @@ from pathlib import Path
 
 import numpy as np
 
-from ttosc_jax.learning.state import Metrics
+from ttosc_jax.learning.state import COLUMNS
 from ttosc_jax.support import files
 from ttosc_jax.support.errors import check_format
 
 FORMAT = 1
-COLUMNS = (
-    "episode",
-    "frames",
-    "updates",
-    "seconds",
-    "epsilon",
-    *Metrics._fields,
-    "validation_delay_s",
-)
 
 History = dict[str, list[float]]
 
 
 def write(run: Path, history: History) -> None:
-    rows = (_line(row) for row in zip(*(history[name] for name in COLUMNS), strict=True))
-    files.write_whole(run / "metrics.csv", "".join([",".join((*COLUMNS, "format\n")), *rows]))
+    rows = (_line(row) for row in zip(*history.values(), strict=True))
+    files.write_whole(run / "metrics.csv", "".join([",".join((*history, "format\n")), *rows]))
 
 
 def append(run: Path, history: History) -> None:
     """The newest row alone. If a crash tears it, resuming writes the file afresh."""
     path = run / "metrics.csv"
     with files.errors_at(path), path.open("a") as file:
-        file.write(_line(tuple(history[name][-1] for name in COLUMNS)))
+        file.write(_line(tuple(column[-1] for column in history.values())))
 
 
 def read(run: Path) -> dict[str, np.ndarray]:

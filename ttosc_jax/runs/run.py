@@ -128,7 +128,8 @@ def _stored_policy(run: Run, context: Context) -> Policy:
     arrays = checkpoints.load(run.path, lambda text: warnings.warn(text, stacklevel=5), envs=())
     if arrays is None:
         raise InputError(f"{run.path} has no usable checkpoint. Train on with --resume {run.path}.")
-    shapes = jax.eval_shape(lambda: algorithm.first_weights(0))
+    shapes = jax.eval_shape(lambda: algorithm.first_weights(jax.random.key(0), run.network))
     parts = zip(shapes, ("learning.params.", "router.params."), strict=True)
-    filled = (checkpoints.fill(shape, arrays, run.path, prefix) for shape, prefix in parts)
+    filled = [checkpoints.fill(shape, arrays, run.path, prefix) for shape, prefix in parts]
+    checkpoints.check_finite(filled, run.path)
     return algorithm.policy(context, *filled)

@@ -10,7 +10,6 @@ from typing import Any
 
 import jax
 
-from ttosc_jax.config.schedules import for_devices
 from ttosc_jax.config.whole import Config, config_or_default, settings_of
 from ttosc_jax.env.world import World, build_world
 from ttosc_jax.learning.state import TrainState
@@ -70,7 +69,7 @@ def run_training(
     """
     with together():
         user, callbacks = UserParts.of(q_network, demand, learner), checked_callbacks(callbacks)
-        config = for_devices(config_for(config_or_default(config), user), jax.device_count())
+        config = config_for(config_or_default(config), user)
         world = build_world(config, network, model, user=user)
         trainer = _trainer(world)
         if out is None and jax.process_count() > 1:

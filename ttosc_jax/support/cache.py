@@ -41,8 +41,9 @@ def use_cache() -> None:
         if jax.config.values[name] == default and name.upper() not in os.environ:
             jax.config.update(name, ours)
     # A cache that cannot be mended only costs time.
-    with contextlib.suppress(OSError, ImportError):
-        _mend(Path(folder))
+    with contextlib.suppress(OSError):
+        if jax.config.values["jax_compilation_cache_max_size"] != -1:  # or JAX notes no times
+            _mend(Path(folder))
 
 
 def about_processor(*keys: str) -> str:
@@ -52,22 +53,11 @@ def about_processor(*keys: str) -> str:
 
 
 def _mend(folder: Path) -> None:
-    """Check the entries written since the last call.
+    """Remove the entries whose write was cut short, and which so lack their time of use.
 
-    JAX never replaces one that a failed write cut short, and stores nothing more once any entry
-    lacks the file with its time of use.
+    JAX never replaces one, and stores nothing more while there is any.
     """
-    from jax._src.compilation_cache import decompress_executable
-
-    stamp = folder / ".checked"
     with filelock.FileLock(folder / ".lockfile", timeout=10):
-        since = stamp.stat().st_mtime if stamp.exists() else 0
         for entry in filter(None, map(ENTRY.fullmatch, os.listdir(folder))):
-            program, used = folder / entry[0], folder / f"{entry[1]}-atime"
-            if program.stat().st_mtime >= since or not used.exists():
-                try:
-                    decompress_executable(program.read_bytes())
-                    used.touch()
-                except Exception:  # zlib and zstd each have their own error
-                    program.unlink()
-        stamp.touch()
+            if not (folder / f"{entry[1]}-atime").exists():
+                (folder / entry[0]).unlink()

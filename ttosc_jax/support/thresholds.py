@@ -28,9 +28,6 @@ OFTEN_UP_TO_CELLS = 100
 # Up to this many cells, searches run side by side in compiled programs. At 9 cells those end 0.3 %
 # below best responses. At 20 x 60 the two end alike, and best responses take a tenth of the time.
 BATCHED_CELLS = 10
-# With fewer seconds left of a time limit, best responses take over. Those programs compile in 10 s
-# at 5 cells, and in 15 s at 9.
-COMPILING_S = 15
 # Marginal gains group their columns by so many origins with tasks. At 20 x 200 that makes a search
 # 1.3 times as fast.
 HEIGHTS = (4, 10)

@@ -1,6 +1,7 @@
 """Running proxies, through their admin sockets: what their health checks say, and their updates."""
 
 import contextlib
+import http.client
 import json
 import os
 import re
@@ -30,6 +31,9 @@ class Server(NamedTuple):
 class Proxy:
     """A site's. Any method raises `OSError` if the proxy cannot be reached."""
 
+    # Whether one that runs without a socket here is one that does not follow.
+    must_answer = True
+
     def __init__(self, target: Target, site: str, folder: Path) -> None:
         self._target, self._site, self._folder = target, site, folder
 
@@ -41,12 +45,14 @@ class Proxy:
         """Returns once the proxy routes so, with advice if it needs an operator too."""
         raise NotImplementedError
 
-    @property
-    def must_answer(self) -> bool:
-        """Whether a proxy that runs without a socket here is one that does not follow."""
-        return True
-
     def _ask(self, request: str) -> str:
+        with self._connected() as connection:
+            connection.sendall(request.encode())
+            with connection.makefile(errors="replace") as stream:
+                return stream.read().strip()
+
+    @contextlib.contextmanager
+    def _connected(self) -> Iterator[socket.socket]:
         opened = os.open(self._folder, os.O_RDONLY)
         # The path of a socket may have only about 100 bytes.
         short = Path(f"/proc/self/fd/{opened}")
@@ -55,9 +61,7 @@ class Proxy:
             with socket.socket(socket.AF_UNIX) as connection:
                 connection.settimeout(TIMEOUT_S)
                 connection.connect(str(path))
-                connection.sendall(request.encode())
-                with connection.makefile(errors="replace") as stream:
-                    return stream.read().strip()
+                yield connection
         finally:
             os.close(opened)
 
@@ -116,6 +120,8 @@ class HAProxy(Proxy):
 
 
 class Envoy(Proxy):
+    must_answer = False  # one on another machine follows a shared folder
+
     def verdicts(self, replicas: list[tuple[str, str]]) -> list[bool | None]:
         passes = dict[tuple[str, str, int], bool]()
         with contextlib.suppress(ValueError, LookupError):
@@ -140,17 +146,14 @@ class Envoy(Proxy):
                 raise OSError("It has not taken its new clusters yet")
             time.sleep(0.02)
 
-    @property
-    def must_answer(self) -> bool:
-        """One on another machine follows a shared folder. One that watches a file for each service,
-        in a folder of the site's name, was set up by an earlier release and has to be restarted.
-        """
-        return (self._folder / "sites" / label(self._site)).is_dir()
-
     def _get(self, path: str) -> str:
-        request = f"GET {path} HTTP/1.1\r\nHost: admin\r\nConnection: close\r\n\r\n"
-        body = self._ask(request).partition("\n\n")[2]
-        return re.sub(r"(?m)(^|\n)[0-9a-f]+$\n?", "", body)  # the sizes of its chunks
+        admin = http.client.HTTPConnection("admin")
+        with self._connected() as admin.sock:
+            try:
+                admin.request("GET", path)
+                return admin.getresponse().read().decode(errors="replace")
+            except http.client.HTTPException as error:
+                raise OSError(f"Its answer broke off ({error!r})") from None
 
 
 KINDS: dict[str, type[Proxy]] = {"haproxy": HAProxy, "envoy": Envoy}

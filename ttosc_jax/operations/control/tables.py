@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ttosc_jax.config.whole import Config
+from ttosc_jax.config.whole import Config, is_given
 from ttosc_jax.env.world import World, build_world
 from ttosc_jax.inputs.containers import expand
 from ttosc_jax.inputs.endpoints import read_endpoints
@@ -51,7 +51,7 @@ def inventory_of(options: Options, config: Config | None = None) -> Inventory:
     config = config or options.config
     if options.run:
         return options.run._inventory
-    return read_inventory(config.log, config.scenario, config.files)
+    return read_inventory(config.log, config.scenario, config.files, is_given(config, "cloud_ghz"))
 
 
 def named(inventory: Inventory, cells: tuple[str, ...], services: tuple[str, ...]) -> Inventory:

@@ -1,20 +1,31 @@
 """Whether rules can all hold, as an integer program; and if not, a few of them that conflict."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from ttosc_jax.model.network import Network
 from ttosc_jax.support.errors import InputError
-
-if TYPE_CHECKING:
-    from ttosc_jax.solvers.placement.limits import Limits
 
 # For one integer program, and for each of those that narrow a conflict down.
 SOLVE_SECONDS, NARROW_SECONDS = 60, 2
 MOST_LISTED = 12
 # The solver's tolerance is about 1e-6, so a room is this many units to it.
 ROOM_UNITS = 1e4
+
+
+class Ruled(Protocol):
+    """The rules as full arrays, as `Limits` has them."""
+
+    network: Network
+    names: Any
+    pinned: np.ndarray
+    forbidden: np.ndarray
+    least: np.ndarray
+    most: np.ndarray
+    today: Any
+    max_changes: Any
 
 
 class _Row(NamedTuple):
@@ -26,7 +37,7 @@ class _Row(NamedTuple):
     most: Any
 
 
-def nearest_feasible(limits: "Limits", near: np.ndarray) -> np.ndarray:
+def nearest_feasible(limits: Ruled, near: np.ndarray) -> np.ndarray:
     """[M, J] a deployment that keeps them all, and differs little from `near`."""
     server, service = np.nonzero(needed := _needed(limits))
     rows = _rows(limits, server, service)
@@ -47,13 +58,13 @@ def nearest_feasible(limits: "Limits", near: np.ndarray) -> np.ndarray:
     raise InputError(f"These rules cannot all hold: {'; '.join(listed)}.")
 
 
-def broken_rules(limits: "Limits", held: np.ndarray) -> list[str]:
+def broken_rules(limits: Ruled, held: np.ndarray) -> list[str]:
     pairs = _needed(limits) | held
     rows, deployed = _rows(limits, *np.nonzero(pairs)), held[pairs]
     return [row.words for row in rows if (row.factors * deployed[row.pairs]).sum() > row.most]
 
 
-def _needed(limits: "Limits") -> np.ndarray:
+def _needed(limits: Ruled) -> np.ndarray:
     """[M, J] any other pair can be left out without breaking a rule."""
     needed = limits.pinned | (limits.least > 0)
     return needed if limits.today is None else needed | limits.today
@@ -87,7 +98,7 @@ def _conflict(fail: Callable[[list[_Row]], bool], kept: list[_Row], rows: list[_
     return second if fail(kept + second) else _conflict(fail, kept + second, first) + second
 
 
-def _rows(limits: "Limits", server: np.ndarray, service: np.ndarray) -> list[_Row]:
+def _rows(limits: Ruled, server: np.ndarray, service: np.ndarray) -> list[_Row]:
     network, (cells, services) = limits.network, limits.names
     least, most, today = limits.least, limits.most, limits.today
     sites = [repr(x) for x in cells or range(network.num_cells)]

@@ -18,10 +18,10 @@ from ttosc_jax.solvers.placement.best_response.entries import Entries
 from ttosc_jax.solvers.placement.best_response.search import best_response_search
 from ttosc_jax.solvers.placement.limits import Limits
 from ttosc_jax.solvers.placement.local_search import local_search
-from ttosc_jax.support.budget import seconds_left, share_of_time
+from ttosc_jax.support.budget import share_of_time
 from ttosc_jax.support.errors import check_count
 from ttosc_jax.support.threads import in_threads, workers
-from ttosc_jax.support.thresholds import BATCHED_CELLS, COMPILING_S, FEW_CELLS
+from ttosc_jax.support.thresholds import BATCHED_CELLS, FEW_CELLS
 
 # Restarts x cells, at most. On a large network, good and bad luck even out within one search.
 RESTARTED_CELLS = 2000
@@ -112,11 +112,10 @@ def best_plans(
 def is_batched(system: System, limits: Limits) -> bool:
     """Whether searches run side by side in compiled programs, which know no rule but storage.
 
-    Only those judge a deployment with its best shares. But a near time limit may end before they
-    are compiled.
+    Only those judge a deployment with its best shares.
     """
     most = FEW_CELLS if system.split else BATCHED_CELLS
-    return system.network.num_cells <= most and not limits.kinds and seconds_left() > COMPILING_S
+    return system.network.num_cells <= most and not limits.kinds
 
 
 def compile_search(system: System, limits: Limits) -> None:

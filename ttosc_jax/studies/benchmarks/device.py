@@ -48,8 +48,8 @@ def training(config: Config) -> dict[str, Any]:
         return {"refused": str(refusal)}
     trainer = trainer_of(world)
     state = trainer.to_devices(trainer.initial_state())
-    trainer.step = trainer.step.lower(*trainer.constants, trainer.rates(0), state).compile()
-    played, seconds = trainer.episodes(state, range(config.episodes)), list[float]()
+    trainer.step = trainer.step.lower(*trainer.constants, state).compile()
+    played, seconds = trainer.episodes(state, config.episodes), list[float]()
     while len(seconds) < config.episodes and sum(seconds) < TRAINING_S:
         seconds.append(turn(lambda: next(played)[1], 0)[0])
     on_gpu = device().platform == "gpu"

@@ -87,7 +87,7 @@ def compiled_step(config: Config) -> dict[str, Any]:
         )
 
     state = TrainState(*map(shapes, trainer.initial_state(), STATE_SPEC))
-    given = shapes((*trainer.constants, trainer.rates(0)), COPIED)
+    given = shapes(trainer.constants, COPIED)
     # The kernel's trial needs a card. It would fail on a JAX that cannot lower the kernel.
     fault = None if jax.__version_info__ >= (0, 11) else "JAX is too old"
     with (

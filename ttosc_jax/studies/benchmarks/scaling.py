@@ -40,12 +40,12 @@ def cost(config: Config) -> dict[str, float]:
     trainer = trainer_of(build_world(config))
     state = trainer.to_devices(trainer.initial_state())
     start = time.perf_counter()
-    step = trainer.step.lower(*trainer.constants, trainer.rates(0), state).compile()
+    step = trainer.step.lower(*trainer.constants, state).compile()
     compile_s = time.perf_counter() - start
     seconds: list[float] = []
     while len(seconds) < TIMED_EPISODES and sum(seconds) < ENOUGH_S:
         start = time.perf_counter()
-        state = jax.block_until_ready(step(*trainer.constants, trainer.rates(0), state))[0]
+        state = jax.block_until_ready(step(*trainer.constants, state))[0]
         seconds.append(time.perf_counter() - start)
     return {
         "frame_s": statistics.median(seconds) / trainer.env.frames,

@@ -17,11 +17,8 @@ policy = tt.make_policy("pretrained", network, frames[:-1])
 policy.step(policy.init(), frames[-1])
 """
 TINY = "--num-envs 8 --episodes 2 --num-cells 3 --num-services 8 --hidden-units 8 --eval-frames 8"
-# The example in the paper's units, which every release can plan.
-EXAMPLE = Path(__file__).parents[2] / "example"
-SITES, TODAY = str(EXAMPLE / "sites.csv"), str(EXAMPLE / "today.csv")
 JOBS = {
-    "plan --example": ("-m", "ttosc_jax.plan", "--example", "--sites", SITES, "--today", TODAY),
+    "plan --example": ("-m", "ttosc_jax.plan", "--example"),
     "a tiny train": ("-m", "ttosc_jax.train", *TINY.split()),
     "a first decision": ("-c", SNIPPET),
 }

@@ -1,6 +1,7 @@
 """Where a training step spends its time. Each stage is compiled alone, and sharded as it trains."""
 
 import functools
+import types
 from collections.abc import Callable
 from typing import Any
 
@@ -14,7 +15,7 @@ from ttosc_jax.learning import loop
 from ttosc_jax.learning.interface import Job
 from ttosc_jax.learning.state import Learning, TrainState
 from ttosc_jax.learning.trainer import COPIED, SPLIT, STATE_SPEC
-from ttosc_jax.learning.ttosc import batch_loss
+from ttosc_jax.learning.ttosc import agent_errors
 from ttosc_jax.runs.assembly import trainer_of
 from ttosc_jax.solvers.routing.scheduler import route
 from ttosc_jax.studies.benchmarks.timing import interleave, training
@@ -38,7 +39,7 @@ def update_flops(config: Config) -> float:
 
 def measure(config: Config, repeats: int) -> dict[str, Any]:
     trainer = trainer_of(build_world(config))
-    sizes, rates, (env, knapsack) = trainer.sizes, trainer.rates(0), trainer.constants
+    sizes, rates, (env, knapsack, _) = trainer.sizes, trainer.rates.at(0), trainer.constants
     state = next(training(trainer))
     learning = state.learning
 
@@ -61,16 +62,22 @@ def measure(config: Config, repeats: int) -> dict[str, Any]:
     each = jax.vmap(functools.partial(route, whole=False), (None, 0, 0))
     routing = stage(each, (COPIED, SPLIT, SPLIT), env.system, choose(), frames)
 
+    last: Any = types.SimpleNamespace(number=env.frames - 1)
+
     def learn(state: TrainState) -> Any:
         def once(learning: Learning, key: jax.Array) -> Any:
-            loss = batch_loss(job, state.memory, jnp.int32(env.frames), learning, key)
+            batch = state.memory.sample_by_agent(job, last, key)
+
+            def loss(weights: Any) -> jax.Array:
+                return (agent_errors(job, weights, learning.target, batch) ** 2).mean()
+
             value, gradient = jax.value_and_grad(loss)(learning.params)
             return learning.descend(gradient, rates.learning_rate), value
 
         return jax.lax.scan(once, state.learning, jax.random.split(keys[0], UPDATES_A_CALL))[0]
 
     def episode() -> Any:
-        return trainer.step(env, knapsack, rates, jax.tree.map(jnp.copy, state))
+        return trainer.step(*trainer.constants, jax.tree.map(jnp.copy, state))
 
     square = jnp.ones((MATMUL_SIZE, MATMUL_SIZE))
     parts = {

@@ -1,7 +1,6 @@
 """Timing. Contenders take turns, so that a change in the machine's speed hits all alike."""
 
 import importlib.util
-import itertools
 import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -36,8 +35,8 @@ def interleave(
 def training(trainer: Trainer) -> Iterator[TrainState]:
     """The state after each episode, without end."""
     state = trainer.to_devices(trainer.initial_state())
-    for episode in itertools.count():
-        state = trainer.play(state, episode)[0]
+    while True:
+        state = trainer.play(state)[0]
         yield state
 
 

@@ -38,8 +38,9 @@ def points_of(budget: Budget, ours: Config) -> list[tuple[Record, Point]]:
 
 def _configs(budget: Budget, ours: Config) -> Iterator[tuple[str, Config]]:
     """The last one is `ours`."""
-    printed: dict[str, Any] = PAPER_LEARNER | {"sampled_together": 1}
-    printed |= dict.fromkeys(("episodes", "anneal_episodes"), budget.printed_episodes)
+    printed: dict[str, Any] = PAPER_LEARNER | dict.fromkeys(
+        ("episodes", "anneal_episodes"), budget.printed_episodes
+    )
     for step, names in {FIRST: (), **STEPS}.items():
         printed = {name: value for name, value in printed.items() if name not in names}
         yield step, ours.replace(**printed)

@@ -4,29 +4,15 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
-from ttosc_jax.config.schedules import LONG
-from ttosc_jax.config.whole import Config
+from ttosc_jax.config.algorithms import LONGER, PRINTED
+from ttosc_jax.config.whole import Config, is_given
 from ttosc_jax.support.errors import check_choice
 
 FIGURES = ("4a", "4b", "5a", "5b", "6a", "6b", "times")
 # No figure of the paper, so it is computed only when it is named.
 ABLATION = "ablation"
 # The learner as the paper states it, and as long as its slowest curve needs.
-PAPER_LEARNER = {
-    "num_envs": 1,
-    "episodes": 2500,
-    "hidden_units": 128,
-    "gru_layers": 2,
-    "log_inputs": False,
-    "scale_rewards": False,
-    "learning_rate": 0.01,
-    "learning_rate_decay": 1.0,
-    "discount": 0.9,
-    "batch_size": 64,
-    "replay_size": 10_000,
-    "anneal_episodes": 500,
-    "group_size": 1,
-}
+PAPER_LEARNER = PRINTED | {"episodes": 2500, "hidden_units": 128}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,6 +31,11 @@ class Budget:
     users: tuple[tuple[int, int], ...] = ((10, 30), (10, 50), (10, 70))
     storage_gb: tuple[float, ...] = (1, 2, 3, 4, 5)
     cpu_ghz: tuple[float, ...] = (30, 50, 70)
+
+    def applied(self, config: Config, **settings: Any) -> Config:
+        """The learners are compared on one schedule, and DDPG needs a long one."""
+        longer = {name: value for name, value in LONGER.items() if not is_given(config, name)}
+        return config.replace(**{**longer, **self.settings, **settings})
 
     def for_figure(self, name: str) -> "Budget":
         return dataclasses.replace(self, networks=self.networks_of.get(name, self.networks))
@@ -120,8 +111,7 @@ BUDGETS = {
         },
         ddpg_settings={"temperature": 0.03},
     ),
-    # The learners are compared on one schedule, and DDPG needs the long one.
-    "full": Budget("full", networks=8, seeds=2, settings=LONG, curve_settings=PAPER_LEARNER),
+    "full": Budget("full", networks=8, seeds=2, settings={}, curve_settings=PAPER_LEARNER),
 }
 
 
@@ -135,4 +125,4 @@ def budget_config(name: str) -> Config:
 
     `name` is `"smoke"`, `"quick"`, `"standard"` or `"full"`, from the shortest to the longest.
     """
-    return Config().replace(**find_budget(name).settings)
+    return find_budget(name).applied(Config())

@@ -74,7 +74,7 @@ def reproduce(
         page = f"## {name}\n\n![{name}]({name}.png)\n\n{note}\n\n{claims}\n"
         _write(out, name, budget, numbers, page)
     if ABLATION in names:
-        ours = scenario.replace(**{**budget.settings, **settings})
+        ours = budget.applied(scenario, **settings)
         steps = ablation.points_of(budget.for_figure(ABLATION), ours)
         table = figures.as_drawn(run(steps, store, progress, executor=executor))
         effects = markdown_table(ablation.HEADER, [*ablation.rows_of(table)])
@@ -94,7 +94,7 @@ def _config(scenario: Config, budget: Budget, figure: str, settings: Mapping[str
     if figure == "times":  # the paper's sizes, whatever the budget
         return scenario.replace(**settings)
     overrides = budget.curve_settings if figures.SWEEPS[figure].curves else {}
-    return scenario.replace(**{**budget.settings, **overrides, **settings})
+    return budget.applied(scenario, **{**overrides, **settings})
 
 
 def _note(budget: Budget, config: Config) -> str:

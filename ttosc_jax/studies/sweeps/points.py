@@ -15,7 +15,8 @@ import numpy as np
 import ttosc_jax
 from ttosc_jax.env.world import World, build_world
 from ttosc_jax.evaluation.trial import Played
-from ttosc_jax.learning.lockstep import FREE, OF_THE_WORLD, Lockstep
+from ttosc_jax.learning.lockstep import OF_THE_WORLD, mapped_step
+from ttosc_jax.learning.state import TRACED
 from ttosc_jax.policies.interface import named_policy
 from ttosc_jax.policies.users import as_policy
 from ttosc_jax.runs.assembly import context_of, trainer_of, trial_of, validation_of
@@ -32,6 +33,8 @@ from ttosc_jax.support.threads import check_wanted, in_threads
 from ttosc_jax.support.thresholds import UNROLL_LIMIT
 
 BOUND = "bound"
+# The runs of one program may differ in these.
+FREE = (*TRACED, "seed", "scale_rewards")
 # More runs in one program gain no speed, and lose more work when it is stopped.
 MOST_TOGETHER = 8
 # A learning curve is checked without exploration this often.
@@ -62,7 +65,7 @@ class Batch(NamedTuple):
 
     points: list[Point]
     size: int  # of the program. The last run is repeated to fill it
-    width: int | None = None  # as in `Lockstep`, if the runs have several networks
+    width: int | None = None  # as in `mapped_step`, if the runs have several networks
 
 
 def compute(
@@ -203,23 +206,30 @@ def _train(batch: Batch) -> list[Record]:
         return [make(worlds[0])] * len(worlds) if batch.width is None else [*map(make, worlds)]
 
     trainers = [*map(trainer_of, worlds, for_each(context_of))]
-    runs = Lockstep(trainers + trainers[-1:] * (batch.size - len(worlds)), batch.width)
+    step, state = mapped_step(trainers + trainers[-1:] * (batch.size - len(worlds)), batch.width)
     samples = for_each(lambda world: validation_of(world) if checked else None)
     episodes, history = worlds[0].config.episodes, []
     checks: list[dict[int, float]] = [{} for _ in worlds]
     due = set(np.linspace(0, episodes, CHECKS + 1).round())
+
+    def policies() -> list[Any]:
+        return [trainer.policy(state, run) for run, trainer in enumerate(trainers)]
+
     with _alone_on_the_devices():
         for episode in range(episodes + 1):
             check_wanted()
             if episode:
-                history.append(runs.play(episode - 1))
+                state, seen = step(state)
+                history.append(jax.device_get(seen))
+                if np.any(seen.bad_demand):
+                    raise worlds[0].env.demand.refusal(episode)  # type: ignore[attr-defined]
             if checked and episode in due:
-                for curve, sample, policy in zip(checks, samples, runs.policies(), strict=False):
+                for curve, sample, policy in zip(checks, samples, policies(), strict=False):
                     if sample:
                         curve[episode] = float(sample.play(name, policy).delay_s.mean())
 
     results: list[Record] = []
-    for run, (trial, policy) in enumerate(zip(for_each(trial_of), runs.policies(), strict=False)):
+    for run, (trial, policy) in enumerate(zip(for_each(trial_of), policies(), strict=False)):
         if not all(np.isfinite(seen.loss[run]) for seen in history):
             results.append({"episode_delay_s": None})
             continue

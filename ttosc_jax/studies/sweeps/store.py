@@ -94,6 +94,8 @@ def _corrections(world: World, policy: str) -> Record:
         found["gains"] = "with the first server"
     if config.scenario.num_cells > 10 and policy in SEARCHING:
         found["search"] = "best responses"
+    if policy == "ttosc" and config.learner.group_size > 1 and config.dynamics.pull_mbps:
+        found["loss"] = "of whole groups"
     if policy == "ddpg" and config.learner.group_size > 1:
         found["set_aside"] = learner_settings(config).set_aside
     return found

@@ -12,7 +12,6 @@ import numpy as np
 import pandas as pd
 
 from ttosc_jax.config.registry import ALGORITHMS, POLICIES
-from ttosc_jax.config.schedules import SHORT, on_long_schedule, schedule_for
 from ttosc_jax.config.whole import Config, config_or_default
 from ttosc_jax.env.world import build_world
 from ttosc_jax.evaluation.intervals import half_width
@@ -21,6 +20,7 @@ from ttosc_jax.model.network import Network
 from ttosc_jax.policies.users import check_names
 from ttosc_jax.runs.assembly import config_for
 from ttosc_jax.studies.sweeps.executors import workplace
+from ttosc_jax.studies.sweeps.ignored import check_varied
 from ttosc_jax.studies.sweeps.points import BOUND, Point, compute
 from ttosc_jax.studies.sweeps.store import Record, Store
 from ttosc_jax.studies.sweeps.summary import COSTS, CURVES, SCORES
@@ -101,18 +101,16 @@ def plan(
         )
     labelled: dict[str, tuple[Record, Point]] = {}
     configs = [config_for(config.replace(**variant), user) for variant in variants]
-    # Points must differ only in what is swept. If any needs the long schedule, all take it.
-    if any(schedule_for(each) is not SHORT for each in configs):
-        configs = [*map(on_long_schedule, configs)]
-    for changed in configs:
+    worlds = [build_world(changed, network, model, user=user) for changed in configs]
+    check_varied(worlds, swept)
+    for changed, world in zip(configs, worlds, strict=True):
         name = user.learner.name if user.learner else changed.algorithm
         if seeds and name in baselines:
             raise InputError(
                 f"{name} is both trained and a baseline, and their rows would share a "
                 "name. Sweep the baseline on its own, with seeds=0."
             )
-        world, settings = build_world(changed, network, model, user=user), changed.settings()
-        columns = {name: _cell(settings[name]) for name in swept}
+        columns = {name: _cell(changed.settings()[name]) for name in swept}
         runs = (dataclasses.replace(world, config=world.config.replace(seed=s)) for s in seeds)
         points = [Point(each, world.learner_name, True, checked) for each in runs]
         for point in points + [Point(world, name, user_policy=x) for name, x in baselines.items()]:
