@@ -13,9 +13,9 @@ import pytest
 from released import release  # noqa: F401
 
 from ttosc_jax import load_config
-from ttosc_jax.env.world import build_world
+from ttosc_jax.core.device import chosen_path
 from ttosc_jax.runs.assembly import trainer_of
-from ttosc_jax.support.device import chosen_path
+from ttosc_jax.scenarios.world import build_world
 from ttosc_jax.support.user_objects import NO_PARTS
 
 ROOT = Path(__file__).parents[1]
@@ -89,6 +89,21 @@ def path(request):
     """Each of an accelerator's paths, on the device at hand."""
     with chosen_path(request.param):
         yield request.param
+
+
+@pytest.fixture
+def run_as_in_the_docs(tiny, tmp_path, monkeypatch, capsys):
+    """Gives what blocks of Python print. The tiny config stands in, and JAX is running already."""
+
+    def run(blocks):
+        monkeypatch.chdir(tmp_path)
+        monkeypatch.setattr("ttosc_jax.Config", lambda: tiny)
+        monkeypatch.setattr("ttosc_jax.budget_config", lambda _: tiny)
+        monkeypatch.setattr("ttosc_jax.configure_jax", lambda: None)
+        exec("\n".join(blocks), {})
+        return capsys.readouterr().out
+
+    return run
 
 
 @pytest.fixture

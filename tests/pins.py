@@ -4,12 +4,15 @@ To pin a release, run this file in an empty folder, with that release installed.
 """
 
 import argparse
-import dataclasses
 import hashlib
 import importlib
 import inspect
 import json
+import os
+import re
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 from unittest import mock
 
@@ -20,7 +23,7 @@ from logs import as_text, requests
 import ttosc_jax as tt
 from ttosc_jax import adapters
 from ttosc_jax.__main__ import COMMANDS
-from ttosc_jax.env.world import build_world
+from ttosc_jax.scenarios.world import build_world
 
 TINY = Path(__file__).parent / "data" / "tiny.toml"
 OPTIONS = {"slot_seconds": 6, "pull_mbps": 170, "failure_probability": 0.1, "rate_spread": 0.3}
@@ -30,6 +33,8 @@ RUNS = {
     "model": {"algorithm": "marginal"},
     "pretrained": {"algorithm": "pretrained", "trace": "log.csv"},
 }
+# From the third release on.
+LATER_RUNS = {"parts": {}, "downloads": {"slot_seconds": 6, "pull_mbps": 170}}
 SLOT = 30_000_000  # of the Unix epoch
 
 
@@ -41,8 +46,29 @@ class Power(tt.CostModel):
         return load**self.power / speed
 
 
-def model_of(run_name):
-    return Power(3) if run_name == "model" else None
+def crowd(key, frames):
+    return jax.random.poisson(key, np.arange(7.0), (frames, 3, 2, 7))
+
+
+def own_of(run_name):
+    return {"model": {"model": Power(3)}, "parts": {"demand": crowd}}.get(run_name, {})
+
+
+def stored_board(tiny):
+    sizes = {n: x for n, x in tiny.settings().items() if x != tt.Config().settings()[n]}
+    sizes |= {"batch_size": 12, "replay_size": 80, "episodes": 2, "anneal_episodes": 5}
+    return tt.score_policies(
+        ["paper-v1"], ["ttosc"], seeds=1, against="cloud", out="board", quiet=True, **sizes
+    )
+
+
+def train_on_two_hosts():
+    """For the checkpoint that has a part from each."""
+    flags = f"--config {TINY} --episodes 2 --baselines cloud --out hosts --num-processes 2"
+    command = [sys.executable, "-m", "ttosc_jax.train", "--coordinator", "127.0.0.1:23456"]
+    env = os.environ | {"JAX_NUM_CPU_DEVICES": "1", "no_proxy": "127.0.0.1"}
+    hosts = [subprocess.Popen([*command, *flags.split(), "--process-id", x], env=env) for x in "01"]
+    assert [host.wait() for host in hosts] == [0, 0]
 
 
 def signatures(run):
@@ -75,15 +101,28 @@ def attributes(run):
     }
 
 
-def tuples(tiny):
-    """Their fields may be unpacked by position, so none can be added."""
-    found = {}
-    for name, config in {"paper": tiny, "options": tiny.replace(**OPTIONS)}.items():
-        env = tt.make_env(config)
-        state = jax.eval_shape(env.reset, jax.random.key(0))[0]
-        step = jax.eval_shape(env.step, state, np.zeros((2, 7), bool))[1]
-        found[name] = [list(x._fields) for x in (state, step, step.schedule)]
-    return found
+def fields(tiny):
+    """Of the environment's state and step, with the options that fill all that the docs show."""
+    env = tt.make_env(tiny.replace(**OPTIONS))
+    state = jax.eval_shape(env.reset, jax.random.key(0))[0]
+    step = jax.eval_shape(env.step, state, np.zeros((2, 7), bool))[1]
+    return {"state": state._fields, "step": step._fields, "schedule": step.schedule._fields}
+
+
+def documented(pins, pages):
+    """Only the names that these pages of user docs show are promised."""
+    words = set(re.findall(r"\w+", "\n".join(pages.values())))
+    exported = {name for name in pins["signatures"] if "." not in name}
+    blocks = {name: re.findall(r"```python\n(.*?)```", text, re.S) for name, text in pages.items()}
+    return pins | {
+        "signatures": {
+            name: x
+            for name, x in pins["signatures"].items()
+            if name in exported or name.rpartition(".")[2] in words
+        },
+        "attributes": {name: sorted(words & set(x)) for name, x in pins["attributes"].items()},
+        "programs": {name: found for name, found in blocks.items() if found},
+    }
 
 
 def flags(command):
@@ -99,10 +138,7 @@ def flags(command):
 
 
 def settings():
-    config = tt.Config()
-    sections = {f.name: getattr(config, f.name) for f in dataclasses.fields(config)}
-    order = {n: list(vars(x)) for n, x in sections.items() if dataclasses.is_dataclass(x)}
-    return json.loads(json.dumps({"defaults": config.settings(), "order": order}))
+    return json.loads(json.dumps({"defaults": tt.Config().settings()}))
 
 
 def demand_configs(tiny):
@@ -178,9 +214,10 @@ def write_inputs():
 def record():
     tiny = tt.load_config(TINY)
     write_inputs()
-    for name, own in RUNS.items():
+    for name, own in (RUNS | LATER_RUNS).items():
         config = tiny.replace(episodes=2, baselines=[]).replace(**own)
-        tt.run_training(config, name, model=model_of(name), quiet=True)
+        tt.run_training(config, name, **own_of(name), quiet=True)
+    train_on_two_hosts()
     sites = tt.make_plan(tiny.replace(trace="log.csv"), "plan", quiet=True)["network"]["cells"]
     rows = (f"{site},127.0.0.1:{9001 + i}\n" for i, site in enumerate(["", *sites]))
     Path("endpoints.csv").write_text("site,address\n" + "".join(rows))
@@ -189,8 +226,7 @@ def record():
     run = tt.Run("ttosc")
     pins = {
         "signatures": signatures(run),
-        "attributes": attributes(run),
-        "tuples": tuples(tiny),
+        "attributes": attributes(run) | fields(tiny),
         "flags": {command: flags(command) for command in COMMANDS},
         "settings": settings(),
         "demand": {name: demand_digest(config) for name, config in demand_configs(tiny).items()},
@@ -198,17 +234,21 @@ def record():
         "options": under_options(tiny),
         "sweep": stored_sweep(tiny, baselines=["popularity", "bound"])["delay_s"].tolist(),
         "curves": stored_sweep(tiny, curves=True)["delay_s"].tolist(),
+        "board": stored_board(tiny)["score"].tolist(),
         "third episode": {},
     }
-    for name in RUNS:
+    for name in (*RUNS, *LATER_RUNS, "hosts"):
         copy = shutil.copytree(name, "longer")
-        longer = tt.resume_training(copy, model=model_of(name), episodes=3, quiet=True)
+        longer = tt.resume_training(copy, **own_of(name), episodes=3, quiet=True)
         pins["third episode"][name] = longer.metrics["delay_s"][-1]
         shutil.rmtree("longer")
     shutil.copytree("control", "before")
     pins["next frame"] = controlled(SLOT + 24)
     shutil.rmtree("control")
     shutil.move("before", "control")
+    root = Path(tt.__file__).parents[1]
+    pages = [root / "README.md", *sorted(root.glob("docs/*.md"))]
+    pins = documented(pins, {str(x.relative_to(root)): x.read_text() for x in pages})
     Path("pins.json").write_text(json.dumps(pins, indent=1) + "\n")
     for pattern in ("*.png", "*.html", ".lock"):  # nothing opens these
         for path in Path().rglob(pattern):

@@ -10,7 +10,7 @@ import pytest
 # Twice the scheduler's tolerance.
 CLOSE = {"rel": 2e-3}
 # By release, the policies that it knew under another name.
-RENAMED = {1: {"planner": "last_frame"}, 2: {}}
+RENAMED = {1: {"planner": "last_frame"}, 2: {}, 3: {}}
 
 
 class Release(NamedTuple):
@@ -29,8 +29,8 @@ def release(request, tmp_path, monkeypatch):
     return Release(request.param, json.loads((folder / "pins.json").read_text()))
 
 
-def only(number):
-    return pytest.mark.parametrize("release", [number], indirect=True)
+def only(*numbers):
+    return pytest.mark.parametrize("release", numbers, indirect=True)
 
 
 def assert_has_the_keys(now, then):

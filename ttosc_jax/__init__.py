@@ -1,7 +1,8 @@
 """Service deployment and task routing for edge networks: TTOSC (arXiv 2508.16293) and beyond.
 
-The names in `__init__.pyi` and in `ttosc_jax.adapters` are the public interface; all else is
-internal. They load on first use, so that a command can check its flags before JAX has started.
+The names in `__init__.pyi`, `ttosc_jax.learners` and `ttosc_jax.adapters` are the public interface;
+all else is internal. They load on first use, so that a command can check its flags before JAX has
+started.
 """
 
 import lazy_loader

@@ -4,7 +4,7 @@ import importlib
 import sys
 
 from ttosc_jax import __version__
-from ttosc_jax.support.errors import suggest
+from ttosc_jax.core.errors import suggest
 
 COMMANDS = {
     "train": "train agents, then compare them with the baselines",

@@ -13,7 +13,7 @@ from typing import Any
 import docstring_parser
 
 import ttosc_jax
-from ttosc_jax import adapters
+from ttosc_jax import adapters, learners
 from ttosc_jax.__main__ import COMMANDS
 from ttosc_jax.config.algorithms import VARYING
 from ttosc_jax.config.whole import SECTION_OF, SECTIONS, Config
@@ -24,8 +24,8 @@ CONFIG_OPTIONS = """
 
 
 def python() -> Iterator[str]:
-    for module in (ttosc_jax, adapters):
-        for name in sorted(module.__all__):
+    for module in (ttosc_jax, learners, adapters):
+        for name in sorted({*module.__all__} - {"learners"}):
             yield f"::: {module.__name__}.{name}" + CONFIG_OPTIONS * (name == "Config")
 
 

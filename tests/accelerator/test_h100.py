@@ -8,12 +8,12 @@ import pytest
 from jax.sharding import NamedSharding, PartitionSpec
 
 import ttosc_jax as tt
+from ttosc_jax.core.device import chosen_path
+from ttosc_jax.routing import choice
+from ttosc_jax.routing.scheduler import route
 from ttosc_jax.runs.memory import estimate_bytes
-from ttosc_jax.solvers.routing import choice
-from ttosc_jax.solvers.routing.scheduler import route
 from ttosc_jax.studies.benchmarks import gpu, report
 from ttosc_jax.studies.benchmarks.launches import launches
-from ttosc_jax.support.device import chosen_path
 
 compiles = pytest.mark.skipif(
     not gpu.has_plugin() or jax.__version_info__ < (0, 11),

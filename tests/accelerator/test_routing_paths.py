@@ -18,13 +18,13 @@ from routing_checks import (
 )
 
 import ttosc_jax as tt
-from ttosc_jax.model.checked import PAPER
-from ttosc_jax.model.solver import Solver
-from ttosc_jax.model.system import System
-from ttosc_jax.solvers.routing import choice, kernel
-from ttosc_jax.solvers.routing.lanes import solve_lanes
-from ttosc_jax.solvers.routing.projected_gradient import _jaxopt
-from ttosc_jax.support.device import chosen_path, on_host
+from ttosc_jax.core.device import chosen_path, on_host
+from ttosc_jax.core.paper import PAPER
+from ttosc_jax.core.projected_gradient import _jaxopt
+from ttosc_jax.core.solver import Solver
+from ttosc_jax.model.checked import system_of
+from ttosc_jax.routing import choice, kernel
+from ttosc_jax.routing.lanes import solve_lanes
 
 pytestmark = pytest.mark.on_gpu
 DESCENT = METHODS[0]
@@ -33,12 +33,12 @@ DESCENT = METHODS[0]
 @pytest.fixture(autouse=True)
 def small_pieces(monkeypatch):
     """A CPU would take long over the padding of an accelerator's piece."""
-    monkeypatch.setattr("ttosc_jax.solvers.routing.batches.ACCELERATOR_PIECE", 2 * kernel.BLOCK)
+    monkeypatch.setattr("ttosc_jax.routing.batches.ACCELERATOR_PIECE", 2 * kernel.BLOCK)
 
 
 def routed(path, network, *slots, **options):
     """Falling back in silence would pass every test of the kernel."""
-    assert f"takes the {path} path" in choice.describe_path(System.of(network, None))
+    assert f"takes the {path} path" in choice.describe_path(system_of(network, None))
     return jax.device_get(tt.schedule(network, *slots, method=DESCENT, **options))
 
 
@@ -156,17 +156,17 @@ def miscounts(table, cells, whole, right=kernel._answers):
 def test_a_kernel_that_fails_its_trial_gives_way_to_xla(fault, said, untried, monkeypatch):
     monkeypatch.setattr(kernel, "_answers", fault)
     case = next(regimes(1))
-    assert said in choice.describe_path(System.of(case[0], None))
+    assert said in choice.describe_path(system_of(case[0], None))
     check_result(routed("xla", *case), *case, OPTIMA["1"][0])
 
 
 def test_what_the_kernel_does_not_serve_is_named(monkeypatch):
     network, large = small_slots(1)[0], next(regimes(13))[0]
     monkeypatch.setenv("TTOSC_PATH", "kernel")
-    assert "at most 10 cells" in choice.describe_path(System.of(large, None))
-    assert "paper's model" in choice.describe_path(System.of(network, tt.QueueModel()))
+    assert "at most 10 cells" in choice.describe_path(system_of(large, None))
+    assert "paper's model" in choice.describe_path(system_of(network, tt.QueueModel()))
     with jax.enable_x64(True):
-        assert "32 bits" in choice.describe_path(System.of(network, None))
+        assert "32 bits" in choice.describe_path(system_of(network, None))
     monkeypatch.setenv("TTOSC_PATH", "kernal")
     with pytest.raises(ValueError, match=r"TTOSC_PATH.*Did you mean 'kernel'"):
         tt.schedule(*small_slots(1))

@@ -10,11 +10,11 @@ from reference import random_network, subsets
 
 import ttosc_jax as tt
 from ttosc_jax.config.registry import ALGORITHMS
-from ttosc_jax.env.world import build_world
+from ttosc_jax.core.device import chosen_path, on_host
+from ttosc_jax.core.storage import Knapsack
 from ttosc_jax.runs import checkpoints, memory
 from ttosc_jax.runs.assembly import trainer_of
-from ttosc_jax.solvers.placement.storage import Knapsack
-from ttosc_jax.support.device import chosen_path, on_host
+from ttosc_jax.scenarios.world import build_world
 
 pytestmark = pytest.mark.on_gpu
 
@@ -28,7 +28,7 @@ def config(tiny):
 def on_the_kernels_path():
     with chosen_path("kernel"), pytest.MonkeyPatch.context() as patch:
         # A CPU would take long over the padding of an accelerator's piece.
-        patch.setattr("ttosc_jax.solvers.routing.batches.ACCELERATOR_PIECE", 256)
+        patch.setattr("ttosc_jax.routing.batches.ACCELERATOR_PIECE", 256)
         yield
 
 

@@ -150,9 +150,10 @@ def test_a_failed_write_does_not_spoil_the_cache(tmp_path):
     code = "tt.configure_jax(); jax.jit(jax.numpy.sin)(1.0); jax.jit(jax.numpy.cos)(1.0)"
     every = {"JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
     in_a_new_python(code, tmp_path, **every)
-    first, second = sorted(tmp_path.glob("*-cache"))
+    first = min(tmp_path.glob("*-cache"))
+    # JAX writes an entry, and then its time of use.
     first.write_bytes(first.read_bytes()[:99])
-    next(tmp_path.glob(second.name.replace("-cache", "-atime"))).unlink()
+    next(tmp_path.glob(first.name.replace("-cache", "-atime"))).unlink()
     in_a_new_python(code + "; jax.jit(jax.numpy.tan)(1.0)", tmp_path, **every)
     assert first.stat().st_size > 99
     assert len(list(tmp_path.glob("jit*-cache"))) == 3

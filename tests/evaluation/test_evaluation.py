@@ -8,7 +8,7 @@ from reference import frame_delay
 from scipy import stats
 
 from ttosc_jax import evaluate_policies, results_table, run_training
-from ttosc_jax.env.world import build_world
+from ttosc_jax.scenarios.world import build_world
 
 
 def test_a_users_policy_sees_the_past_and_is_scored_on_the_next_frame(tiny):
@@ -66,12 +66,5 @@ def test_the_evaluate_command_repeats_a_runs_results(tiny, tmp_path):
         ),
     ],
 )
-def test_the_python_in_the_docs_runs(page, tiny, tmp_path, monkeypatch, capsys):
-    blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
-    monkeypatch.chdir(tmp_path)
-    # The tiny config stands in for the default one, and JAX is running already.
-    monkeypatch.setattr("ttosc_jax.Config", lambda: tiny)
-    monkeypatch.setattr("ttosc_jax.budget_config", lambda _: tiny)
-    monkeypatch.setattr("ttosc_jax.configure_jax", lambda: None)
-    exec("\n".join(blocks), {})
-    assert capsys.readouterr().out
+def test_the_python_in_the_docs_runs(page, run_as_in_the_docs):
+    assert run_as_in_the_docs(re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.S))

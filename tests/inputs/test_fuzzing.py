@@ -12,9 +12,9 @@ from conftest import ROOT, TINY
 from logs import read
 
 from ttosc_jax import Config, load_config
+from ttosc_jax.core.errors import InputError
 from ttosc_jax.inputs.endpoints import read_endpoints
 from ttosc_jax.inputs.network_tables import read_inventory
-from ttosc_jax.support.errors import InputError
 
 DATA, TURNS = ROOT / "tests" / "data", int(os.getenv("TTOSC_FUZZ", "12"))
 # These end a reader that hangs or swells. They are no measure of speed.

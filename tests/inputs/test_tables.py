@@ -12,8 +12,8 @@ import pytest
 from logs import as_text, requests
 
 from ttosc_jax import describe, make_env
-from ttosc_jax.env.world import build_world
 from ttosc_jax.operations.description import fit_zipf
+from ttosc_jax.scenarios.world import build_world
 
 SITES = "name,lat,lon,cpu_ghz,storage_gb\nNA,0,0,20.5,1.5\n007,0,0.09,,1500 MB\né;,1,0,40,2\n"
 SERVICES = 'name,size_mib,task_kb,pulls\n=1+1,1024,500,30\n"a,b",0.5,,10\n'

@@ -12,8 +12,8 @@ import pytest
 from logs import SERVICES, START, as_text, counted, requests, stamp
 
 from ttosc_jax import evaluate_policies, run_training
-from ttosc_jax.env.world import build_world
 from ttosc_jax.inputs.trace import read_trace as read
+from ttosc_jax.scenarios.world import build_world
 
 HEADER = ("time", "cell", "service")
 

@@ -8,12 +8,12 @@ import pytest
 from reference import all_plans, by_daqp, coefficients, random_network, with_latency
 
 import ttosc_jax as tt
-from ttosc_jax.env.world import costed
-from ttosc_jax.solvers.bounds.aggregated.bound import aggregated_lower_bound
-from ttosc_jax.solvers.bounds.frames import frame_bounds
-from ttosc_jax.solvers.placement.limits import Limits
-from ttosc_jax.solvers.placement.planner import first_plans
-from ttosc_jax.solvers.routing.batches import route_slots
+from ttosc_jax.planning.bounds.aggregated.bound import aggregated_lower_bound
+from ttosc_jax.planning.bounds.frames import frame_bounds
+from ttosc_jax.planning.placement.limits import Limits
+from ttosc_jax.planning.placement.planner import first_plans
+from ttosc_jax.routing.batches import route_slots
+from ttosc_jax.scenarios.world import costed
 
 WATTS = {"idle_w": 5, "busy_w": 205, "cloud_w": 30}
 PRICES = {"cloud_task_price": 1e-3, "moved_gb_price": 0.2, "replica_hour_price": 3}

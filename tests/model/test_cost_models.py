@@ -29,9 +29,9 @@ from ttosc_jax import (
     plan_deployment,
     schedule,
 )
-from ttosc_jax.model.system import System
-from ttosc_jax.solvers.bounds.aggregated.bound import aggregated_lower_bound
-from ttosc_jax.solvers.placement.gains import marginal_gains
+from ttosc_jax.model.checked import system_of
+from ttosc_jax.planning.bounds.aggregated.bound import aggregated_lower_bound
+from ttosc_jax.planning.placement.gains import marginal_gains
 
 
 @dataclasses.dataclass
@@ -104,7 +104,7 @@ def test_a_cubic_cost_is_planned_and_bounded_near_brute_force():
         assert frame_delay(network, plan, frame, solve) <= 1.02 * optimum
         assert 0.6 * optimum <= lower_bound(network, frame, model=CUBIC) <= optimum * (1 + 1e-6)
         assert (
-            0.5 * optimum <= aggregated_lower_bound(System.of(network, CUBIC), frame, 60) <= optimum
+            0.5 * optimum <= aggregated_lower_bound(system_of(network, CUBIC), frame, 60) <= optimum
         )
 
 
@@ -127,7 +127,7 @@ def test_the_papers_closed_forms_equal_the_generic_path():
     ours, theirs = (schedule(network, deployment, demand, model=m) for m in (paper, plain))
     assert ours.delay == pytest.approx(float(theirs.delay), rel=1e-3)
     played = (deployment, demand[None], ours.routing[None])
-    gains = (jax.jit(marginal_gains)(System.of(network, m), *played) for m in (paper, plain))
+    gains = (jax.jit(marginal_gains)(system_of(network, m), *played) for m in (paper, plain))
     np.testing.assert_allclose(*gains, rtol=1e-3, atol=1e-5)
 
 
@@ -142,20 +142,20 @@ def test_a_new_formula_drops_the_closed_forms_of_its_parent():
 
 def test_a_changed_model_is_compiled_anew_and_an_equal_one_is_not():
     network, model = next(regimes(3))[0], Power(3)
-    first = System.of(network, model).checked
+    first = system_of(network, model).checked
     model.power = 2.5
-    assert first == System.of(network, Power(3)).checked != System.of(network, model).checked
+    assert first == system_of(network, Power(3)).checked != system_of(network, model).checked
     assert first.model.power == 3
-    edited = (System.of(network, Formula(lambda x, s, k=k: k * x / s)).checked for k in (1, 2))
+    edited = (system_of(network, Formula(lambda x, s, k=k: k * x / s)).checked for k in (1, 2))
     assert len(set(edited)) == 2
     # Alike at any speed up to 120, and with no attribute that tells them apart.
     capped = (Formula(lambda x, s, k=k: x * x / jnp.minimum(s, k)) for k in (120, 400, 400))
-    assert len({System.of(network, model).checked for model in capped}) == 2
+    assert len({system_of(network, model).checked for model in capped}) == 2
 
 
 def test_an_overloaded_replica_counts_as_the_cloud():
     network, full = next(regimes(3))[0], np.ones((3, 4), bool)
-    system = System.of(network, Formula(AWKWARD["queue"][0]))
+    system = system_of(network, Formula(AWKWARD["queue"][0]))
     delay_s = system.origin_delay_s(full, 1e4 * full, np.tile(np.eye(3, 4), (4, 1, 1)))
     np.testing.assert_allclose(delay_s, system.cloud_s, rtol=1e-6)
 

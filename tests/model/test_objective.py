@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from ttosc_jax.model.objective import frame_delay_s, mean_over_tasks, slot_weights
+from ttosc_jax.core.objective import frame_delay_s, mean_over_tasks, slot_weights
 
 # Three slots of one cell and two services. The second has no task.
 DEMAND = np.array([[[1.0, 3]], [[0, 0]], [[10, 0]]])

@@ -20,8 +20,8 @@ from simulation import simulate_queues
 import ttosc_jax as tt
 from ttosc_jax.evaluation.routed import Routed
 from ttosc_jax.evaluation.tails import Tails
-from ttosc_jax.model.system import System
-from ttosc_jax.solvers.bounds.aggregated.bound import aggregated_lower_bound
+from ttosc_jax.model.checked import system_of
+from ttosc_jax.planning.bounds.aggregated.bound import aggregated_lower_bound
 
 SLOT_S = 2.5
 QUEUE, SOLVE = tt.QueueModel(SLOT_S), queue_cost(SLOT_S)
@@ -70,7 +70,7 @@ def test_queues_are_planned_and_bounded_near_brute_force():
         assert frame_delay(network, plan, frame, SOLVE) <= 1.02 * optimum
         assert 0.6 * optimum <= tt.lower_bound(network, frame, model=QUEUE) <= optimum * (1 + 1e-6)
         assert (
-            0.4 * optimum <= aggregated_lower_bound(System.of(network, QUEUE), frame, 60) <= optimum
+            0.4 * optimum <= aggregated_lower_bound(system_of(network, QUEUE), frame, 60) <= optimum
         )
 
 
@@ -89,7 +89,7 @@ def test_a_simulation_of_a_planned_network_agrees(utilisation, tasks):
     def modelled(scale):
         result = jax.device_get(tt.schedule(network, plan, scale * shape, model=QUEUE))
         tails = Tails(deadline_s=2)
-        tails.add(Routed(System.of(network, QUEUE), plan[None], scale * shape, result, result))
+        tails.add(Routed(system_of(network, QUEUE), plan[None], scale * shape, result, result))
         return result, tails.summary()
 
     scale = brentq(lambda x: modelled(x)[1]["utilisation"] - utilisation, 5, 500, rtol=1e-3)

@@ -6,12 +6,12 @@ import pytest
 from reference import all_plans, coefficients, random_network
 
 import ttosc_jax as tt
-from ttosc_jax.model.objective import task_weights
-from ttosc_jax.model.shares import Split
-from ttosc_jax.model.system import System
-from ttosc_jax.solvers.allocation import best_shares
-from ttosc_jax.solvers.bounds.aggregated.bound import aggregated_lower_bound
-from ttosc_jax.solvers.bounds.frames import frame_bounds
+from ttosc_jax.core.objective import task_weights
+from ttosc_jax.core.shares import Split
+from ttosc_jax.core.system import System
+from ttosc_jax.planning.allocation import best_shares
+from ttosc_jax.planning.bounds.aggregated.bound import aggregated_lower_bound
+from ttosc_jax.planning.bounds.frames import frame_bounds
 
 
 def joint_optimum(network, deployment, frame):

@@ -9,10 +9,10 @@ from conftest import run
 from simulation import simulate_cores
 
 import ttosc_jax as tt
-from ttosc_jax.env.world import build_world
 from ttosc_jax.operations.advice import summary
 from ttosc_jax.operations.export.routes import Routes
 from ttosc_jax.reports import advice as words
+from ttosc_jax.scenarios.world import build_world
 
 SITES, SERVICES = [*"abc"], [*"xyz"]
 QUICK = {"slots_per_frame": 1, "planner_rounds": 20, "bound_steps": 10, "compare": False}

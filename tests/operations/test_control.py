@@ -125,7 +125,6 @@ def test_limited_changes_fit_and_arrive(seed, most):
         present = after
 
 
-@pytest.mark.slow
 def test_no_request_fails_live_and_no_process_is_left(monkeypatch):
     program("haproxy"), program("prometheus")
     monkeypatch.setattr("ttosc_jax.studies.benchmarks.live.contest.DRILL_S", 1)

@@ -8,13 +8,13 @@ from conftest import delays, run
 from logs import CELLS, SERVICES, as_text, requests
 
 from ttosc_jax import Network, make_plan, run_training, schedule
-from ttosc_jax.env.world import build_world
 from ttosc_jax.evaluation.breakdown import breakdown
 from ttosc_jax.evaluation.trial import Played, Trial
 from ttosc_jax.operations import choice
 from ttosc_jax.policies.interface import Policy
 from ttosc_jax.reports.advice import time_text
 from ttosc_jax.runs.assembly import context_of, trial_of
+from ttosc_jax.scenarios.world import build_world
 from ttosc_jax.support.progress import Progress
 
 HOSTILE = "</title></svg><script>alert(1)</script>{{ 7*7 }}"
@@ -201,7 +201,6 @@ def test_the_report_shows_names_as_text_and_loads_nothing(plan, folder):
         browser.close()
 
 
-@pytest.mark.slow
 def test_the_example_plans(tmp_path):
     quick = ("--eval-frames", 4, "--planner-rounds", 15, "--no-compare")
     output = run("plan", "--example", "--out", tmp_path, *quick)

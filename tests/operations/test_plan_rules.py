@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import ttosc_jax as tt
-from ttosc_jax.env.world import build_world
+from ttosc_jax.scenarios.world import build_world
 
 SITES = 'site,storage_gb,RAM\nNew York,0.9,4 GiB\n"Paris, TX",0.9,4 GiB\nOslo,0.9,2048 MiB\n'
 SERVICES = """service,size_gb,memory_gb,min_replicas,max_replicas,pinned,forbidden,weight

@@ -7,9 +7,9 @@ import pytest
 from conftest import delays
 
 import ttosc_jax as tt
-from ttosc_jax.env.world import build_world
 from ttosc_jax.inputs.trace import Trace
 from ttosc_jax.policies.forecast.periods import find_period
+from ttosc_jax.scenarios.world import build_world
 from ttosc_jax.support.user_objects import UserParts
 
 DAILY = {"day_frames": 6, "day_phases": 3, "shared": 0, "persistence": 1}

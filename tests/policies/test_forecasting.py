@@ -9,8 +9,7 @@ from logs import as_text, requests
 from reference import brute_force_delay, frame_delay, random_network
 
 import ttosc_jax as tt
-from ttosc_jax.env import families
-from ttosc_jax.env.world import build_world
+from ttosc_jax.dynamics import families
 from ttosc_jax.policies.forecast import weights
 from ttosc_jax.policies.forecast.memory import empty_memory, remember
 from ttosc_jax.policies.forecast.model import Forecast, Forecaster
@@ -18,6 +17,7 @@ from ttosc_jax.policies.forecast.slots import forecast_slots
 from ttosc_jax.policies.interface import named_policy
 from ttosc_jax.runs.assembly import context_of
 from ttosc_jax.runs.tuning import keep_weights
+from ttosc_jax.scenarios.world import build_world
 from ttosc_jax.support.progress import Progress
 
 

@@ -7,12 +7,12 @@ import numpy as np
 from reference import coefficients, random_network
 
 from ttosc_jax import make_policy
-from ttosc_jax.env.observation import Layout
-from ttosc_jax.model.system import System
+from ttosc_jax.core.agents import Agents
+from ttosc_jax.core.gru import GRU
+from ttosc_jax.core.observation import Layout
+from ttosc_jax.core.q_network import QNetwork
+from ttosc_jax.core.system import System
 from ttosc_jax.policies import heuristics
-from ttosc_jax.policies.agents import Agents
-from ttosc_jax.policies.gru import GRU
-from ttosc_jax.policies.networks import QNetwork
 
 
 def by_flax(params, inputs):

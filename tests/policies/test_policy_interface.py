@@ -7,7 +7,7 @@ from conftest import ROOT, delays
 
 from ttosc_jax import Run, evaluate_policies, load_policy, make_plan, make_policy, sweep
 from ttosc_jax.config.registry import POLICIES
-from ttosc_jax.env.world import build_world
+from ttosc_jax.scenarios.world import build_world
 
 STORED = ROOT / "tests" / "data" / "release_1"
 

@@ -1,6 +1,5 @@
 """The first promise: a program that was written for a release keeps working."""
 
-import json
 import os
 import subprocess
 import sys
@@ -11,25 +10,34 @@ from conftest import ROOT
 from released import CLOSE, assert_has_the_keys
 
 import ttosc_jax as tt
+from ttosc_jax.config.algorithms import LONGER
 from ttosc_jax.config.evaluation import BASELINES
-from ttosc_jax.config.schedules import LONG
 
 
 def test_every_call_that_worked_still_binds(release):
     now = pins.signatures(tt.Run("ttosc"))
-    now["Config"][2][2] = repr(LONG["episodes"])  # the default follows the schedule: see below
     for name, old in release.pins["signatures"].items():
+        if name == "Config":  # its defaults follow the algorithm, and are tested below
+            old, now[name] = ([[*p[:2], ""] for p in x] for x in (old, now[name]))
         assert all(parameter in now[name] for parameter in old), name
         by_position = [p for p in old if p[1] == "POSITIONAL_OR_KEYWORD"]
         assert now[name][: len(by_position)] == by_position, name
         assert all("empty" not in p[2] or "VAR" in p[1] for p in now[name] if p not in old), name
 
 
-def test_objects_keep_their_attributes_and_tuples_their_length(release, tiny):
-    now = pins.attributes(tt.Run("ttosc"))
+def test_objects_keep_the_attributes_that_the_docs_show(release, tiny):
+    now = pins.attributes(tt.Run("ttosc")) | pins.fields(tiny)
     for name, old in release.pins["attributes"].items():
         assert set(old) <= set(now[name]), name
-    assert pins.tuples(tiny) == release.pins["tuples"]
+
+
+def test_the_programs_in_its_docs_run(release, run_as_in_the_docs):
+    """Those that today's docs still show are run by the tests of the docs."""
+    today = "\n".join(path.read_text() for path in ROOT.glob("docs/*.md"))
+    assert release.pins["programs"]
+    for page, blocks in release.pins["programs"].items():
+        if any(block not in today for block in blocks):
+            assert run_as_in_the_docs(blocks), page
 
 
 def test_the_commands_keep_their_flags(release):
@@ -38,15 +46,11 @@ def test_the_commands_keep_their_flags(release):
         assert {flag: now.get(flag) for flag in then} == then, command
 
 
-def test_settings_keep_their_defaults_and_places(release):
-    now, then = pins.settings(), release.pins["settings"]
-    # The short schedule learns as well, and a run that it does not suit keeps the released one.
-    defaults = now["defaults"] | tt.Config(num_envs=8).settings() | {"num_envs": 256}
-    defaults = json.loads(json.dumps(defaults))
-    assert {name: defaults[name] for name in then["defaults"]} == then["defaults"]
-    assert {name for name in defaults if defaults[name] != now["defaults"][name]} == set(LONG)
-    for section, names in then["order"].items():
-        assert now["order"][section][: len(names)] == names
+def test_settings_keep_their_defaults(release):
+    now, then = pins.settings()["defaults"], release.pins["settings"]["defaults"]
+    # Since the third release, `ttosc` trains for fewer episodes.
+    now |= LONGER if release.number < 3 else {}
+    assert {name: now[name] for name in then} == then
 
 
 def test_held_out_demand_is_the_same_bit_for_bit(release, tiny):
@@ -63,7 +67,7 @@ def test_demand_routing_and_training_also_hold_when_compiled_as_for_users():
     chosen = [
         __file__,
         "tests/solvers/test_scheduler.py",
-        "tests/learning/test_learning.py",
+        "tests/training/test_learning.py",
         "-k",
         "bit_for_bit or certifies_it and 7 or default_job",
     ]

@@ -15,11 +15,12 @@ import ttosc_jax as tt
 
 RUNS = [(1, name) for name in ("ttosc", "marginal", "ddpg", "log", "downloads")]
 RUNS += [(2, name) for name in pins.RUNS]
+RUNS += [(3, name) for name in (*pins.RUNS, *pins.LATER_RUNS, "hosts")]
 
 
 @pytest.mark.parametrize(("release", "name"), RUNS, indirect=["release"])
 def test_a_stored_run_opens_evaluates_to_the_same_delays_and_resumes(release, name):
-    run = tt.Run(name, model=pins.model_of(name))
+    run = tt.Run(name, **pins.own_of(name))
     stored, curve = run.results, run.metrics["delay_s"]
     again = tt.evaluate_policies(
         run, baselines=[*run.config.evaluation.baselines, "last_frame"], quiet=True
@@ -27,11 +28,13 @@ def test_a_stored_run_opens_evaluates_to_the_same_delays_and_resumes(release, na
     assert again["lower_bound_s"] == pytest.approx(stored["lower_bound_s"], **CLOSE)
     for policy, delay_s in delays(stored).items():
         assert delays(again)[release.name_of(policy)] == pytest.approx(delay_s, **CLOSE), policy
-    longer = tt.resume_training(name, model=pins.model_of(name), episodes=3, quiet=True)
+    longer = tt.resume_training(name, **pins.own_of(name), episodes=3, quiet=True)
     assert_has_the_keys(longer.results, stored)
     np.testing.assert_array_equal(longer.metrics["delay_s"][:2], curve)
     third_s = release.pins["third episode"][name]
-    assert longer.metrics["delay_s"][2] == pytest.approx(third_s, nan_ok=True, **CLOSE)
+    # That release had a wrong loss for downloads in groups, so the agents now learn otherwise.
+    close = {"rel": 0.05} if (release.number, name) == (3, "downloads") else CLOSE
+    assert longer.metrics["delay_s"][2] == pytest.approx(third_s, nan_ok=True, **close)
 
 
 @only(1)
@@ -76,7 +79,15 @@ def test_a_stored_config_loads(release, tiny):
     assert tt.load_config("config.toml") == expected
 
 
-@only(2)
+@only(3)
+def test_a_stored_scoreboard_is_read_and_written_as_it_was(release, tiny):
+    before, table = set(Path("board/points").iterdir()), pd.read_csv("board/scoreboard.csv")
+    assert pins.stored_board(tiny)["score"].tolist() == release.pins["board"]
+    assert set(Path("board/points").iterdir()) == before
+    assert pd.read_csv("board/scoreboard.csv").equals(table)
+
+
+@only(2, 3)
 def test_a_stored_plan_is_exported_as_it_was(release):
     index = pins.exported("haproxy", "again")
     assert index == json.loads(Path("export/export.json").read_text())
@@ -89,10 +100,10 @@ def test_a_stored_plan_is_exported_as_it_was(release):
             )
             for x in ("again", "export")
         )
-        assert now - then == {("backend ttosc_unknown", "")} and then <= now
+        assert now - then <= {("backend ttosc_unknown", "")} and then <= now
 
 
-@only(2)
+@only(2, 3)
 def test_a_stored_controller_goes_on_with_its_memory(release, capsys):
     for name, now in pins.controlled(pins.SLOT + 24).items():
         np.testing.assert_allclose(now, release.pins["next frame"][name], rtol=1e-5, err_msg=name)

@@ -5,11 +5,11 @@ import numpy as np
 from conftest import TINY, run
 
 import ttosc_jax as tt
-from ttosc_jax.env.world import build_world
+from ttosc_jax.core.projected_gradient import _jaxopt
+from ttosc_jax.planning.placement import batched_search
 from ttosc_jax.policies.forecasting import FIRST_SEARCH, ROUNDS
 from ttosc_jax.runs.assembly import trainer_of
-from ttosc_jax.solvers.placement import batched_search
-from ttosc_jax.solvers.routing.projected_gradient import _jaxopt
+from ttosc_jax.scenarios.world import build_world
 
 
 def capped_slots(config):

@@ -16,10 +16,12 @@ from tensorboardX.proto.event_pb2 import Event
 
 import ttosc_jax as tt
 from ttosc_jax.runs import checkpoints
+from ttosc_jax.runs.assembly import config_for
+from ttosc_jax.support.user_objects import UserParts
 
 BLOCKS = re.findall(r"```python\n(.*?)```", (ROOT / "docs/extending.md").read_text(), re.DOTALL)
 # The tiny config stands in for the default one, and JAX is running already.
-PARTS, TRAINING = "\n".join(BLOCKS[:3]), BLOCKS[3]
+PARTS, TRAINING = "\n".join(BLOCKS[:-1]), BLOCKS[-1]
 PARTS = PARTS.replace("tt.Config()", f"tt.load_config({str(TINY)!r}).replace(compare=False)")
 PARTS = PARTS.replace("tt.configure_jax()", "")
 
@@ -181,3 +183,113 @@ def test_an_environment_plays_the_functions_episode(tiny, docs):
     key, function = jax.random.key(3), docs["flash_crowd"]
     episode = tt.make_env(tiny, demand=function).episode_demand(key)
     np.testing.assert_array_equal(episode, function(key, 5))
+
+
+def test_a_learner_with_a_replay_and_a_target_is_short_learns_and_reports_its_metrics(
+    docs, tmp_path
+):
+    links, seen = np.full((2, 2), 1e4), {}
+    network = tt.Network(
+        [1] * 7, 40 * (np.arange(7) == 3), [1] * 7, [1, 1], [500] * 2, links, [5, 5], 10
+    )
+    config = docs["config"].replace(compare=False, zipf_exponent=0, learning_rate=0.02)
+    config = config.replace(episodes=40, anneal_episodes=35, checkpoint_every=40)
+    own = {"learner": docs["DQN"](), "callbacks": [seen.__setitem__], "quiet": True}
+    tt.run_training(config.replace(episodes=39), tmp_path, network=network, **own)
+    longer = tt.resume_training(tmp_path, episodes=40, **own)
+    policy = tt.load_policy(tmp_path, learner=own["learner"])
+    assert policy.deploy(np.full((3, 2, 7), 4))[:, 3].any()
+    expected = [row["mean_q"] for row in seen.values()]
+    np.testing.assert_allclose(longer.metrics["mean_q"], expected, rtol=1e-5)
+    assert expected[-1] > expected[0] + 0.1
+    assert policy.sees == "own cell's last frame"
+
+
+class BySize(nn.Module):
+    @nn.compact
+    def __call__(self, frame, network, cell):
+        return self.param("gain", nn.initializers.ones, ()) * (network.task_mbit - cell)
+
+
+class OwnCell(tt.learners.TTOSC):
+    def scores(self, agents, weights, observation):
+        return agents(weights, observation) * (agents.network.cpu_ghz[:, None] > 0)
+
+
+def test_scores_and_a_q_network_see_the_network_and_are_labelled_by_what_they_read(tiny):
+    mbit, links = [0.5, 0, 0, 0, 0, 0, 0.25], np.ones((2, 2))
+    network = tt.Network([1] * 7, mbit, [1] * 7, [1, 1], [5, 5], links, [5, 5], 10)
+    own = {"q_network": BySize(), "learner": OwnCell()}
+    policy = tt.make_policy(tiny, network, weights={"params": {"gain": np.ones(2)}}, **own)
+    assert np.argwhere(policy.deploy(np.ones((3, 2, 7)))).tolist() == [[0, 0]]
+    assert policy.sees == "own cell's last frame"
+
+
+def test_a_subclass_has_its_parents_defaults():
+    class Mine(tt.learners.IPPO):
+        pass
+
+    def temperature(learner):
+        return config_for(tt.Config(), UserParts.of(learner=learner)).learner.temperature
+
+    assert [*map(temperature, (OwnCell(), Mine(), Counting()))] == [0.025, 0.25, 0.05]
+
+
+class Overflowing(tt.Learner):
+    """Its loss stays finite."""
+
+    def learn(self, job, state, played):
+        factor = jnp.where(played.number < 12, 1, jnp.inf)
+        return state.replace(weights=jax.tree.map(lambda x: factor * x, state.weights)), 0.0
+
+
+def test_weights_that_are_not_finite_stop_the_run_and_get_no_results(tiny, tmp_path):
+    own = {"learner": Overflowing(), "quiet": True}
+    with pytest.raises(ValueError, match="diverged in episode 3"):
+        tt.run_training(tiny, tmp_path, **own)
+    saved = checkpoints.load(tmp_path, pytest.fail)
+    assert saved["episode"] == 2
+    assert not (tmp_path / "results.json").exists()
+    saved["learning.params.params.output_bias"] = (
+        saved["learning.params.params.output_bias"] * np.nan
+    )
+    checkpoints.save(tmp_path, 3, saved)
+    for opened in (tt.evaluate_policies, tt.resume_training):
+        with pytest.raises(ValueError, match="diverged"):
+            opened(tmp_path, **own)
+
+
+def rarely_faulty(key, frames):
+    """Right for the key with which it is tried out first."""
+    is_first = (jax.random.key_data(key) == 0).all()
+    fault = jax.random.choice(key, jnp.array([-1, jnp.nan, jnp.inf]))
+    return steady(key, frames).at[2, 1, 0, 3].set(jnp.where(is_first, 1, fault))
+
+
+def test_demand_that_is_no_count_in_training_is_blamed(tiny, tmp_path, monkeypatch):
+    monkeypatch.setattr("ttosc_jax.runs.episodes._preparations", lambda *_: [])
+    with pytest.raises(ValueError, match="episode 1 of training, the demand rarely_faulty gave"):
+        tt.run_training(tiny, tmp_path, demand=rarely_faulty, quiet=True)
+
+
+@pytest.mark.parametrize(
+    ("own", "ignored", "read"),
+    [
+        ({"q_network": BySize()}, {"hidden_units": [4, 8]}, {"learning_rate": [0.1, 0.2]}),
+        ({"learner": Overflowing()}, {"learning_rate": [0.1, 0.2]}, {}),
+        ({"demand": steady}, {"zipf_exponent": [1, 2]}, {}),
+    ],
+)
+def test_a_sweep_over_a_setting_that_the_part_ignores_is_refused(own, ignored, read, tiny):
+    with pytest.raises(ValueError, match=f"{next(iter(ignored))} changes nothing"):
+        tt.sweep(tiny, read | ignored, **own)
+
+
+@pytest.mark.parametrize("name", ["delay_s", "a,b", "=1", "format"])
+def test_a_metric_cannot_take_a_columns_name_or_break_the_file(name, tiny, tmp_path):
+    class Naming(tt.Learner):
+        def learn(self, job, state, played):
+            return state, {name: 1.0}
+
+    with pytest.raises(ValueError, match="cannot name a metric"):
+        tt.run_training(tiny, tmp_path / "run", learner=Naming())

@@ -7,8 +7,8 @@ import pytest
 from reference import frame_delay, random_network, subsets
 
 import ttosc_jax as tt
-from ttosc_jax.solvers.placement.best_response.entries import thinned
-from ttosc_jax.solvers.placement.best_response.subsets import best_subset
+from ttosc_jax.planning.placement.best_response.entries import thinned
+from ttosc_jax.planning.placement.best_response.subsets import best_subset
 
 # As in the scheduler's tests, so that they share the compiled programs.
 CELLS, SERVICES, SLOTS = 40, 4, 3

@@ -12,7 +12,7 @@ from reference import all_plans, coefficients, descended_delay
 from routing_checks import MODELS, check_certificate, scaled_case
 
 import ttosc_jax as tt
-from ttosc_jax.solvers.bounds import assumptions
+from ttosc_jax.planning.bounds import assumptions
 
 
 @pytest.mark.filterwarnings("ignore:.*reached the cap")
@@ -71,7 +71,7 @@ def test_a_job_goes_on_without_a_bound_that_is_refused(tiny, monkeypatch):
     def refuse(system):
         raise assumptions.NoBound("There is no lower bound.")
 
-    monkeypatch.setattr("ttosc_jax.solvers.bounds.frames.check_assumptions", refuse)
+    monkeypatch.setattr("ttosc_jax.planning.bounds.frames.check_assumptions", refuse)
     with pytest.warns(UserWarning, match="no lower bound"):
         results = tt.evaluate_policies(tiny, baselines=[], quiet=True)
     assert results["lower_bound_s"] is results["policies"]["planner"]["above_bound"] is None

@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from reference import random_network, subsets
 
 from ttosc_jax import Network, lower_bound, plan_deployment, schedule, solve_knapsack
-from ttosc_jax.model.system import System
-from ttosc_jax.solvers.bounds.aggregated.bound import aggregated_lower_bound
-from ttosc_jax.solvers.placement.storage import Knapsack, Storage, grids
+from ttosc_jax.core.storage import Knapsack, Storage, grids
+from ttosc_jax.core.system import System
+from ttosc_jax.planning.bounds.aggregated.bound import aggregated_lower_bound
 
 
 def best_value(values, sizes, capacity):

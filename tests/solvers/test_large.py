@@ -12,12 +12,12 @@ from conftest import delays, finish, start
 from reference import by_cvxpy, optimal_delay, random_network, slot_delay
 
 import ttosc_jax as tt
-from ttosc_jax.env.world import build_world
+from ttosc_jax.core.system import System
 from ttosc_jax.inputs.geography import links_by_distance
-from ttosc_jax.model.system import System
 from ttosc_jax.operations import losses
+from ttosc_jax.planning.placement.best_response.estimates import estimated_gains
 from ttosc_jax.runs.assembly import trial_of
-from ttosc_jax.solvers.placement.best_response.estimates import estimated_gains
+from ttosc_jax.scenarios.world import build_world
 from ttosc_jax.support.budget import Budget, dispensable, out_of_time, within
 
 # As in the scheduler's tests, so that they share the compiled programs.

@@ -8,17 +8,17 @@ from hypothesis import strategies as st
 from reference import brute_force_delay, frame_delay, random_network, subsets
 
 from ttosc_jax import Config, lower_bound, plan_deployment, schedule
-from ttosc_jax.env.world import build_world
-from ttosc_jax.model.objective import task_weights
-from ttosc_jax.model.system import System
-from ttosc_jax.solvers.bounds.aggregated.bound import aggregated_lower_bound
-from ttosc_jax.solvers.bounds.lagrangian import relax
-from ttosc_jax.solvers.placement.best_response.entries import Entries
-from ttosc_jax.solvers.placement.best_response.search import best_response_search
-from ttosc_jax.solvers.placement.gains import marginal_gains
-from ttosc_jax.solvers.placement.gibbs import gibbs_plans
-from ttosc_jax.solvers.placement.limits import Limits
-from ttosc_jax.solvers.placement.storage import Storage, grids
+from ttosc_jax.core.objective import task_weights
+from ttosc_jax.core.storage import Storage, grids
+from ttosc_jax.core.system import System
+from ttosc_jax.planning.bounds.aggregated.bound import aggregated_lower_bound
+from ttosc_jax.planning.bounds.lagrangian import relax
+from ttosc_jax.planning.placement.best_response.entries import Entries
+from ttosc_jax.planning.placement.best_response.search import best_response_search
+from ttosc_jax.planning.placement.gains import marginal_gains
+from ttosc_jax.planning.placement.gibbs import gibbs_plans
+from ttosc_jax.planning.placement.limits import Limits
+from ttosc_jax.scenarios.world import build_world
 
 CASES = 24
 

@@ -8,7 +8,7 @@ import pytest
 from reference import all_plans, by_daqp, frame_delay, random_network, service_cost
 
 import ttosc_jax as tt
-from ttosc_jax.solvers.placement.limits import Limits
+from ttosc_jax.planning.placement.limits import Limits
 
 CELLS, SERVICES = 3, 5  # as in test_planning.py, whose compiled programs then serve
 

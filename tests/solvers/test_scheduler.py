@@ -8,10 +8,10 @@ from reference import optimal_delay, random_network, regimes
 from routing_checks import OPTIMA, check_result, solved_cases
 
 from ttosc_jax import lower_bound, schedule
-from ttosc_jax.model.system import System
+from ttosc_jax.core.system import System
+from ttosc_jax.planning.bounds.aggregated.bound import aggregated_lower_bound
+from ttosc_jax.planning.placement.gains import marginal_gains
 from ttosc_jax.policies.heuristics import greedy_routing
-from ttosc_jax.solvers.bounds.aggregated.bound import aggregated_lower_bound
-from ttosc_jax.solvers.placement.gains import marginal_gains
 
 
 def check(network, deployment, demand, optimum):

@@ -8,10 +8,10 @@ import pytest
 from reference import brute_force_delay, frame_delay, optimal_delay, random_network
 
 from ttosc_jax import bench, schedule, solve_knapsack
-from ttosc_jax.env.world import build_world
 from ttosc_jax.policies.forecast.memory import empty_memory, remember
 from ttosc_jax.policies.forecast.model import Forecaster
 from ttosc_jax.runs.assembly import context_of
+from ttosc_jax.scenarios.world import build_world
 from ttosc_jax.studies.benchmarks import (
     device,
     device_routing,

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from ttosc_jax.solvers.routing.problems import Solved
+from ttosc_jax.core.p4j import Solved
 from ttosc_jax.support import programs, traces
 
 TRACED = []

@@ -13,9 +13,9 @@ import importlib
 from typing import Any
 
 from ttosc_jax.config.whole import Config
-from ttosc_jax.model.cost import CostModel
-from ttosc_jax.model.network import Network
-from ttosc_jax.support.errors import check_choice, import_extra
+from ttosc_jax.core.cost import CostModel
+from ttosc_jax.core.errors import check_choice, import_extra
+from ttosc_jax.core.network import Network
 
 __all__ = ["gymnasium_env", "gymnasium_vector_env", "gymnax_env", "pettingzoo_env"]
 

@@ -8,8 +8,8 @@ from gymnax.environments import environment, spaces
 from jax import Array
 
 from ttosc_jax.adapters.game import Game, begin, play
-from ttosc_jax.env.episode import State
-from ttosc_jax.model.arrays import shaped
+from ttosc_jax.core.arrays import shaped
+from ttosc_jax.core.env import State
 
 
 @struct.dataclass

@@ -9,13 +9,13 @@ import numpy as np
 from jax import Array
 
 from ttosc_jax.config.whole import Config
-from ttosc_jax.env.episode import Env, State
-from ttosc_jax.env.world import build_world
-from ttosc_jax.model.arrays import require, shaped
-from ttosc_jax.model.cost import CostModel
-from ttosc_jax.model.network import Network
-from ttosc_jax.solvers.placement.storage import Knapsack
-from ttosc_jax.support.errors import InputError
+from ttosc_jax.core.arrays import require, shaped
+from ttosc_jax.core.cost import CostModel
+from ttosc_jax.core.env import Env, State
+from ttosc_jax.core.errors import InputError
+from ttosc_jax.core.network import Network
+from ttosc_jax.core.storage import Knapsack
+from ttosc_jax.scenarios.world import build_world
 
 
 class Outcome(NamedTuple):

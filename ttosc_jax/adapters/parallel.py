@@ -8,7 +8,7 @@ from gymnasium.spaces import Box
 from pettingzoo import ParallelEnv
 
 from ttosc_jax.adapters.game import Game, checked_scores
-from ttosc_jax.support.errors import InputError
+from ttosc_jax.core.errors import InputError
 
 
 class ServerAgents(ParallelEnv):

@@ -9,7 +9,7 @@ from gymnasium.vector.utils import batch_space
 
 from ttosc_jax.adapters.game import Game, checked_scores
 from ttosc_jax.adapters.single import spaces
-from ttosc_jax.support.errors import InputError, check_count
+from ttosc_jax.core.errors import InputError, check_count
 
 MODES = ("NextStep", "SameStep")
 

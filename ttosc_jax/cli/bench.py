@@ -10,8 +10,8 @@ from typing import Any
 import ttosc_jax
 from ttosc_jax.cli.exits import command
 from ttosc_jax.cli.flags import Parser, start_jax
+from ttosc_jax.core.errors import InputError, check_choice, check_count, check_number
 from ttosc_jax.support import files
-from ttosc_jax.support.errors import InputError, check_choice, check_count, check_number
 
 FORMAT = 1
 QUICK = ("scheduler", "latency", "stages")
@@ -53,8 +53,8 @@ def main(arguments: Sequence[str] | None) -> None:
     # Or this process would take most of a GPU's memory, which those that it starts need.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     start_jax(sys.stderr, cache=False)  # so that compile times are real
-    from ttosc_jax.env.world import build_world
     from ttosc_jax.runs.memory import check_memory
+    from ttosc_jax.scenarios.world import build_world
     from ttosc_jax.studies.benchmarks import gpu, machine, plots, report
     from ttosc_jax.support.runtime import numerics
 

@@ -8,7 +8,7 @@ import warnings
 from typing import Any
 
 from ttosc_jax.cli.flags import Parser, start_jax
-from ttosc_jax.support.errors import InputError, check_count
+from ttosc_jax.core.errors import InputError, check_count
 
 # A process waits this long for the first one to finish evaluating.
 SHUTDOWN_SECONDS = 3600

@@ -8,9 +8,9 @@ from ttosc_jax.cli.exits import command
 from ttosc_jax.cli.export import add_target, target_from
 from ttosc_jax.cli.flags import Parser, check_no_config, config_from, given_settings, start_jax
 from ttosc_jax.config.whole import operating_defaults
+from ttosc_jax.core.errors import InputError, check_count, check_number
 from ttosc_jax.reports.markup import one_line
 from ttosc_jax.support import files
-from ttosc_jax.support.errors import InputError, check_count, check_number
 
 
 @command

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 from ttosc_jax.cli.exits import command
 from ttosc_jax.cli.flags import Parser, config_from
+from ttosc_jax.core.errors import InputError
 from ttosc_jax.support import files
-from ttosc_jax.support.errors import InputError
 
 
 @command

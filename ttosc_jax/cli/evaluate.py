@@ -10,9 +10,9 @@ import ttosc_jax
 from ttosc_jax.cli.exits import command
 from ttosc_jax.cli.flags import Parser, check_no_config, config_from, given_settings, start_jax
 from ttosc_jax.config.registry import ALGORITHMS, POLICIES
+from ttosc_jax.core.errors import InputError, check_choice
 from ttosc_jax.reports.tables import FORMS
 from ttosc_jax.support import files
-from ttosc_jax.support.errors import InputError, check_choice
 
 
 @command

@@ -10,8 +10,8 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
+from ttosc_jax.core.errors import InputError, explain
 from ttosc_jax.support import files
-from ttosc_jax.support.errors import InputError, explain
 
 Command = Callable[[Sequence[str] | None], None]
 

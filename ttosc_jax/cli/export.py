@@ -8,8 +8,8 @@ from typing import Any
 from ttosc_jax.cli.exits import command
 from ttosc_jax.cli.flags import Parser
 from ttosc_jax.config.inputs import Files
+from ttosc_jax.core.errors import check_choice
 from ttosc_jax.support import files
-from ttosc_jax.support.errors import check_choice
 
 
 @command

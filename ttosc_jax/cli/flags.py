@@ -20,7 +20,7 @@ from ttosc_jax.config.algorithms import VARYING
 from ttosc_jax.config.file import load_config
 from ttosc_jax.config.tasks import TASKS, task_config
 from ttosc_jax.config.whole import SECTION_OF, SECTIONS, Config
-from ttosc_jax.support.errors import InputError, suggest
+from ttosc_jax.core.errors import InputError, suggest
 
 PLACEHOLDERS = {int: "N", float: "X", str: "TEXT"}
 # The settings that `--help` shows, where a command has them.

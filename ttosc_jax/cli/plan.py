@@ -9,11 +9,11 @@ from typing import Any
 import ttosc_jax
 from ttosc_jax.cli import flags
 from ttosc_jax.cli.exits import command
+from ttosc_jax.core.errors import InputError, check_number
 from ttosc_jax.reports import advice
 from ttosc_jax.reports.markup import markdown_table, one_line
 from ttosc_jax.reports.tables import is_weighted, rule_rows, trade_off_rows, uncertified
 from ttosc_jax.support import files
-from ttosc_jax.support.errors import InputError, check_number
 
 
 @command

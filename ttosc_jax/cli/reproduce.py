@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 from ttosc_jax.cli.exits import command, resumable
 from ttosc_jax.cli.flags import Parser, config_from, given_settings, start_jax
+from ttosc_jax.core.errors import InputError, check_choice, check_count
 from ttosc_jax.studies.reproduction.budgets import ABLATION, BUDGETS, FIGURES, find_budget
-from ttosc_jax.support.errors import InputError, check_choice, check_count
 
 
 @command

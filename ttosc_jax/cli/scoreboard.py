@@ -8,8 +8,8 @@ from ttosc_jax.cli.exits import command, resumable
 from ttosc_jax.cli.flags import Parser, given_settings, start_jax
 from ttosc_jax.config.registry import ALGORITHMS, POLICIES
 from ttosc_jax.config.tasks import ON_THE_BOARD, SCORED_TASKS, TASKS, task_config
+from ttosc_jax.core.errors import check_choice, check_count
 from ttosc_jax.reports.markup import markdown_table
-from ttosc_jax.support.errors import check_choice, check_count
 
 
 @command

@@ -7,7 +7,7 @@ import ttosc_jax
 from ttosc_jax.cli.cluster import add_hosts, are_several, joined
 from ttosc_jax.cli.exits import command
 from ttosc_jax.cli.flags import Parser, config_from, given_settings, names_a_config, start_jax
-from ttosc_jax.support.errors import InputError
+from ttosc_jax.core.errors import InputError
 
 
 @command

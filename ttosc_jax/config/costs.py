@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from ttosc_jax.config.section import Section, setting
-from ttosc_jax.support.errors import InputError
+from ttosc_jax.core.errors import InputError
 
 MOST_WATTS, MOST_PRICE = 1e8, 1e9
 

@@ -7,7 +7,7 @@ from typing import Any
 import tomli_w
 
 from ttosc_jax.config.whole import SECTION_OF, SECTIONS, Config
-from ttosc_jax.support.errors import InputError, check_choice, check_format
+from ttosc_jax.core.errors import InputError, check_choice, check_format
 from ttosc_jax.support.files import as_path
 
 FORMAT = 1

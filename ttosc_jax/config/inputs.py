@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from ttosc_jax.config.section import Paths, Section, setting
-from ttosc_jax.support.errors import InputError, check_choice
+from ttosc_jax.core.errors import InputError, check_choice
 
 # What each unit of size is worth.
 GIGABYTES = {"b": 1e-9, "bytes": 1e-9, "kb": 1e-6, "mb": 1e-3, "gb": 1.0, "tb": 1e3} | {

@@ -18,15 +18,15 @@ POLICIES = {
 }
 # Those that a real system can run.
 PLAYABLE = tuple(name for name in POLICIES if name != "clairvoyant")
-# Classes in `ttosc_jax.learning`.
+# Classes in `ttosc_jax`.
 ALGORITHMS = {
-    "ttosc": "ttosc:TTOSC",
-    "ttosc_printed": "printed:TTOSCPrinted",
-    "marginal": "marginal:Marginal",
-    "ddpg": "ddpg:DDPG",
-    "ippo": "ippo:IPPO",
-    "mappo": "mappo:MAPPO",
-    "vdn": "vdn:VDN",
-    "qmix": "qmix:QMIX",
-    "pretrained": "forecaster:Pretraining",
+    "ttosc": "core.ttosc:TTOSC",
+    "ttosc_printed": "learners.printed:TTOSCPrinted",
+    "marginal": "learners.marginal:Marginal",
+    "ddpg": "learners.ddpg:DDPG",
+    "ippo": "learners.ippo:IPPO",
+    "mappo": "learners.mappo:MAPPO",
+    "vdn": "learners.vdn:VDN",
+    "qmix": "learners.qmix:QMIX",
+    "pretrained": "learners.forecaster:Pretraining",
 }

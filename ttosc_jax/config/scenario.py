@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from ttosc_jax.config.section import Section, setting
-from ttosc_jax.support.errors import InputError
+from ttosc_jax.core.errors import InputError
 
 MAX_CELLS, MAX_SERVICES = 2000, 10_000
 # Three times that of a geostationary satellite. More is taken for a mistake of units.

@@ -5,7 +5,7 @@ import types
 import typing
 from typing import Any, Literal
 
-from ttosc_jax.support.errors import InputError, check_choice, check_count, check_number
+from ttosc_jax.core.errors import InputError, check_choice, check_count, check_number
 
 # A file, a glob, or several of them.
 Paths = tuple[str, ...] | str | None

@@ -3,7 +3,7 @@
 from typing import Any
 
 from ttosc_jax.config.whole import Config
-from ttosc_jax.support.errors import check_choice
+from ttosc_jax.core.errors import check_choice
 
 TASKS: dict[str, dict[str, Any]] = {
     "paper-v1": {},

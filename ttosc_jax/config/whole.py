@@ -13,7 +13,7 @@ from ttosc_jax.config.learner import LearnerSettings
 from ttosc_jax.config.registry import ALGORITHMS
 from ttosc_jax.config.scenario import Scenario
 from ttosc_jax.config.section import Section, setting
-from ttosc_jax.support.errors import InputError, check_choice, check_count, check_type
+from ttosc_jax.core.errors import InputError, check_choice, check_count, check_type
 
 Algorithm: Any = Literal[*ALGORITHMS]
 

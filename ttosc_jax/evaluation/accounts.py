@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from ttosc_jax.core.objective import per_task
 from ttosc_jax.evaluation.routed import Routed
 from ttosc_jax.model.charges import Meters
-from ttosc_jax.model.objective import per_task
 
 
 class Accounts:

@@ -10,17 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ttosc_jax.core.objective import per_task
+from ttosc_jax.core.storage import Storage
+from ttosc_jax.core.system import System
 from ttosc_jax.evaluation.routed import Routed, task_s
 from ttosc_jax.evaluation.tails import Requests
 from ttosc_jax.evaluation.trial import Played, Trial
-from ttosc_jax.model.objective import per_task
-from ttosc_jax.model.system import System
+from ttosc_jax.planning.placement.best_response.estimates import estimated_gains
+from ttosc_jax.planning.placement.gains import Gains, marginal_gains
+from ttosc_jax.planning.placement.moves import entries
 from ttosc_jax.policies.interface import Policy
-from ttosc_jax.solvers.placement.best_response.estimates import estimated_gains
-from ttosc_jax.solvers.placement.gains import Gains, marginal_gains
-from ttosc_jax.solvers.placement.moves import entries
-from ttosc_jax.solvers.placement.storage import Storage
-from ttosc_jax.solvers.routing.flows import added_up
+from ttosc_jax.routing.flows import added_up
 from ttosc_jax.support.programs import Brief
 from ttosc_jax.support.threads import in_threads
 from ttosc_jax.support.thresholds import FEW_CELLS

@@ -5,12 +5,12 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from ttosc_jax.config.evaluation import Evaluation
+from ttosc_jax.core.objective import per_task
 from ttosc_jax.evaluation.intervals import half_width
 from ttosc_jax.evaluation.trial import Played, Trial
-from ttosc_jax.model.objective import per_task
+from ttosc_jax.planning.bounds.assumptions import NoBound
 from ttosc_jax.policies.heuristics import MendedPopularity
 from ttosc_jax.policies.interface import Context, Policy, named_policy, policy_class
-from ttosc_jax.solvers.bounds.assumptions import NoBound
 from ttosc_jax.support.budget import out_of_time
 from ttosc_jax.support.threads import in_threads
 

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ttosc_jax.model.shares import Shares
-from ttosc_jax.model.system import MASKED_S, System, with_toll
-from ttosc_jax.solvers.routing.flows import Flows, added_up
-from ttosc_jax.solvers.routing.scheduler import Schedule
+from ttosc_jax.core.p4j import Schedule
+from ttosc_jax.core.shares import Shares
+from ttosc_jax.core.system import MASKED_S, System, with_toll
+from ttosc_jax.routing.flows import Flows, added_up
 from ttosc_jax.support.programs import Program
 
 task_s = Program(System.task_s)

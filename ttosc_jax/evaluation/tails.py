@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ttosc_jax.core.objective import per_task
 from ttosc_jax.evaluation.routed import Routed
-from ttosc_jax.model.objective import per_task
 
 PERCENTILES = {"p50_s": 0.5, "p95_s": 0.95, "p99_s": 0.99}
 BISECTIONS = 22

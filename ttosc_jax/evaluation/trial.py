@@ -11,21 +11,21 @@ import jax
 import numpy as np
 
 from ttosc_jax.config.dynamics import Dynamics
-from ttosc_jax.env.episode import Conditions, Env, Router, by_router
-from ttosc_jax.env.splits import Episodes
+from ttosc_jax.core.env import Conditions, Env, Router, by_router
+from ttosc_jax.core.errors import InputError
+from ttosc_jax.core.shares import Shares
 from ttosc_jax.evaluation.accounts import Accounts
 from ttosc_jax.evaluation.routed import Routed
 from ttosc_jax.evaluation.tails import Tails
 from ttosc_jax.evaluation.whole_tasks import WholeTasks
-from ttosc_jax.model.shares import Shares
+from ttosc_jax.planning.bounds.frames import frame_bounds
+from ttosc_jax.planning.placement.limits import Limits
 from ttosc_jax.policies.heuristics import Present
 from ttosc_jax.policies.interface import Policy
-from ttosc_jax.solvers.bounds.frames import frame_bounds
-from ttosc_jax.solvers.placement.limits import Limits
-from ttosc_jax.solvers.routing.batches import route_slots
-from ttosc_jax.solvers.routing.scheduler import summary
+from ttosc_jax.routing.batches import route_slots
+from ttosc_jax.routing.scheduler import summary
+from ttosc_jax.scenarios.splits import Episodes
 from ttosc_jax.support.budget import share_of_time
-from ttosc_jax.support.errors import InputError
 from ttosc_jax.support.programs import Brief
 from ttosc_jax.support.thresholds import SCORED_ENTRIES
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ttosc_jax.evaluation.routed import Routed
-from ttosc_jax.solvers.routing.flows import Flows
+from ttosc_jax.routing.flows import Flows
 
 MODES = ("drawn", "rounded")
 

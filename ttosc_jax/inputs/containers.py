@@ -27,7 +27,7 @@ from typing import Any, NamedTuple
 
 import pyarrow as pa
 
-from ttosc_jax.support.errors import InputError, some
+from ttosc_jax.core.errors import InputError, some
 
 # A file may expand to this many bytes, or to so many times its size if that is more.
 ANY_MAY_REACH, MOST_EXPANSION = 2**28, 250

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 from ttosc_jax.config.inputs import Files
 from ttosc_jax.config.scenario import MAX_CELLS, MAX_SERVICES
+from ttosc_jax.core.errors import InputError, some
 from ttosc_jax.inputs.sheet import Column, read_sheet
-from ttosc_jax.support.errors import InputError, some
 
 COLUMNS = (
     Column("endpoint_site", required=True, may_be_empty=True),

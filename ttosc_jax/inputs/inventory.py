@@ -8,8 +8,8 @@ import numpy as np
 
 from ttosc_jax.config.inputs import Files, Log
 from ttosc_jax.config.scenario import Scenario
+from ttosc_jax.core.errors import some
 from ttosc_jax.inputs.trace import Trace, read_trace
-from ttosc_jax.support.errors import some
 
 
 @dataclasses.dataclass(frozen=True)

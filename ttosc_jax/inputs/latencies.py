@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from ttosc_jax.core.errors import InputError
 from ttosc_jax.inputs.sheet import Sheet
-from ttosc_jax.support.errors import InputError
 
 LIGHT_KM_A_MS = 299.8
 # A column with nothing above these milliseconds was most likely written in seconds.

@@ -9,13 +9,13 @@ import numpy as np
 
 from ttosc_jax.config.inputs import Files
 from ttosc_jax.config.scenario import MAX_CELLS, MOST_LATENCY_MS
+from ttosc_jax.core.errors import InputError
 from ttosc_jax.inputs import numbers
 from ttosc_jax.inputs.geography import distances_km
 from ttosc_jax.inputs.latencies import check_milliseconds
 from ttosc_jax.inputs.names import is_missing, listed
 from ttosc_jax.inputs.rows import Table, header_key, held_table, read_columns
 from ttosc_jax.inputs.sheet import Column, Sheet, read_sheet
-from ttosc_jax.support.errors import InputError
 
 ENDS = (Column("from", True), Column("to", True))
 RATE = Column("rate", units=numbers.MEGABITS_A_SECOND)

@@ -5,8 +5,8 @@ import re
 import warnings
 from collections.abc import Sequence
 
+from ttosc_jax.core.errors import InputError, some
 from ttosc_jax.inputs.rows import Table, header_key, held_table, read_columns
-from ttosc_jax.support.errors import InputError, some
 
 MOST_ROWS = 100_000
 QUANTITY = re.compile(r"([0-9]{1,30}(?:\.[0-9]*)?(?:[eE][-+]?[0-9]{1,2})?)([KMGTP]i|[mkMGTP]|)")

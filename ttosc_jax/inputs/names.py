@@ -1,6 +1,6 @@
 """The usual names of columns, as `header_key` spells them, most telling first."""
 
-from ttosc_jax.support.errors import some
+from ttosc_jax.core.errors import some
 
 SITE = "cell site cellid siteid cellname sitename"
 SITE_LIKE = "server serverid basestation station node edge"

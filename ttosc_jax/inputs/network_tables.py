@@ -10,6 +10,7 @@ import numpy as np
 from ttosc_jax.config.costs import MOST_PRICE, MOST_WATTS
 from ttosc_jax.config.inputs import Files, Log
 from ttosc_jax.config.scenario import MAX_CELLS, MAX_SERVICES, MOST_LATENCY_MS, Scenario
+from ttosc_jax.core.errors import InputError
 from ttosc_jax.inputs import links, listings, numbers
 from ttosc_jax.inputs.cores import with_cores
 from ttosc_jax.inputs.geography import distances_km, links_by_distance
@@ -17,7 +18,6 @@ from ttosc_jax.inputs.inventory import Inventory
 from ttosc_jax.inputs.latencies import check_milliseconds
 from ttosc_jax.inputs.rule_columns import RULE_COLUMNS, read_rules
 from ttosc_jax.inputs.sheet import Column, Sheet, read_sheet
-from ttosc_jax.support.errors import InputError
 
 SITE, SERVICE = Column("site_name", required=True), Column("service_name", required=True)
 PLACE = (Column("latitude", False, {}, -90, 90), Column("longitude", False, {}, -180, 180))

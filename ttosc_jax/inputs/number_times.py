@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ttosc_jax.support.errors import InputError
+from ttosc_jax.core.errors import InputError
 
 SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 WORDS = {

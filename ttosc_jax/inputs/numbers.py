@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable
 
 from ttosc_jax.config.inputs import GIGABYTES
-from ttosc_jax.support.errors import InputError
+from ttosc_jax.core.errors import InputError
 
 # Each in the unit that `Network` takes.
 MEGABITS = {"kbit": 1e-3, "mbit": 1.0, "gbit": 1e3} | {u: 8e3 * gb for u, gb in GIGABYTES.items()}

@@ -6,10 +6,10 @@ import numpy as np
 import pyarrow as pa
 
 from ttosc_jax.config.inputs import Files, Log
+from ttosc_jax.core.errors import InputError
 from ttosc_jax.inputs.network_tables import SITE
 from ttosc_jax.inputs.sheet import Column, read_sheet
 from ttosc_jax.inputs.times import Clock, is_day_first
-from ttosc_jax.support.errors import InputError
 
 MAX_OUTAGES = 1_000_000
 

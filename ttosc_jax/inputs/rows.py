@@ -11,8 +11,8 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import pyarrow as pa
 
+from ttosc_jax.core.errors import InputError
 from ttosc_jax.inputs.numbers import Typed
-from ttosc_jax.support.errors import InputError
 
 # The header may follow a title and empty lines.
 HEADER_WITHIN = 20

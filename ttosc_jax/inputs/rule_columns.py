@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ttosc_jax.core.errors import InputError, suggest
 from ttosc_jax.inputs.rows import clean_name
 from ttosc_jax.inputs.sheet import BLANKS, Column, Sheet
-from ttosc_jax.support.errors import InputError, suggest
 
 COUNTS = tuple(Column(role, units={}, most=1e6) for role in ("min_replicas", "max_replicas"))
 PAIRS = tuple(Column(role, may_be_empty=True) for role in ("pinned", "forbidden"))

@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ttosc_jax.config.inputs import GIGABYTES, Files
+from ttosc_jax.core.errors import InputError, suggest
 from ttosc_jax.inputs.containers import expand
 from ttosc_jax.inputs.names import USUAL, listed
 from ttosc_jax.inputs.numbers import MEGABITS_A_SECOND, decimal_mark, split_unit, to_number
 from ttosc_jax.inputs.rows import Table, header_key, read_columns
 from ttosc_jax.inputs.table import tables
-from ttosc_jax.support.errors import InputError, suggest
 from ttosc_jax.support.labels import as_text
 
 BYTES_A_SECOND = re.compile("[kKMG]B(ps|/s)")

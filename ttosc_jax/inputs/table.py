@@ -4,6 +4,7 @@ import contextlib
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+from ttosc_jax.core.errors import InputError
 from ttosc_jax.inputs.containers import ZIP, Source, seekable, sources
 from ttosc_jax.inputs.formats.access_logs import access_table
 from ttosc_jax.inputs.formats.aligned import aligned_table
@@ -14,7 +15,6 @@ from ttosc_jax.inputs.formats.w3c import w3c_table
 from ttosc_jax.inputs.formats.workbook import workbook_table
 from ttosc_jax.inputs.rows import Table, Wanted
 from ttosc_jax.inputs.text import Text
-from ttosc_jax.support.errors import InputError
 
 OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 # By their first bytes.

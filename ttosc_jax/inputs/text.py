@@ -9,8 +9,8 @@ import warnings
 from collections.abc import Iterator
 from typing import Any
 
+from ttosc_jax.core.errors import InputError
 from ttosc_jax.inputs.rows import LONGEST_LINE, SAMPLE_ROWS
-from ttosc_jax.support.errors import InputError
 
 BLOCK_CHARACTERS = 2**23
 # Python keeps a byte that is no UTF-8 as one of these code points.

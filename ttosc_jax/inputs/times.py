@@ -12,6 +12,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ttosc_jax.core.errors import InputError
 from ttosc_jax.inputs.number_times import (
     SECONDS,
     SERIAL_1970,
@@ -21,7 +22,6 @@ from ttosc_jax.inputs.number_times import (
     choose_reading,
     plain_unix,
 )
-from ttosc_jax.support.errors import InputError
 
 ISO = "ISO 8601"
 # The years 1800 to 3000. Beyond them lie only placeholders, such as the years 1 and 9999.

@@ -16,7 +16,7 @@ import numpy as np
 
 from ttosc_jax.config.inputs import Log
 from ttosc_jax.config.scenario import Scenario
-from ttosc_jax.support.errors import InputError
+from ttosc_jax.core.errors import InputError
 from ttosc_jax.support.labels import label
 
 MAX_ENTRIES = 2**29  # slots x cells x services

@@ -10,13 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ttosc_jax.model.arrays import is_traced
+from ttosc_jax.core.arrays import is_traced
+from ttosc_jax.core.cost import Checked, CostModel
+from ttosc_jax.core.errors import InputError, check_type
+from ttosc_jax.core.network import Network, unnamed
+from ttosc_jax.core.paper import PAPER, PaperModel
+from ttosc_jax.core.system import System
 from ttosc_jax.model.cores import CoresModel
-from ttosc_jax.model.cost import CostModel
-from ttosc_jax.model.network import Network
-from ttosc_jax.model.paper import PaperModel
 from ttosc_jax.model.queue import QueueModel
-from ttosc_jax.support.errors import InputError
 from ttosc_jax.support.user_objects import first_line, numbers_of
 
 LOADS = np.concatenate([[0], 2 ** np.arange(-10, 30, 1 / 16)])
@@ -30,31 +31,9 @@ ROUNDING_S = 1e-4
 SPEED_STEPS, LEAST_SHARE = 400, 1e-6
 
 
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
-class Checked:
-    """A model as a constant of compiled programs. Models that are equal share those."""
-
-    model: CostModel = dataclasses.field(compare=False, repr=False)
-    kind: type
-    # JSON: the name, the numbers, and some values of `busy_s` on the network
-    description: str = dataclasses.field(compare=False)
-    program: str = ""  # a digest of the operations of `busy_s` and of their constants
-    slower: str = ""  # where more speed makes a replica slower, if it does anywhere
-
-    @property
-    def has_cores(self) -> bool:
-        return self.kind is CoresModel
-
-    @property
-    def slot_seconds(self) -> float | None:
-        """If replicas are queues whose delays have a known distribution."""
-        model: Any = self.model
-        known = self.has_cores or model.queue_capacity(1.0) is not None
-        return model.slot_seconds if known else None
-
-
-PAPER = Checked(PaperModel(), PaperModel, "null")
+def system_of(network: Network, model: CostModel | None) -> System:
+    check_type("network", network, Network)
+    return System(unnamed(network), checked(model, network))
 
 
 def checked(model: CostModel | None, network: Network) -> Checked:
@@ -62,8 +41,11 @@ def checked(model: CostModel | None, network: Network) -> Checked:
         return PAPER
     if type(model) is QueueModel or type(model) is CoresModel:
         known = {"name": "QueueModel", "numbers": dataclasses.asdict(model), "busy_s": []}
-        standard = (QueueModel if network.cores is None else CoresModel)(model.slot_seconds)
-        return Checked(standard, type(standard), json.dumps(known), repr(standard))
+        has_cores = network.cores is not None
+        standard = (CoresModel if has_cores else QueueModel)(model.slot_seconds)
+        return Checked(
+            standard, type(standard), json.dumps(known), repr(standard), has_cores=has_cores
+        )
     if not isinstance(model, CostModel):
         raise InputError(f"model must be an instance of a subclass of CostModel, got {model!r}.")
     name, model, speeds = type(model).__name__, copy.copy(model), np.array(SPEEDS, float)

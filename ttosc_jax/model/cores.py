@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ttosc_jax.model.cost import CostModel
+from ttosc_jax.core.cost import CostModel
 
 NEWTON_STEPS = 8
 # The odds of busy against idle lie within e to the power of these, as far as 32 bits tell apart.

@@ -6,8 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from ttosc_jax.model.cost import CostModel
-from ttosc_jax.support.errors import check_number
+from ttosc_jax.core.cost import CostModel
+from ttosc_jax.core.errors import check_number
 
 NEWTON_STEPS = 5
 # No load comes nearer to the capacity than 32 bits can tell apart.

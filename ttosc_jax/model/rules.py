@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ttosc_jax.model.arrays import is_traced, require, shaped
-from ttosc_jax.model.network import Network
-from ttosc_jax.support.errors import InputError, check_count
+from ttosc_jax.core.arrays import is_traced, require, shaped
+from ttosc_jax.core.errors import InputError, check_count
+from ttosc_jax.core.network import Network
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)

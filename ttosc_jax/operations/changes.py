@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ttosc_jax.env.world import World
-from ttosc_jax.support.errors import InputError
+from ttosc_jax.core.errors import InputError
+from ttosc_jax.scenarios.world import World
 
 
 def list_changes(world: World, today: Any, deployment: Any) -> list[dict[str, Any]]:

@@ -3,13 +3,13 @@
 import warnings
 from typing import Any
 
-from ttosc_jax.env.world import World
+from ttosc_jax.core.errors import InputError
 from ttosc_jax.evaluation.intervals import half_width
 from ttosc_jax.policies.interface import Context, named_policy
 from ttosc_jax.reports.advice import time_text
 from ttosc_jax.runs.assembly import context_of, trial_of
+from ttosc_jax.scenarios.world import World
 from ttosc_jax.support.budget import dispensable, out_of_time, share_of_time
-from ttosc_jax.support.errors import InputError
 from ttosc_jax.support.progress import Progress
 from ttosc_jax.support.threads import in_threads
 

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from ttosc_jax.config.whole import Config, is_given
+from ttosc_jax.core.errors import some
 from ttosc_jax.inputs.inventory import Inventory
 from ttosc_jax.inputs.network_tables import MEMORY, read_inventory
 from ttosc_jax.inputs.trace import Trace
 from ttosc_jax.reports.markup import one_line
-from ttosc_jax.support.errors import some
 
 FORMAT = 1
 MOST_SHOWN = 10

@@ -5,12 +5,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from ttosc_jax.env.world import World
+from ttosc_jax.core.objective import slot_weights
+from ttosc_jax.core.shares import Shares
 from ttosc_jax.evaluation.routed import Routed
-from ttosc_jax.model.objective import slot_weights
-from ttosc_jax.model.shares import Shares
-from ttosc_jax.solvers.placement.best_response.estimates import estimated_gains
-from ttosc_jax.solvers.routing.batches import route_slots
+from ttosc_jax.planning.placement.best_response.estimates import estimated_gains
+from ttosc_jax.routing.batches import route_slots
+from ttosc_jax.scenarios.world import World
 from ttosc_jax.support.budget import out_of_time
 
 # Origins that all losses together may route again. Beyond it they share fewer slots.

@@ -14,12 +14,11 @@ import numpy as np
 from ttosc_jax.config.evaluation import Evaluation
 from ttosc_jax.config.registry import PLAYABLE
 from ttosc_jax.config.whole import Config, operating_defaults
-from ttosc_jax.env.splits import evenly
-from ttosc_jax.env.world import World
+from ttosc_jax.core.cost import CostModel
+from ttosc_jax.core.errors import InputError, check_choice, check_number
+from ttosc_jax.core.shares import EQUAL
 from ttosc_jax.evaluation.intervals import half_width
 from ttosc_jax.evaluation.routed import Routed
-from ttosc_jax.model.cost import CostModel
-from ttosc_jax.model.shares import EQUAL
 from ttosc_jax.operations import outputs
 from ttosc_jax.operations.advice.aims import Aims, Planner
 from ttosc_jax.operations.advice.decision import NextFrame, for_aim
@@ -32,6 +31,8 @@ from ttosc_jax.operations.routes import certificate, named_deployment, named_sha
 from ttosc_jax.operations.rule_costs import rule_costs
 from ttosc_jax.operations.scaling import scaled
 from ttosc_jax.operations.trade_off import chosen_axis, traded_off
+from ttosc_jax.planning.placement.limits import Limits
+from ttosc_jax.planning.placement.planner import is_batched
 from ttosc_jax.policies.heuristics import Present
 from ttosc_jax.policies.interface import Context, Policy, named_policy
 from ttosc_jax.policies.users import as_policy
@@ -40,11 +41,10 @@ from ttosc_jax.runs.evaluation import findings, judge
 from ttosc_jax.runs.memory import check_evaluation_memory
 from ttosc_jax.runs.run import Run, RunLike, agents_of, name_of
 from ttosc_jax.runs.sources import open_source
-from ttosc_jax.solvers.placement.limits import Limits
-from ttosc_jax.solvers.placement.planner import is_batched
+from ttosc_jax.scenarios.splits import evenly
+from ttosc_jax.scenarios.world import World
 from ttosc_jax.support import files
 from ttosc_jax.support.budget import Budget, ended_by_ctrl_c, out_of_time, share_of_time, within
-from ttosc_jax.support.errors import InputError, check_choice, check_number
 from ttosc_jax.support.progress import Progress, progress_on
 from ttosc_jax.support.runtime import numerics
 from ttosc_jax.support.threads import in_threads, meanwhile

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from ttosc_jax.env.world import World
+from ttosc_jax.core.system import MASKED_S, with_toll
 from ttosc_jax.evaluation.routed import Routed, task_s
-from ttosc_jax.model.system import MASKED_S, with_toll
-from ttosc_jax.solvers.routing.flows import added_up
+from ttosc_jax.routing.flows import added_up
+from ttosc_jax.scenarios.world import World
 
 # Smaller shares are the solver's rounding, and go to the origin's other destinations.
 LEAST_SHARE = 1e-3

@@ -5,11 +5,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from ttosc_jax.model.objective import task_weights
+from ttosc_jax.core.objective import task_weights
 from ttosc_jax.operations.advice.judge import routing_costs
+from ttosc_jax.planning.placement.limits import Limits
+from ttosc_jax.planning.placement.planner import best_plans
 from ttosc_jax.policies.interface import Context
-from ttosc_jax.solvers.placement.limits import Limits
-from ttosc_jax.solvers.placement.planner import best_plans
 from ttosc_jax.support.budget import out_of_time
 
 # These searches are so many times as long as a policy's, since small differences are asked for.

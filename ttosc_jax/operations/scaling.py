@@ -4,8 +4,8 @@ import dataclasses
 
 import numpy as np
 
-from ttosc_jax.env.world import World, build_world
-from ttosc_jax.support.errors import InputError
+from ttosc_jax.core.errors import InputError
+from ttosc_jax.scenarios.world import World, build_world
 
 
 def scaled(world: World, scale: float) -> World:

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
-from ttosc_jax.env.world import World
+from ttosc_jax.core.errors import InputError, check_choice
+from ttosc_jax.scenarios.world import World
 from ttosc_jax.support.budget import out_of_time
-from ttosc_jax.support.errors import InputError, check_choice
 
 # Each with its weight among the settings, and its amount in a policy's results.
 AGAINST = {

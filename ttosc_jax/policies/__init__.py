@@ -3,6 +3,5 @@
 - Interface: `interface` (`Policy` and its `Context`), `users` (wraps a user's policy).
 - Baselines: `heuristics` (the paper's), `caches` (LRU and LFU).
 - Searches: `planning` (on past demand), `forecasting` (on a forecast, made in `forecast`).
-- Agents: `learned` (the policy), `agents` (scores and knapsack), `networks` and `gru` (the
-  Q-network), `actor` (DDPG's routing).
+- Agents: `learned` (the policy), `actor` (DDPG's routing).
 """

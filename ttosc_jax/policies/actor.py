@@ -9,8 +9,8 @@ import flax.linen as nn
 import jax.numpy as jnp
 from jax import Array
 
-from ttosc_jax.model.arrays import joined
-from ttosc_jax.model.network import Network
+from ttosc_jax.core.arrays import joined
+from ttosc_jax.core.network import Network
 
 # Bounded logits keep the softmax from saturating, which would end learning.
 LOGIT_LIMIT = 4

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ttosc_jax.core.storage import Storage
 from ttosc_jax.policies.interface import Policy, View
-from ttosc_jax.solvers.placement.storage import Storage
 
 _fill = jax.jit(Storage.fill)
 

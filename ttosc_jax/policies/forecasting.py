@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ttosc_jax.model.arrays import is_traced, namespace
+from ttosc_jax.core.arrays import is_traced, namespace
+from ttosc_jax.planning.placement.planner import first_plans, is_batched
 from ttosc_jax.policies.forecast.cycle import Cycle, empty_cycles, follow, foreseen
 from ttosc_jax.policies.forecast.memory import Memory, empty_memory, remember
 from ttosc_jax.policies.forecast.model import Forecaster
@@ -15,7 +16,6 @@ from ttosc_jax.policies.forecast.slots import forecast_slots
 from ttosc_jax.policies.forecast.totals import with_recent_totals
 from ttosc_jax.policies.forecast.weights import shipped
 from ttosc_jax.policies.interface import Context, Policy, View
-from ttosc_jax.solvers.placement.planner import first_plans, is_batched
 from ttosc_jax.support.programs import Brief
 from ttosc_jax.support.thresholds import FORECAST_ENTRIES, MOST_SEARCHES
 

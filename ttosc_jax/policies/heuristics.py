@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ttosc_jax.model.network import Network
-from ttosc_jax.model.system import System
+from ttosc_jax.core.network import Network
+from ttosc_jax.core.storage import Storage
+from ttosc_jax.core.system import System
 from ttosc_jax.policies.interface import Context, Policy, View
-from ttosc_jax.solvers.placement.storage import Storage
 from ttosc_jax.support.programs import Brief
 
 

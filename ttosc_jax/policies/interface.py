@@ -13,19 +13,19 @@ import numpy as np
 from ttosc_jax.config.dynamics import Dynamics
 from ttosc_jax.config.evaluation import Evaluation
 from ttosc_jax.config.registry import POLICIES
-from ttosc_jax.env.downloads import Downloads
-from ttosc_jax.env.episode import Router
-from ttosc_jax.model.arrays import as_array, is_traced, namespace, require, shaped
-from ttosc_jax.model.objective import task_weights
+from ttosc_jax.core.arrays import as_array, is_traced, namespace, require, shaped
+from ttosc_jax.core.env import Router
+from ttosc_jax.core.errors import InputError
+from ttosc_jax.core.objective import task_weights
+from ttosc_jax.core.shares import Shares
+from ttosc_jax.core.storage import Storage
+from ttosc_jax.core.system import System
+from ttosc_jax.dynamics.downloads import Downloads
 from ttosc_jax.model.rules import Rules
-from ttosc_jax.model.shares import Shares
-from ttosc_jax.model.system import System
-from ttosc_jax.solvers.allocation import USUAL, best_shares, hedged
-from ttosc_jax.solvers.placement.fixed_plan import fixed_plan
-from ttosc_jax.solvers.placement.limits import Limits, Names
-from ttosc_jax.solvers.placement.planner import best_plans
-from ttosc_jax.solvers.placement.storage import Storage
-from ttosc_jax.support.errors import InputError
+from ttosc_jax.planning.allocation import USUAL, best_shares, hedged
+from ttosc_jax.planning.placement.fixed_plan import fixed_plan
+from ttosc_jax.planning.placement.limits import Limits, Names
+from ttosc_jax.planning.placement.planner import best_plans
 
 
 @dataclasses.dataclass(frozen=True)

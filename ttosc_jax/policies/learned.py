@@ -10,15 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ttosc_jax.env.downloads import Downloads
-from ttosc_jax.model.arrays import is_traced
-from ttosc_jax.model.network import Network
-from ttosc_jax.policies.agents import Agents
+from ttosc_jax.core.agents import Agents
+from ttosc_jax.core.arrays import is_traced
+from ttosc_jax.core.device import on_cpu
+from ttosc_jax.core.errors import InputError
+from ttosc_jax.core.network import Network
+from ttosc_jax.core.storage import Knapsack
+from ttosc_jax.dynamics.downloads import Downloads
 from ttosc_jax.policies.interface import Context, Policy, View, check_clock
-from ttosc_jax.solvers.placement.storage import Knapsack
-from ttosc_jax.solvers.routing.scheduler import schedule
-from ttosc_jax.support.device import on_cpu
-from ttosc_jax.support.errors import InputError
+from ttosc_jax.routing.scheduler import schedule
 
 # (agents, weights, observation [B, rows, M, J]) -> [B, M, J]
 Scores = Callable[[Agents, Any, Array], Array]

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from ttosc_jax.planning.placement.gibbs import gibbs_plans
 from ttosc_jax.policies.interface import Policy, View
-from ttosc_jax.solvers.placement.gibbs import gibbs_plans
 
 
 class Static(Policy):

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ttosc_jax.model.arrays import shaped
+from ttosc_jax.core.arrays import shaped
+from ttosc_jax.core.errors import InputError
 from ttosc_jax.policies.interface import Context, Policy
-from ttosc_jax.support.errors import InputError
 from ttosc_jax.support.runtime import numerics
 
 

@@ -3,8 +3,8 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+from ttosc_jax.core.errors import check_choice
 from ttosc_jax.reports.markup import csv_table, latex_table, markdown_table
-from ttosc_jax.support.errors import check_choice
 
 Table = tuple[Sequence[str], Sequence[Sequence[str]]]  # the header and the rows
 FORMS = ("markdown", "csv", "latex")

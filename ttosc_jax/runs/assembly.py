@@ -11,19 +11,19 @@ from ttosc_jax.config.algorithms import LONGER, OWN_DEFAULTS
 from ttosc_jax.config.dynamics import Dynamics
 from ttosc_jax.config.registry import ALGORITHMS, POLICIES
 from ttosc_jax.config.whole import Config, is_given, learner_settings
-from ttosc_jax.env.downloads import Downloads
-from ttosc_jax.env.splits import evenly
-from ttosc_jax.env.world import World, layout_of
+from ttosc_jax.core.errors import InputError
+from ttosc_jax.core.solver import AUTO, Solver
+from ttosc_jax.core.system import System
+from ttosc_jax.core.train import Algorithm
+from ttosc_jax.dynamics.downloads import Downloads
 from ttosc_jax.evaluation.trial import Trial
-from ttosc_jax.learning.agents import algorithm_named
-from ttosc_jax.learning.algorithm import Algorithm
-from ttosc_jax.learning.trainer import Trainer
 from ttosc_jax.model.rules import Rules
-from ttosc_jax.model.solver import AUTO, Solver
-from ttosc_jax.model.system import System
 from ttosc_jax.policies.interface import Context
-from ttosc_jax.support.errors import InputError
+from ttosc_jax.scenarios.splits import evenly
+from ttosc_jax.scenarios.world import World, layout_of
 from ttosc_jax.support.user_objects import NO_PARTS, UserParts
+from ttosc_jax.training.agents import algorithm_named
+from ttosc_jax.training.trainer import Trainer
 
 # A learning curve is checked on this many frames of each validation episode.
 CHECKED_FRAMES = 4

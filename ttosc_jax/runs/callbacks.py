@@ -6,8 +6,8 @@ import uuid
 from collections.abc import Callable, Iterable
 from typing import Any
 
+from ttosc_jax.core.errors import InputError, import_extra
 from ttosc_jax.support import files
-from ttosc_jax.support.errors import InputError, import_extra
 
 # (episode from 1, its row of metrics.csv)
 Callback = Callable[[int, dict[str, float]], Any]

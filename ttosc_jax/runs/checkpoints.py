@@ -19,7 +19,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ttosc_jax.support.errors import InputError, check_format
+from ttosc_jax.core.errors import InputError, check_format
 from ttosc_jax.support.files import reading, unfinished_name, write_json, write_whole
 
 # Only a checkpoint with parts needs the second.

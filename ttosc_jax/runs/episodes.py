@@ -16,21 +16,21 @@ from typing import Any
 import numpy as np
 
 from ttosc_jax.config.whole import Config
-from ttosc_jax.env.world import World
-from ttosc_jax.learning.state import COLUMNS, TrainState
-from ttosc_jax.learning.trainer import Trainer, runs_ahead
+from ttosc_jax.core.errors import InputError
+from ttosc_jax.core.state import COLUMNS, TrainState
+from ttosc_jax.planning.placement.planner import compile_search
 from ttosc_jax.policies.heuristics import Cloud
 from ttosc_jax.policies.interface import Context
 from ttosc_jax.runs import checkpoints, folder, metrics
 from ttosc_jax.runs.assembly import training_world, validation_of
 from ttosc_jax.runs.callbacks import Callback
 from ttosc_jax.runs.hosts import by_writer, gathered, is_writer, stop_requests, together
-from ttosc_jax.solvers.placement.planner import compile_search
+from ttosc_jax.scenarios.world import World
 from ttosc_jax.support import files
-from ttosc_jax.support.errors import InputError
 from ttosc_jax.support.progress import Progress
 from ttosc_jax.support.runtime import numerics
 from ttosc_jax.support.threads import meanwhile
+from ttosc_jax.training.trainer import Trainer, runs_ahead
 
 # Episodes between two checks on validation demand.
 CHECK_EVERY = 5

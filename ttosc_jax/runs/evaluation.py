@@ -6,13 +6,12 @@ from typing import Any
 
 from ttosc_jax.config.evaluation import BASELINES
 from ttosc_jax.config.whole import Config
-from ttosc_jax.env.world import World
+from ttosc_jax.core.cost import CostModel
+from ttosc_jax.core.network import Network
+from ttosc_jax.core.paper import PAPER
 from ttosc_jax.evaluation.breakdown import breakdown, parts_of
 from ttosc_jax.evaluation.comparison import Comparison, baselines, compare
 from ttosc_jax.evaluation.trial import Trial
-from ttosc_jax.model.checked import PAPER
-from ttosc_jax.model.cost import CostModel
-from ttosc_jax.model.network import Network
 from ttosc_jax.policies.interface import Context, Policy
 from ttosc_jax.policies.users import as_policy, check_names
 from ttosc_jax.runs.assembly import context_of, trial_of
@@ -20,6 +19,7 @@ from ttosc_jax.runs.folder import network_document
 from ttosc_jax.runs.memory import check_evaluation_memory
 from ttosc_jax.runs.run import RunLike, agents_of, labels_of
 from ttosc_jax.runs.sources import open_source
+from ttosc_jax.scenarios.world import World
 from ttosc_jax.support.progress import Progress, progress_on
 from ttosc_jax.support.runtime import numerics
 from ttosc_jax.support.user_objects import UserParts

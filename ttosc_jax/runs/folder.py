@@ -16,14 +16,15 @@ import numpy as np
 
 from ttosc_jax.config.file import config_toml, load_config
 from ttosc_jax.config.whole import Config
-from ttosc_jax.env.world import World
+from ttosc_jax.core.cost import Checked
+from ttosc_jax.core.errors import InputError, check_format
+from ttosc_jax.core.network import FIELDS, LATENCIES, OPTIONS, Network, fields_of
+from ttosc_jax.core.paper import PAPER
 from ttosc_jax.inputs.inventory import Inventory
 from ttosc_jax.inputs.trace import Trace
-from ttosc_jax.model.checked import PAPER, Checked
-from ttosc_jax.model.network import FIELDS, LATENCIES, OPTIONS, Network, fields_of
 from ttosc_jax.runs import user_parts
+from ttosc_jax.scenarios.world import World
 from ttosc_jax.support import files
-from ttosc_jax.support.errors import InputError, check_format
 
 NETWORK_FORMAT = MODEL_FORMAT = LOG_FORMAT = 1
 

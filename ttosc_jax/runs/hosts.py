@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-from ttosc_jax.support.errors import InputError, explain
+from ttosc_jax.core.errors import InputError, explain
 
 MESSAGE_BYTES = 4096
 # As the other processes raise an error: by its first match here.

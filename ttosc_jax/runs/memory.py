@@ -10,15 +10,16 @@ import jax
 import psutil
 
 from ttosc_jax.config.whole import Config
-from ttosc_jax.env.episode import Env
-from ttosc_jax.env.user_demand import UserDemand
-from ttosc_jax.env.world import World
-from ttosc_jax.learning.loop import at_once
-from ttosc_jax.learning.replay import observation_type, ring_rows
-from ttosc_jax.learning.trainer import choose_devices, group_of
-from ttosc_jax.solvers.routing.choice import takes_kernel
-from ttosc_jax.support.errors import InputError
-from ttosc_jax.support.thresholds import FEW_CELLS, UNROLL_LIMIT
+from ttosc_jax.core.axes import UNROLL_LIMIT
+from ttosc_jax.core.env import Env
+from ttosc_jax.core.errors import InputError
+from ttosc_jax.core.loop import at_once
+from ttosc_jax.core.replay import observation_type, ring_rows
+from ttosc_jax.dynamics.user_demand import UserDemand
+from ttosc_jax.routing.choice import takes_kernel
+from ttosc_jax.scenarios.world import World
+from ttosc_jax.support.thresholds import FEW_CELLS
+from ttosc_jax.training.trainer import choose_devices, group_of
 
 # Python, JAX and the compiler.
 BASE_BYTES = 1.2e9

@@ -4,9 +4,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ttosc_jax.learning.state import COLUMNS
+from ttosc_jax.core.errors import check_format
+from ttosc_jax.core.state import COLUMNS
 from ttosc_jax.support import files
-from ttosc_jax.support.errors import check_format
 
 FORMAT = 1
 

@@ -8,17 +8,17 @@ import numpy as np
 
 from ttosc_jax.config.registry import ALGORITHMS, POLICIES
 from ttosc_jax.config.whole import Config, settings_of
-from ttosc_jax.env.world import costed
-from ttosc_jax.learning.algorithm import Algorithm
-from ttosc_jax.model.arrays import is_traced, shaped
-from ttosc_jax.model.cost import CostModel
-from ttosc_jax.model.network import NAMES, Network
+from ttosc_jax.core.arrays import is_traced, shaped
+from ttosc_jax.core.cost import CostModel
+from ttosc_jax.core.errors import InputError, check_choice, check_type, suggest
+from ttosc_jax.core.network import NAMES, Network
+from ttosc_jax.core.train import Algorithm
 from ttosc_jax.model.rules import Rules
 from ttosc_jax.policies.interface import Context, Policy, named_policy
 from ttosc_jax.runs import checkpoints
 from ttosc_jax.runs.assembly import algorithm_of, array_context
 from ttosc_jax.runs.run import RunLike, agents_of, as_run, model_of
-from ttosc_jax.support.errors import InputError, check_choice, check_type, suggest
+from ttosc_jax.scenarios.world import costed
 from ttosc_jax.support.files import as_path
 from ttosc_jax.support.user_objects import UserParts
 

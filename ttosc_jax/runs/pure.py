@@ -10,16 +10,16 @@ import numpy as np
 from jax import Array
 
 from ttosc_jax.config.whole import Config, config_or_default
-from ttosc_jax.env.world import build_world
-from ttosc_jax.learning import algorithm
-from ttosc_jax.learning.algorithm import Trained
-from ttosc_jax.learning.state import TRACED, TrainState
-from ttosc_jax.model.arrays import is_traced
-from ttosc_jax.model.cost import CostModel
-from ttosc_jax.model.network import Network
+from ttosc_jax.core import train as algorithm
+from ttosc_jax.core.arrays import is_traced
+from ttosc_jax.core.cost import CostModel
+from ttosc_jax.core.errors import InputError, check_choice
+from ttosc_jax.core.network import Network
+from ttosc_jax.core.state import TRACED, TrainState
+from ttosc_jax.core.storage import Knapsack
+from ttosc_jax.core.train import Trained
 from ttosc_jax.runs.assembly import config_for, trainer_of
-from ttosc_jax.solvers.placement.storage import Knapsack
-from ttosc_jax.support.errors import InputError, check_choice
+from ttosc_jax.scenarios.world import build_world
 from ttosc_jax.support.user_objects import UserParts
 
 

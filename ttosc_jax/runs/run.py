@@ -7,16 +7,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from ttosc_jax.env.world import costed
+from ttosc_jax.core.cost import CostModel
+from ttosc_jax.core.errors import InputError
 from ttosc_jax.evaluation import comparison
 from ttosc_jax.model.checked import checked
-from ttosc_jax.model.cost import CostModel
 from ttosc_jax.policies.forecast import weights
 from ttosc_jax.policies.interface import Context, Policy
 from ttosc_jax.runs import checkpoints, folder, metrics, user_parts
 from ttosc_jax.runs.assembly import algorithm_of, array_context
+from ttosc_jax.scenarios.world import costed
 from ttosc_jax.support import files
-from ttosc_jax.support.errors import InputError
 from ttosc_jax.support.user_objects import NO_PARTS, UserParts
 
 

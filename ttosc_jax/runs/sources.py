@@ -8,14 +8,14 @@ import numpy as np
 
 from ttosc_jax.config.inputs import Log
 from ttosc_jax.config.whole import Config, config_or_default, settings_of
-from ttosc_jax.env.splits import SplitLog
-from ttosc_jax.env.world import World, build_world
+from ttosc_jax.core.cost import CostModel
+from ttosc_jax.core.errors import InputError
+from ttosc_jax.core.network import FIELDS, LATENCIES, OPTIONS, Network
 from ttosc_jax.inputs.trace import Trace
-from ttosc_jax.model.cost import CostModel
-from ttosc_jax.model.network import FIELDS, LATENCIES, OPTIONS, Network
 from ttosc_jax.runs import folder, user_parts
 from ttosc_jax.runs.run import Run, as_run, model_of
-from ttosc_jax.support.errors import InputError
+from ttosc_jax.scenarios.splits import SplitLog
+from ttosc_jax.scenarios.world import World, build_world
 from ttosc_jax.support.user_objects import NO_PARTS, UserParts
 
 DEMAND = (

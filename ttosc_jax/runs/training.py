@@ -11,11 +11,10 @@ from typing import Any
 import jax
 
 from ttosc_jax.config.whole import Config, config_or_default, settings_of
-from ttosc_jax.env.world import World, build_world
-from ttosc_jax.learning.state import TrainState
-from ttosc_jax.learning.trainer import Trainer
-from ttosc_jax.model.cost import CostModel
-from ttosc_jax.model.network import Network
+from ttosc_jax.core.cost import CostModel
+from ttosc_jax.core.errors import InputError
+from ttosc_jax.core.network import Network
+from ttosc_jax.core.state import TrainState
 from ttosc_jax.reports.page import write_report
 from ttosc_jax.runs import folder, metrics, user_parts
 from ttosc_jax.runs.assembly import config_for, trainer_of, trial_of
@@ -27,12 +26,13 @@ from ttosc_jax.runs.memory import check_memory
 from ttosc_jax.runs.run import Run, as_run, model_of
 from ttosc_jax.runs.sources import changed_config
 from ttosc_jax.runs.tuning import keep_weights
+from ttosc_jax.scenarios.world import World, build_world
 from ttosc_jax.support import files
-from ttosc_jax.support.errors import InputError
 from ttosc_jax.support.progress import Progress, progress_on
 from ttosc_jax.support.runtime import numerics
 from ttosc_jax.support.threads import in_threads
 from ttosc_jax.support.user_objects import UserParts
+from ttosc_jax.training.trainer import Trainer
 
 # The settings that leave a run's past as it is.
 RESUMABLE = (

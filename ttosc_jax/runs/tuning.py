@@ -5,10 +5,10 @@ from typing import Any
 
 import jax
 
-from ttosc_jax.env.world import World
 from ttosc_jax.policies.forecast import weights
 from ttosc_jax.policies.forecasting import Pretrained
 from ttosc_jax.runs.assembly import context_of, training_world, trial_of
+from ttosc_jax.scenarios.world import World
 from ttosc_jax.support.progress import Progress
 
 

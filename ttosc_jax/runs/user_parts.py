@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ttosc_jax.env.user_demand import UserDemand
-from ttosc_jax.env.world import World
+from ttosc_jax.core.errors import InputError
+from ttosc_jax.dynamics.user_demand import UserDemand
+from ttosc_jax.scenarios.world import World
 from ttosc_jax.support import files
-from ttosc_jax.support.errors import InputError
 from ttosc_jax.support.user_objects import UserParts
 
 FORMAT, FILE = 1, "parts.json"

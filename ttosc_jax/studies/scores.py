@@ -10,6 +10,7 @@ import pandas as pd
 
 from ttosc_jax.config.registry import ALGORITHMS, POLICIES
 from ttosc_jax.config.tasks import ON_THE_BOARD, SCORED_TASKS, task_config
+from ttosc_jax.core.errors import InputError, check_choice, check_count
 from ttosc_jax.evaluation.bootstrap import resampled_scores, with_interval
 from ttosc_jax.evaluation.intervals import half_width
 from ttosc_jax.policies.users import check_names
@@ -20,7 +21,6 @@ from ttosc_jax.studies.sweeps.store import Record, Store
 from ttosc_jax.studies.sweeps.summary import delays
 from ttosc_jax.studies.sweeps.table import listed_names, plan, run
 from ttosc_jax.support import files
-from ttosc_jax.support.errors import InputError, check_choice, check_count
 from ttosc_jax.support.runtime import numerics
 from ttosc_jax.support.user_objects import UserParts
 

@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from ttosc_jax.support.errors import InputError, check_format
+from ttosc_jax.core.errors import InputError, check_format
 
 UNFINISHED = ".unfinished-"
 PathLike = str | os.PathLike[str]

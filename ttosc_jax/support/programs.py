@@ -9,8 +9,8 @@ from typing import Any
 import jax
 from jax.extend.core import get_opaque_trace_state
 
+from ttosc_jax.core.device import device, on_cpu, path
 from ttosc_jax.support import traces
-from ttosc_jax.support.device import device, on_cpu, path
 from ttosc_jax.support.thresholds import BRIEF_ENTRIES
 
 # The package puts a thread or a device on every core. If XLA also shares out each small loop

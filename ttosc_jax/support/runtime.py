@@ -9,8 +9,8 @@ from typing import Any
 
 import jax
 
+from ttosc_jax.core.errors import InputError, check_count
 from ttosc_jax.support.cache import use_cache
-from ttosc_jax.support.errors import InputError, check_count
 
 # Each device keeps a copy of the weights and joins every update, so more stop paying.
 MOST_CPU_DEVICES = 8

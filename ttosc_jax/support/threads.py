@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 import jax
 
-from ttosc_jax.support.device import chosen_path, on_cpu
+from ttosc_jax.core.device import chosen_path, on_cpu
 from ttosc_jax.support.runtime import NUMERICS, usable_cores
 
 T = TypeVar("T")

@@ -1,4 +1,4 @@
-"""The sizes at which the solvers and the training step change how they compute.
+"""The sizes at which the solvers outside `core` change how they compute.
 
 None changes what is promised of a result. Times are processor time on a CPU, for the default
 scenario unless another size is named, as cells x services. A limit on memory has no time. Nothing
@@ -9,19 +9,10 @@ has been timed on an accelerator.
 
 # Up to this many cells a routing is an array, whose size grows with the cells squared.
 FEW_CELLS = 32
-# Up to this many cells, every origin weighs every replica, and sums are written out as slices.
-# Against lists, that routes 1.8 times as fast at 10 cells, but only 1.1 times at 14.
-UNROLL_LIMIT = 10
-# On an accelerator, a scan over so many slots or services is written out whole, and a longer one in
-# parts. A knapsack of 20 then has 11 launches and not 170. One of 60 would compile for minutes.
-WRITTEN_TURNS, TURNS_TOGETHER = 32, 8
 # A problem joins the first group that has room for its replicas; a last group takes any number.
 # With (1,), projected gradient takes 1.4 times as long. With (1, 2, 3) it gains a tenth, for 3 s
 # of compiling. At 20 x 200, the groups are 1.9 times as fast as lists alone.
 WIDTHS = (1, 3, 5)
-# Up to this many replicas, the projection tries every subset: 34 ns against 47 ns at 5. The
-# subsets double with each replica.
-SUBSET_LIMIT = 5
 # Up to this many cells, lists are certified twice as often. That is 1.1 times as fast at 50 cells,
 # the same at 200, and 1.2 times as slow at 1,000.
 OFTEN_UP_TO_CELLS = 100
@@ -31,9 +22,6 @@ BATCHED_CELLS = 10
 # Marginal gains group their columns by so many origins with tasks. At 20 x 200 that makes a search
 # 1.3 times as fast.
 HEIGHTS = (4, 10)
-# Up to this many services, demand is ranked by comparing every pair: 3 times as fast as XLA's sort
-# and search, at 40 and at 100. The program grows with the services.
-PAIRWISE_LIMIT = 100
 # A brief program with up to this many entries in its arguments is compiled without optimisations.
 # For the forecaster that takes 0.6 s and not 2.1 s.
 BRIEF_ENTRIES = 2**18
@@ -71,6 +59,6 @@ MOST_SEARCHES = 32
 # a CPU. An accelerator takes all frames of a default comparison.
 CPU_BOUND_ENTRIES, ACCELERATOR_BOUND_ENTRIES = 2**17, 2**22
 # Limits on memory. Routing entries of a piece, of a group of searches, of the slots that are scored
-# together, and of the environments that step together on a CPU; and pairs in a batch of forecasts.
-PIECE_ENTRIES, SEARCH_ENTRIES, SCORED_ENTRIES, STEP_ENTRIES = 2**23, 2**21, 2**24, 2**20
+# together; and pairs in a batch of forecasts.
+PIECE_ENTRIES, SEARCH_ENTRIES, SCORED_ENTRIES = 2**23, 2**21, 2**24
 FORECAST_ENTRIES = 2**11

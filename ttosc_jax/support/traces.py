@@ -18,9 +18,9 @@ from typing import Any
 
 import jax
 
+from ttosc_jax.core.device import device
+from ttosc_jax.core.device import path as device_path
 from ttosc_jax.support import files
-from ttosc_jax.support.device import device
-from ttosc_jax.support.device import path as device_path
 
 TRACED_BY = ("jax", "jaxlib", "jaxopt", "flax", "numpy")
 # Beyond this, the traces that were written longest ago are removed.

@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
+from ttosc_jax.core.errors import InputError
 from ttosc_jax.inputs.rows import (
     HEADER_WITHIN,
     LONGEST_LINE,
@@ -23,7 +24,6 @@ from ttosc_jax.inputs.rows import (
     in_chunks,
 )
 from ttosc_jax.inputs.text import Text
-from ttosc_jax.support.errors import InputError
 
 DELIMITERS = ",\t;|"
 LONGEST_FIELD = 2**24

@@ -10,6 +10,7 @@ import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
+from ttosc_jax.core.errors import InputError
 from ttosc_jax.inputs.formats import envelopes, saved_replies
 from ttosc_jax.inputs.numbers import Typed
 from ttosc_jax.inputs.rows import (
@@ -24,7 +25,6 @@ from ttosc_jax.inputs.rows import (
     in_chunks,
 )
 from ttosc_jax.inputs.text import Text, without_remarks
-from ttosc_jax.support.errors import InputError
 
 MOST_KEYS, DEEPEST, LONGEST_OBJECT = 100_000, 20, 2**27
 BETWEEN = re.compile(r"[\s,\[\]]*")

@@ -9,8 +9,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ttosc_jax.core.errors import InputError
 from ttosc_jax.inputs.rows import SAMPLE_ROWS, Chunk, Table, Wanted, chunk_rows, damage
-from ttosc_jax.support.errors import InputError
 
 
 def parquet_table(path: str, raw: Any, _: Wanted) -> Table:

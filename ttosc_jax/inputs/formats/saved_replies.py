@@ -5,11 +5,11 @@ import warnings
 from collections.abc import Iterator
 from typing import Any
 
+from ttosc_jax.core.errors import InputError
 from ttosc_jax.inputs.formats.envelopes import fields_of
 from ttosc_jax.inputs.rows import SeriesInfo, Table
 from ttosc_jax.inputs.series.client import parts_of
 from ttosc_jax.inputs.series.slots import Samples, series_table
-from ttosc_jax.support.errors import InputError
 
 DEEPEST = 20
 

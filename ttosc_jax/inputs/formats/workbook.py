@@ -8,6 +8,7 @@ import zipfile
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+from ttosc_jax.core.errors import InputError
 from ttosc_jax.inputs.numbers import Typed
 from ttosc_jax.inputs.rows import (
     HEADER_WITHIN,
@@ -20,7 +21,6 @@ from ttosc_jax.inputs.rows import (
     header_above_data,
     in_chunks,
 )
-from ttosc_jax.support.errors import InputError
 
 FORMULA = re.compile(rb"<(\w+:)?f[ >]")
 # A program that calculates nothing stores 0 for each formula, and asks this of the next one.

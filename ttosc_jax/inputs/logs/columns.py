@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Sequence
 
 from ttosc_jax.config.inputs import Log
+from ttosc_jax.core.errors import InputError
 from ttosc_jax.inputs.formats.request_lines import PATH
 from ttosc_jax.inputs.logs import wide
 from ttosc_jax.inputs.logs.counts import count_column
@@ -15,7 +16,6 @@ from ttosc_jax.inputs.names import USUAL, is_missing, listed
 from ttosc_jax.inputs.number_times import UNIT_OF
 from ttosc_jax.inputs.rows import Table, header_key
 from ttosc_jax.inputs.times import CLOCK
-from ttosc_jax.support.errors import InputError
 
 ROLES = ("time", "cell", "service", "count", "latitude", "longitude")
 TIMES = (

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ttosc_jax.core.errors import InputError
 from ttosc_jax.inputs.names import USUAL, is_missing
 from ttosc_jax.inputs.numbers import rate_span_s, split_requests, to_number
 from ttosc_jax.inputs.rows import Table, header_key
 from ttosc_jax.inputs.series.meaning import UNCLEAR
-from ttosc_jax.support.errors import InputError
 
 # It is the count on a dashboard, but could as well be any other measure.
 VAGUE = re.compile(r"value[a-z]?|total|sum|n|num")

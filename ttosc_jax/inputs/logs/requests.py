@@ -12,6 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ttosc_jax.config.inputs import Log
+from ttosc_jax.core.errors import InputError
 from ttosc_jax.inputs.containers import expand
 from ttosc_jax.inputs.formats.request_lines import SERVICE_GUESS, services_in_field
 from ttosc_jax.inputs.geography import arc_km, on_sphere
@@ -24,7 +25,6 @@ from ttosc_jax.inputs.series.prometheus import metrics_table
 from ttosc_jax.inputs.series.tables import MAX_COUNT, ROW, as_counts
 from ttosc_jax.inputs.table import tables
 from ttosc_jax.inputs.times import DAY_OR_MONTH_FIRST, Clock, is_day_first, joined
-from ttosc_jax.support.errors import InputError
 
 MAX_ROWS = 2_000_000_000
 MAX_NAMES = 10_000_000  # distinct cells, or services, before the busiest are chosen

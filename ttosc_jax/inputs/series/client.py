@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from ttosc_jax.support.errors import InputError
+from ttosc_jax.core.errors import InputError
 
 # No setting names a secret or its file, so that no config can store it.
 TOKEN, USER, PASSWORD, TENANT = (f"PROMETHEUS_{x}" for x in ("TOKEN", "USER", "PASSWORD", "TENANT"))

@@ -5,7 +5,7 @@ import warnings
 from typing import NamedTuple
 
 from ttosc_jax.config.inputs import duration_s
-from ttosc_jax.support.errors import InputError
+from ttosc_jax.core.errors import InputError
 
 # PromQL's and LogQL's strings and comments, in which nothing else has a meaning.
 QUOTED = r'"(?:\\.|[^"\\])*"' r"|'(?:\\.|[^'\\])*'|`[^`]*`|#.*"

@@ -7,6 +7,7 @@ import time
 import numpy as np
 
 from ttosc_jax.config.inputs import Log, duration_s
+from ttosc_jax.core.errors import InputError
 from ttosc_jax.inputs.rows import SeriesInfo, Table
 from ttosc_jax.inputs.series.client import Client
 from ttosc_jax.inputs.series.meaning import (
@@ -17,7 +18,6 @@ from ttosc_jax.inputs.series.meaning import (
     with_units,
 )
 from ttosc_jax.inputs.series.slots import Grid, Samples, check_counters, series_table, slot_counts
-from ttosc_jax.support.errors import InputError
 
 # Without raw samples, a slot in which a counter fell is asked for again in so many steps.
 FINER, MOST_REFINED = 60, 100

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from ttosc_jax.core.errors import InputError
 from ttosc_jax.inputs.rows import CHUNK_ROWS, SAMPLE_ROWS, Chunk, SeriesInfo, Table
 from ttosc_jax.inputs.series.meaning import COUNTER_NAME, UNCLEAR, Meaning
-from ttosc_jax.support.errors import InputError
 
 # A series that is new began at 0, unless it has over so many times the busiest slot's requests.
 NEWBORN = 10

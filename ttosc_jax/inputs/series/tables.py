@@ -7,11 +7,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from ttosc_jax.config.inputs import Log
+from ttosc_jax.core.errors import InputError
 from ttosc_jax.inputs.numbers import rate_span_s
 from ttosc_jax.inputs.rows import Table
 from ttosc_jax.inputs.series.meaning import COUNTER_NAME, UNCLEAR, Meaning, meaning_of
 from ttosc_jax.inputs.series.slots import ONE_SLOT, Grid, Samples, slot_counts
-from ttosc_jax.support.errors import InputError
 
 # A row as it was written. Cells and services are numbers, and so is a series within those.
 ROW = np.dtype(

@@ -13,12 +13,12 @@ import networkx as nx
 import numpy as np
 
 from ttosc_jax.config.scenario import MOST_LATENCY_MS
+from ttosc_jax.core.errors import InputError
 from ttosc_jax.inputs import numbers
 from ttosc_jax.inputs.containers import expand, sources
 from ttosc_jax.inputs.names import is_missing
 from ttosc_jax.inputs.rows import clean_name, damage, header_key
 from ttosc_jax.inputs.text import Text, without_remarks
-from ttosc_jax.support.errors import InputError
 
 MOST_BYTES, MOST_NODES = 2**27, 20_000
 OF_NODES = ("cpu_ghz", "storage_gb", "cloud_mbps", "cloud_latency_ms")

@@ -6,10 +6,10 @@ import numpy as np
 
 from ttosc_jax.config.inputs import Files
 from ttosc_jax.config.scenario import MAX_CELLS, Scenario
+from ttosc_jax.core.errors import InputError, suggest
 from ttosc_jax.inputs.geography import arc_km, on_sphere
 from ttosc_jax.inputs.topology.graphs import Graph, read_graph
 from ttosc_jax.inputs.topology.paths import both_ways, joined
-from ttosc_jax.support.errors import InputError, suggest
 
 # Light in glass.
 FIBRE_MS_A_KM = 0.005

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ttosc_jax.env.world import World
 from ttosc_jax.evaluation.tails import Requests
 from ttosc_jax.operations.advice.judge import Judge, in_cloud, objective_s, request_weights, tolled
+from ttosc_jax.planning.placement.planner import best_plans, first_plans
 from ttosc_jax.policies.interface import Context
-from ttosc_jax.solvers.placement.planner import best_plans, first_plans
+from ttosc_jax.scenarios.world import World
 from ttosc_jax.support.budget import out_of_time
 
 # The peak is the busiest run of so many frames, which is an hour by default.

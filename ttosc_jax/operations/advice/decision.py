@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ttosc_jax.env.world import World
+from ttosc_jax.core.shares import Shares
 from ttosc_jax.evaluation.trial import RECALLING, Trial
-from ttosc_jax.model.shares import Shares
 from ttosc_jax.operations.advice.aims import Aims, Planner
 from ttosc_jax.policies.interface import Context, Policy
+from ttosc_jax.scenarios.world import World
 from ttosc_jax.support.budget import share_of_time
 
 # The share of the time that is left which one search may take.

@@ -10,11 +10,11 @@ import jax
 import numpy as np
 
 from ttosc_jax.config.scenario import Scenario
-from ttosc_jax.env.world import World
-from ttosc_jax.model.network import unnamed
+from ttosc_jax.core.network import unnamed
 from ttosc_jax.operations.advice.judge import request_weights, routing_costs
+from ttosc_jax.planning.placement.planner import best_plans
 from ttosc_jax.policies.interface import Context
-from ttosc_jax.solvers.placement.planner import best_plans
+from ttosc_jax.scenarios.world import World
 from ttosc_jax.support.budget import out_of_time
 
 # Storage is left out: with another, the plan may not even fit, and the report has what more gains.

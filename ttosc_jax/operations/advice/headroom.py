@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from ttosc_jax.env.world import World
 from ttosc_jax.evaluation.tails import Requests
 from ttosc_jax.operations.advice.judge import Judge, in_cloud, least_that
+from ttosc_jax.scenarios.world import World
 
 MOST_GROWTH, BISECTIONS = 16.0, 7
 

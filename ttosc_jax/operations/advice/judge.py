@@ -7,14 +7,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from ttosc_jax.core.objective import per_task
+from ttosc_jax.core.shares import Shares
+from ttosc_jax.core.system import System
 from ttosc_jax.evaluation.routed import Routed
 from ttosc_jax.model.charges import Charges
-from ttosc_jax.model.objective import per_task
-from ttosc_jax.model.shares import Shares
-from ttosc_jax.model.system import System
-from ttosc_jax.solvers.allocation import USUAL, best_shares, hedged
-from ttosc_jax.solvers.routing.batches import route_slots
-from ttosc_jax.solvers.routing.scheduler import summary
+from ttosc_jax.planning.allocation import USUAL, best_shares, hedged
+from ttosc_jax.routing.batches import route_slots
+from ttosc_jax.routing.scheduler import summary
 
 # A full cloud counts as slower by a toll between these seconds, until its requests fit.
 TOLLS_S, BISECTIONS = (1e-4, 30.0), 10

@@ -5,18 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from ttosc_jax.env.splits import evenly
-from ttosc_jax.env.world import World
+from ttosc_jax.core.objective import per_task
 from ttosc_jax.evaluation.intervals import half_width
 from ttosc_jax.evaluation.routed import Routed
 from ttosc_jax.evaluation.tails import PERCENTILES, Requests
-from ttosc_jax.model.objective import per_task
 from ttosc_jax.operations.advice.aims import Aims, Planner
 from ttosc_jax.operations.advice.decision import Decision
 from ttosc_jax.operations.advice.defaults import deciding_defaults
 from ttosc_jax.operations.advice.headroom import headroom
 from ttosc_jax.operations.advice.judge import Judge, in_cloud, objective_s
 from ttosc_jax.operations.choice import is_vast
+from ttosc_jax.scenarios.splits import evenly
+from ttosc_jax.scenarios.world import World
 from ttosc_jax.support.budget import out_of_time
 
 # A smaller share of the delay is within the model's own error.

@@ -7,20 +7,20 @@ from typing import Any
 import jax
 import numpy as np
 
-from ttosc_jax.env.world import World
-from ttosc_jax.model.objective import task_weights
-from ttosc_jax.model.shares import Shares
+from ttosc_jax.core.errors import InputError
+from ttosc_jax.core.objective import task_weights
+from ttosc_jax.core.shares import Shares
 from ttosc_jax.operations.control import demand, replicas
 from ttosc_jax.operations.control.memory import Memory
 from ttosc_jax.operations.control.options import Options
+from ttosc_jax.planning.allocation import USUAL, best_shares, hedged
+from ttosc_jax.planning.placement.limits import Limits
+from ttosc_jax.planning.placement.planner import best_plans
 from ttosc_jax.policies.forecast.periods import find_period
 from ttosc_jax.policies.interface import named_policy
 from ttosc_jax.runs.assembly import array_context
 from ttosc_jax.runs.run import agents_of
-from ttosc_jax.solvers.allocation import USUAL, best_shares, hedged
-from ttosc_jax.solvers.placement.limits import Limits
-from ttosc_jax.solvers.placement.planner import best_plans
-from ttosc_jax.support.errors import InputError
+from ttosc_jax.scenarios.world import World
 
 
 class Decider:

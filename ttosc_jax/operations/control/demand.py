@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from ttosc_jax.config.whole import Config
-from ttosc_jax.env.splits import PAST_FRAMES
+from ttosc_jax.core.errors import InputError
 from ttosc_jax.inputs.inventory import Inventory
 from ttosc_jax.inputs.trace import Trace, read_trace
-from ttosc_jax.support.errors import InputError
+from ttosc_jax.scenarios.splits import PAST_FRAMES
 
 HISTORY_ENTRIES = 2**22
 # The share of the last frame that counts as its latest slots.

@@ -6,11 +6,11 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from ttosc_jax.env.world import World
 from ttosc_jax.inputs.endpoints import Address
 from ttosc_jax.operations.control.proxies import Proxy
 from ttosc_jax.operations.export import health, kubernetes
 from ttosc_jax.operations.export.routes import Target
+from ttosc_jax.scenarios.world import World
 from ttosc_jax.support.labels import host
 
 PROBES_AT_ONCE = 32

@@ -10,16 +10,16 @@ from pathlib import Path
 
 import numpy as np
 
+from ttosc_jax.core.errors import InputError, explain, some
 from ttosc_jax.operations.control import demand, health, memory, tables
 from ttosc_jax.operations.control.decisions import Decider
 from ttosc_jax.operations.control.options import Options
 from ttosc_jax.operations.control.publishing import proxies_of, publish
 from ttosc_jax.operations.control.start import Start, started
 from ttosc_jax.operations.export.routes import UNKNOWN, Target
+from ttosc_jax.planning.placement.limits import Limits
 from ttosc_jax.runs.folder import locked
-from ttosc_jax.solvers.placement.limits import Limits
 from ttosc_jax.support.budget import Budget, within
-from ttosc_jax.support.errors import InputError, explain, some
 from ttosc_jax.support.runtime import numerics
 
 WATCH_S = 1

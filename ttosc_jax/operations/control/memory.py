@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ttosc_jax.core.errors import check_format
 from ttosc_jax.operations.control.replicas import Replicas
 from ttosc_jax.support import files
-from ttosc_jax.support.errors import check_format
 
 # Format 1 lacks the dead replicas and the tables.
 FORMAT, FILE = 2, "control.npz"

@@ -4,9 +4,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from ttosc_jax.env.world import World
+from ttosc_jax.core.errors import explain
+from ttosc_jax.core.shares import Shares
 from ttosc_jax.evaluation.routed import Routed
-from ttosc_jax.model.shares import Shares
 from ttosc_jax.operations import outputs
 from ttosc_jax.operations.control import demand, health, proxies
 from ttosc_jax.operations.control.memory import Memory
@@ -15,11 +15,11 @@ from ttosc_jax.operations.export.folder import rendered, write_changed
 from ttosc_jax.operations.export.routes import Routes
 from ttosc_jax.operations.routes import certificate, named_deployment, named_shares, next_routes
 from ttosc_jax.reports.tables import uncertified
+from ttosc_jax.routing.batches import route_slots
+from ttosc_jax.routing.scheduler import summary
 from ttosc_jax.runs.folder import network_document
-from ttosc_jax.solvers.routing.batches import route_slots
-from ttosc_jax.solvers.routing.scheduler import summary
+from ttosc_jax.scenarios.world import World
 from ttosc_jax.support import files
-from ttosc_jax.support.errors import explain
 from ttosc_jax.support.labels import label
 
 # A topic, and its trouble or None.

@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ttosc_jax.env.episode import Env
-from ttosc_jax.model.network import Network
-from ttosc_jax.model.shares import Shares
-from ttosc_jax.solvers.routing.batches import route_slots
+from ttosc_jax.core.env import Env
+from ttosc_jax.core.network import Network
+from ttosc_jax.core.shares import Shares
+from ttosc_jax.routing.batches import route_slots
 
 # A new replica counts as dead if it has not answered so many frames after its download. A dead one
 # is given up so many frames after that, and then its place may be tried again.

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ttosc_jax.config.registry import PLAYABLE
-from ttosc_jax.model.shares import Shares
+from ttosc_jax.core.errors import InputError, check_choice
+from ttosc_jax.core.shares import Shares
 from ttosc_jax.operations.changes import read_today
 from ttosc_jax.operations.control import demand, memory, tables
 from ttosc_jax.operations.control.options import Options
@@ -15,7 +16,6 @@ from ttosc_jax.operations.control.replicas import Replicas
 from ttosc_jax.operations.export import kubernetes
 from ttosc_jax.operations.export.routes import Target
 from ttosc_jax.support import files
-from ttosc_jax.support.errors import InputError, check_choice
 
 
 class Start(NamedTuple):

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ttosc_jax.config.whole import Config, is_given
-from ttosc_jax.env.world import World, build_world
+from ttosc_jax.core.errors import InputError
 from ttosc_jax.inputs.containers import expand
 from ttosc_jax.inputs.endpoints import read_endpoints
 from ttosc_jax.inputs.inventory import Inventory
@@ -20,11 +20,11 @@ from ttosc_jax.operations.control.memory import Memory
 from ttosc_jax.operations.control.options import Options
 from ttosc_jax.operations.export.folder import check_endpoints
 from ttosc_jax.operations.export.routes import Target
+from ttosc_jax.planning.placement.limits import Limits
 from ttosc_jax.policies.interface import policy_class
 from ttosc_jax.runs.assembly import context_of
 from ttosc_jax.runs.run import model_of
-from ttosc_jax.solvers.placement.limits import Limits
-from ttosc_jax.support.errors import InputError
+from ttosc_jax.scenarios.world import World, build_world
 
 SETTINGS = ("sites", "services", "links", "topology")
 

@@ -5,11 +5,11 @@ import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
+from ttosc_jax.core.errors import InputError
 from ttosc_jax.operations.export import envoy, haproxy, kubernetes
 from ttosc_jax.operations.export.routes import Routes, Target
 from ttosc_jax.operations.outputs import PLAN_FORMAT
 from ttosc_jax.support import files
-from ttosc_jax.support.errors import InputError
 from ttosc_jax.support.labels import host
 
 FORMAT = 1

@@ -7,10 +7,10 @@ from typing import Any
 
 import yaml
 
+from ttosc_jax.core.errors import InputError
 from ttosc_jax.inputs.endpoints import Address
 from ttosc_jax.operations.export import health
 from ttosc_jax.operations.export.routes import Node, Routes, Target
-from ttosc_jax.support.errors import InputError
 from ttosc_jax.support.labels import host, label
 
 MOST_WEIGHT, MOST_BACKENDS, USUAL_PORT = 1000, 16, 8080

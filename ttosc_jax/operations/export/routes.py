@@ -5,10 +5,10 @@ import functools
 import re
 from typing import Any
 
+from ttosc_jax.core.errors import InputError, check_choice, check_number
 from ttosc_jax.inputs.endpoints import Address, Endpoints
 from ttosc_jax.operations.export.estimates import Estimates
 from ttosc_jax.operations.export.weights import whole_weights
-from ttosc_jax.support.errors import InputError, check_choice, check_number
 
 # A destination is a site, or None for the cloud.
 Node = str | None

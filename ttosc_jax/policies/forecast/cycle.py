@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ttosc_jax.model.objective import per_task
+from ttosc_jax.core.objective import per_task
 from ttosc_jax.policies.forecast.memory import Summary, summarise
 from ttosc_jax.policies.forecast.model import LEAST_VARIANCE, Forecast
 from ttosc_jax.policies.forecast.periods import Period, find_period

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ttosc_jax.model.objective import per_task
+from ttosc_jax.core.objective import per_task
 
 # From frame to frame. The first average also prefers the frame's later slots.
 DECAYS = np.array([0, 0, 0.5, 0.8, 0.95, 0.995], np.float32)

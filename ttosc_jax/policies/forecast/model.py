@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ttosc_jax.model.arrays import joined
-from ttosc_jax.model.objective import per_task
+from ttosc_jax.core.arrays import joined
+from ttosc_jax.core.objective import per_task
 from ttosc_jax.policies.forecast.memory import FAST, GUESSES, MIDDLE, SLOW, Memory, Summary, guesses
 
 UNITS = 48

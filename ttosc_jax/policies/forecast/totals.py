@@ -7,7 +7,7 @@ frames. Where a count is large, as each service's total is, the older frames onl
 import jax.numpy as jnp
 import numpy as np
 
-from ttosc_jax.model.objective import per_task
+from ttosc_jax.core.objective import per_task
 from ttosc_jax.policies.forecast.memory import DECAYS, FAST, Memory
 from ttosc_jax.policies.forecast.model import Forecast
 

@@ -9,10 +9,10 @@ import numpy as np
 import safetensors.numpy
 from flax.traverse_util import flatten_dict, unflatten_dict
 
+from ttosc_jax.core.errors import check_format
 from ttosc_jax.policies.forecast.memory import empty_memory
 from ttosc_jax.policies.forecast.model import Forecaster
 from ttosc_jax.support import files
-from ttosc_jax.support.errors import check_format
 
 FORMAT = 1
 NAME = "pretrained.safetensors"

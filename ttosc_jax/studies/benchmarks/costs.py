@@ -4,9 +4,9 @@ import functools
 from typing import Any
 
 from ttosc_jax.config.whole import Config
-from ttosc_jax.env.world import build_world
+from ttosc_jax.routing.scheduler import schedule
 from ttosc_jax.runs.evaluation import evaluate_policies
-from ttosc_jax.solvers.routing.scheduler import schedule
+from ttosc_jax.scenarios.world import build_world
 from ttosc_jax.studies.benchmarks.scheduler import workload
 from ttosc_jax.studies.benchmarks.timing import interleave
 

@@ -7,16 +7,16 @@ from pathlib import Path
 from typing import Any
 
 from ttosc_jax.config.whole import Config
-from ttosc_jax.env.world import build_world
+from ttosc_jax.core.device import device
+from ttosc_jax.core.errors import InputError
 from ttosc_jax.runs.assembly import trainer_of
 from ttosc_jax.runs.memory import check_memory, estimate_bytes
+from ttosc_jax.scenarios.world import build_world
 from ttosc_jax.studies.benchmarks import device_routing, job
 from ttosc_jax.studies.benchmarks.fresh import in_fresh_process
 from ttosc_jax.studies.benchmarks.launches import described
 from ttosc_jax.studies.benchmarks.machine import peak_bytes
 from ttosc_jax.studies.benchmarks.timing import turn
-from ttosc_jax.support.device import device
-from ttosc_jax.support.errors import InputError
 
 # Times the config's environments.
 GROWTH = (1, 16, 128)

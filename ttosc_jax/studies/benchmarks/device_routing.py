@@ -11,13 +11,13 @@ import jax
 import numpy as np
 
 from ttosc_jax.config.whole import Config
-from ttosc_jax.env.world import build_world
-from ttosc_jax.solvers.routing.choice import describe_path
-from ttosc_jax.solvers.routing.scheduler import route, schedule
+from ttosc_jax.core.device import chosen_path, path
+from ttosc_jax.routing.choice import describe_path
+from ttosc_jax.routing.scheduler import route, schedule
+from ttosc_jax.scenarios.world import build_world
 from ttosc_jax.studies.benchmarks import qp_peers
 from ttosc_jax.studies.benchmarks.scheduler import workload
 from ttosc_jax.studies.benchmarks.timing import installed, interleave
-from ttosc_jax.support.device import chosen_path, path
 
 # The yardstick of all delays is certified to this share of the optimum.
 YARDSTICK = 2e-5

@@ -11,16 +11,16 @@ from jax.experimental import topologies
 from jax.sharding import Mesh, NamedSharding
 
 from ttosc_jax.config.whole import Config
-from ttosc_jax.env.world import build_world
-from ttosc_jax.learning.state import AXIS, TrainState
-from ttosc_jax.learning.trainer import COPIED, STATE_SPEC, episode_step
+from ttosc_jax.core.device import VARIABLE, chosen_path
+from ttosc_jax.core.errors import InputError
+from ttosc_jax.core.state import AXIS, TrainState
+from ttosc_jax.routing import choice
 from ttosc_jax.runs.assembly import trainer_of
-from ttosc_jax.solvers.routing import choice
+from ttosc_jax.scenarios.world import build_world
 from ttosc_jax.studies.benchmarks.fresh import in_fresh_process
 from ttosc_jax.studies.benchmarks.launches import described
 from ttosc_jax.studies.benchmarks.timing import installed
-from ttosc_jax.support.device import VARIABLE, chosen_path
-from ttosc_jax.support.errors import InputError
+from ttosc_jax.training.trainer import COPIED, STATE_SPEC, episode_step
 
 # A folder with JAX's CUDA plugin. Installed beside JAX, it would look for a GPU at each start.
 PLUGIN_VARIABLE = "TTOSC_CUDA_PLUGIN"

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from ttosc_jax.config.whole import Config
-from ttosc_jax.env.world import build_world
+from ttosc_jax.routing.scheduler import schedule
 from ttosc_jax.runs.assembly import trainer_of
-from ttosc_jax.solvers.routing.scheduler import schedule
+from ttosc_jax.scenarios.world import build_world
 from ttosc_jax.studies.benchmarks.qp_peers import cvxpy_flows, slot_problems
 from ttosc_jax.studies.benchmarks.scheduler import workload
 from ttosc_jax.studies.benchmarks.timing import installed, interleave

@@ -4,8 +4,8 @@ from collections.abc import Callable
 from typing import Any
 
 from ttosc_jax.config.whole import Config
-from ttosc_jax.env.world import build_world
 from ttosc_jax.runs.assembly import trainer_of
+from ttosc_jax.scenarios.world import build_world
 from ttosc_jax.studies.benchmarks.timing import interleave, training
 
 NAMES = ("ttosc", "marginal", "ippo", "mappo", "vdn", "qmix")

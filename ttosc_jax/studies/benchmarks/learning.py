@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from ttosc_jax.config.whole import Config
-from ttosc_jax.env.world import World, build_world
 from ttosc_jax.policies.interface import named_policy
+from ttosc_jax.routing.scheduler import route
 from ttosc_jax.runs.assembly import context_of, trainer_of
-from ttosc_jax.solvers.routing.scheduler import route
+from ttosc_jax.scenarios.world import World, build_world
 from ttosc_jax.studies.benchmarks.fresh import in_fresh_process
 from ttosc_jax.studies.benchmarks.timing import installed, training
 

@@ -9,9 +9,9 @@ from typing import Any
 import jax
 import psutil
 
+from ttosc_jax.core.device import device
 from ttosc_jax.studies.benchmarks.timing import installed
 from ttosc_jax.support.cache import about_processor
-from ttosc_jax.support.device import device
 from ttosc_jax.support.runtime import usable_cores
 
 PEERS = ("daqp", "cvxpy", "piqp", "qpax", "pyscipopt", "torch")

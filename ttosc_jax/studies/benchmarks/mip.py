@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ttosc_jax.model.network import Network
-from ttosc_jax.model.objective import slot_weights
-from ttosc_jax.model.system import System
-from ttosc_jax.solvers.bounds.lagrangian import most_services
-from ttosc_jax.solvers.routing.scheduler import schedule
-from ttosc_jax.support.errors import import_extra
+from ttosc_jax.core.errors import import_extra
+from ttosc_jax.core.network import Network
+from ttosc_jax.core.objective import slot_weights
+from ttosc_jax.core.system import System
+from ttosc_jax.planning.bounds.lagrangian import most_services
+from ttosc_jax.routing.scheduler import schedule
 
 # With its defaults SCIP stays at the root. These did best on validation demand.
 SETTINGS = {

@@ -11,10 +11,10 @@ import numpy as np
 import torch
 
 from ttosc_jax.config.whole import Config, Scenario
-from ttosc_jax.env.scenario import draw_lasting_scores
-from ttosc_jax.model.network import Network
-from ttosc_jax.model.system import System
-from ttosc_jax.solvers.placement.storage import Knapsack
+from ttosc_jax.core.network import Network
+from ttosc_jax.core.storage import Knapsack
+from ttosc_jax.core.system import System
+from ttosc_jax.dynamics.draws import draw_lasting_scores
 from ttosc_jax.studies.benchmarks.qp_peers import cvxpy_flows, slot_problems
 
 

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from ttosc_jax.config.whole import Config
-from ttosc_jax.env.world import build_world
-from ttosc_jax.model.network import Network
-from ttosc_jax.model.objective import frame_delay_s
+from ttosc_jax.core.network import Network
+from ttosc_jax.core.objective import frame_delay_s
+from ttosc_jax.planning.bounds.frames import lower_bound
+from ttosc_jax.planning.placement.planner import plan_deployment
+from ttosc_jax.routing.scheduler import schedule
 from ttosc_jax.runs.policies import make_policy
-from ttosc_jax.solvers.bounds.frames import lower_bound
-from ttosc_jax.solvers.placement.planner import plan_deployment
-from ttosc_jax.solvers.routing.scheduler import schedule
+from ttosc_jax.scenarios.world import build_world
 from ttosc_jax.studies.benchmarks import mip
 from ttosc_jax.studies.benchmarks.timing import installed, turn
 

@@ -8,13 +8,13 @@ import jax
 import numpy as np
 
 from ttosc_jax.config.whole import Config
-from ttosc_jax.env.world import World, build_world
+from ttosc_jax.planning.placement.planner import plan_deployment
 from ttosc_jax.policies.forecast.memory import DECAYS, FAST
 from ttosc_jax.policies.forecast.weights import untrained
 from ttosc_jax.policies.forecasting import Pretrained
 from ttosc_jax.policies.interface import named_policy
 from ttosc_jax.runs.assembly import context_of, trial_of
-from ttosc_jax.solvers.placement.planner import plan_deployment
+from ttosc_jax.scenarios.world import World, build_world
 from ttosc_jax.studies.benchmarks import unseen
 from ttosc_jax.studies.benchmarks.timing import interleave
 

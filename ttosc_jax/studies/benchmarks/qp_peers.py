@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
-from ttosc_jax.model.network import Network
-from ttosc_jax.model.system import System
+from ttosc_jax.core.network import Network
+from ttosc_jax.core.system import System
 
 # DAQP needs a positive definite Hessian. This is faster than its own proximal iterations.
 RIDGE = 1e-4

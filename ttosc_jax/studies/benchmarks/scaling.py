@@ -6,8 +6,8 @@ import time
 import jax
 
 from ttosc_jax.config.whole import Config
-from ttosc_jax.env.world import build_world
 from ttosc_jax.runs.assembly import trainer_of
+from ttosc_jax.scenarios.world import build_world
 from ttosc_jax.studies.benchmarks.fresh import in_fresh_process
 from ttosc_jax.studies.benchmarks.machine import peak_bytes
 

@@ -8,14 +8,14 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ttosc_jax.config.whole import Config
-from ttosc_jax.env.world import World, build_world
-from ttosc_jax.learning.trainer import choose_devices
 from ttosc_jax.policies.interface import named_policy
+from ttosc_jax.routing.scheduler import route, schedule
 from ttosc_jax.runs.assembly import context_of
-from ttosc_jax.solvers.routing.scheduler import route, schedule
+from ttosc_jax.scenarios.world import World, build_world
 from ttosc_jax.studies.benchmarks import qp_peers
 from ttosc_jax.studies.benchmarks.timing import installed, interleave, scaled
 from ttosc_jax.support.programs import compiler_options
+from ttosc_jax.training.trainer import choose_devices
 
 # CVXPY is timed on this many problems, evenly spread, and its time is scaled to all.
 CVXPY_SAMPLE = 500

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from ttosc_jax.config.whole import Config
-from ttosc_jax.env.world import World, build_world
-from ttosc_jax.solvers.routing.scheduler import schedule
+from ttosc_jax.routing.scheduler import schedule
+from ttosc_jax.scenarios.world import World, build_world
 from ttosc_jax.studies.benchmarks import qp_peers
 from ttosc_jax.studies.benchmarks.scheduler import workload
 from ttosc_jax.studies.benchmarks.timing import installed, interleave, scaled

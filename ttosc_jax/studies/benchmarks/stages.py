@@ -10,16 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from ttosc_jax.config.whole import Config
-from ttosc_jax.env.world import build_world
-from ttosc_jax.learning import loop
-from ttosc_jax.learning.interface import Job
-from ttosc_jax.learning.state import Learning, TrainState
-from ttosc_jax.learning.trainer import COPIED, SPLIT, STATE_SPEC
-from ttosc_jax.learning.ttosc import agent_errors
+from ttosc_jax.core import loop
+from ttosc_jax.core.learner import Job
+from ttosc_jax.core.state import Learning, TrainState
+from ttosc_jax.core.ttosc import agent_errors
+from ttosc_jax.routing.scheduler import route
 from ttosc_jax.runs.assembly import trainer_of
-from ttosc_jax.solvers.routing.scheduler import route
+from ttosc_jax.scenarios.world import build_world
 from ttosc_jax.studies.benchmarks.timing import interleave, training
 from ttosc_jax.support.programs import compiler_options
+from ttosc_jax.training.trainer import COPIED, SPLIT, STATE_SPEC
 
 MATMUL_SIZE = 2048
 UPDATE = "update: sample, GRU gradient, Adam"

@@ -8,8 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from ttosc_jax.learning.state import TrainState
-from ttosc_jax.learning.trainer import Trainer
+from ttosc_jax.core.state import TrainState
+from ttosc_jax.training.trainer import Trainer
 
 
 def installed(package: str) -> bool:

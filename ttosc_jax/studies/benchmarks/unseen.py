@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from ttosc_jax.config.whole import Config
-from ttosc_jax.env.world import World, build_world
 from ttosc_jax.inputs.trace import Trace
+from ttosc_jax.scenarios.world import World, build_world
 
 SLOTS, USERS = 1600, 30
 # A large network is slow to search, and each of its frames averages over more.

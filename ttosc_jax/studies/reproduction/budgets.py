@@ -6,7 +6,7 @@ from typing import Any
 
 from ttosc_jax.config.algorithms import LONGER, PRINTED
 from ttosc_jax.config.whole import Config, is_given
-from ttosc_jax.support.errors import check_choice
+from ttosc_jax.core.errors import check_choice
 
 FIGURES = ("4a", "4b", "5a", "5b", "6a", "6b", "times")
 # No figure of the paper, so it is computed only when it is named.

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, as_completed
 from typing import Any, TextIO
 
-from ttosc_jax.support.errors import InputError, check_type, explain, import_extra
+from ttosc_jax.core.errors import InputError, check_type, explain, import_extra
 from ttosc_jax.support.progress import Progress, progress_on
 
 CONNECT_S = 10

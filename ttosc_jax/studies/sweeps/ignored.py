@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import jax
 
 from ttosc_jax.config.whole import settings_of
-from ttosc_jax.env.world import World
+from ttosc_jax.core.errors import InputError
+from ttosc_jax.core.storage import Knapsack
 from ttosc_jax.runs.assembly import trainer_of
 from ttosc_jax.runs.sources import DEMAND
-from ttosc_jax.solvers.placement.storage import Knapsack
-from ttosc_jax.support.errors import InputError
+from ttosc_jax.scenarios.world import World
 
 
 def check_varied(worlds: Sequence[World], swept: Sequence[str]) -> None:

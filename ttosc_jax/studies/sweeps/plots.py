@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ttosc_jax.core.errors import InputError, suggest
 from ttosc_jax.reports.canvas import Figure, colour, our_style
 from ttosc_jax.studies.sweeps.points import BOUND
 from ttosc_jax.studies.sweeps.summary import naming_columns, summarise_sweep
-from ttosc_jax.support.errors import InputError, suggest
 
 LABELS = {
     "delay_s": "Mean delay on unseen demand (s)",

@@ -13,24 +13,24 @@ import jax
 import numpy as np
 
 import ttosc_jax
-from ttosc_jax.env.world import World, build_world
+from ttosc_jax.core.axes import UNROLL_LIMIT
+from ttosc_jax.core.errors import InputError
+from ttosc_jax.core.state import TRACED
+from ttosc_jax.core.storage import Knapsack
 from ttosc_jax.evaluation.trial import Played
-from ttosc_jax.learning.lockstep import OF_THE_WORLD, mapped_step
-from ttosc_jax.learning.state import TRACED
 from ttosc_jax.policies.interface import named_policy
 from ttosc_jax.policies.users import as_policy
+from ttosc_jax.routing.choice import describe_path
 from ttosc_jax.runs.assembly import context_of, trainer_of, trial_of, validation_of
 from ttosc_jax.runs.memory import check_evaluation_memory, check_memory, runs_that_fit
-from ttosc_jax.solvers.placement.storage import Knapsack
-from ttosc_jax.solvers.routing.choice import describe_path
+from ttosc_jax.scenarios.world import World, build_world
 from ttosc_jax.studies.sweeps.executors import finished
 from ttosc_jax.studies.sweeps.store import Record, Store, digest, identity
 from ttosc_jax.studies.sweeps.summary import COSTS
-from ttosc_jax.support.errors import InputError
 from ttosc_jax.support.progress import Progress
 from ttosc_jax.support.runtime import numerics
 from ttosc_jax.support.threads import check_wanted, in_threads
-from ttosc_jax.support.thresholds import UNROLL_LIMIT
+from ttosc_jax.training.lockstep import OF_THE_WORLD, mapped_step
 
 BOUND = "bound"
 # The runs of one program may differ in these.

@@ -10,14 +10,14 @@ import jax
 import numpy as np
 
 from ttosc_jax.config.whole import SECTION_OF, Config, learner_settings, settings_of
-from ttosc_jax.env.world import World
-from ttosc_jax.model.checked import PAPER
-from ttosc_jax.model.network import fields_of
+from ttosc_jax.core.errors import InputError, check_format
+from ttosc_jax.core.network import fields_of
+from ttosc_jax.core.paper import PAPER
 from ttosc_jax.policies.forecast.periods import find_period
 from ttosc_jax.policies.forecast.weights import shipped
 from ttosc_jax.runs.assembly import algorithm_of
+from ttosc_jax.scenarios.world import World
 from ttosc_jax.support import files
-from ttosc_jax.support.errors import InputError, check_format
 from ttosc_jax.support.user_objects import NO_PARTS
 
 FORMAT = 1

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ttosc_jax.core.errors import InputError
 from ttosc_jax.evaluation.intervals import half_width
-from ttosc_jax.support.errors import InputError
 
 # The rows of one point differ in these. Only the paper's figures have several networks.
 REPEATS = ("network", "seed")

@@ -13,18 +13,18 @@ import pandas as pd
 
 from ttosc_jax.config.registry import ALGORITHMS, POLICIES
 from ttosc_jax.config.whole import Config, config_or_default
-from ttosc_jax.env.world import build_world
+from ttosc_jax.core.cost import CostModel
+from ttosc_jax.core.errors import InputError, check_choice, check_count
+from ttosc_jax.core.network import Network
 from ttosc_jax.evaluation.intervals import half_width
-from ttosc_jax.model.cost import CostModel
-from ttosc_jax.model.network import Network
 from ttosc_jax.policies.users import check_names
 from ttosc_jax.runs.assembly import config_for
+from ttosc_jax.scenarios.world import build_world
 from ttosc_jax.studies.sweeps.executors import workplace
 from ttosc_jax.studies.sweeps.ignored import check_varied
 from ttosc_jax.studies.sweeps.points import BOUND, Point, compute
 from ttosc_jax.studies.sweeps.store import Record, Store
 from ttosc_jax.studies.sweeps.summary import COSTS, CURVES, SCORES
-from ttosc_jax.support.errors import InputError, check_choice, check_count
 from ttosc_jax.support.files import PathLike, as_path
 from ttosc_jax.support.progress import Progress
 from ttosc_jax.support.runtime import numerics

@@ -15,8 +15,8 @@ import numpy as np
 
 from ttosc_jax.config.inputs import Files
 from ttosc_jax.inputs.endpoints import Address, read_endpoints
+from ttosc_jax.model.checked import system_of
 from ttosc_jax.model.queue import QueueModel
-from ttosc_jax.model.system import System
 from ttosc_jax.operations.control.proxies import HAProxy
 from ttosc_jax.operations.export.folder import rendered, write_changed
 from ttosc_jax.operations.export.routes import Routes, Target
@@ -78,7 +78,7 @@ def _predicted_s(plans: list[tuple[bool, np.ndarray, np.ndarray]], load: float) 
     """By `QueueModel`, for the true rates under the weights that held at each moment."""
     shifted, held, routing = map(np.array, zip(*plans, strict=True))
     demand = np.array([scenario.rates(x, load) for x in shifted])
-    system: Any = System.of(NETWORK, QueueModel(1))
+    system: Any = system_of(NETWORK, QueueModel(1))
     return float(system.slot_delay_s(held, demand, routing).mean())
 
 

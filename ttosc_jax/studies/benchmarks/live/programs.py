@@ -10,10 +10,10 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+from ttosc_jax.core.errors import InputError
 from ttosc_jax.operations.export.haproxy import CHECKED, DEFAULTS
 from ttosc_jax.studies.benchmarks.live.scenario import SERVICES, SITES
 from ttosc_jax.studies.benchmarks.live.servers import CLOUD, HOST
-from ttosc_jax.support.errors import InputError
 
 QUERY = "haproxy_backend_http_requests_total"
 # All proxies have one thread, since so many share the cores.

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ttosc_jax.model.network import Network
+from ttosc_jax.core.network import Network
 
 SITES, SERVICES = ("north", "south", "west"), ("maps", "chat", "scan", "news", "mail", "shop")
 SLOT_S, SLOTS = 1, 5

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from ttosc_jax.solvers.placement.planner import plan_deployment
+from ttosc_jax.core.errors import InputError
+from ttosc_jax.planning.placement.planner import plan_deployment
 from ttosc_jax.studies.benchmarks.records.files import Numbers
 from ttosc_jax.studies.benchmarks.records.hash_code import HashCode
 from ttosc_jax.studies.benchmarks.records.p_median import PMedian
 from ttosc_jax.support.budget import Budget, within
-from ttosc_jax.support.errors import InputError
 
 # By the numbers in a file's first line.
 KINDS: dict[int, Any] = {5: HashCode, 3: PMedian}

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ttosc_jax.support.errors import InputError
+from ttosc_jax.core.errors import InputError
 
 MOST_BYTES = 2**26
 # Cells x services, and cells. A frame is an array of the first size, and the links of the second.

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from ttosc_jax.model.network import Network
+from ttosc_jax.core.errors import InputError
+from ttosc_jax.core.network import Network
 from ttosc_jax.studies.benchmarks.records.files import MOST_CELLS, MOST_PAIRS, Numbers
 from ttosc_jax.studies.benchmarks.records.program import Program
-from ttosc_jax.support.errors import InputError
 
 ANY = (0, 1e12)
 

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from scipy.sparse.csgraph import csgraph_from_dense, shortest_path
 
-from ttosc_jax.model.network import Network
+from ttosc_jax.core.errors import InputError
+from ttosc_jax.core.network import Network
 from ttosc_jax.model.rules import Rules
 from ttosc_jax.studies.benchmarks.records.files import MOST_CELLS, Numbers
 from ttosc_jax.studies.benchmarks.records.program import Program
-from ttosc_jax.support.errors import InputError
 
 
 class PMedian:
