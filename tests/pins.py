@@ -196,7 +196,12 @@ def exported(to, out):
 def controlled(slot):
     """One more frame of the pinned controller, at that slot."""
     main = importlib.import_module("ttosc_jax.control").main
-    flags = "--trace control.csv --to kubernetes --endpoints endpoints.csv --frames 1 --out control"
+    to = (
+        "haproxy --endpoints proxies"
+        if Path("proxies.csv").exists()
+        else "kubernetes --endpoints endpoints"
+    )
+    flags = f"--trace control.csv --to {to}.csv --frames 1 --out control"
     with mock.patch("time.time", lambda: 60.0 * slot):
         assert main(["--config", str(TINY), *flags.split()]) == 0
     with np.load("control/control.npz") as stored:
@@ -206,6 +211,9 @@ def controlled(slot):
 def write_inputs():
     Path("log.csv").write_text(as_text(requests()), "utf-8")
     Path("services.csv").write_text("name,size_gb,weight\na,0.2,5\nb,0.5,1\nc,0.3,2\n")
+    Path("proxies.csv").write_text(
+        "site,address\n,127.0.0.1:9001\na,127.0.0.1:9002\nb,127.0.0.1:9003\n"
+    )
     counts = np.random.default_rng(0).poisson(np.arange(7) + 1, (30, 2, 7))
     rows = (f"{60 * (SLOT + k)},{'ab'[m]},s{j},{n}\n" for (k, m, j), n in np.ndenumerate(counts))
     Path("control.csv").write_text("time,site,service,count\n" + "".join(rows))

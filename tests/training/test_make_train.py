@@ -17,7 +17,9 @@ NETWORK = tt.Network(
 
 @pytest.fixture(scope="module")
 def config(tiny):
-    return tiny.replace(episodes=40, anneal_episodes=30, zipf_exponent=0, checkpoint_every=40)
+    return tiny.replace(
+        episodes=40, anneal_episodes=30, zipf_exponent=0, checkpoint_every=40, temperature=0.25
+    )
 
 
 @pytest.fixture(scope="module")
@@ -65,7 +67,13 @@ def test_run_training_has_the_same_curve_and_the_same_policy(config, alone, tmp_
 def test_each_device_trains_its_own_seed_under_shard_map(train, alone):
     keys, split = jax.random.split(jax.random.key(1)), PartitionSpec("envs")
     specs = {"mesh": Mesh(jax.devices(), ("envs",)), "in_specs": split, "out_specs": split}
-    each = jax.shard_map(lambda key: train(key[0]).metrics["delay_s"][None], **specs)
+
+    def curve(key):
+        return train(key[0]).metrics["delay_s"][None]
+
+    with pytest.raises(ValueError, match="check_vma=False"):
+        jax.jit(jax.shard_map(curve, **specs))(keys)
+    each = jax.shard_map(curve, check_vma=False, **specs)
     expected = [alone(key, RATES[0]).metrics["delay_s"] for key in keys]
     np.testing.assert_allclose(jax.jit(each)(keys), expected, rtol=2e-3)
 

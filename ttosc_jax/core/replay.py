@@ -61,7 +61,9 @@ class Replay(NamedTuple):
             whole_groups(self, number % len(self.demand), draws[1], sizes.group)
             for number in (frame - 1, frame)
         )
-        return Batch(before.demand.swapaxes(2, 3), *now[1:], now.demand.swapaxes(2, 3))
+        return Batch(
+            before.demand.swapaxes(2, 3), now.deployment, now.feedback, now.demand.swapaxes(2, 3)
+        )
 
     def sample_by_agent(self, job: Job, played: Played, key: Array) -> Batch:
         """Draw B observations for each agent, as the paper does, for `job.agents.by_agent`.

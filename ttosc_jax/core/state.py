@@ -182,5 +182,12 @@ class Metrics(NamedTuple):
 
 
 # Those of metrics.csv. A learner's own come after them.
-COLUMNS = ("episode", "frames", "updates", "seconds", "epsilon", *Metrics._fields[:6])
+COLUMNS: tuple[str, ...] = (
+    "episode",
+    "frames",
+    "updates",
+    "seconds",
+    "epsilon",
+    *Metrics._fields[:6],
+)
 COLUMNS += ("validation_delay_s",)

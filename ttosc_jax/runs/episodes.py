@@ -42,7 +42,7 @@ def _restore(path: Path, config: Config, trainer: Trainer) -> tuple[TrainState, 
         arrays = checkpoints.load(path, warnings.warn, set_aside=is_writer(), envs=spans)
         state = checkpoints.fill(state, arrays, path) if arrays else state
         checkpoints.check_finite(state.all_weights, path)
-        history = {name: [math.nan] * state.episode for name in COLUMNS}
+        history = {name: [math.nan] * int(state.episode) for name in COLUMNS}
         stored = sorted(name for name in arrays or () if name.startswith("metrics."))
         history |= {name.removeprefix("metrics."): arrays[name].tolist() for name in stored}  # type: ignore[index]
         if state.episode > config.episodes:

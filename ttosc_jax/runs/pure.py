@@ -34,9 +34,9 @@ def make_train(
 ) -> Callable[..., Trained]:
     """Make `train(key, **settings)`, a pure function that trains agents under `config`.
 
-    It works under `jit`, `vmap` and `shard_map`, and writes and prints nothing. With the key
-    `jax.random.key(config.seed)`, it follows the curve of `run_training`, whose arguments these
-    are.
+    It works under `jit`, `vmap` and `shard_map(check_vma=False)`, and writes and prints nothing.
+    With the key `jax.random.key(config.seed)`, it follows the curve of `run_training`, whose
+    arguments these are.
 
     The `settings` may be traced: `learning_rate`, `learning_rate_decay`, `discount`,
     `temperature`, `epsilon_start`, `epsilon_end`, `anneal_episodes`, `target_period`, `set_aside`,
@@ -59,6 +59,8 @@ def make_train(
                 world.config.replace(**{name: value})
         typed = {n: jnp.asarray(x, getattr(trainer.rates, n).dtype) for n, x in settings.items()}
         rates, sizes = trainer.rates._replace(seed=_seed_of(key), **typed), trainer.sizes
+        if any(jax.typeof(x).manual_axis_type.varying for x in (rates.seed, *typed.values())):
+            raise InputError("Pass check_vma=False to shard_map: our loops start from constants.")
         if "discount" in settings:
             sizes = dataclasses.replace(sizes, bootstraps=sizes.algorithm.has_target)
         weights, router = sizes.algorithm.first_weights(rates.key, env.network)

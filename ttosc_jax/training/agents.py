@@ -58,7 +58,7 @@ class AgentTraining(Algorithm):
             return weights
         params = weights["params"]
         silent = params.keys() & {"output_kernel", "held_kernel", "held_bias"}
-        bias = np.float32(WARM_SCORE * (2 * plan - 1))[:, None]
+        bias = np.asarray(WARM_SCORE * (2 * plan - 1), np.float32)[:, None]
         return weights | {
             "params": params | {x: 0 * params[x] for x in silent} | {"output_bias": bias}
         }
@@ -89,7 +89,7 @@ class AgentTraining(Algorithm):
             return True
         shape, cells = self.agents.observation_shape, self.agents.frame_shape[1]
         one, other = np.random.RandomState(0).poisson([[[[3]]], [[[9]]]], (2, *shape))
-        tried = np.float32([one, *np.where(np.eye(cells)[:, None, :, None], one, other)])
+        tried = np.array([one, *np.where(np.eye(cells)[:, None, :, None], one, other)], "f")
         found = np.asarray(self._scores(params, context.system.network, tried))
         return not np.allclose(found[0], found[1:][range(cells), range(cells)], 1e-5, 1e-7, True)
 
