@@ -194,3 +194,17 @@ def test_the_host_can_route_beside_a_card():
     case = next(regimes(3))
     with on_host():
         check_result(routed("cpu", *case), *case, OPTIMA["3"][0])
+
+
+def test_where_only_latency_counts_each_task_goes_to_the_nearest_replica(path):
+    """As in the public benchmarks, whose compute time is next to nothing. Some services are idle."""
+    network, held, demand = small_slots(40)
+    free = {"task_mbit": [0] * 4, "task_gcycles": [1e-6] * 4, "cpu_ghz": [1e9] * 3}
+    network = dataclasses.replace(with_latency(network, 0), **free, cloud_ghz=1e9)
+    demand *= np.random.default_rng(0).random((40, 1, 4)) < 0.7
+    found = routed(path, network, held, demand)
+    way_ms = np.where(held[:, None], (network.latency_ms * (1 - np.eye(3)))[..., None], np.inf)
+    nearest_ms = np.minimum(way_ms.min(2), network.cloud_latency_ms[:, None])
+    expected_s = (nearest_ms * demand).sum((1, 2)) / demand.sum((1, 2)).clip(1) / 1000
+    assert found.converged.all()
+    np.testing.assert_allclose(found.delay, expected_s, rtol=1e-3, atol=1e-9)

@@ -45,9 +45,11 @@ class Answer(NamedTuple):
 def solve_lanes(lanes: Lanes) -> Answer:
     """Until every lane is certified. A lane keeps its first certified answer."""
     tasks, cloud_s, curvature, transfer_s, tolerance, _ = lanes
-    all_tasks = lax.max(_sum(tasks), _like(tolerance, 1e-30))
-    stiffness, weights = [c * all_tasks for c in curvature], [n / all_tasks for n in tasks]
-    zero, huge = _like(tolerance, 0), _like(tolerance, 1e30)
+    zero, tiny, huge = (_like(tolerance, x) for x in (0, 1e-30, 1e30))
+    all_tasks = lax.max(_sum(tasks), tiny)
+    # Without tasks and on a fast server, a step would overflow.
+    stiffness = [lax.max(c * all_tasks, tiny) for c in curvature]
+    weights = [n / all_tasks for n in tasks]
     steps, slopes, floors = [1 / x for x in stiffness], [], []
     for ways_s, far_s in zip(transfer_s, cloud_s, strict=True):
         nearest_s = _least([*ways_s, far_s])
