@@ -15,7 +15,7 @@ train: $(VENV)/.base
 	$(BIN)/python -m ttosc_jax.train --num-envs 256 $(ARGS)
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder $(ARGS)
+	JAX_PLATFORMS=cpu $(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 # What a GPU can fail, compiled as for users. It fails where JAX finds no GPU.
 test-gpu: $(VENV)/.gpu
@@ -24,7 +24,7 @@ test-gpu: $(VENV)/.gpu
 
 # One at a time, since some put real servers under load.
 test-slow: $(VENV)/.dev
-	$(BIN)/python -m pytest -m slow $(ARGS)
+	JAX_PLATFORMS=cpu $(BIN)/python -m pytest -m slow $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -51,8 +51,11 @@ def pytest_addoption(parser):
 
 
 def pytest_sessionstart(session):
-    if session.config.getoption("--gpu") and jax.default_backend() != "gpu":
-        pytest.exit(f"JAX found no GPU, only {jax.devices()}.", 1)
+    if session.config.getoption("--gpu"):
+        if jax.default_backend() != "gpu":
+            pytest.exit(f"JAX found no GPU, only {jax.devices()}.", 1)
+        if jax.__version_info__ < (0, 11):
+            pytest.exit("The kernel needs JAX 0.11. Make a new .venv with PYTHON=python3.12.", 1)
 
 
 def pytest_collection_modifyitems(items):

@@ -225,6 +225,17 @@ def test_scores_and_a_q_network_see_the_network_and_are_labelled_by_what_they_re
     assert policy.sees == "own cell's last frame"
 
 
+def test_weights_play_in_the_network_that_a_subclass_trained(tiny):
+    class Mine(tt.learners.TTOSCPrinted):
+        pass
+
+    train, network = tt.make_train(tiny, learner=Mine()), tt.make_env(tiny).network
+    shapes = jax.eval_shape(train, jax.random.key(0)).weights
+    weights = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
+    module = tt.make_policy(tiny, network, weights=weights, learner=Mine())._agents.module
+    assert (module.layers, module.log_inputs) == (2, False)
+
+
 def test_a_subclass_has_its_parents_defaults():
     class Mine(tt.learners.IPPO):
         pass

@@ -91,16 +91,22 @@ def _routing_bytes(env: Env, plain: bool) -> float:
 
 
 def check_memory(world: World) -> None:
-    needs = estimate_bytes(world.config, world.env, user_learner=bool(world.user.learner))
-    devices = choose_devices(world.config.num_envs, world.config.learner.batch_size)
-    _check({flag: need / jax.process_count() for flag, need in needs.items()}, devices)
+    _check(*_share_of_process(world))
 
 
 def runs_that_fit(world: World) -> int:
     """How many copies of a run can train at once, with half of the memory to spare."""
-    needs = estimate_bytes(world.config, world.env, user_learner=bool(world.user.learner))
-    room = _card_bytes(jax.local_devices()) or _host_bytes() - BASE_BYTES
+    needs, devices = _share_of_process(world)
+    room = _card_bytes(devices) or _host_bytes() - BASE_BYTES
     return max(1, int(room / (2 * sum(needs.values()))))
+
+
+def _share_of_process(world: World) -> tuple[dict[str, float], list[Any]]:
+    """Its needs, and the devices that train. Each of its devices has a copy of the weights."""
+    needs = estimate_bytes(world.config, world.env, user_learner=bool(world.user.learner))
+    devices = choose_devices(world.config.num_envs, world.config.learner.batch_size)
+    needs["--hidden-units"] *= len(devices) if _card_bytes(devices) else 1
+    return {flag: need / jax.process_count() for flag, need in needs.items()}, devices
 
 
 def check_evaluation_memory(world: World, policies: Sequence[Any]) -> None:
@@ -112,11 +118,15 @@ def check_evaluation_memory(world: World, policies: Sequence[Any]) -> None:
 
 
 def _check(needs: dict[str, float], devices: list[Any]) -> None:
-    needed, available = sum(needs.values()), _card_bytes(devices)
-    where = f" on the {devices[0].device_kind}" if available else ""
-    if not available:
-        needed, available = needed + BASE_BYTES, _host_bytes()
-    if needed > available:
+    if card := _card_bytes(devices):
+        _refuse_above(card, needs, 0, f" on the {devices[0].device_kind}")
+        # The host still holds a checkpoint's replay, and searches on large networks.
+        needs = {n: x for n, x in needs.items() if n.startswith(("--replay-size", SIZE_FLAGS))}
+    _refuse_above(_host_bytes(), needs, BASE_BYTES)
+
+
+def _refuse_above(available: float, needs: dict[str, float], base: float, where: str = "") -> None:
+    if (needed := base + sum(needs.values())) > available:
         raise InputError(
             f"This run needs about {needed / 1e9:,.1f} GB of memory, but {available / 1e9:,.1f} GB "
             f"are available{where}. Lower {max(needs, key=needs.__getitem__)}."

@@ -16,7 +16,7 @@ from ttosc_jax.core.train import Algorithm
 from ttosc_jax.model.rules import Rules
 from ttosc_jax.policies.interface import Context, Policy, named_policy
 from ttosc_jax.runs import checkpoints
-from ttosc_jax.runs.assembly import algorithm_of, array_context
+from ttosc_jax.runs.assembly import algorithm_of, array_context, config_for
 from ttosc_jax.runs.run import RunLike, agents_of, as_run, model_of
 from ttosc_jax.scenarios.world import costed
 from ttosc_jax.support.files import as_path
@@ -77,7 +77,7 @@ def make_policy(
     if weights is not None or isinstance(name, Config):
         config = name if isinstance(name, Config) else Config().replace(algorithm=name)
         sizes = {"num_cells": network.num_cells, "num_services": network.num_services}
-        config = config.replace(**settings, **sizes)
+        config = config_for(config, user).replace(**settings, **sizes)
         context = array_context(config, costed(config, network, model)[0], history, rules=rules)
         return _of_weights(algorithm_of(config, user), context, weights).ready()
     if isinstance(name, str) and name in POLICIES:
