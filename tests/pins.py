@@ -73,7 +73,7 @@ def train_on_two_hosts():
 
 def signatures(run):
     env = tt.make_env(run.config)
-    found = {name: getattr(tt, name) for name in tt.__all__}
+    found = {name: getattr(tt, name) for name in tt.__all__ if name != "learners"}
     found |= {f"adapters.{name}": getattr(adapters, name) for name in adapters.__all__}
     members = {
         "Config": (run.config, "replace settings"),

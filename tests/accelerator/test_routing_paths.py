@@ -197,7 +197,7 @@ def test_the_host_can_route_beside_a_card():
 
 
 def test_where_only_latency_counts_each_task_goes_to_the_nearest_replica(path):
-    """As in the public benchmarks, whose compute time is next to nothing. Some services are idle."""
+    """As in the public benchmarks, where computing takes no time. Some services are idle."""
     network, held, demand = small_slots(40)
     free = {"task_mbit": [0] * 4, "task_gcycles": [1e-6] * 4, "cpu_ghz": [1e9] * 3}
     network = dataclasses.replace(with_latency(network, 0), **free, cloud_ghz=1e9)
