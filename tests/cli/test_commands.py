@@ -73,7 +73,7 @@ def test_help_explains_every_setting(capsys):
     text = " ".join(capsys.readouterr().out.split())
     for name in Config().settings():
         assert f"--{name.replace('_', '-')}" in text
-    assert "Episodes played in parallel. [256]" in text
+    assert "Episodes played in parallel. [256 for ttosc]" in text
     assert "Units in a GRU layer. [128]" in text
 
 

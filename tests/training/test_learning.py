@@ -85,7 +85,12 @@ def test_the_error_is_that_of_double_dqn(double_q, group):
 
     def found(errors, *shapes):
         parts = zip((seen, held, reward, then), (*shapes, shapes[0]), strict=True)
-        return errors(job, online, target, replay.Batch(*(jnp.reshape(*x) for x in parts))).ravel()
+        return errors(
+            job,
+            online,
+            target,
+            replay.Batch(*(jnp.asarray(x).reshape(shape) for x, shape in parts)),
+        ).ravel()
 
     by_agent = found(ttosc.agent_errors, (1, 1, 9, 4), (1, 9, 1, 4), (1, 9, 1, 1))
     np.testing.assert_allclose(by_agent, error + 0.5 * future.mean() * (group > 1), atol=1e-5)
