@@ -149,7 +149,8 @@ def qpax_batches(
 
     def call() -> Any:
         with jax.enable_x64(bits == 64), jax.default_matmul_precision("highest"):
-            return _by_qpax(given, tolerance)
+            # One at a time: side by side on a CPU, they can wait for each other for ever.
+            return [_by_qpax(batch, tolerance).block_until_ready() for batch in given]
 
     def in_order(solved: Any) -> list[np.ndarray]:
         flows = dict(zip(chain(*members.values()), chain(*jax.device_get(solved)), strict=True))
@@ -159,7 +160,7 @@ def qpax_batches(
 
 
 @jax.jit
-def _by_qpax(batches: list[Problem], tolerance: float) -> list[Any]:
+def _by_qpax(batch: Problem, tolerance: float) -> Any:
     import qpax
 
     def one(problem: Any) -> Any:
@@ -176,7 +177,7 @@ def _by_qpax(batches: list[Problem], tolerance: float) -> list[Any]:
         given = (hessian + RIDGE * jnp.eye(size), linear, *equal, rows, limits)
         return (qpax.solve_qp(*given, solver_tol=tolerance)[0] * tasks).reshape(origins, replicas)
 
-    return [*map(jax.vmap(one), batches)]
+    return jax.vmap(one)(batch)
 
 
 def cvxpy_flows(problem: Problem) -> np.ndarray:
