@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.scipy.special import logit
 
 from ttosc_jax.core.agents import Agents
-from ttosc_jax.core.axes import either
+from ttosc_jax.core.axes import either, repeated
 from ttosc_jax.core.env import Env
 from ttosc_jax.core.network import Network
 from ttosc_jax.core.state import AXIS, Learning, Rates, Sizes, TrainState, across_devices
@@ -115,11 +115,15 @@ class Job(NamedTuple):
             params, target, adam = before.descend(gradient, self.learning_rate)
             if sizes.bootstraps:
                 target = either(adam.count % self.rates.target_period == 0, params, target)
-            # A branch would make a GPU wait for the host, so an early step is taken and dropped.
-            return either(ready, Learning(params, target, adam), before), found
+            return Learning(params, target, adam), found
 
-        learning, found = lax.scan(step, state.learning, jnp.arange(count))
-        last = jax.tree.map(lambda x: jnp.where(ready, x[-1], 0), found)
+        @jax.jit  # so that it is traced once, for its shapes and for its work
+        def steps(before: Learning) -> tuple[Learning, Any]:
+            learning, found = lax.scan(step, before, jnp.arange(count))
+            return learning, jax.tree.map(lambda x: x[-1], found)
+
+        nothing = jax.tree.map(jnp.zeros_like, steps.eval_shape(state.learning)[1])
+        learning, last = repeated(1 * ready, 1, lambda _, x: steps(x[0]), (state.learning, nothing))
         return state._replace(learning=learning), last
 
 
