@@ -2,7 +2,7 @@
 
 It is written out for speed: the three gates share one product, and the backward pass forms the
 weights' gradients as one product over all slots. Left to JAX, a training step takes a tenth
-longer on a CPU, and has 146 launches a frame on a GPU in place of 123.
+longer on a CPU, and has 23 more launches a frame on a GPU.
 Arrays are [agent, slot, batch, feature], and every agent has its own weights.
 """
 

@@ -2,6 +2,7 @@
 
 JAX's cache keeps compiled programs, but finds them by their text, so each start traces them again.
 That is most of a small job. A command therefore keeps each trace too, as `jax.export` writes it.
+Without that, `plan --example` takes about a sixth longer from a warm cache.
 """
 
 import contextlib
