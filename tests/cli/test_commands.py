@@ -4,6 +4,7 @@ import pytest
 from conftest import ROOT
 
 from ttosc_jax import Config, bench, describe, evaluate, load_config, plan, reproduce, train
+from ttosc_jax.cli.flags import Parser
 from ttosc_jax.config.file import config_toml
 
 
@@ -88,3 +89,13 @@ def test_help_shows_the_common_flags_and_help_all_the_rest(command, capsys):
     assert {"--help-all", "--out"} <= few <= every
     assert len(few) <= 25
     assert command is bench or len(every) > 25
+
+
+def test_every_switch_sets_its_setting_and_its_opposite_clears_it():
+    parser = Parser("train", "")
+    parser.add_settings()
+    switches = [name for name, x in Config().settings().items() if isinstance(x, bool)]
+    assert "no_rules" in switches
+    for name in switches:
+        for prefix, value in (("--", True), ("--no-", False)):
+            assert vars(parser.parse([prefix + name.replace("_", "-")])) == {name: value}

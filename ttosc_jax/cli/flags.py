@@ -172,6 +172,17 @@ def _default_text(name: str, default: Any) -> str:
     return "" if default in (None, ()) else f"[{values}{' for ttosc' * (name in VARYING)}]"
 
 
+class _Switch(argparse.Action):
+    """`--NAME` and `--no-NAME`. argparse's own would take `--no-rules` for `no_rules` off."""
+
+    def __init__(self, option_strings: list[str], dest: str, **options: Any) -> None:
+        (flag,) = option_strings
+        super().__init__([flag, f"--no-{flag[2:]}"], dest, nargs=0, **options)
+
+    def __call__(self, parser: Any, parsed: Any, values: Any, flag: str | None = None) -> None:
+        setattr(parsed, self.dest, flag == self.option_strings[0])
+
+
 def _form(kind: Any) -> dict[str, Any]:
     origin, parts = typing.get_origin(kind), typing.get_args(kind)
     if origin in (types.UnionType, typing.Union):
@@ -181,5 +192,5 @@ def _form(kind: Any) -> dict[str, Any]:
     if origin is tuple:
         return _form(parts[0]) | {"nargs": "+" if parts[-1] is ... else len(parts)}
     if kind is bool:
-        return {"action": argparse.BooleanOptionalAction}
+        return {"action": _Switch}
     return {"type": kind, "metavar": PLACEHOLDERS[kind]}
