@@ -43,7 +43,8 @@ hypothesis.settings.load_profile("seeded")
 # The files that take longest start first, so that neither worker is left alone with one at the end.
 LONGEST = """sweeps baselines stored user_parts notebooks programs make_train devices planning
     charges evaluation cost_models large runs control certificates benchmarks surroundings queues
-    dynamics plan advice forecasting clock cycles cores best_response rules docs healing proxies"""
+    generalist networks dynamics plan advice forecasting clock cycles cores best_response
+    rules docs healing proxies"""
 
 
 def pytest_addoption(parser):

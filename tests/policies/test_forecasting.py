@@ -10,7 +10,8 @@ from reference import brute_force_delay, frame_delay, random_network
 
 import ttosc_jax as tt
 from ttosc_jax.dynamics import families
-from ttosc_jax.policies.forecast import weights
+from ttosc_jax.learners.forecaster import Pretraining
+from ttosc_jax.policies import weights
 from ttosc_jax.policies.forecast.memory import empty_memory, remember
 from ttosc_jax.policies.forecast.model import Forecast, Forecaster
 from ttosc_jax.policies.forecast.slots import forecast_slots
@@ -20,11 +21,13 @@ from ttosc_jax.runs.tuning import keep_weights
 from ttosc_jax.scenarios.world import build_world
 from ttosc_jax.support.progress import Progress
 
+NAME, LIKE = "pretrained.safetensors", weights.shipped("pretrained")
+
 
 @jax.jit
 def forecast(frames):
     memory = jax.lax.scan(lambda m, f: (remember(m, f), None), empty_memory(2, 7), frames)[0]
-    return Forecaster().apply(weights.shipped(), memory)
+    return Forecaster().apply(weights.shipped("pretrained"), memory)
 
 
 def steady(rates, seed=0):
@@ -131,10 +134,10 @@ def test_training_resumes_exactly_and_its_run_fits_any_network(tiny, tmp_path):
     whole = tt.run_training(config, tmp_path / "whole", quiet=True)
     tt.run_training(config.replace(episodes=2), tmp_path / "parts", quiet=True)
     tt.resume_training(tmp_path / "parts", episodes=4, quiet=True)
-    files = [(tmp_path / name / weights.NAME).read_bytes() for name in ("whole", "parts")]
+    files = [(tmp_path / name / NAME).read_bytes() for name in ("whole", "parts")]
     assert files[0] == files[1]
     assert len(files[0]) < 2e6
-    assert weights.read_weights(whole.path / weights.NAME)["params"]["shares_out"]["kernel"].any()
+    assert weights.read_weights(whole.path / NAME, LIKE)["params"]["shares_out"]["kernel"].any()
     assert delays(tt.evaluate_policies(whole, quiet=True)) == delays(whole.results)
     other = tt.make_policy(whole.path, random_network(np.random.default_rng(0), 3, 4))
     assert other.network.num_cells == 3
@@ -148,19 +151,21 @@ def test_tuning_on_a_log_is_kept_only_if_validation_improves(tiny, tmp_path, mon
     config = tiny.replace(algorithm="pretrained", trace=tmp_path / "log.csv", baselines=[])
     run = tt.run_training(config.replace(episodes=2), tmp_path / "run", quiet=True)
     assert run.results["fine_tuning"]["kept"] in ("tuned", "shipped")
-    blind = jax.tree.map(np.array, weights.shipped())
+    blind = jax.tree.map(np.array, weights.shipped("pretrained"))
     blind["params"]["shares_out"]["bias"][-2] = 1e3  # all on the flat guess
     for trained, shipped, kept in (
-        (blind, weights.shipped(), "shipped"),
-        (weights.shipped(), blind, "tuned"),
+        (blind, weights.shipped("pretrained"), "shipped"),
+        (weights.shipped("pretrained"), blind, "tuned"),
     ):
         with monkeypatch.context() as patch:
-            patch.setattr(weights, "shipped", lambda own=shipped: own)
-            facts = keep_weights(run.path, build_world(config), trained, Progress(None))[1]
+            patch.setattr(weights, "shipped", lambda _, own=shipped: own)
+            facts = keep_weights(
+                run.path, build_world(config), Pretraining(), trained, Progress(None)
+            )[1]
         assert facts["fine_tuning"]["kept"] == kept
-        stored = weights.read_weights(run.path / weights.NAME)
-        jax.tree.map(np.testing.assert_array_equal, stored, weights.shipped())
-    (run.path / weights.NAME).unlink()  # as if it had been stopped
+        stored = weights.read_weights(run.path / NAME, LIKE)
+        jax.tree.map(np.testing.assert_array_equal, stored, weights.shipped("pretrained"))
+    (run.path / NAME).unlink()  # as if it had been stopped
     with pytest.raises(ValueError, match="not validated"):
         tt.load_policy(run.path)
 
@@ -186,7 +191,7 @@ def test_a_poor_present_deployment_does_not_hold_a_short_search_back(tiny):
 
 
 def test_bad_weights_are_named(tmp_path):
-    arrays = safetensors.numpy.load_file(ROOT / "ttosc_jax/policies/forecast" / weights.NAME)
+    arrays = safetensors.numpy.load_file(ROOT / "ttosc_jax/policies/shipped" / NAME)
     for content, message in (
         (b"nonsense", "is damaged"),
         (safetensors.numpy.save(arrays, {"format": "2"}), "upgrade ttosc_jax"),
@@ -194,4 +199,4 @@ def test_bad_weights_are_named(tmp_path):
     ):
         (tmp_path / "w").write_bytes(content)
         with pytest.raises(ValueError, match=message):
-            weights.read_weights(tmp_path / "w")
+            weights.read_weights(tmp_path / "w", LIKE)

@@ -17,6 +17,7 @@ from tensorboardX.proto.event_pb2 import Event
 import ttosc_jax as tt
 from ttosc_jax.runs import checkpoints
 from ttosc_jax.runs.assembly import config_for
+from ttosc_jax.studies.sweeps import points
 from ttosc_jax.support.user_objects import UserParts
 
 BLOCKS = re.findall(r"```python\n(.*?)```", (ROOT / "docs/extending.md").read_text(), re.DOTALL)
@@ -142,7 +143,7 @@ def test_a_learner_keeps_its_own_memory_and_a_failing_callback_loses_nothing(tin
     assert policy.sees == "all cells' last frame"
 
 
-def test_a_sweep_takes_own_parts_and_keeps_no_result_that_depends_on_them(docs, tmp_path):
+def test_a_sweep_takes_own_parts_and_keeps_their_results(docs, tmp_path):
     config, own = docs["config"], docs["own"]
     table = tt.sweep(config, seeds=2, out=tmp_path, quiet=True, **own)
     assert table["policy"].tolist() == ["Reinforce", "Reinforce", "popularity"]
@@ -150,7 +151,45 @@ def test_a_sweep_takes_own_parts_and_keeps_no_result_that_depends_on_them(docs, 
     assert table["delay_s"][[0, 2]].tolist() == pytest.approx(
         [found["Reinforce"], found["popularity"]], rel=2e-3
     )
-    assert not [*(tmp_path / "points").iterdir()]
+    assert len([*(tmp_path / "points").iterdir()]) == 3
+
+
+class Offset(tt.Learner):
+    """Never learns, and deploys all that fits or nothing."""
+
+    offset = 1.0
+
+    def scores(self, agents, weights, observation):
+        return self.offset + 0 * observation[:, 0]
+
+    def learn(self, job, state, played):
+        return state
+
+
+def test_a_learners_own_field_is_swept_and_its_points_are_kept(tiny, tmp_path, monkeypatch):
+    trained, train = [], points._train
+    monkeypatch.setattr(points, "_train", lambda batch: trained.append(batch) or train(batch))
+    given = {
+        "seeds": 1,
+        "learner": Offset(),
+        "baselines": ["cloud"],
+        "out": tmp_path,
+        "quiet": True,
+    }
+    tt.sweep(tiny, {"offset": [1.0]}, **given)
+    delay_s = tt.sweep(tiny, {"offset": [1.0, -1.0]}, **given).set_index(["offset", "policy"])[
+        "delay_s"
+    ]
+    assert [batch.points[0].world.user.learner.value.offset for batch in trained] == [1, -1]
+    assert delay_s[-1, "Offset"] == pytest.approx(delay_s[-1, "cloud"])
+    assert delay_s[1, "Offset"] < 0.9 * delay_s[1, "cloud"]
+    with pytest.raises(ValueError, match="Did you mean 'offset'"):
+        tt.sweep(tiny, {"ofset": [1.0]}, **given)
+
+    # An edit to its code makes a kept point stale.
+    monkeypatch.setattr(Offset, "scores", lambda self, a, w, observation: -1 - observation[:, 0])
+    edited = tt.sweep(tiny, {"offset": [1.0]}, **given | {"learner": Offset()})
+    assert edited["delay_s"][0] == pytest.approx(delay_s[1, "cloud"])
 
 
 class Silent(tt.Learner):

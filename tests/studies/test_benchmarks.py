@@ -20,6 +20,7 @@ from ttosc_jax.studies.benchmarks import (
     placement,
     plots,
     policies,
+    population,
     qp_peers,
     report,
     scheduler,
@@ -125,6 +126,12 @@ def test_policies_are_compared_on_unseen_demand(tiny, monkeypatch):
     yardstick_s = min(delay_s["static"], delay_s["last_frame"])
     row = next(line for line in report.policies(found).splitlines() if "charts" in line)
     assert f"{yardstick_s:.3f}" in row and f"{delay_s['untrained'] / yardstick_s:.3f}" in row
+
+
+def test_runs_in_one_program_end_where_they_do_in_turn(tiny):
+    found = {x.__name__: x(tiny, 2) for x in (population.together, population.in_turn)}
+    assert found["together"]["delay_s"] == pytest.approx(found["in_turn"]["delay_s"], rel=2e-3)
+    assert f"{found['in_turn']['delay_s']:.3f}" in report.population(found)
 
 
 def test_the_papers_stack_has_the_same_knapsack_and_updates(tiny):

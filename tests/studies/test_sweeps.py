@@ -74,7 +74,7 @@ def test_runs_on_several_networks_share_a_program_and_equal_runs_on_their_own(ti
     grid = [{"scenario_seed": 1}, {"storage_gb": 0.4, "zipf_exponent": 0.5}, {"cpu_ghz": 20}]
     batches, train = [], points._train
     monkeypatch.setattr(points, "_train", lambda batch: batches.append(batch) or train(batch))
-    monkeypatch.setattr(points, "MOST_TOGETHER", 2)
+    monkeypatch.setattr(points, "runs_that_fit", lambda world: 2)
     table = sweep(tiny, grid, seeds=1, curves=True, quiet=True)
     assert [(len(batch.points), *batch[1:]) for batch in batches] == [(2, 2, 9), (1, 2, 9)]
     for own, delay_s in zip(grid, table[table["episode"] == 6]["training_delay_s"], strict=True):

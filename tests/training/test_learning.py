@@ -78,6 +78,7 @@ def test_the_error_is_that_of_double_dqn(double_q, group):
         choose=lambda values: values == values.max(-1, keepdims=True),
         mean=lambda x: x,
         discount=0.5,
+        at=lambda envs: job,
     )
     best = ((online if double_q else target) * then).argmax(1)
     future = (target * then)[range(9), best]
@@ -89,7 +90,7 @@ def test_the_error_is_that_of_double_dqn(double_q, group):
             job,
             online,
             target,
-            replay.Batch(*(jnp.asarray(x).reshape(shape) for x, shape in parts)),
+            replay.Batch(*(jnp.asarray(x).reshape(shape) for x, shape in parts), None),
         ).ravel()
 
     by_agent = found(ttosc.agent_errors, (1, 1, 9, 4), (1, 9, 1, 4), (1, 9, 1, 1))

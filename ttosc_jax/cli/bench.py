@@ -15,7 +15,17 @@ from ttosc_jax.support import files
 
 FORMAT = 1
 QUICK = ("scheduler", "latency", "stages")
-LONG = ("device", "startup", "job", "small", "scaling", "learning", "policies", "live")
+LONG: tuple[str, ...] = (
+    "device",
+    "startup",
+    "job",
+    "small",
+    "scaling",
+    "learning",
+    "policies",
+    "live",
+)
+LONG += ("generalist", "population")
 PARTS = (*QUICK, "sizes", "costs", "learners", "placement", "records", "gpu", *LONG)
 DRAWN = ("scaling", "placement")
 
@@ -31,7 +41,7 @@ def main(arguments: Sequence[str] | None) -> None:
     add("--time-limit", type=float, default=60, metavar="SECONDS", help="For a solver. [60]")
     add("--instances", nargs="+", default=(), metavar="PATH", help="Files or folders for records.")
     add("--against", metavar="DIR", help="Another checkout, for device, job and small.")
-    add("--trace", nargs="+", default=(), metavar="FILE", help="Logs to play in policies.")
+    add("--trace", nargs="+", default=(), metavar="FILE", help="For policies and generalist.")
     parser.add_out("A new folder for bench.json and the plots.")
     parser.add_json("Print JSON in place of the tables.")
     parsed = parser.parse(arguments)
@@ -71,6 +81,8 @@ def main(arguments: Sequence[str] | None) -> None:
         "small": (parsed.repeats, against),
         "learning": (config, 60 * parsed.cap_minutes),
         "policies": (config, parsed.trace),
+        "generalist": (config, parsed.trace, parsed.repeats),
+        "population": (config,),
         "placement": (config, parsed.time_limit),
         "records": (instances, parsed.time_limit),
         "live": (min(parsed.repeats, 5),),

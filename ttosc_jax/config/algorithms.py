@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from ttosc_jax.config.registry import GENERALISTS
+
 # Learners that get less from each frame than groups of `ttosc` do, and a user's own.
 LONGER: dict[str, Any] = {
     "episodes": 80,
@@ -31,11 +33,19 @@ PRINTED: dict[str, Any] = {
     "replay_size": 10_000,
     "group_size": 1,
 }
+# From the shipped weights, small steps are enough.
+TUNING: dict[str, Any] = {
+    "num_envs": 32,
+    "episodes": 12,
+    "anneal_episodes": 12,
+    "learning_rate": 0.0003,
+}
 OWN_DEFAULTS: dict[str, dict[str, Any]] = {
     "ttosc": {},
     "ttosc_printed": PRINTED,
     **dict.fromkeys(("marginal", "ddpg", "pretrained"), LONGER),
     **dict.fromkeys(("vdn", "qmix"), BY_VALUES),
     **dict.fromkeys(("ippo", "mappo"), BY_POLICY),
+    **dict.fromkeys(GENERALISTS, TUNING),
 }
 VARYING = frozenset().union(*OWN_DEFAULTS.values())

@@ -1,10 +1,12 @@
 """The sections for the scheduler and for the comparison of policies."""
 
+import re
 from dataclasses import dataclass
 from typing import Literal
 
 from ttosc_jax.config.registry import POLICIES
 from ttosc_jax.config.section import Section, setting
+from ttosc_jax.core.errors import InputError
 
 BASELINES = ("cloud", "random", "greedy", "popularity", "static", "planner", "clairvoyant")
 Method = Literal["projected_gradient", "auto"]
@@ -42,7 +44,17 @@ class Evaluation(Section):
     """The demand to score. Choose settings on validation, and report on held_out."""
     compare: bool = True
     """Also score the baselines and the lower bound. Without it, only Popularity is scored."""
+    eval_networks: tuple[str, ...] = ()
+    """Also score an unseen network of each of these sizes, as cells x services: 5x20 8x30."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
         object.__setattr__(self, "baselines", tuple(dict.fromkeys(self.baselines)))
+        for text in self.eval_networks:
+            network_size(text)
+
+
+def network_size(text: str) -> tuple[int, int]:
+    if not (found := re.fullmatch(r"([1-9][0-9]{0,8}) ?x ?([1-9][0-9]{0,8})", text)):
+        raise InputError(f"eval_networks must list cells x services, as in 8x30, got {text!r}.")
+    return int(found[1]), int(found[2])

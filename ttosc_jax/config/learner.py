@@ -72,3 +72,5 @@ class LearnerSettings(Section):
     """The first weight of the entropy in the loss; it falls to 0 (ippo, mappo)."""
     set_aside: float | None = setting(None, most=1)
     """The share of an exploring agent's scores that noise alone decides. [0; for ddpg 0.05]"""
+    pretrain: bool = False
+    """Start from random weights, on networks and demand of many kinds (generalist)."""

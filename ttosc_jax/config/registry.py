@@ -13,11 +13,14 @@ POLICIES = {
     "last_frame": "planning:LastFrame",
     "pretrained": "forecasting:Pretrained",
     "planner": "forecasting:Planner",
+    "generalist": "generalist.policy:Generalist",
+    "generalist_own_cell": "generalist.policy:OwnCellGeneralist",
     "clairvoyant": "planning:Clairvoyant",
     "gibbs": "planning:Gibbs",
 }
 # Those that a real system can run.
 PLAYABLE = tuple(name for name in POLICIES if name != "clairvoyant")
+GENERALISTS = ("generalist", "generalist_own_cell")
 # Classes in `ttosc_jax`.
 ALGORITHMS = {
     "ttosc": "core.ttosc:TTOSC",
@@ -29,4 +32,6 @@ ALGORITHMS = {
     "vdn": "learners.vdn:VDN",
     "qmix": "learners.qmix:QMIX",
     "pretrained": "learners.forecaster:Pretraining",
+    "generalist": "learners.generalist:GeneralistTraining",
+    "generalist_own_cell": "learners.generalist:OwnCellTraining",
 }

@@ -62,6 +62,8 @@ class Scenario(Section):
     """The frames of a synthetic day, for --mobility, --day-phases and --clock."""
     day_phases: int = setting(1, most=1000)
     """Parts of a synthetic day, each with a lasting popularity of its own."""
+    draw_networks: bool = False
+    """In training, draw a new network and lasting popularity for each environment and episode."""
 
     def __post_init__(self) -> None:
         super().__post_init__()

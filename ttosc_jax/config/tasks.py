@@ -35,6 +35,7 @@ TASKS: dict[str, dict[str, Any]] = {
 # The default scoreboard. On the large task, a learner trains for far longer than on all the others.
 SCORED_TASKS = ("paper-v1", "daily-v1", "outages-v1", "movement-v1")
 ON_THE_BOARD: tuple[str, ...] = ("popularity", "static", "last_frame", "pretrained", "planner")
+ON_THE_BOARD += ("generalist", "generalist_own_cell")
 ON_THE_BOARD += ("ttosc", "marginal", "ippo", "mappo", "vdn", "qmix")
 
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ttosc_jax.core.errors import InputError
 from ttosc_jax.core.network import Network
 from ttosc_jax.core.observation import Layout
 from ttosc_jax.core.q_network import QNetwork
@@ -70,3 +71,13 @@ class Agents:
         if self.selection == "knapsack":
             return knapsack.best(scores)
         return knapsack.storage.fill(scores / jnp.maximum(knapsack.storage.sizes, 1e-9))
+
+
+def check_batch(networks: Network, batch: int, *, in_groups: bool = False) -> None:
+    """Each entry of a batch needs its own of the `networks`, or each equal run of entries does."""
+    count = len(networks.cpu_ghz)
+    if batch % count if in_groups else batch != count:
+        raise InputError(
+            f"Each of {count} environments has its own network, but this batch has {batch} "
+            "entries. Use job.at(batch.envs), which names the environment of each."
+        )

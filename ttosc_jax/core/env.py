@@ -63,6 +63,13 @@ class Step(NamedTuple):
     shares: Shares | None = None  # [M, J]
 
 
+class Variant(NamedTuple):
+    """What one environment has of its own, where training goes over many networks."""
+
+    changes: Any = None  # fields of `Env`, by name
+    knapsack: Any = None
+
+
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True, repr=False)
 class Solvers:
@@ -101,6 +108,7 @@ class Env:
     layout: Layout = dataclasses.field(default_factory=Layout)  # of an observation
     clock: Any = None
     from_log: bool = dataclasses.field(default=False, metadata={"static": True})
+    variants: Any = None  # (env, key) -> Variant
 
     @property
     def system(self) -> System:
@@ -118,6 +126,16 @@ class Env:
     @property
     def has_options(self) -> bool:
         return any(x is not None for x in (self.downloads, self.outages, self.rate_spread))
+
+    def varied(self, variant: Variant) -> "Env":
+        return dataclasses.replace(self, **variant.changes or {})
+
+    def screened(self, state: State) -> tuple[State, Array]:
+        """A first state that is safe to play, and whether a user's function gave faulty demand."""
+        if not hasattr(self.demand, "screened"):
+            return state, jnp.array(False)
+        source, is_bad = self.demand.screened(state.demand)
+        return state._replace(demand=source), is_bad
 
     def reset(self, key: Array) -> tuple[State, Array]:
         """Start an episode: give its first state, and an observation `[K, M, J]` of zeros."""

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import logit
 
-from ttosc_jax.core.agents import Agents
+from ttosc_jax.core.agents import Agents, check_batch
 from ttosc_jax.core.axes import either, repeated
-from ttosc_jax.core.env import Env
+from ttosc_jax.core.env import Env, Variant
 from ttosc_jax.core.network import Network
 from ttosc_jax.core.state import AXIS, Learning, Rates, Sizes, TrainState, across_devices
 from ttosc_jax.core.storage import Knapsack
@@ -41,9 +41,10 @@ class Job(NamedTuple):
 
     sizes: Sizes
     env: Env
-    knapsack: Knapsack
+    usual_knapsack: Knapsack
     rates: Rates
     episode_key: Array
+    variants: Variant = Variant()  # [E, ...] where each environment has a network of its own
 
     @property
     def agents(self) -> Agents:
@@ -52,7 +53,16 @@ class Job(NamedTuple):
 
     @property
     def network(self) -> Network:
-        return self.env.network
+        """In training over many networks, its arrays have a first axis of environments."""
+        return self.env.varied(self.variants).network
+
+    @property
+    def knapsack(self) -> Knapsack:
+        return self.variants.knapsack or self.usual_knapsack
+
+    def at(self, envs: Any) -> "Job":
+        """For a batch from these of its environments, which may each have their own network."""
+        return self._replace(variants=jax.tree.map(lambda x: x[envs], self.variants))
 
     @property
     def learning_rate(self) -> Array:
@@ -74,7 +84,10 @@ class Job(NamedTuple):
 
     def choose(self, scores: Array) -> Array:
         """[..., M, J] each server's best set of services that fits."""
-        return self.agents.choose(self.knapsack, scores)
+        if self.env.variants is None:
+            return self.agents.choose(self.knapsack, scores)
+        check_batch(self.network, scores.shape[0])
+        return jax.vmap(self.agents.choose)(self.knapsack, scores)
 
     def mean(self, tree: Any) -> Any:
         """Over the devices."""
@@ -92,6 +105,11 @@ class Job(NamedTuple):
         # Exactly 0 where all chose alike: Adam would blow a rounding up to a whole step.
         return (size * values - sums[self.sizes.numbers() // size]) / (size - 1)
 
+    def kept(self, played: Played) -> Array:
+        """How many transitions of each environment may be replayed: none from other networks."""
+        made = transitions(played.number + 1, self.env.frames)
+        return jnp.minimum(played.frame if self.env.variants else made, self.sizes.depth)
+
     def update(
         self, state: TrainState, played: Played, loss: Callable[[Any, Any, Array], Any]
     ) -> tuple[TrainState, Any]:
@@ -101,8 +119,10 @@ class Job(NamedTuple):
         "loss". This returns the state, and what the last call gave.
         """
         sizes, count = self.sizes, self.sizes.updates_per_frame
-        made = transitions(played.number + 1, self.env.frames)
-        ready = made >= -(-sizes.batch_size // sizes.num_envs)
+        # Where the network changes with each episode, one may be too short to fill a batch.
+        ready = self.kept(played) >= (
+            1 if self.env.variants else -(-sizes.batch_size // sizes.num_envs)
+        )
 
         def step(before: Learning, number: Array) -> tuple[Learning, Any]:
             key = jax.random.fold_in(self.episode_key, played.frame * count + number)

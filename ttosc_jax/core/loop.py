@@ -15,15 +15,16 @@ from jax import Array, lax
 
 from ttosc_jax.core.axes import map_in_chunks
 from ttosc_jax.core.device import on_cpu
-from ttosc_jax.core.env import Env, State
+from ttosc_jax.core.env import Env, State, Step, Variant
 from ttosc_jax.core.errors import InputError
 from ttosc_jax.core.learner import Job, Learner, Played
+from ttosc_jax.core.network import Network
 from ttosc_jax.core.state import COLUMNS, Metrics, Rates, Sizes, TrainState, across_devices
 from ttosc_jax.core.storage import Knapsack
 
 # Routing entries of the environments that step together on a CPU, which limits memory.
 STEP_ENTRIES = 2**20
-ROUTER_STREAM, LEARNER_STREAM = 2**31 - 1, 2**31 - 2
+ROUTER_STREAM, LEARNER_STREAM, NETWORK_STREAM = 2**31 - 1, 2**31 - 2, 2**31 - 4
 
 
 def play_episode(
@@ -34,21 +35,22 @@ def play_episode(
     for_demand, for_acting, for_updates = jax.random.split(key, 3)
     for_learner = jax.random.fold_in(for_updates, LEARNER_STREAM)
     each_env = jax.vmap(jax.random.fold_in, (None, 0))
-    episodes, nothing = jax.vmap(env.reset)(each_env(for_demand, numbers // sizes.group))
-    bad_demand = jnp.array(False)
-    if screened := getattr(env.demand, "screened", None):  # a user's function is not trusted
-        source, bad_demand = screened(episodes.demand)
-        episodes = episodes._replace(demand=source)
+    starts = each_env(for_demand, numbers // sizes.group)
+    variants = variants_of(env, starts)
+
+    def begin(variant: Variant, key: Array) -> tuple[State, Array, Array]:
+        episode, nothing = env.varied(variant).reset(key)
+        return *env.screened(episode), env.observed(episode, nothing)
 
     def play_frame(carry: Any, frame: Array) -> tuple[Any, Any]:
         state, episodes, observation, totals = carry
         keys = each_env(for_acting, numbers * env.frames + frame)
         # Before the first frame nothing has been observed, so it is played at random.
         now = rates._replace(epsilon=jnp.where(frame == 0, 1, rates.epsilon))
-        job = Job(sizes, env, knapsack, now, for_updates)
+        job = Job(sizes, env, knapsack, now, for_updates, variants)
         scores = acting_scores(job, state.weights, observation)
         if env.downloads and learner.weighs_waits:
-            scores *= env.downloads.worth(episodes.stored)
+            scores *= env.varied(variants).downloads.worth(episodes.stored)
         action = _checked(sizes, "explore", learner.explore(job, scores, keys), scores.shape)
         deployment = job.choose(action)
         router = state.router and learner.make_router(state.router.params, rates.router_noise)
@@ -61,18 +63,24 @@ def play_episode(
             routing=routing,
         )
         state, found = _learned(job, "learn", state, played)
-        return (state, episodes, after, _counted(totals, seen, frame > 0)), found
+        return (state, episodes, after, counted(totals, seen, frame > 0)), found
 
-    first = jax.vmap(env.observed)(episodes, nothing)
+    episodes, bad_demand, first = jax.vmap(begin)(variants, starts)
     start = (state, episodes, first, jnp.zeros((len(numbers), 6)))
     (state, _, last, totals), found = lax.scan(play_frame, start, jnp.arange(env.frames))
-    job = Job(sizes, env, knapsack, rates, for_updates)
+    job = Job(sizes, env, knapsack, rates, for_updates, variants)
     key = jax.random.fold_in(for_learner, env.frames - 1)
     state, final = _learned(job, "end_episode", state, last, key)
     own = {name: x[1:].mean() for name, x in found.items()}
-    own = job.mean(own | {name: own.get(name, 0) + x for name, x in final.items()})
-    bad_demand = across_devices(lax.pmax, bad_demand.astype(jnp.int32)) > 0
-    return state, _summarise(job, totals, own)._replace(bad_demand=bad_demand)
+    own |= {name: own.get(name, 0) + x for name, x in final.items()}
+    return state, summarised(sizes, env, totals, own, bad_demand)
+
+
+def variants_of(env: Env, keys: Array) -> Variant:
+    """[E, ...] for episodes that start from these keys. Empty if all play the env's network."""
+    if env.variants is None:
+        return Variant()
+    return jax.vmap(lambda key: env.variants(env, jax.random.fold_in(key, NETWORK_STREAM)))(keys)
 
 
 def alike(sizes: Sizes) -> int:
@@ -83,45 +91,46 @@ def alike(sizes: Sizes) -> int:
 def acting_scores(job: Job, weights: Any, observation: Array) -> Array:
     """[E, M, J] Under our `scores`, those that met the same demand share a pass."""
     learner, shape = job.sizes.algorithm.learner, observation[:, 0].shape
-    if type(learner).scores is not Learner.scores:
-        return _checked(
-            job.sizes, "scores", learner.scores(job.agents, weights, observation), shape
-        )
-    groups = observation.reshape(-1, alike(job.sizes), *observation.shape[1:])
-    return job.agents.in_groups(weights, groups).reshape(shape)
+    if type(learner).scores is Learner.scores:
+        groups = observation.reshape(-1, same := alike(job.sizes), *observation.shape[1:])
+        return job.at(slice(None, None, same)).agents.in_groups(weights, groups).reshape(shape)
+
+    def scored(network: Network, observation: Array) -> Array:
+        found = learner.scores(job.agents.on(network), weights, observation)
+        return _checked(job.sizes, "scores", found, observation[:, 0].shape)
+
+    if job.env.variants is None:
+        return scored(job.network, observation)
+    return jax.vmap(scored)(job.network, observation[:, None])[:, 0]
 
 
 def advance(
     job: Job, episodes: State, observation: Array, deployment: Array, router: Any, keys: Array
 ) -> tuple[Any, ...]:
     """Step every environment: its state, observation, reward, gains, learned routing and report."""
-    env, needs_gains = job.env, job.sizes.algorithm.learner.needs_gains
+    needs_gains, rates = job.sizes.algorithm.learner.needs_gains, job.rates
     whole = needs_gains or bool(router)
 
-    def one(episode: State, drawn: Any, before: Array, deployment: Array, key: Array) -> Any:
+    def one(variant: Variant, episode: State, drawn: Any, *given: Array) -> Any:
+        env, (before, deployment, key) = job.env.varied(variant), given
         noisy = router and functools.partial(router, jax.random.fold_in(key, ROUTER_STREAM))
         episode, step = env.step_on(episode, drawn, deployment, noisy, whole)
-        gains = (
-            job.rates.gain_scale * env.solvers.gains(env, deployment, step) if needs_gains else None
-        )
-        result, busy = step.schedule, (step.observation.sum((1, 2)) > 0).sum()
-        hosted = deployment.sum(-1).mean()
-        capped = (~result.converged).sum()
-        seen = (result.delay.sum(), busy, step.reward, hosted, capped, result.gap.max())
+        gains = rates.gain_scale * env.solvers.gains(env, deployment, step) if needs_gains else None
         after, reward = env.observed(episode, step.observation, before), step.reward
-        routing = router and result.routing
-        return episode, after, reward * job.rates.reward_scale, gains, routing, seen
+        routing, seen = router and step.schedule.routing, reported(step, deployment)
+        return episode, after, reward * rates.reward_scale, gains, routing, seen
 
-    cells, services = deployment.shape[1:]
-    size = at_once(len(keys), env.demand.slots * cells * services * (cells if whole else 1))
-    drawn = drawn_frames(job.sizes, env, episodes)
-    return map_in_chunks(one, size, episodes, drawn, observation, deployment, keys)
+    slots, cells, services = job.env.frame_shape
+    size = at_once(len(keys), slots * cells * services * (cells if whole else 1))
+    drawn = drawn_frames(job.sizes, job.env, job.variants, episodes)
+    return map_in_chunks(one, size, job.variants, episodes, drawn, observation, deployment, keys)
 
 
-def drawn_frames(sizes: Sizes, env: Env, episodes: State) -> Any:
+def drawn_frames(sizes: Sizes, env: Env, variants: Variant, episodes: State) -> Any:
     """`env.draw` for each environment, computed once for those that are alike."""
     same = alike(sizes)
-    drawn = jax.vmap(env.draw)(jax.tree.map(lambda x: x[::same], episodes))
+    firsts = jax.tree.map(lambda x: x[::same], (variants, episodes))
+    drawn = jax.vmap(lambda variant, episode: env.varied(variant).draw(episode))(*firsts)
     return jax.tree.map(lambda x: x.repeat(same, 0), drawn)
 
 
@@ -156,15 +165,24 @@ def _checked(sizes: Sizes, method: str, value: Any, shape: tuple[int, ...]) -> A
     return jnp.asarray(value, float)
 
 
-def _counted(totals: Array, seen: tuple[Array, ...], scored: Array) -> Array:
+def reported(step: Step, deployment: Array) -> tuple[Array, ...]:
+    """What the metrics need of one environment's frame."""
+    result, busy = step.schedule, (step.observation.sum((1, 2)) > 0).sum()
+    hosted, capped = deployment.sum(-1).mean(), (~result.converged).sum()
+    return result.delay.sum(), busy, step.reward, hosted, capped, result.gap.max()
+
+
+def counted(totals: Array, seen: tuple[Array, ...], scored: Any) -> Array:
     """[E, 6] five sums and a maximum. Kept for each environment, they need no long reduction."""
     new = jnp.where(scored, jnp.stack(seen, 1, dtype=totals.dtype), 0)
     return jnp.where(jnp.arange(6)[None] < 5, totals + new, jnp.maximum(totals, new))
 
 
-def _summarise(job: Job, totals: Array, own: dict[str, Array]) -> Metrics:
+def summarised(
+    sizes: Sizes, env: Env, totals: Array, own: dict[str, Array], bad_demand: Array
+) -> Metrics:
     delay_s, busy, reward, hosted, capped = across_devices(lax.psum, totals[:, :5].sum(0))
-    played = float((job.env.frames - 1) * job.sizes.num_envs)
+    played, own = float((env.frames - 1) * sizes.num_envs), across_devices(lax.pmean, own)
     return Metrics(
         delay_s=delay_s / jnp.maximum(busy, 1),
         reward=reward / played,
@@ -173,4 +191,5 @@ def _summarise(job: Job, totals: Array, own: dict[str, Array]) -> Metrics:
         max_gap_s=across_devices(lax.pmax, totals[:, 5].max()),
         capped_slots=capped,
         own=own,
+        bad_demand=across_devices(lax.pmax, bad_demand.any().astype(jnp.int32)) > 0,
     )

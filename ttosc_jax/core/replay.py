@@ -24,6 +24,7 @@ class Batch(NamedTuple):
     deployment: Array
     feedback: Array
     next_observation: Array
+    envs: Array  # [B] from which each comes, for `job.at`
 
 
 class Replay(NamedTuple):
@@ -56,14 +57,14 @@ class Replay(NamedTuple):
         Observations are `[B, G, rows, M, J]`, deployments `[B, G, M, J]`, feedback `[B, G, M, F]`.
         """
         sizes, draws = job.sizes, local_draws(job.sizes, key, (2,))
-        frame = _recent_frame(played.number + 1, job.env.frames, sizes.depth, draws[0])
+        frame = _recent_frame(played.number + 1, job.env.frames, job.kept(played), draws[0])
+        envs = spread(draws[1], self.demand.shape[1])
         before, now = (
-            whole_groups(self, number % len(self.demand), draws[1], sizes.group)
+            whole_groups(self, number % len(self.demand), envs, sizes.group)
             for number in (frame - 1, frame)
         )
-        return Batch(
-            before.demand.swapaxes(2, 3), now.deployment, now.feedback, now.demand.swapaxes(2, 3)
-        )
+        seen, next_seen = (x.demand.swapaxes(2, 3) for x in (before, now))
+        return Batch(seen, now.deployment, now.feedback, next_seen, envs)
 
     def sample_by_agent(self, job: Job, played: Played, key: Array) -> Batch:
         """Draw B observations for each agent, as the paper does, for `job.agents.by_agent`.
@@ -72,7 +73,9 @@ class Replay(NamedTuple):
         `sampled_together`: deployments are `[M, B, G, J]`, and feedback `[M, B, G, F]`.
         """
         sizes, draws = job.sizes, local_draws(job.sizes, key, (2, self.demand.shape[2]))
-        newest = (played.number + 1, job.env.frames, sizes.depth)
+        if job.env.variants:  # an entry of the batch has one network for all agents
+            draws = jnp.broadcast_to(draws[:, :1], draws.shape)
+        newest = (played.number + 1, job.env.frames, job.kept(played))
         return by_agent(self, *newest, draws, sizes.sampled_together)
 
 
@@ -101,7 +104,7 @@ def store(ring: Any, frame: Array, *new: Array) -> Any:
 
 
 def by_agent(
-    replay: Replay, played: Array, frames: int, depth: int, draws: Array, group: int = 1
+    replay: Replay, played: Array, frames: int, depth: Any, draws: Array, group: int = 1
 ) -> Batch:
     """A batch from the newest `depth` transitions, given uniform `draws` [2, M, B].
 
@@ -117,21 +120,24 @@ def by_agent(
     chosen, members = _group_of(replay[1:], env, group)
     deployment, feedback = (x[now[0][..., None], members, agent[..., None]] for x in chosen)
     seen, next_seen = (replay.demand[at].swapaxes(1, 2) for at in (before, now))
-    return Batch(seen, deployment, feedback, next_seen)
+    return Batch(seen, deployment, feedback, next_seen, env[0])
 
 
-def _recent_frame(played: Array, frames: int, depth: int, draw: Array) -> Array:
+def _recent_frame(played: Array, frames: int, depth: Any, draw: Array) -> Array:
     """The number of one of the newest `depth` frames that are transitions."""
     made = transitions(played, frames)
     number = made - 1 - below(draw, jnp.minimum(made, depth))
     return number + number // (frames - 1) + 1
 
 
-def whole_groups(ring: Any, rows: Array, draws: Array, group: int) -> Any:
-    """[B, G, ...] these `rows` [B] of a group each, picked by `draws` [B] as in `by_agent`."""
-    envs = jax.tree.leaves(ring)[0].shape[1]
-    env = below((jnp.arange(len(draws)) + draws) / len(draws), envs)
-    ring, members = _group_of(ring, env, group)
+def spread(draws: Array, envs: int) -> Array:
+    """[B] an environment from each of B equal ranges of them, as in `by_agent`."""
+    return below((jnp.arange(len(draws)) + draws) / len(draws), envs)
+
+
+def whole_groups(ring: Any, rows: Array, envs: Array, group: int) -> Any:
+    """[B, G, ...] these `rows` [B] of the groups of these `envs` [B]."""
+    ring, members = _group_of(ring, envs, group)
     return jax.tree.map(lambda x: x[rows[:, None], members], ring)
 
 

@@ -19,6 +19,8 @@ from ttosc_jax.core.network import STORAGE_SLACK, Network, unnamed
 
 # The knapsack's time grows with its units. Comparing sums costs the same at any resolution.
 KNAPSACK_UNITS, EXACT_UNITS, FINE_UNITS = 4096, 2**21, 2**30
+# A traced size this near to a whole number of units has been rounded from it.
+UNIT_SLACK = 1e-6
 
 
 class Storage(NamedTuple):
@@ -112,6 +114,22 @@ class Knapsack(NamedTuple):
         inner, outer = grids(network, KNAPSACK_UNITS)
         return cls(Storage.of(network), inner, None if outer is inner else outer)
 
+    @staticmethod
+    def units_for(sizes_gb: np.ndarray, room_gb: float, most: int) -> tuple[float, int]:
+        """A unit for `in_units`, exact for these sizes if `most` will do, and how many fit."""
+        room_gb *= 1 + STORAGE_SLACK
+        unit = max(_common_unit(sizes_gb[sizes_gb <= room_gb]), room_gb / most)
+        return unit, int(room_gb / unit)
+
+    @classmethod
+    def in_units(cls, network: Network, unit_gb: float, width: int) -> "Knapsack":
+        """For a traced network. Sizes are rounded up, and storage beyond `width` is not used."""
+        sizes = jnp.ceil(network.service_gb / unit_gb * (1 - UNIT_SLACK)).clip(max=width + 1)
+        capacity = jnp.floor(network.storage_gb / unit_gb * (1 + UNIT_SLACK)).clip(max=width)
+        sizes, capacity = sizes.astype(jnp.int32), capacity.astype(jnp.int32)
+        storage = Storage(jnp.tile(sizes, (len(capacity), 1)), capacity)
+        return cls(storage, Grid(sizes, capacity, width), None)
+
     def widened(self, width: int) -> "Knapsack":
         """The same problem on a table of that width, which has to be at least its own."""
         inner, outer = (x and dataclasses.replace(x, width=width) for x in (self.inner, self.outer))
@@ -139,10 +157,7 @@ def grids(network: Network, units: int) -> tuple[Grid, Grid]:
     sizes = np.asarray(network.service_gb, float)
     usable = sizes[sizes <= network.room_gb.max()]
     room = np.minimum(np.asarray(network.room_gb, float), usable.sum() * (1 + STORAGE_SLACK))
-    exact = [_meant(size) for size in set(usable.tolist())]
-    scale = math.lcm(*(size.denominator for size in exact))
-    unit = math.gcd(*(int(size * scale) for size in exact)) / scale if any(exact) else 1
-    unit = max(unit, room.max() / (1 + STORAGE_SLACK) / units)
+    unit = max(_common_unit(usable), room.max() / (1 + STORAGE_SLACK) / units)
 
     def grid(step: float, rounded: np.ufunc) -> Grid:
         width = int(room.max() / step)
@@ -154,6 +169,12 @@ def grids(network: Network, units: int) -> tuple[Grid, Grid]:
     outer = grid(unit * (1 - STORAGE_SLACK / 2), np.floor)
     same = all(map(np.array_equal, vars(inner).values(), vars(outer).values()))
     return inner, inner if same else outer
+
+
+def _common_unit(sizes: np.ndarray) -> float:
+    exact = [_meant(size) for size in set(sizes.tolist())]
+    scale = math.lcm(*(size.denominator for size in exact))
+    return math.gcd(*(int(size * scale) for size in exact)) / scale if any(exact) else 1
 
 
 def _meant(value: float) -> Fraction:

@@ -17,8 +17,8 @@ from ttosc_jax.core.storage import Knapsack
 class Algorithm:
     """A subclass's fields are those that the compiled program depends on."""
 
-    # Whether its weights suit any network. On a log, it then tunes the shipped ones.
-    general: ClassVar[bool] = False
+    # If its weights suit any network: the name under which the package ships some.
+    shipped_as: ClassVar[str] = ""
     # As in `Learner`.
     in_groups: ClassVar[Any] = False
     has_target: ClassVar[Any] = False
@@ -28,8 +28,12 @@ class Algorithm:
         """Those that deploy and any that route."""
         raise NotImplementedError
 
-    def warmed(self, weights: Any, env: Env, plan: Any) -> Any:
-        """What training starts from. `plan` is the deployment of a warm start, or None."""
+    def tunes(self, from_log: bool, pretrain: bool) -> bool:
+        """Whether it starts from the shipped weights."""
+        return False
+
+    def warmed(self, weights: Any, plan: Any) -> Any:
+        """Weights that deploy the `plan` of a warm start."""
         return weights
 
     def first_memory(self, sizes: Sizes, env: Env, rates: Rates) -> tuple[Any, Any]:

@@ -74,7 +74,7 @@ def _centres_deployments(job: Job) -> bool:
 
 def agent_errors(job: Job, weights: Any, target: Any, batch: Batch) -> Array:
     """[M, B, G] Q less its goal y, for a batch by agent."""
-    goal = batch.feedback[..., 0]
+    job, goal = job.at(batch.envs), batch.feedback[..., 0]
     if job.sizes.bootstraps:
         valued = functools.partial(job.agents.by_agent, rows=batch.next_observation)
         choice = job.choose(valued(_chooser(job, weights, target)).swapaxes(0, 1)).swapaxes(0, 1)
@@ -93,6 +93,7 @@ def group_errors(
 
     `mixed(weights, each, observation)` makes one Q [B, G, 1] of the agents' [B, G, M].
     """
+    job = job.at(batch.envs)
 
     def value(weights: Any, observation: Array, deployment: Array) -> Array:
         each = q_value(job.agents.in_groups(weights, observation), deployment)

@@ -3,5 +3,6 @@
 - Demand: `tastes` (by Zipf or by weights), `logged` (a log), `daily` (a cycle, and the clock),
   `movement` (users who move), `user_demand` (a function), `families` (to train the forecaster).
 - Events: `downloads` (images take time), `outages` (servers fail).
-- `draws` has a scenario's network and lasting popularity.
+- Networks: `draws` (a scenario's, with its lasting popularity), `variants` (one for each
+  environment), `regimes` (to train the generalist).
 """

@@ -23,6 +23,7 @@ SLACK = 1e-4
 class Downloads(NamedTuple):
     slots: Array  # [M, J] that a whole image takes
     horizon: Array  # slots for which a download is expected to pay back
+    slots_a_gb: Array  # [M]
 
     @classmethod
     def of(
@@ -31,9 +32,13 @@ class Downloads(NamedTuple):
         if settings.pull_mbps is None:
             return None
         mbps = draw_each(scenario, "pull_mbps", settings.pull_mbps, network.num_cells)
-        slots = 8000 * network.service_gb / (mbps[:, None] * slot_seconds)
-        horizon = settings.lookahead * scenario.slots_per_frame
-        return cls(jnp.asarray(slots.astype(np.float32)), jnp.float32(horizon))
+        horizon = np.float32(settings.lookahead * scenario.slots_per_frame)
+        exact = cls.at(8000 / (mbps * slot_seconds), network.service_gb, horizon)
+        return cls(*(jnp.asarray(x.astype(np.float32)) for x in exact))
+
+    @classmethod
+    def at(cls, slots_a_gb: Any, service_gb: Any, horizon: Any) -> "Downloads":
+        return cls(slots_a_gb[:, None] * service_gb[None], horizon, slots_a_gb)
 
     def finish(self, stored: Array, deployment: Array) -> Array:
         """[M, J] the slots of pulling after which each deployed service has arrived."""

@@ -1,6 +1,7 @@
-"""Synthetic demand of many kinds, for training a forecaster. Each stream draws its own kind.
+"""Synthetic demand of many kinds, for training weights that suit any network.
 
-Streams are padded to one size, and a kind uses only some of the cells, services and slots.
+Each stream draws its own kind. Streams are padded to one size, and a kind uses only some of the
+cells, services and slots.
 """
 
 from typing import Any, NamedTuple
@@ -40,24 +41,28 @@ class Family(NamedTuple):
     frame: Array
 
 
-def start(key: Array) -> Family:
-    for_kind, for_sizes, for_scores = jax.random.split(key, 3)
-    draws = jax.random.uniform(for_kind, (len(LOG_UNIFORM), 2))
-    kind = {
+def drawn_kind(key: Array, ranges: dict[str, tuple[float, float, float]]) -> dict[str, Array]:
+    draws = jax.random.uniform(key, (len(ranges), 2))
+    return {
         name: (other >= off) * low * (high / low) ** draw
-        for (name, (low, high, off)), (draw, other) in zip(LOG_UNIFORM.items(), draws, strict=True)
+        for (name, (low, high, off)), (draw, other) in zip(ranges.items(), draws, strict=True)
     }
-    full = jnp.array([SLOTS, CELLS, SERVICES])
+
+
+def start(key: Array, shape: tuple[int, int, int] = (SLOTS, CELLS, SERVICES)) -> Family:
+    for_kind, for_sizes, for_scores = jax.random.split(key, 3)
+    full = jnp.array(shape)
     sizes = jnp.minimum(full, 1 + 1.5 * full * jax.random.uniform(for_sizes, (3,)))
-    used = (jnp.indices((SLOTS, CELLS, SERVICES)) < sizes[:, None, None, None]).all(0)
-    lasting, drift = jax.random.normal(for_scores, (2, 1 + CELLS, 1 + SERVICES))
-    return Family(kind, used, lasting, drift, jnp.int32(0))
+    used = (jnp.indices(shape) < sizes[:, None, None, None]).all(0)
+    lasting, drift = jax.random.normal(for_scores, (2, 1 + shape[1], 1 + shape[2]))
+    return Family(drawn_kind(for_kind, LOG_UNIFORM), used, lasting, drift, jnp.int32(0))
 
 
 def next_frame(state: Family, key: Array) -> tuple[Family, Array]:
     kind, keys = state.kind, jax.random.split(key, 6)
+    slots, _, services = state.used.shape
     noise, fresh = jax.random.normal(keys[0], (2, *state.drift.shape))
-    chances = jax.random.uniform(keys[1], (2 + SERVICES,))
+    chances = jax.random.uniform(keys[1], (2 + services,))
     replaced = (chances[1:] < kind["turnover"]).at[0].set(False)[None]
     lasting = jnp.where(replaced, fresh, state.lasting)
     new = jnp.where(chances[0] < kind["jumps"], 1, kind["forgetting"])
@@ -70,23 +75,23 @@ def next_frame(state: Family, key: Array) -> tuple[Family, Array]:
         jnp.s_[1:, 1:], "taste_spread", "own_drift"
     )
     # Each cell has its own phase in the daily cycle.
-    time = (state.frame + jnp.arange(SLOTS)[:, None] / SLOTS) / kind["period"]
+    time = (state.frame + jnp.arange(slots)[:, None] / slots) / kind["period"]
     cycle = kind["cycle"] * jnp.sin(
         2 * jnp.pi * time + state.lasting[0, 0] * 9 + lasting[1:, 0] / 2
     )
     cells = jnp.exp(scores(jnp.s_[1:, 0], "cell_spread", "cell_drift")) * state.used[0, :, 0]
     volume = (
-        jnp.exp(cycle + kind["slot_spread"] * jax.random.normal(keys[2], (SLOTS, 1)))
+        jnp.exp(cycle + kind["slot_spread"] * jax.random.normal(keys[2], (slots, 1)))
         * cells
         / cells.sum()
     )
     rates = kind["tasks"] * volume[..., None] * jax.nn.softmax(tastes, where=state.used[0, :1])
 
-    clumps, unit = kind["clumps"], jax.random.normal(keys[3], (2, SLOTS, CELLS, SERVICES))
+    clumps, unit = kind["clumps"], jax.random.normal(keys[3], (2, *state.used.shape))
     rates *= jnp.exp(clumps * unit[0] - clumps**2 / 2)
     # A burst is one service, up to a hundred times a usual slot, mostly from one cell.
-    chance, size = jax.random.uniform(keys[4], (2, SLOTS, 1, 1))
-    odds = tastes.mean(0) / 2 + 2 * jax.random.normal(keys[5], (SLOTS, 1, SERVICES)) + unit[0]
+    chance, size = jax.random.uniform(keys[4], (2, slots, 1, 1))
+    odds = tastes.mean(0) / 2 + 2 * jax.random.normal(keys[5], (slots, 1, services)) + unit[0]
     burst = jax.nn.softmax(4 * odds, (1, 2), where=state.used[:1]) * kind["tasks"] * 100**size
     counts = _poisson(rates + (chance < kind["bursts"]) * burst, unit[1]) * state.used
     return Family(kind, state.used, lasting, drift, state.frame + 1), counts

@@ -1,8 +1,8 @@
 """Every built-in learner, to subclass, and their replay.
 
 `TTOSC` and `Replay` are in the core. The others have a file each: `printed`, `marginal`, `ddpg`,
-`ippo`, `mappo`, `vdn` and `qmix`. `features` has the inputs of their critics, and `forecaster`
-trains no agents but the forecaster of `pretrained`.
+`ippo`, `mappo`, `vdn` and `qmix`. `features` has the inputs of their critics. `forecaster`
+and `generalist` train the weights that suit any network.
 """
 
 from ttosc_jax.core.replay import Replay

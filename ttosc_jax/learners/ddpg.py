@@ -13,13 +13,13 @@ import numpy as np
 import optax
 from jax import Array
 
+from ttosc_jax.core.env import Variant
 from ttosc_jax.core.errors import InputError
 from ttosc_jax.core.learner import Job, Played
 from ttosc_jax.core.loop import ROUTER_STREAM
 from ttosc_jax.core.network import Network
-from ttosc_jax.core.replay import below, local_draws, observation_type, store
+from ttosc_jax.core.replay import below, local_draws, observation_type, spread, store
 from ttosc_jax.core.state import Learning, TrainState
-from ttosc_jax.core.system import System
 from ttosc_jax.core.ttosc import TTOSC
 from ttosc_jax.policies import actor
 from ttosc_jax.policies.actor import Perceptron
@@ -50,6 +50,7 @@ class Transitions(NamedTuple):
     routing: Array  # [B, M, M + 1]
     reward: Array  # [B]
     next_state: Array
+    link_mbps: Array  # [B, M, M]
 
 
 class DDPG(TTOSC):
@@ -67,8 +68,7 @@ class DDPG(TTOSC):
 
         def once(i: Array, router: Learning) -> Learning:
             draws = local_draws(job.sizes, jax.random.fold_in(key, i), (3 + SERVICES_PER_SLOT,))
-            batch = sample(env.system, slots, played.number + 1, draws)
-            slope = gradient(units, env.network, router, job.discount, batch)
+            slope = gradient(units, router, job.discount, sample(job, slots, played, draws))
             router = router.descend(slope, Weights(ACTOR_PACE * rate, rate))
             target = router.target and optax.incremental_update(*router[:2], TARGET_PACE)
             return router._replace(target=target)
@@ -116,43 +116,47 @@ def explore(
     return actor.route(params, network, deployment, demand, noise)
 
 
-def sample(system: System, slots: Slots, played: Array, draws: Array) -> Transitions:
+def sample(job: Job, slots: Slots, played: Played, draws: Array) -> Transitions:
     """Given uniform `draws` [3 + SERVICES_PER_SLOT, B], stratified as in `replay.by_agent`."""
     rows, envs, length = slots.demand.shape[:3]
-    network, batch = system.network, draws.shape[1]
-    row, slot = below(draws[0], jnp.minimum(played, rows)), below(draws[1], length)
-    env = below((jnp.arange(batch) + draws[2]) / batch, envs)
-    deployment, routing = slots.deployment[row, env], slots.routing[row, env, slot]
-    demand = slots.demand[row, env, slot].astype(float)
-    # The next frame has another deployment, so the last slot is followed by this frame's first.
-    following = slots.demand[row, env, (slot + 1) % length]
+    if job.env.variants:  # earlier episodes had other networks
+        row = (played.number - below(draws[0], jnp.minimum(played.frame + 1, rows))) % rows
+    else:
+        row = below(draws[0], jnp.minimum(played.number + 1, rows))
+    slot, env = below(draws[1], length), spread(draws[2], envs)
 
-    cloud_s = system.cloud_s
-    saved_s = cloud_s[None] - system.origin_delay_s(deployment, demand, routing)
-    tasks = demand.sum(1)
-    reward = (saved_s * demand).sum(1) / (jnp.maximum(tasks, 1e-12) * cloud_s.mean())
-    edges = tasks.cumsum(1)
-    service = ((draws[3:] * edges[None, :, -1])[..., None] >= edges[None, :, :-1]).sum(-1)
-    states = (actor.features(network, deployment, each) for each in (demand, following))
-    chosen = (jnp.tile(jnp.arange(batch), SERVICES_PER_SLOT), service.ravel())
-    return Transitions(next(states)[chosen], routing[chosen], reward[chosen], next(states)[chosen])
+    def of_slot(variant: Variant, row: Array, env: Array, slot: Array, draws: Array) -> Transitions:
+        system = job.env.varied(variant).system
+        deployment, routing = slots.deployment[row, env], slots.routing[row, env, slot]
+        demand = slots.demand[row, env, slot].astype(float)
+        # The next frame has another deployment, so the last slot is followed by this frame's first.
+        following = slots.demand[row, env, (slot + 1) % length]
+        saved_s = system.cloud_s - system.origin_delay_s(deployment, demand, routing)
+        tasks, network = demand.sum(0), system.network
+        reward = (saved_s * demand).sum(0) / (jnp.maximum(tasks, 1e-12) * system.cloud_s.mean())
+        service = ((draws * tasks.sum())[:, None] >= tasks.cumsum()[None, :-1]).sum(-1)
+        now, then = (actor.features(network, deployment, x)[service] for x in (demand, following))
+        links = jnp.tile(network.link_mbps, (len(service), 1, 1))
+        return Transitions(now, routing[service], reward[service], then, links)
+
+    each = jax.vmap(of_slot, out_axes=1)(job.at(env).variants, row, env, slot, draws[3:].T)
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), each)
 
 
-def gradient(
-    units: int, network: Network, router: Learning, discount: Array, batch: Transitions
-) -> Weights:
+def gradient(units: int, router: Learning, discount: Array, batch: Transitions) -> Weights:
     """Of the critic's squared error, and of minus the critic's value of the actor's routing."""
-    policy = actor.actor_network(units, network.num_cells)
+    links = batch.link_mbps
+    policy = actor.actor_network(units, links.shape[-1])
     goal = batch.reward
     if router.target is not None:
-        following = actor.routing(policy, router.target.actor, network, batch.next_state)
+        following = actor.routing(policy, router.target.actor, links, batch.next_state)
         goal += discount * value(units, router.target.critic, batch.next_state, following)
 
     def critic_loss(params: Any) -> Array:
         return ((value(units, params, batch.state, batch.routing) - goal) ** 2).mean()
 
     def actor_loss(params: Any) -> Array:
-        proposed = actor.routing(policy, params, network, batch.state)
+        proposed = actor.routing(policy, params, links, batch.state)
         return -value(units, router.params.critic, batch.state, proposed).mean()
 
     losses = (actor_loss, critic_loss)

@@ -20,8 +20,7 @@ from ttosc_jax.core.train import Algorithm
 from ttosc_jax.dynamics import families
 from ttosc_jax.dynamics.logged import LoggedDemand
 from ttosc_jax.policies.forecast.memory import empty_memory, remember, summarise
-from ttosc_jax.policies.forecast.model import Forecaster, surprise
-from ttosc_jax.policies.forecast.weights import shipped, untrained
+from ttosc_jax.policies.forecast.model import Forecaster, surprise, untrained
 from ttosc_jax.policies.forecasting import Pretrained
 from ttosc_jax.policies.interface import Context
 
@@ -32,13 +31,13 @@ CLIP = optax.clip_by_global_norm(1)
 
 
 class Pretraining(Algorithm):
-    general = True
+    shipped_as = "pretrained"
 
     def first_weights(self, key: Array, network: Network) -> tuple[Any, Any]:
         return untrained(key), None
 
-    def warmed(self, weights: Any, env: Env, plan: Any) -> Any:
-        return jax.device_get(shipped()) if isinstance(env.demand, LoggedDemand) else weights
+    def tunes(self, from_log: bool, pretrain: bool) -> bool:
+        return from_log
 
     def first_memory(self, sizes: Sizes, env: Env, rates: Rates) -> tuple[Any, Any]:
         shapes = jax.eval_shape(_begin, env, jax.random.key(0))
@@ -50,7 +49,7 @@ class Pretraining(Algorithm):
         self, sizes: Sizes, env: Env, knapsack: Knapsack, rates: Rates, state: TrainState
     ) -> tuple[TrainState, Metrics]:
         key = jax.random.fold_in(rates.key, state.episode + 1)
-        step = rates.learning_rate * (TUNING_PACE if isinstance(env.demand, LoggedDemand) else 1)
+        step = rates.learning_rate * (TUNING_PACE if env.from_log else 1)
 
         def play_frame(carry: tuple[Learning, Any], frame: Array) -> tuple[Any, Array]:
             learning, streams = carry

@@ -83,16 +83,19 @@ class IPPO(Learner):
             draws = replay.local_draws(job.sizes, jax.random.fold_in(key, i), (2,))
             frames = replay.below(draws[0], len(advantage))
             whole = (*rollout[:3], advantage, returns)
-            batch = replay.whole_groups(whole, frames, draws[1], job.sizes.group)
+            envs = replay.spread(draws[1], advantage.shape[1])
+            batch = replay.whole_groups(whole, frames, envs, job.sizes.group)
             now = state._replace(learning=carry[0])
-            now, loss = now.descend(lambda w: self._loss(job, w, *batch), job.learning_rate)
+            now, loss = now.descend(
+                lambda w: self._loss(w, job.at(envs), *batch), job.learning_rate
+            )
             return now.learning, carry[1] + loss / count
 
         start = (state.learning, jnp.zeros(()))
         learning, loss = lax.fori_loop(0, count, update, start)
         return state._replace(learning=learning), loss
 
-    def _loss(self, job: Job, weights: Any, *batch: Array) -> Array:
+    def _loss(self, weights: Any, job: Job, *batch: Array) -> Array:
         (observation, action, then, advantage, returns), rates = batch, job.rates
         scores = job.agents.in_groups(weights, observation)
         ratio = jnp.exp((log_likelihood(scores, action, job.temperature) - then).clip(max=20))

@@ -38,8 +38,8 @@ class Marginal(Learner):
 
         def loss(weights: Any, target: None, key: Array) -> Array:
             batch = replay.sample_by_agent(job, played, key)
-            errors = job.agents.by_agent(weights, batch.observation) - batch.feedback[:, :, 0]
-            return (errors**2).mean((1, 2)).sum()
+            values = job.at(batch.envs).agents.by_agent(weights, batch.observation)
+            return ((values - batch.feedback[:, :, 0]) ** 2).mean((1, 2)).sum()
 
         state, value = job.update(state.replace(memory=replay), played, loss)
         return state, value / played.gains.shape[1]

@@ -52,13 +52,13 @@ def origin_shares(tasks: Array) -> Array:
 
 
 def routing(
-    actor: Perceptron, params: dict, network: Network, seen: Array, noise: Array | float = 0
+    actor: Perceptron, params: dict, link_mbps: Array, seen: Array, noise: Array | float = 0
 ) -> Array:
     """Features [..., 4 M + 2] -> [..., M, M + 1]: for each origin a softmax over its options."""
-    cells = network.num_cells
+    cells = link_mbps.shape[-1]
     logits = LOGIT_LIMIT * jnp.tanh(actor.apply(params, seen))  # type: ignore[arg-type]
     logits = logits.reshape(*seen.shape[:-1], cells, cells + 1) + noise
-    linked = jnp.eye(cells, dtype=bool) | (network.link_mbps > 0)
+    linked = jnp.broadcast_to(jnp.eye(cells, dtype=bool), link_mbps.shape) | (link_mbps > 0)
     edge = (seen[..., None, :cells] > 0) & linked
     allowed = jnp.concatenate([edge, jnp.ones_like(edge[..., :1])], -1)
     weights = jnp.where(allowed, jnp.exp(jnp.clip(logits, -30, 30)), 0)
@@ -70,4 +70,4 @@ def route(
 ) -> Array:
     """[..., J, M, M + 1]."""
     actor = actor_network(len(params["params"]["Dense_0"]["bias"]), network.num_cells)
-    return routing(actor, params, network, features(network, deployment, demand), noise)
+    return routing(actor, params, network.link_mbps, features(network, deployment, demand), noise)

@@ -14,8 +14,8 @@ from ttosc_jax.policies.forecast.memory import Memory, empty_memory, remember
 from ttosc_jax.policies.forecast.model import Forecaster
 from ttosc_jax.policies.forecast.slots import forecast_slots
 from ttosc_jax.policies.forecast.totals import with_recent_totals
-from ttosc_jax.policies.forecast.weights import shipped
 from ttosc_jax.policies.interface import Context, Policy, View
+from ttosc_jax.policies.weights import shipped
 from ttosc_jax.support.programs import Brief
 from ttosc_jax.support.thresholds import FORECAST_ENTRIES, MOST_SEARCHES
 
@@ -42,7 +42,7 @@ class Pretrained(Policy):
 
     def __init__(self, context: Context, weights: Any = None) -> None:
         super().__init__(context)
-        self._weights = jax.device_put(shipped() if weights is None else weights)
+        self._weights = jax.device_put(shipped("pretrained") if weights is None else weights)
 
     @property
     def rounds(self) -> int:

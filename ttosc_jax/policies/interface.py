@@ -160,7 +160,7 @@ class Policy:
     def __init__(self, context: Context) -> None:
         self._context, self.network = context, context.system.network
         if not self.keeps_rules:
-            kind = f"{type(self).__module__.rpartition('.')[2]}:{type(self).__name__}"
+            kind = f"{type(self).__module__.partition('.policies.')[2]}:{type(self).__name__}"
             names = (f"The policy {name!r}" for name in POLICIES if POLICIES[name] == kind)
             context.refuse_rules(next(names, "This policy"))
 

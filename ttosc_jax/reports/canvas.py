@@ -35,6 +35,8 @@ COLOURS = {
     "hysteresis": "#999933",
     "pretrained": "#332288",
     "last_frame": "#44AA99",
+    "generalist": "#117733",
+    "generalist_own_cell": "#AA4499",
     "bound": "#000000",
 }
 # Names come from users' files, so a dollar sign in one is no formula.

@@ -73,8 +73,23 @@ def results_table(
     if is_weighted(results):
         least = f" and the bound are the objective's, which is at least {bound_s} s"
         lines.append(f"The order{least}." if bound_s else "The order is the objective's.")
+    if unseen_by := results.get("network", {}).get("unseen_by"):
+        lines.append(
+            f"{', '.join(unseen_by)} trained over many networks, and never on this one: "
+            f"{_network_name(results['network'])}."
+        )
     others = [*_option_tables(results["policies"]), *cost_tables(results).values()]
+    if networks := results.get("other_networks"):
+        delays = [
+            (_network_name(x), *map("{:.3f}".format, x["delay_s"].values())) for x in networks
+        ]
+        others.append((("Delay on unseen networks (s)", *networks[0]["delay_s"]), delays))
     return "\n\n".join(["\n".join(lines), *(markdown_table(*table) for table in others)])
+
+
+def _network_name(network: dict[str, Any]) -> str:
+    by = f" of {network['drawn_by']}" * bool(network["drawn_by"])
+    return f"{network['cells']} x {network['services']}, seed {network['scenario_seed']}{by}"
 
 
 def _difference(row: dict[str, Any], results: dict[str, Any], against: str) -> dict[str, Any]:

@@ -5,6 +5,7 @@
 - Without a folder: `pure` (`make_train`).
 - The folder: `run` (`Run`), `folder` (its inputs), `checkpoints` (its state), `metrics` (its
   curve), `user_parts` (which of a user's objects it had).
-- Using runs: `evaluation` (a comparison), `policies` (`make_policy`), `sources` (a run under other
+- Using runs: `evaluation` (a comparison), `networks` (on unseen ones), `policies` (`make_policy`),
+  `sources` (a run under other
   settings), `assembly` (trainers and trials from a config).
 """

@@ -91,7 +91,7 @@ def config_for(config: Config, user: UserParts) -> Config:
 
 def training_world(world: World) -> World:
     """Tuning on a log is kept only if validation improves, so that part must not train."""
-    tuned_on_a_log = world.log and algorithm_of(world.config).general
+    tuned_on_a_log = world.log and algorithm_of(world.config).shipped_as
     return world.changed(split="validation") if tuned_on_a_log else world
 
 

@@ -1,5 +1,6 @@
 """Compare trained runs, users' policies and the baselines."""
 
+import functools
 import sys
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -17,7 +18,14 @@ from ttosc_jax.policies.users import as_policy, check_names
 from ttosc_jax.runs.assembly import context_of, trial_of
 from ttosc_jax.runs.folder import network_document
 from ttosc_jax.runs.memory import check_evaluation_memory
-from ttosc_jax.runs.run import RunLike, agents_of, labels_of
+from ttosc_jax.runs.networks import on_networks, other_worlds
+from ttosc_jax.runs.run import (
+    RunLike,
+    agents_of,
+    labels_of,
+    suits_any_network,
+    trained_over_networks,
+)
 from ttosc_jax.runs.sources import open_source
 from ttosc_jax.scenarios.world import World
 from ttosc_jax.support.progress import Progress, progress_on
@@ -35,6 +43,7 @@ def evaluate_policies(
     q_network: Any = None,
     demand: Any = None,
     learner: Any = None,
+    networks: Any = None,
     quiet: bool = False,
     **settings: Any,
 ) -> dict[str, Any]:
@@ -48,22 +57,27 @@ def evaluate_policies(
       last frame's task counts `[K, M, J]` to a deployment `[M, J]`.
     - `network`, `model`, `demand`, `quiet`: as in `run_training`.
     - `q_network`, `learner`: those that a run trained with, since it stores no code.
+    - `networks`: draws the `eval_networks` that have its size, and without a run the first too.
     - `settings`: changes to the config, by name.
     """
-    user = UserParts.of(q_network, demand, learner)
+    user = UserParts.of(q_network, demand, learner, networks)
     world, runs = open_source(source, network, model, settings, user)
     names = [*world.config.evaluation.baselines, *(run.config.algorithm for run in runs)]
     check_evaluation_memory(world, names)
     context, evaluation, chosen = context_of(world), world.config.evaluation, dict[str, Policy]()
-    for label, run in zip(labels_of(runs), runs, strict=True):
-        chosen[label] = agents_of(run, context)
+    trained = dict(zip(labels_of(runs), runs, strict=True))
+    others = other_worlds(world, [n for n, x in trained.items() if not suits_any_network(x)])
+    makers = {label: functools.partial(agents_of, run) for label, run in trained.items()}
+    chosen |= {label: make(context) for label, make in makers.items()}
     taken = [*chosen, *BASELINES, *evaluation.baselines, *["hysteresis"] * bool(context.downloads)]
     chosen |= {
         n: as_policy(n, policy, context) for n, policy in check_names(policies, taken).items()
     }
     with progress_on(None if quiet else sys.stderr) as progress:
         progress.note(world.summary())
-        return judge(world, context, trial_of(world, context), chosen, progress).results
+        results = judge(world, context, trial_of(world, context), chosen, progress).results
+        over_many = [label for label, run in trained.items() if trained_over_networks(run)]
+        return results | on_networks(world, others, makers, over_many, progress)
 
 
 def judge(

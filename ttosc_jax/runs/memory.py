@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import psutil
 
+from ttosc_jax.config.registry import GENERALISTS
 from ttosc_jax.config.whole import Config
 from ttosc_jax.core.axes import UNROLL_LIMIT
 from ttosc_jax.core.env import Env
@@ -27,10 +28,12 @@ BASE_BYTES = 1.2e9
 # The kernel needs only its table of problems, unless the whole routing is asked for.
 ROUTING_COPIES, KERNEL_COPIES = 12, 3
 # On a large network only these hold a whole routing. The rest need so many copies of a frame.
-WHOLE_ROUTING = ("greedy", "gibbs", "marginal", "ddpg")
+WHOLE_ROUTING = ("greedy", "gibbs", "marginal", "ddpg", *GENERALISTS)
 FRAME_COPIES = 130
 # Of each environment's frame, while a large network is routed.
 LIST_COPIES = 32
+# For each pair of cell and service, while the generalist trains.
+GENERALIST_BYTES = 8000
 SIZE_FLAGS = "--num-cells or --num-services"
 CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
@@ -54,6 +57,8 @@ def estimate_bytes(
     # A user's function draws whole episodes.
     acting += 12 * frame * scenario.frames_per_episode * isinstance(env.demand, UserDemand)
     stepped = at_once(envs, frame * cells)
+    if config.algorithm in GENERALISTS:  # all environments step together, and keep their layers
+        stepped, acting = envs, acting + GENERALIST_BYTES * cells * services
     users = 0 if config.log.is_given else scenario.users[1]
     weights = 4 * cells * units * (4 * services + 3 * units * (2 * layers - 1))
     # ddpg keeps the routing of each slot, and of a whole frame at least.

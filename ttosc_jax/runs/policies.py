@@ -17,7 +17,7 @@ from ttosc_jax.model.rules import Rules
 from ttosc_jax.policies.interface import Context, Policy, named_policy
 from ttosc_jax.runs import checkpoints
 from ttosc_jax.runs.assembly import algorithm_of, array_context, config_for
-from ttosc_jax.runs.run import RunLike, agents_of, as_run, model_of
+from ttosc_jax.runs.run import RunLike, agents_of, as_run, model_of, suits_any_network
 from ttosc_jax.scenarios.world import costed
 from ttosc_jax.support.files import as_path
 from ttosc_jax.support.user_objects import UserParts
@@ -91,7 +91,7 @@ def make_policy(
         raise InputError(f"{name!r} is no ready policy and no run folder. {hint}")
     run = as_run(name, model, user)
     alike = (len(run.cells), len(run.services)) == (network.num_cells, network.num_services)
-    fits_any_network = algorithm_of(run.config).general
+    fits_any_network = suits_any_network(run)
     if not alike and not fits_any_network:
         raise InputError(
             f"The agents of {run.path} know {len(run.cells)} cells and {len(run.services)} "

@@ -16,7 +16,6 @@ from ttosc_jax.core.cost import CostModel
 from ttosc_jax.core.errors import InputError, check_choice
 from ttosc_jax.core.network import Network
 from ttosc_jax.core.state import TRACED, TrainState
-from ttosc_jax.core.storage import Knapsack
 from ttosc_jax.core.train import Trained
 from ttosc_jax.runs.assembly import config_for, trainer_of
 from ttosc_jax.scenarios.world import build_world
@@ -31,6 +30,7 @@ def make_train(
     q_network: Any = None,
     demand: Any = None,
     learner: Any = None,
+    networks: Any = None,
 ) -> Callable[..., Trained]:
     """Make `train(key, **settings)`, a pure function that trains agents under `config`.
 
@@ -45,10 +45,10 @@ def make_train(
     Its result has `metrics`, a dict with an entry an episode for each column of `metrics.csv` but
     `seconds` and `validation_delay_s`; and `weights`, for `make_policy`.
     """
-    user = UserParts.of(q_network, demand, learner)
+    user = UserParts.of(q_network, demand, learner, networks)
     world = build_world(config_for(config_or_default(config), user), network, model, user=user)
     trainer = trainer_of(world, devices=jax.local_devices()[:1])
-    env, knapsack, blank = trainer.env, Knapsack.of(world.network), trainer.initial_state()
+    env, knapsack, blank = trainer.env, trainer.knapsack, trainer.initial_state()
 
     def train(key: Array, **settings: Any) -> Trained:
         for name, value in settings.items():
@@ -64,13 +64,12 @@ def make_train(
         if "discount" in settings:
             sizes = dataclasses.replace(sizes, bootstraps=sizes.algorithm.has_target)
         weights, router = sizes.algorithm.first_weights(rates.key, env.network)
-        weights = sizes.algorithm.warmed(weights, env, trainer.warm_plan)
         # Zeros that the program makes are not stored in it.
         memory = jax.tree.map(
             lambda x: jnp.asarray(x) if x.any() else jnp.zeros(x.shape, x.dtype),
             (blank.replay, blank.slots),
         )
-        state = TrainState.first(weights, router, memory, sizes.bootstraps)
+        state = TrainState.first(trainer.started(weights), router, memory, sizes.bootstraps)
         return _train(sizes, world.config.episodes, env, knapsack, rates, state)
 
     return train

@@ -11,7 +11,7 @@ from ttosc_jax.core.cost import CostModel
 from ttosc_jax.core.errors import InputError
 from ttosc_jax.evaluation import comparison
 from ttosc_jax.model.checked import checked
-from ttosc_jax.policies.forecast import weights
+from ttosc_jax.policies import weights
 from ttosc_jax.policies.interface import Context, Policy
 from ttosc_jax.runs import checkpoints, folder, metrics, user_parts
 from ttosc_jax.runs.assembly import algorithm_of, array_context
@@ -95,6 +95,15 @@ def name_of(run: Run) -> str:
     return user_parts.read(run.path).get("learner", {}).get("name", run.config.algorithm)
 
 
+def suits_any_network(run: Run) -> bool:
+    return bool(algorithm_of(run.config).shipped_as)
+
+
+def trained_over_networks(run: Run) -> bool:
+    drawn = run.config.scenario.draw_networks or run.config.learner.pretrain
+    return drawn or "networks" in user_parts.read(run.path)
+
+
 def labels_of(runs: list[Run]) -> list[str]:
     """Their names in a table. A name that several have gains the folder."""
     names = [*map(name_of, runs)]
@@ -119,16 +128,16 @@ def agents_of(run: Run, context: Context) -> Any:
 def _stored_policy(run: Run, context: Context) -> Policy:
     user_parts.check(run.path, run._user, "q_network", "learner")
     algorithm = algorithm_of(run.config, run._user)
-    if algorithm.general and (run.path / weights.NAME).exists():
-        return algorithm.policy(context, weights.read_weights(run.path / weights.NAME), None)
-    if algorithm.general and run.config.log.is_given:
+    shapes = jax.eval_shape(lambda: algorithm.first_weights(jax.random.key(0), run.network))
+    if (name := algorithm.shipped_as) and (file := weights.file_of(run.path, name)).exists():
+        return algorithm.policy(context, weights.read_weights(file, shapes[0]), None)
+    if algorithm.tunes(run.config.log.is_given, run.config.learner.pretrain):
         raise InputError(
             f"The tuned weights of {run.path} are not validated. Finish with --resume {run.path}."
         )
     arrays = checkpoints.load(run.path, lambda text: warnings.warn(text, stacklevel=5), envs=())
     if arrays is None:
         raise InputError(f"{run.path} has no usable checkpoint. Train on with --resume {run.path}.")
-    shapes = jax.eval_shape(lambda: algorithm.first_weights(jax.random.key(0), run.network))
     parts = zip(shapes, ("learning.params.", "router.params."), strict=True)
     filled = [checkpoints.fill(shape, arrays, run.path, prefix) for shape, prefix in parts]
     checkpoints.check_finite(filled, run.path)

@@ -115,7 +115,11 @@ def _world_of(runs: list[Run], settings: dict[str, Any]) -> World:
     # Any function may stand in for the run's, as other synthetic demand may.
     if not (trace or first._user.demand):
         user_parts.check(first.path, first._user, "demand")
-    user = UserParts(demand=None if trace and named else first._user.demand)
+    user = UserParts(
+        None, None if trace and named else first._user.demand, None, first._user.networks
+    )
+    # Nothing trains here, so no setting can clash with how the run did.
+    config = config.replace(draw_networks=False, pretrain=False)
     for name in set(changed) & set(DEMAND) - {"day_frames"} if user.demand else ():
         raise InputError(f"{name} shapes synthetic demand, but this demand is your own.")
     world = build_world(config, first.network, model_of(first), trace, inventory, seen, user)

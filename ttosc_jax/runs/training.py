@@ -1,6 +1,7 @@
 """Starting or resuming a training run, and the evaluation at its end."""
 
 import contextlib
+import functools
 import shlex
 import sys
 import zlib
@@ -23,6 +24,7 @@ from ttosc_jax.runs.episodes import play_episodes
 from ttosc_jax.runs.evaluation import findings, judge
 from ttosc_jax.runs.hosts import by_writer, gathered, is_writer, together
 from ttosc_jax.runs.memory import check_memory
+from ttosc_jax.runs.networks import on_networks, other_worlds
 from ttosc_jax.runs.run import Run, as_run, model_of
 from ttosc_jax.runs.sources import changed_config
 from ttosc_jax.runs.tuning import keep_weights
@@ -52,6 +54,7 @@ def run_training(
     q_network: Any = None,
     demand: Any = None,
     learner: Any = None,
+    networks: Any = None,
     callbacks: Iterable[Callback] = (),
     quiet: bool = False,
 ) -> Run:
@@ -64,11 +67,16 @@ def run_training(
     - `demand`: a function `(key, frames)` that gives an episode's task counts `[F, K, M, J]`, under
       `jit` and `vmap`.
     - `learner`: a `Learner`, in place of the config's algorithm.
+    - `networks`: a function from a key to a `Network`, under `jit` and `vmap`. Each environment
+      then trains on a new one in each episode.
     - `callbacks`: functions that are called with `(episode, metrics)` after every episode.
     - `quiet`: print no progress.
     """
     with together():
-        user, callbacks = UserParts.of(q_network, demand, learner), checked_callbacks(callbacks)
+        user, callbacks = (
+            UserParts.of(q_network, demand, learner, networks),
+            checked_callbacks(callbacks),
+        )
         config = config_for(config_or_default(config), user)
         world = build_world(config, network, model, user=user)
         trainer = _trainer(world)
@@ -90,6 +98,7 @@ def resume_training(
     q_network: Any = None,
     demand: Any = None,
     learner: Any = None,
+    networks: Any = None,
     callbacks: Iterable[Callback] = (),
     quiet: bool = False,
     **settings: Any,
@@ -98,10 +107,10 @@ def resume_training(
 
     The results equal those of an unbroken run. `settings` may change `episodes`, `checkpoint_every`
     and those of the evaluation. A run stores no code, so pass again any `model`, `q_network`,
-    `demand` or `learner` that it had. The rest is as in `run_training`.
+    `demand`, `learner` or `networks` that it had. The rest is as in `run_training`.
     """
     with together():
-        run = as_run(run_dir, model, UserParts.of(q_network, demand, learner))
+        run = as_run(run_dir, model, UserParts.of(q_network, demand, learner, networks))
         callbacks = checked_callbacks(callbacks)
         user_parts.check(run.path, run._user, *UserParts._fields)
         config = changed_config(run, settings, RESUMABLE, "On resuming")[0]
@@ -117,9 +126,14 @@ def resume_training(
 def _trainer(world: World) -> Trainer:
     check_memory(world)
     trainer = trainer_of(world)
+    _other_worlds(world, trainer)
     if world.user.learner:
         trainer.try_out()
     return trainer
+
+
+def _other_worlds(world: World, trainer: Trainer) -> list[World]:
+    return other_worlds(world, [world.learner_name] * (not trainer.algorithm.shipped_as))
 
 
 def _check_alike(world: World) -> None:
@@ -179,12 +193,16 @@ def _evaluate(
     path: Path, world: World, trainer: Trainer, state: TrainState, progress: Progress
 ) -> None:
     (params, router), facts = trainer.weights(state), dict[str, Any]()
-    if trainer.algorithm.general:
-        params, facts = keep_weights(path, world, params, progress)
-    name, policy = world.learner_name, trainer.algorithm.policy(trainer.context, params, router)
+    if trainer.algorithm.shipped_as:
+        params, facts = keep_weights(path, world, trainer.algorithm, params, progress)
+    make = functools.partial(trainer.algorithm.policy, params=params, router=router)
+    name, policy = world.learner_name, make(trainer.context)
     trial = trial_of(world, trainer.context)
     comparison = judge(world, trainer.context, trial, {name: policy}, progress, explain=name)
-    results = comparison.results | facts
+    others, over_many = _other_worlds(world, trainer), [name] * bool(world.env.variants)
+    results = (
+        comparison.results | facts | on_networks(world, others, {name: make}, over_many, progress)
+    )
     files.write_json(path / "results.json", results | {"trained_episodes": world.config.episodes})
     progress.stage("Plotting")
 

@@ -144,7 +144,7 @@ def scored_episodes(
         time_of_day = (frames % day_frames / day_frames).astype(np.float32)
     conditions = Conditions()
     if env.has_options:
-        key, numbers = _key(seed, settings.split), map(np.arange, demand.shape[:2])
+        key, numbers = stream_key(seed, settings.split), map(np.arange, demand.shape[:2])
         conditions = jax.device_get(_conditions(env, key, starts, *numbers))
     return Episodes(demand, conditions, starts, time_of_day)
 
@@ -153,7 +153,7 @@ def _first_frames(env: Env, seed: int, stream: str, episodes: int) -> np.ndarray
     """[episodes] the frame of the day with which each drawn one begins."""
     if not isinstance(env.demand, DailyDemand):
         return np.zeros(episodes, int)
-    return np.asarray(_start(env.demand, _key(seed, stream), np.arange(episodes)).frame)
+    return np.asarray(_start(env.demand, stream_key(seed, stream), np.arange(episodes)).frame)
 
 
 @on_host()
@@ -165,7 +165,10 @@ def drawn(
     It is drawn a frame at a time, in batches of one size, so that one program serves all requests.
     An accelerator would round otherwise, and now and then swap two ranks, so the host draws it.
     """
-    size, key = int(np.clip(DRAWN_ENTRIES // np.prod(env.frame_shape), 1, 32)), _key(seed, stream)
+    size, key = (
+        int(np.clip(DRAWN_ENTRIES // np.prod(env.frame_shape), 1, 32)),
+        stream_key(seed, stream),
+    )
 
     def batch(first: int) -> np.ndarray:
         state, kept = _start(env.demand, key, first + np.arange(size)), []
@@ -226,7 +229,7 @@ def evenly(items: np.ndarray, count: int) -> np.ndarray:
     return items[np.linspace(0, len(items) - 1, min(count, len(items))).round().astype(int)]
 
 
-def _key(seed: int, stream: str) -> jax.Array:
+def stream_key(seed: int, stream: str) -> jax.Array:
     return jax.random.fold_in(jax.random.key(seed), STREAMS[stream])
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ttosc_jax.config.registry import GENERALISTS
 from ttosc_jax.config.scenario import Scenario
 from ttosc_jax.config.whole import Config, config_or_default, is_given
 from ttosc_jax.core.cost import CostModel
@@ -21,8 +22,10 @@ from ttosc_jax.dynamics.downloads import Downloads
 from ttosc_jax.dynamics.draws import draw_network
 from ttosc_jax.dynamics.movement import MovingDemand
 from ttosc_jax.dynamics.outages import Outages, down_by_slot
+from ttosc_jax.dynamics.regimes import Regimes
 from ttosc_jax.dynamics.tastes import WeightedDemand, zipf_demand
 from ttosc_jax.dynamics.user_demand import UserDemand
+from ttosc_jax.dynamics.variants import Variants, sample_of
 from ttosc_jax.inputs.inventory import Inventory
 from ttosc_jax.inputs.trace import Trace
 from ttosc_jax.model.charges import Meters
@@ -42,8 +45,9 @@ from ttosc_jax.scenarios.splits import (
     evenly,
     pasts_of_day,
     scored_episodes,
+    stream_key,
 )
-from ttosc_jax.support.user_objects import NO_PARTS, UserParts
+from ttosc_jax.support.user_objects import NO_PARTS, UserObject, UserParts
 
 
 @dataclasses.dataclass(frozen=True)
@@ -168,6 +172,8 @@ def build_world(
     """A run passes what it stored, so that it needs none of the original files."""
     config = config_or_default(config)
     has_tables = config.files.name_a_network
+    if network is None and user.networks and not has_tables:
+        network = held_out_network(user.networks, config.scenario.scenario_seed)
     if network is not None:
         check_type("network", network, Network)
         config = config.replace(num_cells=network.num_cells, num_services=network.num_services)
@@ -235,8 +241,37 @@ def build_world(
         layout=layout_of(config),
         clock=_clock(scenario, log) if config.learner.clock else None,
         from_log=bool(log),
+        variants=_variants(config, user, system),
     )
     return World(config, env, log, inventory, user)
+
+
+def held_out_network(function: UserObject, seed: int) -> Network:
+    """One of a user's, from a key that training never has."""
+    return sample_of(function, stream_key(seed, "held_out")[None])[0]
+
+
+def _variants(config: Config, user: UserParts, system: System) -> Variants | Regimes | None:
+    asked = {
+        "draw_networks": config.scenario.draw_networks,
+        "networks=": user.networks,
+        "pretrain": config.learner.pretrain,
+    }
+    if not (names := [name for name, given in asked.items() if given]):
+        return None
+    clashes = dict.fromkeys(names[1:], True) | {
+        "energy_weight or money_weight": system.charges,
+        "tables of sites and services": config.files.name_a_network and not user.networks,
+    }
+    if config.learner.pretrain:
+        clashes |= {
+            f"algorithm={config.algorithm!r}": config.algorithm not in GENERALISTS,
+            "a log or demand=": config.log.is_given or user.demand,
+            "pull_mbps": config.dynamics.pull_mbps,
+        }
+    for other in (other for other, given in clashes.items() if given):
+        raise InputError(f"{names[0]} draws networks of its own, and does not go with {other}.")
+    return Regimes() if config.learner.pretrain else Variants.of(user.networks or config.scenario)
 
 
 def layout_of(config: Config) -> Layout:

@@ -43,10 +43,15 @@ class UserParts(NamedTuple):
     q_network: UserObject | None = None
     demand: UserObject | None = None
     learner: UserObject | None = None
+    networks: UserObject | None = None
 
     @classmethod
-    def of(cls, q_network: Any = None, demand: Any = None, learner: Any = None) -> "UserParts":
-        return cls(*(None if x is None else UserObject(x) for x in (q_network, demand, learner)))
+    def of(
+        cls, q_network: Any = None, demand: Any = None, learner: Any = None, networks: Any = None
+    ) -> "UserParts":
+        return cls(
+            *(None if x is None else UserObject(x) for x in (q_network, demand, learner, networks))
+        )
 
     def or_else(self, others: "UserParts") -> "UserParts":
         return UserParts(*(user or other for user, other in zip(self, others, strict=True)))

@@ -53,9 +53,7 @@ class AgentTraining(Algorithm):
         router = self.learner.init_router(network.num_cells, self.router_units, for_router)
         return self.learner.init(self.agents.on(network), for_agents), router
 
-    def warmed(self, weights: Any, env: Env, plan: Any) -> Any:
-        if plan is None:
-            return weights
+    def warmed(self, weights: Any, plan: Any) -> Any:
         params = weights["params"]
         silent = params.keys() & {"output_kernel", "held_kernel", "held_bias"}
         bias = np.asarray(WARM_SCORE * (2 * plan - 1), np.float32)[:, None]

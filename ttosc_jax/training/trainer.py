@@ -20,6 +20,7 @@ from ttosc_jax.core.state import AXIS, TRACED, Metrics, Rates, Sizes, TrainState
 from ttosc_jax.core.storage import Knapsack
 from ttosc_jax.core.train import Algorithm, episode
 from ttosc_jax.policies.interface import Context
+from ttosc_jax.policies.weights import shipped
 from ttosc_jax.support.programs import Brief, compiler_options
 
 COPIED, SPLIT = PartitionSpec(), PartitionSpec(AXIS)
@@ -72,11 +73,20 @@ class Trainer:
         algorithm.check(self.sizes, env, self.rates)
         self.many_cells = env.network.num_cells > UNROLL_LIMIT
         self.step = episode_step(self.sizes, self.mesh, self.many_cells)
-        self.constants = self.place((env, Knapsack.of(env.network), self.rates), COPIED)
+        self.knapsack = Knapsack.of(env.network)
 
-    @property
-    def warm_plan(self) -> np.ndarray | None:
-        return self.context.fixed_plan if self.learner.warm_start else None
+    @functools.cached_property
+    def constants(self) -> Any:
+        """The step's arguments before the state."""
+        return self.place((self.env, self.knapsack, self.rates), COPIED)
+
+    def started(self, drawn: Any) -> Any:
+        """The weights that training starts from, given those that were `drawn` at random."""
+        if self.algorithm.tunes(self.env.from_log, self.learner.pretrain):
+            return shipped(self.algorithm.shipped_as)
+        if self.learner.warm_start:
+            return self.algorithm.warmed(drawn, self.context.fixed_plan)
+        return drawn
 
     def initial_state(self) -> TrainState:
         """On the host, and so the same for any devices."""
@@ -84,8 +94,7 @@ class Trainer:
         first = _first_weights(self.rates, unnamed(env.network), algorithm=algorithm)
         weights, router = jax.device_get(first)
         memory = algorithm.first_memory(self.sizes, env, self.rates)
-        weights = algorithm.warmed(weights, env, self.warm_plan)
-        return TrainState.first(weights, router, memory, self.sizes.bootstraps)
+        return TrainState.first(self.started(weights), router, memory, self.sizes.bootstraps)
 
     def to_devices(self, state: TrainState) -> TrainState:
         return TrainState(*map(self.place, state, STATE_SPEC))
@@ -150,23 +159,26 @@ class Trainer:
         """One episode of every environment. `state` is consumed."""
         return next(self.episodes(state, 1))
 
-    def weights(self, state: TrainState, run: Any = ...) -> tuple[Any, Any]:
-        """Those that deploy and any that route. `run` picks one from the state of several."""
-        weights = (state.learning.params, state.router and state.router.params)
-        return jax.tree.map(lambda x: _local(x)[run], weights)
+    def weights(self, state: TrainState) -> tuple[Any, Any]:
+        """Those that deploy and any that route."""
+        return jax.tree.map(_local, (state.learning.params, state.router and state.router.params))
 
-    def policy(self, state: TrainState, run: Any = ...) -> Any:
-        return self.algorithm.policy(self.context, *self.weights(state, run))
+    def policy(self, state: TrainState) -> Any:
+        return self.algorithm.policy(self.context, *self.weights(state))
 
     def place(self, tree: Any, spec: Any) -> Any:
-        def place(value: Any) -> jax.Array:
-            array = np.asarray(value)
-            array = array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
-            sharding = NamedSharding(self.mesh, spec)
-            # Copies, because the CPU would adopt the memory, and the step overwrites it.
-            return jax.make_array_from_callback(array.shape, sharding, lambda i: np.array(array[i]))
+        return placed(self.mesh, tree, spec)
 
-        return jax.tree.map(place, tree)
+
+def placed(mesh: Mesh, tree: Any, spec: Any) -> Any:
+    def place(value: Any) -> jax.Array:
+        array = np.asarray(value)
+        array = array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
+        sharding = NamedSharding(mesh, spec)
+        # Copies, because the CPU would adopt the memory, and the step overwrites it.
+        return jax.make_array_from_callback(array.shape, sharding, lambda i: np.array(array[i]))
+
+    return jax.tree.map(place, tree)
 
 
 def runs_ahead() -> bool:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ttosc_jax.core.agents import check_batch
 from ttosc_jax.core.errors import InputError
 from ttosc_jax.core.network import Network
 from ttosc_jax.support.user_objects import UserObject, first_line
@@ -31,11 +32,15 @@ class UserNetwork:
         return jax.vmap(one)(jax.random.split(key, len(rows)), rows[:, :, 0], jnp.arange(len(rows)))
 
     def apply(self, weights: Any, rows: Array, network: Network) -> Array:
-        def one(weights: Any, seen: Array, cell: Array) -> Array:
+        def one(weights: Any, seen: Array, cell: Array, network: Network) -> Array:
             return self.module.value.apply(weights, seen, **self._asked(network, cell))
 
-        each = jax.vmap(jax.vmap(one, (None, 1, None)))
-        return each(weights, rows.astype(np.float32), jnp.arange(len(rows)))
+        axis, batch = None, rows.shape[2]
+        if network.cpu_ghz.ndim > 1 and "network" in self._asked(network, rows):
+            check_batch(network, batch, in_groups=True)
+            axis, network = 0, jax.tree.map(lambda x: x.repeat(batch // len(x), 0), network)
+        each = jax.vmap(jax.vmap(one, (None, 1, None, axis)), (0, 0, 0, None))
+        return each(weights, rows.astype(np.float32), jnp.arange(len(rows)), network)
 
     def _asked(self, network: Network, cell: Array) -> dict[str, Any]:
         names = inspect.signature(self.module.value.__call__).parameters

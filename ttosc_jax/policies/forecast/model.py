@@ -10,7 +10,16 @@ from jax import Array
 
 from ttosc_jax.core.arrays import joined
 from ttosc_jax.core.objective import per_task
-from ttosc_jax.policies.forecast.memory import FAST, GUESSES, MIDDLE, SLOW, Memory, Summary, guesses
+from ttosc_jax.policies.forecast.memory import (
+    FAST,
+    GUESSES,
+    MIDDLE,
+    SLOW,
+    Memory,
+    Summary,
+    empty_memory,
+    guesses,
+)
 
 UNITS = 48
 # Added to the variance of the logarithm of a load, so that a constant one has a finite loss.
@@ -77,6 +86,10 @@ class Forecaster(nn.Module):
         for layer in range(2):
             inputs = nn.relu(nn.Dense(UNITS, name=f"{name}_{layer}")(inputs))
         return nn.Dense(outputs, kernel_init=nn.initializers.zeros, name=f"{name}_out")(inputs)
+
+
+def untrained(key: Array) -> Any:
+    return Forecaster().init(key, empty_memory(1, 1))
 
 
 def surprise(forecast: Forecast, came: Summary) -> Array:

@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from ttosc_jax.config.whole import Config
-from ttosc_jax.core.device import device
+from ttosc_jax.core.device import device, on_cpu
 from ttosc_jax.core.errors import InputError
 from ttosc_jax.runs.assembly import trainer_of
 from ttosc_jax.runs.memory import check_memory, estimate_bytes
 from ttosc_jax.scenarios.world import build_world
-from ttosc_jax.studies.benchmarks import device_routing, job
+from ttosc_jax.studies.benchmarks import device_routing, job, population
 from ttosc_jax.studies.benchmarks.fresh import in_fresh_process
 from ttosc_jax.studies.benchmarks.launches import described
 from ttosc_jax.studies.benchmarks.machine import peak_bytes
@@ -36,6 +36,9 @@ def measure(config: Config, repeats: int, against: Path | None) -> dict[str, Any
     for envs in (factor * config.num_envs for factor in GROWTH):
         _say(f"training with {envs:,} environments")
         found["training"][str(envs)] = in_fresh_process(training, config.replace(num_envs=envs))
+    if not on_cpu():
+        _say(f"{population.RUNS_ON_AN_ACCELERATOR:,} runs in one program")
+        found["population"] = population.measure(config)
     return found
 
 

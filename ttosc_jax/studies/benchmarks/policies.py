@@ -1,7 +1,7 @@
 """How good and fast `pretrained` is on demand that it never saw, and what its learning earns."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -10,24 +10,22 @@ import numpy as np
 from ttosc_jax.config.whole import Config
 from ttosc_jax.planning.placement.planner import plan_deployment
 from ttosc_jax.policies.forecast.memory import DECAYS, FAST
-from ttosc_jax.policies.forecast.weights import untrained
+from ttosc_jax.policies.forecast.model import untrained
 from ttosc_jax.policies.forecasting import Pretrained
 from ttosc_jax.policies.interface import named_policy
 from ttosc_jax.runs.assembly import context_of, trial_of
-from ttosc_jax.scenarios.world import World, build_world
+from ttosc_jax.scenarios.world import World
 from ttosc_jax.studies.benchmarks import unseen
 from ttosc_jax.studies.benchmarks.timing import interleave
 
 POLICIES = ("static", "last_frame", "pretrained", "planner")
 TIMING_TURNS = 2
-# A log is also played in slots this many times shorter, where it is sparse.
-FINER = 12
 
 
 def measure(config: Config, logs: Sequence[str]) -> dict[str, Any]:
     """On the `logs`, or without any on the unseen networks."""
     if logs:
-        return {name: contest(world) for name, world in _log_worlds(config, logs)}
+        return {name: contest(world) for name, world in unseen.logs(config, logs)}
     worlds = unseen.worlds(config)
     return {name: contest(world) | {"times": _times(world)} for name, world in worlds}
 
@@ -77,10 +75,3 @@ def _times(world: World) -> dict[str, Any]:
 
     search = {"plan_deployment": lambda: plan_deployment(world.network, frames[0])}
     return interleave({"pretrained": step} | search, TIMING_TURNS)
-
-
-def _log_worlds(config: Config, logs: Sequence[str]) -> Iterator[tuple[str, World]]:
-    usual_s = config.log.slot_seconds
-    for log, length_s in itertools.product(logs, (usual_s, usual_s / FINER)):
-        world = build_world(config.replace(trace=log, slot_seconds=length_s))
-        yield f"{log}, slots of {length_s:g} s", world

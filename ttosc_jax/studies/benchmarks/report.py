@@ -136,6 +136,7 @@ def device(part: dict[str, Any]) -> str:
             markdown_table(by_size, sizes),
             *(row["refused"] for row in part["training"].values() if "refused" in row),
             markdown_table(("The job", "Cold (s)", "Warm (s)", "Frames/s", "Delay (s)"), jobs),
+            *([population(part["population"])] if "population" in part else []),
         ]
     )
 
@@ -223,6 +224,30 @@ def policies(part: dict[str, Any]) -> str:
             row += [_ms(case_s), f"{factor:.0f}"]
         rows[-1] += ["", f"median {np.median(faster):.0f}"]
     return markdown_table(header, rows)
+
+
+def generalist(part: dict[str, Any]) -> str:
+    rows = [
+        (size, name, _ms(row["median_s"]), f"{case['peak_gb']:.2f}")
+        for size, case in part["sizes"].items()
+        for name, row in case["times"].items()
+    ]
+    times = markdown_table(("Size", "Policy", "A decision (ms)", "The process's peak (GB)"), rows)
+    return policies(part["cases"]) + f"\n\n{times}" * bool(rows)
+
+
+def population(part: dict[str, Any]) -> str:
+    rows = [
+        (
+            name,
+            f"{x['runs']:,}",
+            f"{x['seconds']:.0f}",
+            f"{x['seconds'] / x['runs']:.3g}",
+            f"{x['delay_s']:.3f}",
+        )
+        for name, x in part.items()
+    ]
+    return markdown_table(("Small runs", "Count", "Seconds", "Each", "Last delay (s)"), rows)
 
 
 def startup(part: dict[str, Any]) -> str:

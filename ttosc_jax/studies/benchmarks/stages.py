@@ -11,6 +11,7 @@ import numpy as np
 
 from ttosc_jax.config.whole import Config
 from ttosc_jax.core import loop
+from ttosc_jax.core.env import Variant
 from ttosc_jax.core.learner import Job
 from ttosc_jax.core.state import Learning, TrainState
 from ttosc_jax.core.ttosc import agent_errors
@@ -52,7 +53,7 @@ def measure(config: Config, repeats: int) -> dict[str, Any]:
 
     keys = jax.random.split(jax.random.key(0), config.num_envs)
     episodes = stage(jax.vmap(env.reset), SPLIT, keys)()[0]
-    demand = stage(functools.partial(loop.drawn_frames, sizes, env), SPLIT, episodes)
+    demand = stage(functools.partial(loop.drawn_frames, sizes, env, Variant()), SPLIT, episodes)
     frames = demand()[1]
     job = Job(sizes, env, knapsack, rates, keys[0])
     acting = functools.partial(loop.acting_scores, job)

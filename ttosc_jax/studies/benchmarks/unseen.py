@@ -1,6 +1,7 @@
-"""Networks and kinds of demand that the forecaster's training has none of."""
+"""Networks and kinds of demand that the shipped weights never trained on."""
 
-from collections.abc import Callable, Iterator
+import itertools
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -14,6 +15,8 @@ SCORED_CELL_FRAMES, MOST_FRAMES, FRAMES_IN_A_ROW = 400, 48, 8
 SLOW_LINKS = {"link_mbps": (20, 100)}
 NEAR_CLOUD = {"cloud_mbps": (50,)}
 UNEVEN_CPUS = {"cpu_ghz": (10, 30, 100), "storage_gb": (1, 2, 4)}
+# A log is also played in slots this many times shorter, where it is sparse.
+FINER = 12
 
 Generator = Callable[[np.random.Generator, int, int], np.ndarray]
 
@@ -81,8 +84,9 @@ CASES: dict[str, tuple[int, int, Generator | None, dict]] = {
 }
 
 
-def worlds(config: Config) -> Iterator[tuple[str, World]]:
+def worlds(config: Config, largest: tuple[int, int] = (25, 75)) -> Iterator[tuple[str, World]]:
     for seed, (name, (cells, services, generator, settings)) in enumerate(CASES.items(), 101):
+        cells, services = min((cells, services), largest)
         case = config.replace(
             num_cells=cells, num_services=services, scenario_seed=seed, **settings
         )
@@ -95,3 +99,10 @@ def worlds(config: Config) -> Iterator[tuple[str, World]]:
             names = (tuple(map(str, range(count))) for count in (cells, services))
             trace = Trace(counts, np.array([0, SLOTS]), next(names), next(names), {})
         yield f"{cells} x {services}, {name}", build_world(case, trace=trace)
+
+
+def logs(config: Config, paths: Sequence[str]) -> Iterator[tuple[str, World]]:
+    usual_s = config.log.slot_seconds
+    for log, length_s in itertools.product(paths, (usual_s, usual_s / FINER)):
+        world = build_world(config.replace(trace=log, slot_seconds=length_s))
+        yield f"{log}, slots of {length_s:g} s", world

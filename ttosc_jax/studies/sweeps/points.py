@@ -7,6 +7,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -25,18 +26,17 @@ from ttosc_jax.runs.assembly import context_of, trainer_of, trial_of, validation
 from ttosc_jax.runs.memory import check_evaluation_memory, check_memory, runs_that_fit
 from ttosc_jax.scenarios.world import World, build_world
 from ttosc_jax.studies.sweeps.executors import finished
-from ttosc_jax.studies.sweeps.store import Record, Store, digest, identity
+from ttosc_jax.studies.sweeps.own_parts import code_digest
+from ttosc_jax.studies.sweeps.store import USER_PARTS, Record, Store, digest, identity
 from ttosc_jax.studies.sweeps.summary import COSTS
 from ttosc_jax.support.progress import Progress
 from ttosc_jax.support.runtime import numerics
 from ttosc_jax.support.threads import check_wanted, in_threads
-from ttosc_jax.training.lockstep import OF_THE_WORLD, mapped_step
+from ttosc_jax.training.population import OF_THE_WORLD, device_grid, mapped_step
 
 BOUND = "bound"
 # The runs of one program may differ in these.
 FREE = (*TRACED, "seed", "scale_rewards")
-# More runs in one program gain no speed, and lose more work when it is stopped.
-MOST_TOGETHER = 8
 # A learning curve is checked without exploration this often.
 CHECKS = 20
 _devices = threading.RLock()
@@ -48,10 +48,12 @@ class Point(NamedTuple):
     learned: bool = False
     checked: bool = False  # with checks on validation demand along the learning curve
     user_policy: Any = None  # a user's policy. Its code is in no digest, so it is never stored
+    code: str = ""  # a digest of a user's parts
 
     @property
     def identity(self) -> Record:
-        return identity(self.world, self.policy, learned=self.learned) | {"checked": self.checked}
+        found = identity(self.world, self.policy, learned=self.learned) | {"checked": self.checked}
+        return found | ({"code": self.code} if self.code else {})
 
     @property
     def label(self) -> str:
@@ -72,16 +74,18 @@ def compute(
     points: Sequence[Point], store: Store, progress: Progress, executor: Executor | None = None
 ) -> list[Record]:
     """The result of each point. A run that diverged has `episode_delay_s` None."""
-    known = [point for point in points if point.user_policy is None]
-    missing = {digest(p.identity): p for p in known if store.get(p.identity) is None}
-    if kept := len({digest(point.identity) for point in known}) - len(missing):
+    points = _with_code(points) if store.is_kept else points
+    names = [point.identity if point.user_policy is None else None for point in points]
+    known = {digest(name): (name, p) for name, p in zip(names, points, strict=True) if name}
+    missing = [point for name, point in known.values() if store.get(name) is None]
+    if kept := len(known) - len(missing):
         progress.note(f"{kept} point(s) are finished already.")
     if executor:
-        _elsewhere([*missing.values()], store, progress, executor)
+        _elsewhere(missing, store, progress, executor)
     else:
-        _here([*missing.values()], store, progress)
+        _here(missing, store, progress)
     results = [
-        _baseline(p) if p.user_policy is not None else store.get(p.identity) or {} for p in points
+        store.get(x) or {} if x else _baseline(p) for x, p in zip(names, points, strict=True)
     ]
     if any(each.get("checked_episodes") and "checked_on" not in each for each in results):
         warnings.warn(
@@ -90,6 +94,25 @@ def compute(
             stacklevel=1,
         )
     return results
+
+
+def _with_code(points: Sequence[Point]) -> list[Point]:
+    """So that a stored point is not taken for that of a part which has been edited since."""
+    digests, found = dict[Any, str](), []
+    for point in points:
+        if USER_PARTS in (name := point.identity):
+            program = (point.learned and point.world.user, *_program_of(point, name))
+            if program not in digests:
+                digests[program] = code_digest(point.world, point.learned)
+            point = point._replace(code=digests[program])
+        found.append(point)
+    return found
+
+
+def _program_of(point: Point, name: Record, free: Sequence[str] = FREE) -> tuple[str, bool]:
+    """Equal for points that differ only in the `free` settings."""
+    discounted = point.learned and point.world.config.learner.discount > 0
+    return digest({key: value for key, value in name.items() if key not in free}), discounted
 
 
 def _here(points: list[Point], store: Store, progress: Progress) -> None:
@@ -161,11 +184,9 @@ def _batches(points: list[Point]) -> Iterator[Batch]:
     groups: dict[tuple[str, bool], list[Point]] = {}
     for point in points:
         free = (*FREE, *OF_THE_WORLD, "data") if _mixes(point) else FREE
-        fixed = {name: value for name, value in point.identity.items() if name not in free}
-        discounted = point.learned and point.world.config.learner.discount > 0
-        groups.setdefault((digest(fixed), discounted), []).append(point)
+        groups.setdefault(_program_of(point, point.identity, free), []).append(point)
     for group in groups.values():
-        most = min(MOST_TOGETHER, runs_that_fit(group[0].world)) if group[0].learned else 1
+        most = runs_that_fit(group[0].world) if group[0].learned else 1
         # Batches of one size share their compiled program.
         size, width = -(-len(group) // -(-len(group) // most)), None
         if len({digest(identity(x.world, BOUND, learned=False)) for x in group}) > 1:
@@ -176,13 +197,13 @@ def _batches(points: list[Point]) -> Iterator[Batch]:
 def _mixes(point: Point) -> bool:
     """Whether it can train beside runs on other networks, with only those and demand mapped."""
     env, scenario = point.world.env, point.world.config.scenario
-    plain = not (point.world.log or env.has_options or env.meters or env.split)
+    plain = not (point.world.log or env.has_options or env.meters or env.split or env.variants)
     small = scenario.num_cells <= UNROLL_LIMIT
     return point.learned and plain and small and Knapsack.of(env.network).outer is None
 
 
 def _baseline(point: Point) -> Record:
-    world, name, *_, user_policy = point
+    world, name, user_policy = point.world, point.policy, point.user_policy
     context = context_of(world)
     trial = trial_of(world, context)
     if name == BOUND:
@@ -205,15 +226,19 @@ def _train(batch: Batch) -> list[Record]:
     def for_each(make: Callable[[World], Any]) -> list[Any]:
         return [make(worlds[0])] * len(worlds) if batch.width is None else [*map(make, worlds)]
 
-    trainers = [*map(trainer_of, worlds, for_each(context_of))]
-    step, state = mapped_step(trainers + trainers[-1:] * (batch.size - len(worlds)), batch.width)
+    config = worlds[0].config
+    grid = device_grid(batch.size, config.num_envs, config.learner.batch_size)
+    trainers = [*map(trainer_of, worlds, for_each(context_of), itertools.repeat([*grid[0]]))]
+    padded = trainers + trainers[-1:] * (batch.size - len(worlds))
+    step, state = mapped_step(padded, grid, batch.width)
     samples = for_each(lambda world: validation_of(world) if checked else None)
-    episodes, history = worlds[0].config.episodes, []
+    episodes, history = config.episodes, []
     checks: list[dict[int, float]] = [{} for _ in worlds]
     due = set(np.linspace(0, episodes, CHECKS + 1).round())
 
     def policies() -> list[Any]:
-        return [trainer.policy(state, run) for run, trainer in enumerate(trainers)]
+        kept = jax.tree.map(np.array, state._replace(replay=None, slots=None, episode=None))
+        return [x.policy(jax.tree.map(itemgetter(i), kept)) for i, x in enumerate(trainers)]
 
     with _alone_on_the_devices():
         for episode in range(episodes + 1):

@@ -9,12 +9,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from ttosc_jax.config.registry import GENERALISTS
 from ttosc_jax.config.whole import SECTION_OF, Config, learner_settings, settings_of
 from ttosc_jax.core.errors import InputError, check_format
 from ttosc_jax.core.network import fields_of
 from ttosc_jax.core.paper import PAPER
 from ttosc_jax.policies.forecast.periods import find_period
-from ttosc_jax.policies.forecast.weights import shipped
+from ttosc_jax.policies.weights import shipped
 from ttosc_jax.runs.assembly import algorithm_of
 from ttosc_jax.scenarios.world import World
 from ttosc_jax.support import files
@@ -22,7 +23,7 @@ from ttosc_jax.support.user_objects import NO_PARTS
 
 FORMAT = 1
 # No result depends on these.
-IDLE = ("checkpoint_every", "baselines", "compare")
+IDLE = ("checkpoint_every", "baselines", "compare", "eval_networks")
 # Raised only when the same settings give another result, since all points are then computed anew.
 RESULTS_OF = "0.1.0"
 # At these values, settings stay out of a digest, so that points stored without them are found.
@@ -35,11 +36,15 @@ LATER |= {"prometheus": None, "query": None, "since": "1d", "query_gives": None}
 LATER |= {"day_phases": 1, "day_seconds": 86_400, "clock": False, "observed_frames": 1}
 LATER |= {"ppo_clip": 0.8, "gae_lambda": 0.3, "entropy_bonus": 0.005, "set_aside": None}
 LATER |= {"no_rules": False}
+LATER |= {"draw_networks": False, "pretrain": False}
+# The shipped weights that these policies use.
+WEIGHTS_OF = {"planner": ["pretrained"], "pretrained": ["pretrained"]}
+WEIGHTS_OF |= {name: ["pretrained", name] for name in GENERALISTS}
 # The names under which these policies' points are stored.
 STORED_AS = {"last_frame": "planner", "planner": "planner on a forecast"}
 
 SEARCHING = {"static", "last_frame", "clairvoyant", "gibbs", "planner", "pretrained"}
-# Marks a point with a user's parts. Their code is in no digest, so it is never stored.
+# The key under which a point has the names and the numbers of a user's parts.
 USER_PARTS = "own parts"
 
 Record = dict[str, Any]
@@ -73,9 +78,9 @@ def identity(world: World, policy: str, *, learned: bool) -> Record:
         settings["model"] = [world.env.checked.description, world.env.checked.program]
     settings |= _corrections(world, policy)
     parts = world.user if learned else [world.user.demand]
-    if names := [part.name for part in parts if part]:
-        settings[USER_PARTS] = names
-    arrays += jax.tree.leaves(shipped()) if policy in ("planner", "pretrained") else []
+    if described := [part.description for part in parts if part]:
+        settings[USER_PARTS] = described
+    arrays += jax.tree.leaves([*map(shipped, WEIGHTS_OF.get(policy, ()))])
     data = hashlib.sha256()
     for array in arrays:
         data.update(np.ascontiguousarray(array).data)
@@ -111,6 +116,7 @@ class Store:
     def __init__(self, folder: Path | None) -> None:
         self._folder = folder and folder / "points"
         self._known: dict[str, Record] = {}
+        self.is_kept = folder is not None
         if self._folder:
             self._folder.mkdir(parents=True, exist_ok=True)
 
@@ -124,7 +130,7 @@ class Store:
 
     def put(self, point: Record, result: Record) -> None:
         self._known[digest(point)] = result
-        if self._folder and USER_PARTS not in point:
+        if self._folder:
             document = {"format": FORMAT, "point": point, "result": result}
             document["sha256"] = digest(result)
             files.write_json(self._folder / f"{digest(point)}.json", document)

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ttosc_jax.config.registry import ALGORITHMS, POLICIES
-from ttosc_jax.config.whole import Config, config_or_default
+from ttosc_jax.config.whole import SECTION_OF, Config, config_or_default
 from ttosc_jax.core.cost import CostModel
 from ttosc_jax.core.errors import InputError, check_choice, check_count
 from ttosc_jax.core.network import Network
@@ -21,7 +21,7 @@ from ttosc_jax.policies.users import check_names
 from ttosc_jax.runs.assembly import config_for
 from ttosc_jax.scenarios.world import build_world
 from ttosc_jax.studies.sweeps.executors import workplace
-from ttosc_jax.studies.sweeps.ignored import check_varied
+from ttosc_jax.studies.sweeps.own_parts import FIELD, check_varied, fields_in, with_fields
 from ttosc_jax.studies.sweeps.points import BOUND, Point, compute
 from ttosc_jax.studies.sweeps.store import Record, Store
 from ttosc_jax.studies.sweeps.summary import COSTS, CURVES, SCORES
@@ -47,6 +47,7 @@ def sweep(
     q_network: Any = None,
     demand: Any = None,
     learner: Any = None,
+    networks: Any = None,
     policies: Mapping[str, Any] | None = None,
     executor: Any = None,
     scheduler: str | None = None,
@@ -62,13 +63,13 @@ def sweep(
     - `curves`: give a row for each episode of training instead.
     - `out`: a folder that keeps finished points, so that none is computed twice.
     - `network`, `model`, `quiet`: as in `run_training`.
-    - `q_network`, `demand`, `learner`: likewise; `policies`: as in `evaluate_policies`. Points that
-      depend on these four are not kept.
+    - `q_network`, `demand`, `learner`, `networks`: likewise. The grid may name a learner's fields.
+    - `policies`: as in `evaluate_policies`. Their points are not kept.
     - `executor`: a `concurrent.futures` executor or a Dask client that computes the points; or
       `scheduler`: the address of a Dask cluster.
     """
     rivals = {} if curves else _rivals(baselines, policies)
-    config, user = config_or_default(config), UserParts.of(q_network, demand, learner)
+    config, user = config_or_default(config), UserParts.of(q_network, demand, learner, networks)
     labelled = plan(config, grid, seeds, rivals, network, model, user, checked=curves)
     with workplace(None if quiet else sys.stderr, executor, scheduler) as (progress, pool):
         store = Store(None if out is None else as_path(out))
@@ -100,17 +101,23 @@ def plan(
             "There is nothing to compute: the grid, or both seeds and baselines, are empty."
         )
     labelled: dict[str, tuple[Record, Point]] = {}
-    configs = [config_for(config.replace(**variant), user) for variant in variants]
-    worlds = [build_world(changed, network, model, user=user) for changed in configs]
-    check_varied(worlds, swept)
-    for changed, world in zip(configs, worlds, strict=True):
+    configs, worlds, named, parts = [], [], [], dict[str, UserParts]()
+    for variant in variants:
+        fields = fields_in(variant, user)
+        # Equal fields share a learner, and so a compiled program.
+        own = parts.setdefault(repr(sorted(fields.items())), with_fields(user, fields))
+        settings = {name: value for name, value in variant.items() if name not in fields}
+        configs.append(config_for(config.replace(**settings), own))
+        worlds.append(build_world(configs[-1], network, model, user=own))
+        named.append({name: _cell(_value(name, configs[-1], own)) for name in swept})
+    check_varied(worlds, named)
+    for changed, world, columns in zip(configs, worlds, named, strict=True):
         name = user.learner.name if user.learner else changed.algorithm
         if seeds and name in baselines:
             raise InputError(
                 f"{name} is both trained and a baseline, and their rows would share a "
                 "name. Sweep the baseline on its own, with seeds=0."
             )
-        columns = {name: _cell(changed.settings()[name]) for name in swept}
         runs = (dataclasses.replace(world, config=world.config.replace(seed=s)) for s in seeds)
         points = [Point(each, world.learner_name, True, checked) for each in runs]
         for point in points + [Point(world, name, user_policy=x) for name, x in baselines.items()]:
@@ -177,6 +184,12 @@ def _rivals(names: Any, policies: Any) -> dict[str, Any]:
     for name in (names := listed_names("baselines", names)):
         check_choice("baseline", name, (*POLICIES, BOUND))
     return dict.fromkeys(names) | check_names(policies, (*POLICIES, *ALGORITHMS, BOUND))
+
+
+def _value(name: str, config: Config, user: UserParts) -> Any:
+    if user.learner and name not in SECTION_OF:
+        return getattr(user.learner.value, name.removeprefix(FIELD))
+    return config.settings()[name]
 
 
 def _cell(value: Any) -> Any:
