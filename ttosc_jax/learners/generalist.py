@@ -35,7 +35,6 @@ SHRINK = 0.005
 # The two deployments are compared over DRAWS of noise. The one that is played has less of it.
 DRAWS, PLAYED_NOISE = 4, 0.6
 FORECAST_SLOTS = 3
-SMOOTH = 1
 CLIP = optax.clip_by_global_norm(1)
 
 
@@ -68,7 +67,7 @@ class GeneralistTraining(Algorithm):
         keys = each_env(for_demand, numbers)
         variants = variants_of(env, keys)
         # The forecaster knows the demand of pretraining, where one short frame is mostly noise.
-        by_forecast = isinstance(env.variants, Regimes) and not own_cell and SMOOTH
+        by_forecast = isinstance(env.variants, Regimes) and not own_cell
 
         def begin(variant: Variant, key: Array) -> tuple[Any, Array]:
             """The first frame is only observed."""
