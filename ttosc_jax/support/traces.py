@@ -90,13 +90,18 @@ def _digest(*sources: tuple[Path, int, int]) -> str:
 
 
 def _described(tree: Any) -> Any:
-    """Arrays and None within tuples, named tuples and lists, for JSON."""
+    """Arrays and None within tuples, named tuples, lists and dicts, for JSON."""
+    if isinstance(tree, dict):
+        return {name: _described(tree[name]) for name in sorted(tree)}
     if isinstance(tree, tuple | list):
         return [type(tree).__module__, type(tree).__name__, [*map(_described, tree)]]
+    assert tree is None or jax.tree_util.all_leaves([tree]), f"cannot store {type(tree)}"
     return None if tree is None else 0
 
 
 def _rebuilt(form: Any, leaves: Any) -> Any:
+    if isinstance(form, dict):
+        return {name: _rebuilt(part, leaves) for name, part in form.items()}
     if not isinstance(form, list):
         return None if form is None else next(leaves)
     kind, parts = vars(sys.modules[form[0]])[form[1]], [_rebuilt(x, leaves) for x in form[2]]
