@@ -12,7 +12,7 @@ TRACED = []
 
 def scaled(x, nothing=None, *, by=2):
     TRACED.append(by)
-    return [Solved(by * x, nothing, (x,), x, x)]
+    return [Solved(by * x, nothing, (x,), {"b": x, "a": {"c": x}}, x)]
 
 
 @pytest.fixture
