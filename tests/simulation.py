@@ -1,6 +1,7 @@
-"""The rules of docs/dynamics.md and queues, in SimPy. They share no code with ours."""
+"""The rules of docs/dynamics.md and of queues, a request at a time. They share no code with ours."""
 
 import collections
+import heapq
 
 import numpy as np
 import simpy
@@ -92,37 +93,74 @@ def simulate_queues(network, deployment, rates, routing, tasks, rng):
     return np.array(delays[tasks // 50 :])  # the queues start empty
 
 
-def simulate_cores(network, deployment, rates, routing, requests, rng):
-    """Each request's service and delay. A replica has whole cores, each of which runs one."""
-    clock, cells, hosted, seen = simpy.Environment(), len(rates), deployment.sum(1), []
-    workers = {
-        (m, j): simpy.Resource(clock, round(network.cores[m] / hosted[m]))
-        for m, j in np.argwhere(deployment)
-    }
-    ways = (rates.T[..., None] * routing).ravel()
-    drawn = np.unravel_index(rng.choice(len(ways), requests, p=ways / ways.sum()), routing.shape)
+def shared_processor(arrivals_s, works_s, cores):
+    """When each job leaves. All that are present run at once, and none on more than one core."""
+    order = np.argsort(arrivals_s)
+    ends, present, now, done = np.zeros(len(order)), [], 0.0, 0.0
+    jobs = zip(order.tolist(), arrivals_s[order].tolist(), works_s[order].tolist(), strict=True)
+    for job, arrival, work in (*jobs, (None, np.inf, 0)):
+        while present:  # `done` is the work that a job has got if it was there all along
+            slowdown = max(len(present) / cores, 1)
+            if (end := now + (present[0][0] - done) * slowdown) > arrival:
+                done += (arrival - now) / slowdown
+                break
+            (done, leaving), now = heapq.heappop(present), end
+            ends[leaving] = end
+        now = arrival
+        heapq.heappush(present, (done + work, job))
+    return ends
 
-    def request(service, origin, node, gcycles):
-        began, way_s = clock.now, network.latency_ms[origin, node] / 1000
-        if node != origin:
-            way_s += network.task_mbit[service] * hosted[node] / network.link_mbps[origin, node]
-        with workers[node, service].request() as turn:
-            yield turn
-            yield clock.timeout(gcycles * network.cores[node] / network.cpu_ghz[node])
-        seen.append((service, way_s + clock.now - began))
 
-    def arrivals():
-        pauses, sizes = rng.exponential(1 / rates.sum(), requests), rng.exponential(1, requests)
-        for pause, size, service, origin, node in zip(pauses, sizes, *drawn, strict=True):
-            yield clock.timeout(pause)
-            gcycles = size * network.task_gcycles[service]
-            if node < cells:
-                clock.process(request(service, origin, node, gcycles))
-            else:
-                way_s = network.task_mbit[service] / network.cloud_mbps[origin]
-                way_s += network.cloud_latency_ms[origin] / 1000
-                seen.append((service, way_s + gcycles / network.cloud_ghz))
+def play_requests(network, counts, shares, draw_work, rng):
+    """Each request of `counts` [S, M, J], at random within its minute, under `shares`
+    [S or 1, M, J, M + 1]. Gives their services, their delays, and the highest load of a link.
+    """
+    cells = counts.shape[1]
+    sent = rng.multinomial(counts, shares / shares.sum(-1, keepdims=True))
+    slot, origin, service, node = (np.repeat(x, sent[sent > 0]) for x in np.nonzero(sent))
+    start_s = 60 * (slot + rng.random(len(slot)))
+    now_s, mbit, fullest = start_s.copy(), network.task_mbit[service], 0
+    mbps = np.c_[network.link_mbps, network.cloud_mbps]
+    lag_s = np.c_[network.latency_ms, network.cloud_latency_ms] / 1000
+    for m, n in np.ndindex(cells, cells + 1):
+        if m != n and (on := (origin == m) & (node == n)).any():
+            now_s[on] = shared_processor(now_s[on], mbit[on] / mbps[m, n], 1) + lag_s[m, n]
+            fullest = max(fullest, np.bincount(slot[on], mbit[on]).max() / 60 / mbps[m, n])
+    gcycles = network.task_gcycles[service] * draw_work(len(slot))
+    now_s[node == cells] += gcycles[node == cells] / network.cloud_ghz
+    for n, cores in enumerate(network.cores):
+        work_s = gcycles[node == n] * cores / network.cpu_ghz[n]
+        now_s[node == n] = shared_processor(now_s[node == n], work_s, cores)
+    return service, now_s - start_s, fullest
 
-    clock.process(arrivals())
-    clock.run()
-    return np.transpose(seen[requests // 50 :])  # the queues start empty
+
+def local_first(network, held, counts):
+    """[S, M, J, M + 1] as docs/planning.md says that today is run."""
+    cells, shares = len(held), np.zeros((*counts.shape, len(held) + 1))
+    mbps = np.c_[network.link_mbps, network.cloud_mbps]
+    lag_s = np.c_[network.latency_ms, network.cloud_latency_ms] / 1000
+
+    def choices(m, j):
+        others = [n for n in (*np.flatnonzero(held[:, j]), cells) if n != m and mbps[m, n]]
+        others.sort(key=lambda n: lag_s[m, n] + network.task_mbit[j] / mbps[m, n])
+        return [m] * int(held[m, j]) + others
+
+    def uses(m, j, n):
+        found = {} if n == cells else {n: network.task_gcycles[j] / network.cpu_ghz[n] / 60}
+        return found | ({} if n == m else {(m, n): network.task_mbit[j] / mbps[m, n] / 60})
+
+    turns = {at: choices(*at) for at in np.ndindex(held.shape)}
+    for demand, sent in zip(counts, shares, strict=True):
+        left, used = demand + 1e-6, collections.Counter()
+        for turn in range(cells + 1):
+            ways = [(*at, nodes[turn]) for at, nodes in turns.items() if turn < len(nodes)]
+            asked = collections.Counter()
+            for way in ways:
+                asked.update({x: left[way[:2]] * use for x, use in uses(*way).items()})
+            room = {x: max(0.9 - used[x], 0) / load for x, load in asked.items()}
+            for way in ways:
+                sent[way] = left[way[:2]] * min(1, *(room.get(x, 1) for x in uses(*way)))
+                used.update({x: sent[way] * use for x, use in uses(*way).items()})
+                left[way[:2]] = max(left[way[:2]] - sent[way], 1e-12)
+        sent[..., cells] += left
+    return shares

@@ -140,10 +140,11 @@ def test_a_broken_table_leaves_the_last_good_one_and_a_new_service_joins(tiny, t
 def test_a_dead_replica_that_had_to_make_room_is_not_tried_again_soon():
     network, held = random_network(np.random.default_rng(0), 1, 2), np.array([[True, False]])
     network = dataclasses.replace(network, service_gb=[1, 1], storage_gb=[1])
-    now = Replicas.of(held)._replace(serving=held).checked(held & False, 0, 10, 0)
+    now = Replicas.of(held)._replace(serving=held).checked(held & False, held[:, 0], 0, 10, 0)
     now = now._replace(wanted=~held).advanced(network, held & False, 0, held & False)
     assert now.running.tolist() == [[False, True]]
-    assert [now.checked(~held, slot, 10, 0).dead[0, 0] for slot in (149, 150)] == [True, False]
+    later = [now.checked(~held, held[:, 0], slot, 10, 0) for slot in (149, 150)]
+    assert [x.dead[0, 0] for x in later] == [True, False]
 
 
 def test_nothing_is_placed_on_a_site_where_nothing_answers_until_it_is_back(tiny, tmp_path):

@@ -35,6 +35,8 @@ def main(arguments: Sequence[str] | None) -> None:
     check_number("--drain-seconds", parsed.drain_seconds)
     check_number("--time-limit", parsed.time_limit or 0)
     check_number("--scale", parsed.scale, most=1e6, positive=True)
+    check_number("--cloud-capacity", parsed.cloud_capacity or 0)
+    check_count("--keep-replicas", parsed.keep_replicas, least=0)
     if parsed.run:
         check_no_config(parsed)
         if parsed.policy:
@@ -56,10 +58,19 @@ def main(arguments: Sequence[str] | None) -> None:
         policy = run.config.algorithm
     else:
         config = config.replace(**operating_defaults(config))
-    names = ("today", "time_limit", "max_changes", "drain_seconds", "frames", "scale")
+    names: tuple[str, ...] = (
+        "today",
+        "time_limit",
+        "max_changes",
+        "drain_seconds",
+        "frames",
+        "scale",
+    )
+    names += ("cloud_capacity", "keep_replicas")
     options = Options(config, policy, run, **{name: getattr(parsed, name) for name in names})
-    # Routing by queue sees only delay, and would undo what the plan does for energy or money.
+    # Routing by queue sees only delay, and would undo what weights do for costs or the cloud.
     is_weighted = config.costs.energy_weight or config.costs.money_weight
+    is_weighted = is_weighted or parsed.cloud_capacity is not None
     balance = "queues" if parsed.to == "haproxy" and not is_weighted else "weights"
     target = target_from(parsed, config.files, balance, controlled=True, applied=parsed.apply)
     control(options, target, files.as_path(parsed.out), _say)

@@ -102,6 +102,10 @@ class Parser(argparse.ArgumentParser):
         self.add_argument("--today", nargs="+", metavar="FILE", help=about)
         about = "Multiply all demand by this. [1]"
         self.add_argument("--scale", type=float, default=1, metavar="X", help=about)
+        about = "Requests a second that the cloud can take. [any number]"
+        self.add_argument("--cloud-capacity", type=float, metavar="X", help=about)
+        about = "A service keeps up to so many of --today's replicas. [2]"
+        self.add_argument("--keep-replicas", type=int, default=2, metavar="N", help=about)
         self.add_settings(("log", "files", "scenario", "dynamics", "costs", "solver", "evaluation"))
         self.hide("--baselines")
 

@@ -28,14 +28,12 @@ def main(arguments: Sequence[str] | None) -> None:
     add("--time-limit", type=float, metavar="SECONDS", help="Finish by then, with the best so far.")
     about = "The demand to plan for. [all with cores, else next]"
     add("--aim", metavar="next|peak|all", help=about)
-    about = "Requests a second that the cloud can take. [any number]"
-    add("--cloud-capacity", type=float, metavar="X", help=about)
     about = "Also plan for rising weights on that, and draw delay against it."
     add("--trade-off", nargs="?", const=True, metavar="cost|energy", help=about)
     parser.add_out("A new folder. [runs/plan-TIME]")
     parser.add_json("Print plan.json in place of the table.")
     parser.add_operating()
-    parser.make_rare("--task", "--routing", "--split", "--trade-off", "--cloud-capacity")
+    parser.make_rare("--task", "--routing", "--split", "--trade-off")
     parsed = parser.parse(arguments)
     if "baselines" in parsed:
         raise InputError("--baselines belongs to evaluate, which takes the same files.")
@@ -69,6 +67,7 @@ def main(arguments: Sequence[str] | None) -> None:
         aim=parsed.aim,
         scale=parsed.scale,
         cloud_capacity=parsed.cloud_capacity,
+        keep_replicas=parsed.keep_replicas,
         **settings,
     )
     print(json.dumps(plan) if parsed.json else f"\n{ttosc_jax.results_table(plan['back_test'])}")

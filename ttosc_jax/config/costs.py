@@ -15,10 +15,10 @@ class Costs(Section):
 
     delay_model: Literal["paper", "queue"] = "paper"
     """The delay at a server: the paper's, or a queue. Sites with cores default to queue."""
-    cpu_split: Literal["equal", "best"] = "equal"
-    """How a server divides its CPU among its services: equally, or for the least delay."""
-    link_split: Literal["equal", "best"] = "equal"
-    """How a server divides its incoming links among its services, likewise."""
+    cpu_split: Literal["equal", "best", "shared"] = "equal"
+    """How a server divides its CPU: equally, for the least delay, or not. With cores, shared."""
+    link_split: Literal["equal", "best", "shared"] = "equal"
+    """How a server divides its incoming links, likewise. With cores, they are shared."""
     idle_w: tuple[float, ...] = setting((0.0,), most=MOST_WATTS)
     """Watts of an idle server. Each server draws one entry of the list."""
     busy_w: tuple[float, ...] | None = setting(None, most=MOST_WATTS)

@@ -5,10 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from ttosc_jax.core.errors import check_choice
 from ttosc_jax.core.objective import per_task
-
-SPLITS = ("equal", "best")
 
 
 @jax.tree_util.register_static
@@ -18,11 +15,11 @@ class Split:
 
     cpu: bool = False
     link: bool = False
+    pool: Any = None  # a `model.pool.Pool`, where links, and perhaps cores, are not divided at all
 
-    @classmethod
-    def named(cls, cpu_split: str, link_split: str = "equal") -> "Split":
-        check_choice("cpu_split", cpu_split, SPLITS)
-        return cls(cpu_split == "best", link_split == "best")
+    @property
+    def shares_cores(self) -> bool:
+        return bool(self.pool and self.pool.shares_cores)
 
     def __bool__(self) -> bool:
         return self.cpu or self.link

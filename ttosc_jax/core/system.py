@@ -4,6 +4,7 @@ M cells, J services. `deployment` and `demand` are [..., M, J]; `routing` is [..
 from origin to node, with the cloud as the last node.
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -47,6 +48,11 @@ class System(NamedTuple):
     def uncharged(self) -> "System":
         """The one whose delays are what tasks wait."""
         return self._replace(charges=None)
+
+    @property
+    def unpooled(self) -> "System":
+        """With each link divided among a server's services, which compiled programs need."""
+        return self._replace(split=dataclasses.replace(self.split, pool=None))
 
     @property
     def cloud_s(self) -> Array:

@@ -16,11 +16,16 @@ from ttosc_jax.core.system import System
 from ttosc_jax.evaluation.routed import Routed, task_s
 from ttosc_jax.evaluation.tails import Requests
 from ttosc_jax.evaluation.trial import Played, Trial
+from ttosc_jax.model.pool import KNEE, waiting
 from ttosc_jax.planning.placement.best_response.estimates import estimated_gains
+from ttosc_jax.planning.placement.facilities import facility_gains
 from ttosc_jax.planning.placement.gains import Gains, marginal_gains
 from ttosc_jax.planning.placement.moves import entries
+from ttosc_jax.planning.placement.planner import PRICED_ENTRIES
 from ttosc_jax.policies.interface import Policy
-from ttosc_jax.routing.flows import added_up
+from ttosc_jax.routing.flows import Flows, added_up
+from ttosc_jax.routing.pooled.resources import Rows
+from ttosc_jax.routing.pooled.weights import costs_by_node
 from ttosc_jax.support.programs import Brief
 from ttosc_jax.support.threads import in_threads
 from ttosc_jax.support.thresholds import FEW_CELLS
@@ -109,13 +114,55 @@ def _delays(names: Sequence[str], spent_s: np.ndarray, tasks: np.ndarray) -> lis
 def _inspect(routed: Routed, storages: tuple[Storage, Storage], frame_slots: int) -> _Seen:
     system, demand, flows = routed.system, routed.demand, routed.flows
     (slots, cells, services), spent_s = demand.shape, flows.tasks * routed.delay_s(flows)
-    load, speed = routed.replicas(flows)
+    gains = _pooled_gains_s if system.split.pool else _divided_gains_s
+    return _Seen(
+        added_up(spent_s, (flows.slot, flows.origin), (slots, cells)),
+        added_up(spent_s, (flows.slot, flows.service), (slots, services)),
+        added_up(flows.tasks, (flows.origin, flows.node), (cells, cells + 1))[None],
+        (routed.replicas(flows)[0].sum(0, dtype=float) @ system.network.task_gcycles)[None],
+        *gains(routed, flows, storages, frame_slots),
+    )
+
+
+def _pooled_gains_s(
+    routed: Routed, flows: Flows, storages: tuple[Storage, Storage], frame_slots: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """[S, M] of more cores, and of the best service that only more storage lets in."""
+    resources, demand = routed.resources, routed.demand
+    (slots, cells, _), slot_s = demand.shape, resources.pool.slot_s
+    loads, tasks = resources.loads(flows, slots).clip(max=KNEE), demand.sum((1, 2), float)
+    servers = resources.servers(*np.indices(loads.shape))
+    now, slope, _ = (x.reshape(slots, -1) for x in waiting(loads.ravel(), servers.ravel()))
+    then = waiting(loads.ravel() / (1 + MORE_CPU), servers.ravel() * (1 + MORE_CPU))[0]
+    saved = (now - then.reshape(slots, -1))[:, : resources.cloud].reshape(slots, cells, -1).sum(2)
+    worth, storage_s = per_task(1 / frame_slots, tasks), []
+    prices, shared = slot_s * worth[:, None] * slope * (servers > 0), resources.pool.shares_cores
+    for frame in np.arange(slots).reshape(-1, frame_slots):
+        rows, held = Rows.of(demand[None, frame]), routed.serving[frame[0]]
+        if not (shared and 0 < len(rows.origin) * cells <= PRICED_ENTRIES):
+            storage_s.append(np.zeros(cells))
+            continue
+        table = np.concatenate(
+            [*costs_by_node(resources, rows, worth[None, frame], prices[None, frame])]
+        )
+        added = facility_gains(table, rows.service, held)[0]
+        fits = (x.sizes <= (x.capacity - (held * x.sizes).sum(1))[:, None] for x in storages)
+        now_s, then_s = ((added * x).max(1) for x in fits)
+        storage_s.append(then_s - now_s)
+    return per_task(slot_s * saved, tasks[:, None]), np.repeat(storage_s, frame_slots, 0)
+
+
+def _divided_gains_s(
+    routed: Routed, flows: Flows, storages: tuple[Storage, Storage], frame_slots: int
+) -> tuple[np.ndarray, np.ndarray]:
+    system, demand, (load, speed) = routed.system, routed.demand, routed.replicas(flows)
     # The routing stays as it is. A new one could only gain more.
     slow_s, fast_s = (np.asarray(task_s(system, load, speed * x)) for x in (1, 1 + MORE_CPU))
     cpu_gain_s = per_task(
         (load * (slow_s - fast_s)).sum(2, dtype=float), demand.sum((1, 2))[:, None]
     )
-    routing = routed.best.routing if cells <= FEW_CELLS else None
+    routing = routed.best.routing if demand.shape[1] <= FEW_CELLS else None
+    routing = np.float32(routing.routing(demand)) if isinstance(routing, Flows) else routing
     held, frames, routing, shares = jax.tree.map(
         lambda x: x.reshape(-1, frame_slots, *x.shape[1:]),
         (routed.serving, demand, routing, routed.shares),
@@ -124,15 +171,8 @@ def _inspect(routed: Routed, storages: tuple[Storage, Storage], frame_slots: int
     if routing is None:
         each = map(functools.partial(estimated_gains, system), held[:, 0], frames)
         gains = jax.tree.map(lambda *x: np.stack(x, dtype=np.float32), *each)
-    by_frame = (held, frames, routing, shares, gains)
-    return _Seen(
-        added_up(spent_s, (flows.slot, flows.origin), (slots, cells)),
-        added_up(spent_s, (flows.slot, flows.service), (slots, services)),
-        added_up(flows.tasks, (flows.origin, flows.node), (cells, cells + 1))[None],
-        (load.sum(0, dtype=float) @ system.network.task_gcycles)[None],
-        cpu_gain_s,
-        np.repeat(_storage_gain_s(system, storages, *by_frame), frame_slots, 0),
-    )
+    storage_s = _storage_gain_s(system, storages, held, frames, routing, shares, gains)
+    return cpu_gain_s, np.repeat(storage_s, frame_slots, 0)
 
 
 @Brief

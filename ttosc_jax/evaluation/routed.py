@@ -1,13 +1,16 @@
 """Slots as they were routed, and the delay of each of their flows."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from ttosc_jax.core.p4j import Schedule
 from ttosc_jax.core.shares import Shares
 from ttosc_jax.core.system import MASKED_S, System, with_toll
 from ttosc_jax.routing.flows import Flows, added_up
+from ttosc_jax.routing.pooled.delays import delays_of, resources_of
+from ttosc_jax.routing.pooled.resources import Resources
 from ttosc_jax.support.programs import Program
 
 task_s = Program(System.task_s)
@@ -22,6 +25,13 @@ class Routed(NamedTuple):
     best: Schedule  # the scheduler's
     played: Schedule  # the policy's router's, if it has one
     shares: Shares | None = None  # [S, M, J]
+
+    @classmethod
+    def by(cls, flows: Flows, system: System, held: Any, demand: Any, shares: Any) -> "Routed":
+        """Under any rule that gave those `flows`, over one deployment `held` [M, J]."""
+        serving, shares = jax.tree.map(lambda x: np.broadcast_to(x, demand.shape), (held, shares))
+        given = Schedule(flows, *[None] * 4)  # type: ignore[arg-type]
+        return cls(system, serving, demand, given, given, shares)
 
     @property
     def flows(self) -> Flows:
@@ -43,12 +53,19 @@ class Routed(NamedTuple):
         speed = speed.astype(np.complex64 if np.iscomplexobj(speed) else np.float32)
         return load.astype(np.float32), speed
 
+    @property
+    def resources(self) -> Resources:
+        """Of a pooled system."""
+        return resources_of(self.system, self.serving, self.shares)
+
     def delay_s(self, flows: Flows) -> np.ndarray:
         """What a task of each flow waits, as `System.node_delay_s` has it without charges."""
         return np.add(*self.delay_parts_s(flows))
 
     def delay_parts_s(self, flows: Flows) -> tuple[np.ndarray, np.ndarray]:
         """The way there, or all of the cloud's delay; and the time at the replica."""
+        if self.system.split.pool:
+            return delays_of(self.resources, flows, len(self.demand))[:2]
         system, (slot, service, origin, node, _) = self.system.uncharged, flows
         network = system.network
         at = (slot, server := np.minimum(node, network.num_cells - 1), service)

@@ -13,6 +13,7 @@ import numpy as np
 from ttosc_jax.config.dynamics import Dynamics
 from ttosc_jax.core.env import Conditions, Env, Router, by_router
 from ttosc_jax.core.errors import InputError
+from ttosc_jax.core.objective import per_task
 from ttosc_jax.core.shares import Shares
 from ttosc_jax.evaluation.accounts import Accounts
 from ttosc_jax.evaluation.routed import Routed
@@ -185,7 +186,15 @@ class Trial:
                     router, system, held if held.shape[1] > 1 else held[:, 0], demand
                 )
                 played = jax.tree.map(lambda x: np.concatenate(np.asarray(x)), played)
-            yield Routed(system, slots[0], slots[1], best, played, split)
+            routed = Routed(system, slots[0], slots[1], best, played, split)
+            if router and system.split.pool:  # a router reckons with equal shares
+                flows = routed.flows
+                spent_s = np.bincount(
+                    flows.slot, flows.tasks * routed.delay_s(flows), len(best.gap)
+                )
+                delay_s = per_task(spent_s, slots[1].sum((1, 2)))
+                routed = routed._replace(played=played._replace(delay=delay_s))
+            yield routed
 
     def bound_s(self, steps: int) -> np.ndarray:
         """[episodes] what no policy can beat."""

@@ -29,6 +29,8 @@ class Inventory:
     routers: np.ndarray | None = None  # [R, 2] their coordinates
     rules: dict[str, Any] = dataclasses.field(default_factory=dict)  # the fields of `Rules`
     p95_ms: np.ndarray | None = None  # [J] targets, NaN where there is none
+    hops: np.ndarray | None = None  # [L, 4] where ways take several links: from, to, Mbit/s and ms
+    cloud_capacity: float | None = None  # requests a second
     unused: tuple[str, ...] = ()  # columns, in words
 
     def read_log(

@@ -30,6 +30,7 @@ class Links(NamedTuple):
     drawn: np.ndarray  # [L, 2] for a map
     assumed: list[str]
     sheet: Sheet
+    hops: np.ndarray | None = None  # as in `Inventory`
 
 
 def read_links(files: Files, cells: Sequence[str], coordinates: Any) -> Links:
@@ -92,9 +93,10 @@ def _over_routers(
     ends = np.argwhere(rates := direct["link_mbps"])
     lags = direct.get("latency_ms", 0 * rates)
     found = joined(ends, rates[*ends.T], lags[*ends.T], len(rates), len(cells))
+    hops = np.c_[ends, rates[*ends.T], lags[*ends.T]]
     assumed = [f"routers without a server: {listed(routers)}"] * bool(routers)
     given = {name: found[name] for name in direct}
-    return Links(given, np.unique(np.sort(ends), axis=0), assumed, sheet)
+    return Links(given, np.unique(np.sort(ends), axis=0), assumed, sheet, hops)
 
 
 def _one_hop(

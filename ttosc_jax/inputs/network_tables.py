@@ -119,7 +119,7 @@ def read_inventory(
             given[field] = np.where(np.isnan(tabled), values, tabled)
         found, read, assumed = found | graph.found, [*read, graph.facts], graph.assumed
     elif files.links:
-        ways, found["links"], assumed, sheet = links.read_links(
+        ways, found["links"], assumed, sheet, found["hops"] = links.read_links(
             files, found["cells"], found["coordinates"]
         )
         given = ways | given  # the sites' table comes first

@@ -15,19 +15,18 @@ from ttosc_jax.config.evaluation import Evaluation
 from ttosc_jax.config.registry import PLAYABLE
 from ttosc_jax.config.whole import Config, operating_defaults
 from ttosc_jax.core.cost import CostModel
-from ttosc_jax.core.errors import InputError, check_choice, check_number
-from ttosc_jax.core.shares import EQUAL
+from ttosc_jax.core.errors import InputError, check_choice, check_count, check_number
 from ttosc_jax.evaluation.intervals import half_width
 from ttosc_jax.evaluation.routed import Routed
+from ttosc_jax.evaluation.tails import Requests
 from ttosc_jax.operations import outputs
-from ttosc_jax.operations.advice.aims import Aims, Planner
+from ttosc_jax.operations.advice.aims import Aims, Planner, pool_of, sampled
 from ttosc_jax.operations.advice.decision import NextFrame, for_aim
 from ttosc_jax.operations.advice.judge import Judge
 from ttosc_jax.operations.advice.summary import advice
-from ttosc_jax.operations.changes import list_changes, read_today
+from ttosc_jax.operations.changes import keeping, list_changes, read_today
 from ttosc_jax.operations.choice import choose_policy, is_vast
-from ttosc_jax.operations.losses import site_losses
-from ttosc_jax.operations.routes import certificate, named_deployment, named_shares, next_routes
+from ttosc_jax.operations.routes import named_deployment, named_routes, named_shares
 from ttosc_jax.operations.rule_costs import rule_costs
 from ttosc_jax.operations.scaling import scaled
 from ttosc_jax.operations.trade_off import chosen_axis, traded_off
@@ -68,7 +67,7 @@ MOST_PAIRS = 2_000_000
 class _Wishes(NamedTuple):
     aim: str
     scale: float
-    cloud_capacity: float | None
+    keep_replicas: int
     may_amend: bool  # the deployment, for the targets and the cloud; not if the user named a policy
 
 
@@ -89,6 +88,7 @@ def make_plan(
     aim: str | None = None,
     scale: float = 1,
     cloud_capacity: float | None = None,
+    keep_replicas: int = 2,
     quiet: bool = False,
     **settings: Any,
 ) -> dict[str, Any]:
@@ -100,6 +100,7 @@ def make_plan(
     - `out`: a new folder for `plan.json`, the CSV files and the report.
     - `today`: the path of a table of the present deployment.
     - `max_changes`: the most replicas by which the plan may differ from `today`.
+    - `keep_replicas`: a service that has up to so many replicas `today` keeps them. 1 lifts this.
     - `policy`: what decides, as a name or an object. By default, the best on validation demand.
     - `aim`: the demand to plan for: the `"next"` frame, the `"peak"`, or `"all"` of it, which is
       the default for sites with cores.
@@ -117,6 +118,7 @@ def make_plan(
     check_number("scale", scale, most=1e6, positive=True)
     if cloud_capacity is not None:
         check_number("cloud_capacity", cloud_capacity)
+    check_count("keep_replicas", keep_replicas, least=0)
     budget = Budget(time_limit)
     path = None if out is None else files.free_path(out, "plan")
     if isinstance(source, list | tuple):
@@ -128,13 +130,13 @@ def make_plan(
         _check_size(world)
         check_evaluation_memory(world, [policy, *(run.config.algorithm for run in runs)])
         frames = world.config.evaluation.eval_frames or FEWEST_FRAMES
-        world = _affordable(scaled(world, scale))
+        world = _affordable(scaled(world, scale).with_cloud(cloud_capacity))
         present = None if today is None else read_today(world, today, progress.note)
         if (policy is not None or runs) and aim not in (None, "next"):
             raise InputError(f"A policy or a run decides the next frame, so aim cannot be {aim!r}.")
         is_open = policy is None and not runs
         aim = aim or ("all" if is_open and world.env.checked.has_cores else "next")
-        wishes = _Wishes(aim, scale, cloud_capacity, is_open)
+        wishes = _Wishes(aim, scale, keep_replicas, is_open)
         if max_changes is not None:
             world = world.with_rules(today=present, max_changes=max_changes)
         against = chosen_axis(world, trade_off) if trade_off else None
@@ -220,44 +222,55 @@ def _plan(
         results |= {"minus_today_s": float(change.mean()), "minus_today_ci95_s": half_width(change)}
 
     progress.stage("Working out the routes, the delays and the loss of each site")
-    deployment, system = decision.deployment, world.env.system
-    system = system._replace(split=EQUAL) if policy.router else system
-    scorer = Judge(system, deployment, decision.aimed, planner.capacity, decision.shares)
-    peak = scorer.routed(aims.peak)
-    if policy.router:
-        [routed] = trial.routed(deployment[None, None], decision.routed[None], None, policy.router)
-    else:
-        routed = peak if decision.routed is aims.peak else scorer.routed(decision.routed)
-    kept = [scorer.routed(np.concatenate(frames[1:])) for frames in trial.demand]
-    found = advice(world, planner, scorer, kept, peak, wishes.aim, aims, decision)
+    scorer, certificate, found, losses = advice(
+        world, planner, wishes.aim, aims, decision, wishes.may_amend
+    )
+    deployment, frames = scorer.held, trial.demand[:, 1:].reshape(-1, *trial.demand.shape[2:])
+    found["control"] = {
+        "policy": name,
+        "mean_s": _mean_s(played[name].routed),
+        "kept_s": scorer.seen(np.concatenate(frames)).overall["mean_s"],
+    }
     plan = {
         "format": outputs.PLAN_FORMAT,
         "advice": {"aim": wishes.aim, "scale": wishes.scale} | found,
         "deployment": named_deployment(world, deployment),
-        **_allocated_shares(world, routed),
-        "routing": next_routes(world, routed),
-        "certificate": certificate(routed),
+        **_allocated_shares(world, scorer),
+        "routing": named_routes(
+            world, scorer, aims.whole if world.env.split.pool else decision.routed
+        ),
+        "certificate": certificate,
         "changes": None if today is None else list_changes(world, today, deployment),
-        "site_losses": site_losses(world, routed),
+        "site_losses": losses,
     }
     if context.rule_kinds:
         frame = evenly(decision.aimed, world.env.demand.slots)
         plan["rules"] = rule_costs(context, deployment, frame)
-    plan |= findings(world, comparison, name, policy, None if wishes.aim == "next" else kept)
+    slots = len(frames[0])
+    whole = aims.whole[: len(aims.whole) // slots * slots].reshape(-1, *frames.shape[1:])
+    kept = scorer.routed(np.concatenate(sampled(whole, len(frames))))
+    plan |= findings(world, comparison, name, policy, None if wishes.aim == "next" else [kept])
     settings = world.config.settings().items()
     return plan | {"settings": {k: list(v) if isinstance(v, tuple) else v for k, v in settings}}
 
 
 def _planner(world: World, context: Context, wishes: _Wishes) -> Planner:
-    targets_ms, capacity = world.inventory.p95_ms, wishes.cloud_capacity
+    targets_ms = world.inventory.p95_ms
     targets_s = np.full(len(world.services), np.nan) if targets_ms is None else targets_ms / 1000
-    return Planner(context, targets_s, capacity and capacity * world.config.log.slot_seconds)
+    limits = keeping(context.limits, context.present, wishes.keep_replicas * wishes.may_amend)
+    return Planner(context, limits, targets_s, pool_of(world))
 
 
-def _allocated_shares(world: World, routed: Routed) -> dict[str, Any]:
+def _mean_s(batches: list[Routed]) -> float:
+    """Over requests, where the back-test's own figures are over slots."""
+    seen = Requests.joined([*map(Requests.of, batches)])
+    return float(seen.tasks @ seen.mean_s / seen.tasks.sum())
+
+
+def _allocated_shares(world: World, judge: Judge) -> dict[str, Any]:
     return {
         f"{kind}_share": named_shares(world, shares[0] > 0, shares[0])
-        for kind, shares in (routed.shares._asdict().items() if routed.shares else ())
+        for kind, shares in (judge.shares._asdict().items() if judge.shares else ())
         if getattr(world.env.split, kind)
     }
 

@@ -5,8 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from ttosc_jax.core.objective import task_weights
-from ttosc_jax.operations.advice.judge import routing_costs
+from ttosc_jax.operations.advice.judge import request_weights
+from ttosc_jax.operations.advice.weighing import mean_costs_s
 from ttosc_jax.planning.placement.limits import Limits
 from ttosc_jax.planning.placement.planner import best_plans
 from ttosc_jax.policies.interface import Context
@@ -26,13 +26,11 @@ def rule_costs(context: Context, deployment: np.ndarray, frame: np.ndarray) -> d
     key, rounds = jax.random.key(context.seed), LONGER * context.effort.planner_rounds
 
     def delay_s(held: np.ndarray) -> float:
-        cost, weights = routing_costs(system, held[None], frame)[0], task_weights(frame)
-        holding_s = system.holding_s(weights)
-        held_s = 0 if holding_s is None else (held * holding_s).sum()
-        return float((cost * weights).sum() + held_s)
+        return float(mean_costs_s(system, held[None], frame, tolls=False)[0])
 
     def searched(lifted: Limits, start: np.ndarray) -> np.ndarray:
-        return best_plans(system, lifted, frame[None], start[None, None], key, rounds)[0]
+        given = (frame[None], start[None, None], key, rounds)
+        return best_plans(system, lifted, *given, weights=request_weights(frame)[None])[0]
 
     if not out_of_time():
         deployment = searched(limits, deployment)

@@ -77,6 +77,7 @@ def allocate_cpu(
 
 def best_shares(system: System, held: Any, frames: Any, weights: Any, steps: int) -> Shares:
     """For `held` [N, M, J] and `frames` [N, K, M, J], whose tasks count by `weights` [N, K, J]."""
+    system = system.unpooled
     if is_traced(system, held, frames, weights):
         return allocated(system, held, frames, weights, steps=steps)[0]
     frames, weights = np.asarray(frames), np.asarray(weights)

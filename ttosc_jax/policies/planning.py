@@ -46,6 +46,5 @@ class Gibbs(Static):
     def decide(self, view: View) -> Any:
         context, starts = self._context, view.deployment_or(self._context.fixed_plan)
         rounds, pulls = context.effort.gibbs_rounds, context.pulls(view)
-        return gibbs_plans(
-            context.system, context.storage, view.frames, starts, view.key, rounds, pulls
-        )
+        given = (context.storage, view.frames, starts, view.key, rounds, pulls)
+        return gibbs_plans(context.system.unpooled, *given)

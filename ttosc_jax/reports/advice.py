@@ -1,8 +1,11 @@
 """A plan's advice as sentences, for the command's output and for the report."""
 
+import collections
 from collections.abc import Callable
 from datetime import UTC, datetime, timedelta
 from typing import Any
+
+from ttosc_jax.core.errors import some
 
 # Above this share of the peak's requests, it matters that the cloud is taken to have no limit.
 MUCH_IN_CLOUD = 0.05
@@ -11,6 +14,7 @@ REASONS = {
     "faster": "Apply this plan.",
     "rules": "Apply this plan, since today's deployment breaks a rule.",
     "cloud": "Apply this plan, since today's deployment overloads the cloud at the peak.",
+    "capacity": "Apply this plan, since today's deployment cannot carry the demand.",
     "targets": "Apply this plan if the targets matter most: it meets more of them.",
     "peak": "Apply this plan, since it is faster at the peak.",
     "cheaper": "Apply this plan: with your weights on money and energy, it does better.",
@@ -31,10 +35,14 @@ DEFAULTS = {
 
 
 def time_text(usual_s: float) -> Callable[[float], str]:
-    """Writes times in the one unit that suits a delay of this size."""
-    if usual_s >= 1:
-        return lambda seconds: f"{seconds:.3f} s"
-    return lambda seconds: f"{1000 * seconds:,.{0 if abs(seconds) >= 0.1 else 1}f} ms"
+    """Writes times in the unit that suits a delay of this size. Short ones keep a decimal."""
+
+    def text(seconds: float) -> str:
+        if usual_s >= 1 and abs(seconds) >= 0.01:
+            return f"{seconds:.3f} s"
+        return f"{1000 * seconds:,.{0 if abs(seconds) >= 0.1 else 1}f} ms"
+
+    return text
 
 
 def span_text(seconds: float) -> str:
@@ -51,7 +59,8 @@ def headline(plan: dict[str, Any]) -> str:
 def findings(plan: dict[str, Any]) -> list[str]:
     advice = plan["advice"]
     time = time_text(advice["plan"]["mean_s"])
-    return [*_gain(plan, time), _aim(plan), _peak(advice, time), *_headroom(advice)]
+    lines = [*_gain(plan, time), _aim(plan), _peak(advice, time), *_headroom(advice)]
+    return [*lines, _loss(advice["worst_loss"], time), _control(plan, time)]
 
 
 def cautions(plan: dict[str, Any]) -> list[str]:
@@ -62,6 +71,15 @@ def cautions(plan: dict[str, Any]) -> list[str]:
         f"Today's deployment breaks a rule: {x}."
         for x in advice.get("broken_today", [])[:MOST_NAMED]
     ]
+    if lost := advice["plan"]["uncarried_share"]:
+        lines.append(
+            f"{_percent(lost)} of the requests cannot be carried, so the true delays are longer. "
+            + " ".join(map(_overload, advice["overloaded"][:MOST_NAMED]))
+        )
+    if lost := advice.get("today", {}).get("uncarried_share"):
+        lines.append(f"Today {_percent(lost)} of the requests cannot be carried.")
+    if names := _down_to_one(plan):
+        lines.append(f"These lose their second replica: {some(names, MOST_NAMED)}.")
     for row in advice["services"]:
         late = [
             f"{time(row[key]['p95_s'])} {when}"
@@ -89,6 +107,51 @@ def cautions(plan: dict[str, Any]) -> list[str]:
     return lines
 
 
+def _percent(share: float) -> str:
+    return f"{100 * share:.{2 if share < 0.1 else 3}g} %"
+
+
+def _overload(found: dict[str, Any]) -> str:
+    site, to = found["site"], found["to"]
+    what = {
+        "site": f"The site {site!r}",
+        "cloud": "The cloud",
+        "uplink": f"The link from {site!r} to the cloud",
+        "link": f"A link on the way from {site!r} to {to!r}",
+    }
+    return (
+        f"{what[found['kind']]} gets up to {100 * found['load']:,.0f} % of its capacity, in "
+        f"{found['slots']:,} slot(s)."
+    )
+
+
+def _down_to_one(plan: dict[str, Any]) -> list[str]:
+    after = collections.Counter(x for held in plan["deployment"].values() for x in held)
+    before = after.copy()
+    for change in plan["changes"] or ():
+        before[change["service"]] += 1 if change["action"] == "remove" else -1
+    return [name for name, count in before.items() if count > 1 >= after[name]]
+
+
+def _loss(worst: dict[str, Any], time: Callable[[float], str]) -> str:
+    def text(loss: dict[str, Any]) -> str:
+        lost = loss["uncarried_share"]
+        effect = f"{_percent(lost)} not carried" if lost else f"a mean of {time(loss['mean_s'])}"
+        return f"{loss['site']!r}, with {effect}"
+
+    today = f" Today it is {text(worst['today'])}." if worst["today"] else ""
+    return f"The worst site to lose at the peak is {text(worst['plan'])}.{today}"
+
+
+def _control(plan: dict[str, Any], time: Callable[[float], str]) -> str:
+    found = plan["advice"]["control"]
+    return (
+        f"Apart from all that, deciding and routing anew as ttosc control does ({found['policy']}) "
+        f"has a mean of {time(found['mean_s'])} on the back-test's demand, where fixed weights have "
+        f"{time(found['kept_s'])}."
+    )
+
+
 def _tried(default: dict[str, Any]) -> str:
     if "ms" in default:
         return f"{default['ms']:g} ms and not 0"
@@ -107,31 +170,39 @@ def _gain(plan: dict[str, Any], time: Callable[[float], str]) -> list[str]:
         return [
             f"Applied once, it gives a mean delay of {mean}. Give --today to see what it gains."
         ]
-    if not plan["changes"]:
-        return [f"The plan is today's deployment. The mean delay is {mean}."]
 
     def gain(entry: dict[str, Any]) -> str:
         width = "" if entry["gain_ci95_s"] is None else f" ± {time(entry['gain_ci95_s'])}"
         return f"{'gains' if entry['gain_s'] >= 0 else 'loses'} {time(abs(entry['gain_s']))}{width}"
 
-    today_s = advice["today"]["mean_s"]
-    lines = [
-        f"Applied once, its {len(plan['changes'])} change(s) take the mean delay from "
-        f"{time(today_s)} to {mean}. It {gain(advice)} a request, or "
-        f"{100 * abs(advice['gain_s']) / today_s:.0f} %."
-    ]
+    today_s, count = advice["today"]["mean_s"], len(plan["changes"])
+    if count:
+        lines = [
+            f"Applied once, its {count} change(s) and its weights take the mean delay from "
+            f"{time(today_s)} to {mean}. It {gain(advice)} a request, or "
+            f"{100 * abs(advice['gain_s']) / today_s:.0f} %. New weights alone would give "
+            f"{time(advice['rerouted']['mean_s'])}."
+        ]
+    else:
+        lines = [
+            f"The plan is today's deployment. The mean delay is {time(today_s)} today, and {mean} "
+            "with the plan's weights."
+        ]
+    lines.append(
+        "Today is taken to be run local first: a request is served at its own site, and passed on "
+        "only if the service is not there or the site is full."
+    )
     if advice["gain_ci95_s"] is None:
         lines.append("There is too little demand to say how sure that is.")
-    if "unseen" in advice:
+    if other := advice.get("rejected"):
         lines.append(
-            f"As a check, a plan made from the log's earlier part alone {gain(advice['unseen'])} "
-            "on the later part, which it never saw."
+            f"The best other deployment has {other['changes']} change(s), and {gain(other)}. That "
+            "is too little, or too unsure, for the model to vouch for."
         )
-    if advice["verdict"] == "keep" and advice["gain_s"] > 0:
-        lines.append("That is within the noise, or too small for the model to vouch for.")
-    if advice["verdict"] == "keep":
+    if "unseen" in advice and (count or other):
         lines.append(
-            "The plan's files hold those changes. --max-changes 0 gives weights for today's."
+            f"As a check, a deployment chosen from the log's earlier part alone "
+            f"{gain(advice['unseen'])} on the later part, beyond what new weights do."
         )
     return lines
 
@@ -161,7 +232,7 @@ def _peak(advice: dict[str, Any], time: Callable[[float], str]) -> str:
         f"{peak['requests_a_second']:,.1f} requests a second. There the mean is "
         f"{time(peak['mean_s'])}, and 95 % of requests take at most {time(peak['p95_s'])}."
         + today
-        + (f" The fullest replica is {100 * used:.0f} % busy." if used else "")
+        + (f" The fullest CPU is {100 * used:.0f} % busy." if used else "")
     )
 
 
@@ -172,10 +243,13 @@ def _headroom(advice: dict[str, Any]) -> list[str]:
         return [f"No service breaks even at {room['tried']:g} times the peak."]
     what = {
         "cloud": f"the cloud is full, mostly with {room['service']!r}",
+        "full": f"a CPU or link at {room['site']!r} is full, and {room['service']!r} suffers most",
         "target": f"{room['service']!r} misses its target, first for users at {room['site']!r}",
         "doubled": f"the 95th percentile of {room['service']!r} has doubled, first for users at "
         f"{room['site']!r}",
     }
+    if room["growth"] == 1:
+        return [f"No headroom: at the peak, {what[room['cause']]}."]
     missed = "No headroom, since a target is missed already. Next,"
     opening = missed if misses_at_peak(advice) else "Headroom:"
     return [f"{opening} at {room['growth']:.2f} times the peak, {what[room['cause']]}."]

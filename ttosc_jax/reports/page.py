@@ -24,7 +24,8 @@ from ttosc_jax.support.files import write_whole
 OFTEN = 0.05
 DESTINATIONS = 3
 MODELS = {
-    "cores": "The sites have cores: a request runs on one, and waits if its replica has none free.",
+    "cores": "A request runs on one core. All services share a site's cores, and each link.",
+    "fenced": "A request runs on one core, and each replica is kept to its share of the cores.",
     "queue": "A replica serves one request at a time, with its whole share of the site's CPU.",
     "paper": "As in the TTOSC paper, each request waits for all that its replica gets in a slot.",
     "own": "The time at a replica is that of your own cost model.",
@@ -61,6 +62,8 @@ def write_report(path: Path, plan: dict[str, Any]) -> None:
     if "advice" in plan:
         each = zip(services, plan["advice"]["services"], strict=True)
         services = [row | advised | {"delays": advised["plan"]} for row, advised in each]
+        each = zip(origins, plan["advice"]["sites"], strict=True)
+        origins = [row | {"delays": delays} for row, delays in each]
     tables = cost_tables(results)
     if "rules" in plan:
         title = "What the rules cost" + ", with weighted energy and money" * is_weighted(results)
@@ -81,7 +84,7 @@ def write_report(path: Path, plan: dict[str, Any]) -> None:
         time=advice.time_text(
             plan["advice"]["plan"]["mean_s"] if "advice" in plan else result["delay_s"]
         ),
-        model=MODELS[plan["delay_model"]],
+        model=MODELS["fenced" if plan["fenced"] else plan["delay_model"]],
         slot_s=plan["slot_seconds"],
         frame_s=plan["slot_seconds"] * plan["slots_per_frame"],
         origins=origins,

@@ -7,5 +7,6 @@
 - Small problems: `tables` (gathers them), `dense` (solves them),
   `pairwise_descent` and `pairwise_queues` (starts in closed form).
 - Large problems: `rows` (as lists), `candidates` (replicas to weigh), `sparse` (solves them).
+- Where services share cores and links: `pooled`.
 - Both: `quadratic_models` (for any cost), `index_lists` (indices of static shape).
 """

@@ -19,6 +19,7 @@ from ttosc_jax.core.system import System
 from ttosc_jax.routing.choice import typed
 from ttosc_jax.routing.flows import Flows, aligned
 from ttosc_jax.routing.packing import solve_slots
+from ttosc_jax.routing.pooled.delays import solve_pooled
 from ttosc_jax.routing.rows import chunk_at, chunk_shape, rows_needed
 from ttosc_jax.routing.sparse import solve_sparse
 from ttosc_jax.support.threads import in_threads, workers
@@ -40,7 +41,9 @@ def piece_slots(cells: int, services: int) -> int:
 def route_slots(
     system: System, deployment: np.ndarray, demand: np.ndarray, shares: Shares | None = None
 ) -> Solved:
-    """The arrays are [B, M, J]. On a large network the routing is `Flows`."""
+    """The arrays are [B, M, J]. On a large or a pooled network the routing is `Flows`."""
+    if system.split.pool:
+        return solve_pooled(*jax.device_get((system, deployment, demand, shares)))
     real = jnp.result_type(float)
     demand, shares = jax.tree.map(lambda x: np.asarray(x, real), (demand, shares))
     solve = _in_pieces if demand.shape[1] <= FEW_CELLS else _in_chunks

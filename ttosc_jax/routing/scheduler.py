@@ -20,6 +20,7 @@ from ttosc_jax.core.shares import Shares
 from ttosc_jax.core.solver import Solver
 from ttosc_jax.core.system import System
 from ttosc_jax.model.checked import system_of
+from ttosc_jax.model.pool import split_by
 from ttosc_jax.routing import gradients
 from ttosc_jax.routing.batches import route_slots
 from ttosc_jax.routing.flows import Flows
@@ -34,6 +35,7 @@ def schedule(
     *,
     model: CostModel | None = None,
     cpu_share: Any = None,
+    cpu_split: str = "equal",
     method: Method = "auto",
     tolerance: float = Solver.tolerance,
     max_iterations: int = Solver.max_iterations,
@@ -50,6 +52,8 @@ def schedule(
         demand: `[..., M, J]` task counts.
         model: The delay at a server, by default the paper's.
         cpu_share: `[..., M, J]`, as from `allocate_cpu`, in place of the equal split of each CPU.
+        cpu_split: `"shared"` for [shared cores and links](../costs.md#shared-cores-and-links), under
+            a `QueueModel`. Then `delay` has no derivatives.
         method: With `"projected_gradient"`, jaxopt solves each problem that has two or more
             replicas. `"auto"` is faster: jaxopt gets only what closed forms do not certify.
         tolerance: Each service stops once its certified gap is at most this share of its optimum.
@@ -61,6 +65,8 @@ def schedule(
     """
     check_choice("method", method, get_args(Method))
     system = system_of(network, model)._replace(solver=Solver(method, tolerance, max_iterations))
+    check_choice("cpu_split", cpu_split, ("equal", "shared")[: 1 + (cpu_share is None)])
+    system = split_by(system, cpu_split)
     deployment, demand = network.check_deployment(deployment), network.check_demand(demand)
     if not is_traced(tolerance):
         check_number("tolerance", tolerance, most=1, positive=True)
@@ -115,6 +121,8 @@ def _refuse(given: Any, changes: Any) -> Any:
 @_differentiable.defjvp
 def _with_derivative(given: Any, changes: Any) -> tuple[Schedule, Schedule]:
     system, deployment, demand, shares = given
+    if system.split.pool:
+        raise InputError("Under shared cores, the delay has no derivatives.")
     result = _constant(gradients.tightened(system), deployment, demand, shares)
     enough = result.gap <= system.solver.tolerance * (result.delay - result.gap)
 
@@ -180,5 +188,23 @@ def route(
         lambda x: jnp.broadcast_to(x, (*batch, cells, services)).reshape(-1, cells, services),
         (deployment, demand, shares),
     )
+    if system.split.pool:
+        return _unflattened(_from_host(system, deployment, demand, shares), batch)
     solved = solve_traced(system, deployment, demand, shares, whole)
     return _unflattened(summary(solved, demand), batch)
+
+
+def _from_host(system: System, deployment: Array, demand: Array, shares: Any) -> Schedule:
+    (count, cells, services), real = demand.shape, demand.dtype
+    routing = jax.ShapeDtypeStruct((count, services, cells, cells + 1), real)
+    rest = (jax.ShapeDtypeStruct((count,), x) for x in (real, real, bool, np.int32))
+    like = Schedule(routing, *rest)  # type: ignore[arg-type]
+
+    def on_host(system: System, deployment: Any, demand: Any, shares: Any) -> Schedule:
+        demand = np.asarray(demand)
+        found = summary(route_slots(system, deployment, demand, shares), demand)
+        found = found._replace(routing=found.routing.routing(demand))  # type: ignore[attr-defined]
+        return jax.tree.map(lambda x, wanted: np.asarray(x, wanted.dtype), found, like)
+
+    given = (system, deployment, demand, shares)
+    return jax.pure_callback(on_host, like, *given, vmap_method="sequential")

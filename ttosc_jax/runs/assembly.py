@@ -90,7 +90,11 @@ def config_for(config: Config, user: UserParts) -> Config:
 
 
 def training_world(world: World) -> World:
-    """Tuning on a log is kept only if validation improves, so that part must not train."""
+    """Compiled steps cannot route over a pool, so agents train with equal shares in its place."""
+    if world.env.split.pool:
+        fenced = "equal" if world.env.split.shares_cores else world.config.costs.cpu_split
+        world = world.changed(cpu_split=fenced, link_split="equal")
+    # Tuning on a log is kept only if validation improves, so that part must not train.
     tuned_on_a_log = world.log and algorithm_of(world.config).shipped_as
     return world.changed(split="validation") if tuned_on_a_log else world
 

@@ -120,6 +120,7 @@ def findings(
         if kept
         else breakdown(trial, policy, played[name], world.services),
         "delay_model": "cores" if checked.has_cores else model,
+        "fenced": world.is_fenced,
         "slot_seconds": world.config.log.slot_seconds,
         "slots_per_frame": world.env.demand.slots,
         "network": network_document(world),

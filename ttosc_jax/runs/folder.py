@@ -73,6 +73,7 @@ def read_network(path: Path) -> tuple[Network, Inventory]:
             "outages": (-1, 3),
             "links": (-1, 2),
             "routers": (-1, 2),
+            "hops": (-1, 4),
         }
         arrays: dict[str, Any] = {
             n: np.array(document[n], float).reshape(s) for n, s in shapes.items() if n in document
@@ -130,7 +131,7 @@ def network_document(world: World) -> dict[str, Any]:
         for name in fields_of(world.network)
     }
     inventory = world.inventory
-    names = ("coordinates", "weights", "outages", "links", "routers")
+    names = ("coordinates", "weights", "outages", "links", "routers", "hops")
     optional = {name: getattr(inventory, name) for name in names}
     if inventory.links is not None:
         arrays["latency_ms"] = world.network.latency_ms

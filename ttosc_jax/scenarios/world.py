@@ -1,6 +1,7 @@
 """Builds from a config the environment to train in, and the demand to be scored on."""
 
 import dataclasses
+import hashlib
 from collections.abc import Callable
 from typing import Any
 
@@ -15,7 +16,6 @@ from ttosc_jax.core.env import Env, Solvers
 from ttosc_jax.core.errors import InputError, check_type
 from ttosc_jax.core.network import Network
 from ttosc_jax.core.observation import Layout
-from ttosc_jax.core.shares import Split
 from ttosc_jax.core.system import System
 from ttosc_jax.dynamics.daily import Clock, DailyDemand
 from ttosc_jax.dynamics.downloads import Downloads
@@ -27,9 +27,11 @@ from ttosc_jax.dynamics.tastes import WeightedDemand, zipf_demand
 from ttosc_jax.dynamics.user_demand import UserDemand
 from ttosc_jax.dynamics.variants import Variants, sample_of
 from ttosc_jax.inputs.inventory import Inventory
+from ttosc_jax.inputs.topology.paths import links_on_ways
 from ttosc_jax.inputs.trace import Trace
 from ttosc_jax.model.charges import Meters
 from ttosc_jax.model.checked import system_of
+from ttosc_jax.model.pool import split_by
 from ttosc_jax.model.queue import QueueModel
 from ttosc_jax.model.rules import Rules
 from ttosc_jax.planning.allocation import next_shares
@@ -78,6 +80,18 @@ class World:
         inventory = dataclasses.replace(self.inventory, rules=self.inventory.rules | rules)
         return dataclasses.replace(self, inventory=inventory)
 
+    def with_cloud(self, capacity: float | None) -> "World":
+        """Whose cloud takes so many requests a second."""
+        inventory = dataclasses.replace(self.inventory, cloud_capacity=capacity)
+        return (
+            self if capacity is None else dataclasses.replace(self, inventory=inventory).changed()
+        )
+
+    @property
+    def is_fenced(self) -> bool:
+        """Whether a replica is kept to its share of the site's cores."""
+        return self.env.checked.has_cores and not self.env.split.shares_cores
+
     @property
     def user_model(self) -> CostModel | None:
         """The one that no setting names."""
@@ -98,7 +112,9 @@ class World:
         lines = [describe_path(self.env.system)]
         lines += [self.trace.summary()] if self.trace else []
         lines += self.inventory.unused
-        if self.env.checked.has_cores:
+        if self.env.split.shares_cores:
+            lines.append("All services share each site's cores, and each link.")
+        elif self.env.checked.has_cores:
             lines.append("The sites have cores, so each replica is a queue on its share of them.")
         elif self.network.cores is not None:
             lines.append("The sites' cores are not used, since the delay model is not queue.")
@@ -189,6 +205,7 @@ def build_world(
     inventory = inventory or Inventory()
     if "cores" in inventory.given and not is_given(config, "delay_model") and not model:
         config = config.replace(delay_model="queue")
+    config = _with_sharing(config, "cores" in inventory.given)
     if trace is None and config.log.is_given:
         trace = inventory.read_log(config.log, config.scenario, config.files)
         if network is not None:
@@ -244,6 +261,20 @@ def build_world(
         variants=_variants(config, user, system),
     )
     return World(config, env, log, inventory, user)
+
+
+def _with_sharing(config: Config, has_cores: bool) -> Config:
+    """Processes take any idle core, and requests any idle link, unless the user says otherwise."""
+    if has_cores and config.costs.delay_model == "queue":
+        if not is_given(config, "link_split"):
+            config = config.replace(link_split="shared")
+        if not is_given(config, "cpu_split") and config.costs.link_split == "shared":
+            config = config.replace(cpu_split="shared")
+    if config.costs.cpu_split != "shared":
+        return config
+    if is_given(config, "link_split") and config.costs.link_split != "shared":
+        raise InputError("With cpu_split shared, link_split has to be shared too.")
+    return config.replace(link_split="shared")
 
 
 def held_out_network(function: UserObject, seed: int) -> Network:
@@ -317,8 +348,20 @@ def costed(
             raise InputError(
                 f"delay_model is queue, so model must not be given as well: {given!r}."
             )
-    charges, split = meters and meters.weighted, Split.named(costs.cpu_split, costs.link_split)
-    return system_of(network, model)._replace(charges=charges, split=split), meters
+    system = system_of(network, model)._replace(charges=meters and meters.weighted)
+    given = _pooled(inventory, network) if inventory else {}
+    return split_by(system, costs.cpu_split, costs.link_split, **given), meters
+
+
+def _pooled(inventory: Inventory, network: Network) -> dict[str, Any]:
+    """The fields of a `Pool` that tables give."""
+    found: dict[str, Any] = {"cloud_capacity": inventory.cloud_capacity}
+    if inventory.p95_ms is not None:
+        found["targets_s"] = tuple(np.nan_to_num(inventory.p95_ms / 1000, nan=np.inf).tolist())
+    if inventory.hops is not None and network.cores is not None:
+        found["hops"] = links_on_ways(inventory.hops, network.num_cells)
+        found["hops_digest"] = hashlib.sha256(inventory.hops.tobytes()).hexdigest()
+    return found
 
 
 def _planned(config: Config, table: np.ndarray | None, trace: Trace | None) -> np.ndarray | None:

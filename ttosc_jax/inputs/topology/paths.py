@@ -16,15 +16,10 @@ def joined(
 
     `ends` [L, 2] hold one way. Parallel links add their rates, and have the least latency.
     """
-    used = (rate_mbps > 0) & (ends[:, 0] != ends[:, 1])
-    keys, link = np.unique(ends[used] @ [nodes, 1], return_inverse=True)
-    rates, lags = np.bincount(link, rate_mbps[used]), np.full(len(keys), np.inf)
-    np.minimum.at(lags, link, latency_ms[used])
+    graph, keys, rates = _graph(ends, rate_mbps, latency_ms, nodes)
     found = {name: np.zeros((sites, sites)) for name in ("link_mbps", "latency_ms")}
     if not len(keys):
         return found
-    weights = np.round(lags * STEPS_A_MS) * nodes + 1
-    graph = csr_array((weights, tuple(np.int32(np.divmod(keys, nodes)))), (nodes, nodes))  # type: ignore[arg-type]
     for sources in np.array_split(np.arange(sites), sites * nodes // ENTRIES_AT_ONCE + 1):
         cost, before = dijkstra(graph, indices=sources, return_predecessors=True)
         node, reached = np.arange(nodes), before >= 0
@@ -37,6 +32,38 @@ def joined(
         found["link_mbps"][sources] = np.where(reached, slowest, 0)[:, :sites]
         found["latency_ms"][sources] = np.where(reached, cost, 0)[:, :sites] // nodes / STEPS_A_MS
     return found
+
+
+def links_on_ways(hops: np.ndarray, sites: int) -> tuple[csr_array, np.ndarray]:
+    """Which links [M * M, L] each of those ways takes, and their rates [L].
+
+    `hops` has a row for each link of `joined`: its ends, its rate and its latency.
+    """
+    ends = hops[:, :2].astype(int)
+    graph, keys, rates = _graph(ends, *hops[:, 2:].T, nodes := ends.max(initial=sites) + 1)
+    before = dijkstra(graph, indices=np.arange(sites), return_predecessors=True)[1].astype(int)
+    way, found = np.arange(sites * sites), []
+    node = way % sites
+    while len(way):
+        last = before[way // sites, node]
+        way, node, last = (x[last >= 0] for x in (way, node, last))
+        found.append((way, np.searchsorted(keys, last * nodes + node)))
+        node = last
+    way, link = np.concatenate(found, 1)
+    return csr_array((np.ones(len(way)), (way, link)), (sites * sites, len(keys))), rates
+
+
+def _graph(
+    ends: np.ndarray, rate_mbps: np.ndarray, latency_ms: np.ndarray, nodes: int
+) -> tuple[csr_array, np.ndarray, np.ndarray]:
+    """For Dijkstra's method; and of each link, `from * nodes + to` and the rate."""
+    used = (rate_mbps > 0) & (ends[:, 0] != ends[:, 1])
+    keys, link = np.unique(ends[used] @ [nodes, 1], return_inverse=True)
+    rates, lags = np.bincount(link, rate_mbps[used]), np.full(len(keys), np.inf)
+    np.minimum.at(lags, link, latency_ms[used])
+    weights = np.round(lags * STEPS_A_MS) * nodes + 1
+    graph = csr_array((weights, tuple(np.int32(np.divmod(keys, nodes)))), (nodes, nodes))  # type: ignore[arg-type]
+    return graph, keys, rates
 
 
 def both_ways(

@@ -53,12 +53,14 @@ def read_topology(
     how = f"{least:g} plus {per_km:g} for each km (--latency-ms-per-km)"
     lags = filled(graph.latency_ms, least + per_km * km, "latency_ms", how)
     lags = filled(lags, least, "latency_ms", f"{least:g}, the lowest --latency-ms")
-    given = joined(*both_ways(ends, rates, lags, directed=graph.directed), count, len(sites))
+    hops = both_ways(ends, rates, lags, directed=graph.directed)
+    given = joined(*hops, count, len(sites))
     if apart := (given["link_mbps"] == 0).sum() - len(sites):
         assumed.append(f"no way between {apart // 2:,} pair(s) of sites")
     given |= {field: x[sites] for field, x in graph.given.items() if not np.isnan(x[sites]).all()}
 
     found = {"cells": cells or tuple(graph.names[i] for i in sites), "links": links}
+    found["hops"] = np.column_stack(hops)
     if not np.isnan(places).any():
         found |= {"coordinates": places[: len(sites)], "routers": places[len(sites) :]}
     return Topology(found, given, graph.facts, assumed)

@@ -1,13 +1,18 @@
 """The demand that a plan is made for, and the search that also tries to meet the targets."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from ttosc_jax.core.shares import Shares
 from ttosc_jax.evaluation.tails import Requests
-from ttosc_jax.operations.advice.judge import Judge, in_cloud, objective_s, request_weights, tolled
+from ttosc_jax.model.pool import Pool
+from ttosc_jax.operations.advice import weighing
+from ttosc_jax.operations.advice.judge import Judge, request_weights
+from ttosc_jax.planning.allocation import USUAL, best_shares, hedged
+from ttosc_jax.planning.placement.limits import Limits
 from ttosc_jax.planning.placement.planner import best_plans, first_plans
 from ttosc_jax.policies.interface import Context
 from ttosc_jax.scenarios.world import World
@@ -23,13 +28,16 @@ ATTEMPTS, HEAVIER = 5, 4
 MOST_TESTED = 20
 # A search for an aim is this many times as long as a policy's for one frame.
 LONGER = 3
+# A plan from nothing has to gain this share over one that is searched from today's deployment.
+FRESH_GAIN = 0.01
 
 
 class Aims(NamedTuple):
     """Slots [S, M, J]."""
 
     peak: np.ndarray
-    all: np.ndarray
+    all: np.ndarray  # thinned, for searches
+    whole: np.ndarray
     peak_start_s: float | None  # in Unix time
     peak_slots: int
 
@@ -41,7 +49,8 @@ class Aims(NamedTuple):
         if world.log is None:
             past = context.past()
             peak = past[past.sum((1, 2, 3)).argmax()].astype(np.float32)
-            return cls(peak, context.history(most).astype(np.float32), None, frame)
+            whole = np.concatenate(np.concatenate(world.episodes().demand[:, 1:]))
+            return cls(peak, context.history(most).astype(np.float32), whole, None, frame)
         trace = world.log.trace
         counts = world.log.history if earlier else trace.counts
         # Gaps are cut out, so a run may span one. It then holds the busiest slots on both sides.
@@ -50,42 +59,70 @@ class Aims(NamedTuple):
         first = int((upto[length:] - upto[:-length]).argmax())
         start_s = trace.times_s(world.config.log.slot_seconds)[first] if trace.starts_s else None
         busiest = counts[first : first + length]
-        peak, whole = (_sampled(x, most).astype(np.float32) for x in (busiest, counts))
-        return cls(peak, whole, start_s and float(start_s), length)
+        peak, thinned = (sampled(x, most).astype(np.float32) for x in (busiest, counts))
+        return cls(peak, thinned, counts, start_s and float(start_s), length)
 
 
-def _sampled(slots: np.ndarray, count: int) -> np.ndarray:
+def sampled(slots: np.ndarray, count: int) -> np.ndarray:
     """At evenly spaced quantiles of the load. A fixed stride could meet only one time of day."""
-    order = np.argsort(slots.sum((1, 2)), kind="stable")
+    order = np.argsort(slots.reshape(len(slots), -1).sum(1), kind="stable")
     middles = (np.arange(min(count, len(order))) + 0.5) * max(len(order) / count, 1)
     return slots[np.sort(order[middles.astype(int)])]
+
+
+def pool_of(world: World) -> Pool:
+    """Its own; or else one by which its loads are measured."""
+    slot_s, capacity = world.config.log.slot_seconds, world.inventory.cloud_capacity
+    return world.env.split.pool or Pool(slot_s, False, capacity)
 
 
 @dataclasses.dataclass(frozen=True)
 class Planner:
     context: Context
+    limits: Limits  # the context's, and the replicas that are kept
     targets_s: np.ndarray  # [J] for the 95th percentile, NaN where there is none
-    capacity: float | None  # of the cloud, in requests a slot
+    pool: Pool
 
-    def judge(self, held: np.ndarray, aimed: np.ndarray) -> Judge:
-        return Judge(self.context.system, held, aimed, self.capacity)
+    def judge(self, held: np.ndarray, aimed: np.ndarray, shares: Shares | None = None) -> Judge:
+        """Any CPU shares are its best for the slots `aimed` at."""
+        system = self.context.system
+        if system.split and shares is None:
+            given = (held[None], aimed[None], request_weights(aimed)[None])
+            shares = hedged(best_shares(system, *given, USUAL), held[None])
+        return Judge(system, self.pool, held, shares)
+
+    def weighed(self, decision: Any, aims: Aims) -> tuple[Judge, weighing.Certificate]:
+        """Under a pool, weights can be made to hold in every slot."""
+        judge = self.judge(decision.deployment, decision.aimed, decision.shares)
+        if decision.own_routing:
+            return weighing.averaged(judge, decision.own_routing)
+        return weighing.weighed(judge, aims.whole if judge.system.split.pool else decision.routed)
 
     def searched(self, slots: np.ndarray) -> np.ndarray:
         """[M, J] for the least mean delay of their requests. Today's stays unless one is better."""
         context, weights = self.context, request_weights(slots)[None]
-        given = (context.system, context.limits, slots[None])
+        given = (context.system, self.limits, slots[None])
         key, rounds = jax.random.key(context.seed), LONGER * context.effort.planner_rounds
         held = first_plans(*given, key, rounds, 1, weights)[0]
         if context.present is None:
             return held
         from_today = best_plans(*given, context.present[None, None], key, rounds, None, weights)[0]
-        return min(from_today, held, key=lambda x: objective_s(self.judge(x, slots).routed(slots)))
+        near_s, fresh_s = weighing.mean_costs_s(context.system, np.stack([from_today, held]), slots)
+        return held if fresh_s < (1 - FRESH_GAIN) * near_s else from_today
 
     def amended(self, held: np.ndarray, slots: np.ndarray, peak: np.ndarray) -> np.ndarray:
-        """`held`, or a deployment that keeps the cloud's capacity or meets more targets."""
-        if self.capacity is None and np.isnan(self.targets_s).all():
+        """`held`, or a deployment that keeps the limits, the cloud's capacity or more targets."""
+        context, weights = self.context, request_weights(slots)
+
+        def search(attempt: int, toll_s: float) -> np.ndarray:
+            given = (slots[None], held[None, None], jax.random.key(attempt))
+            rounds, system = context.effort.planner_rounds, weighing.tolled(context.system, toll_s)
+            return best_plans(system, self.limits, *given, rounds, None, weights[None])[0]
+
+        best = held = held if self.limits.are_kept(held) else search(0, 0)
+        is_plain = self.pool.cloud_capacity is None and np.isnan(self.targets_s).all()
+        if is_plain or context.system.split.shares_cores:  # whose objective has both already
             return held
-        context, weights, best = self.context, request_weights(slots), held
         least, missing, toll_s = self._shortfall(held, slots, peak)
         reachable = self._reachable(missing, slots)
         for attempt in range(ATTEMPTS):
@@ -93,19 +130,18 @@ class Planner:
             if not falls_short or out_of_time(what="attempts to meet the targets"):
                 break
             weights = weights * np.where(missing & reachable, HEAVIER, 1)
-            given = (slots[None], held[None, None], jax.random.key(attempt))
-            rounds, system = context.effort.planner_rounds, tolled(context.system, toll_s)
-            held = best_plans(system, context.limits, *given, rounds, None, weights[None])[0]
+            held = search(attempt, toll_s)
             shortfall, missing, toll_s = self._shortfall(held, slots, peak)
             least, best = (shortfall, held) if shortfall < least else (least, best)
         return best
 
     def _reachable(self, missing: np.ndarray, slots: np.ndarray) -> np.ndarray:
         """[J] False for a `missing` service that would miss even with all sites to itself."""
-        reachable, allowed = np.ones(len(missing), bool), self.context.limits.allowed
+        reachable = np.ones(len(missing), bool)
         for service in np.flatnonzero(missing)[:MOST_TESTED]:
             alone = np.arange(len(missing)) == service
-            seen = Requests.of(self.judge(allowed & alone, slots).routed(slots * alone))
+            judge = self.judge(self.limits.allowed & alone, slots)
+            seen = Requests.of(weighing.each_at_its_best(judge, slots * alone))
             p95_s = seen.percentile_s(0.95, 0 * seen.service, 1)[0]
             reachable[service] = p95_s <= self.targets_s[service]
         return reachable
@@ -114,9 +150,8 @@ class Planner:
         self, held: np.ndarray, slots: np.ndarray, peak: np.ndarray
     ) -> tuple[tuple[float, ...], np.ndarray, float]:
         """What ranks deployments, the services that miss their target, and the cloud's toll."""
-        judge, over = self.judge(held, slots), 0.0
-        seen = Requests.of(routed := judge.routed(slots))
+        judge = weighing.weighed(self.judge(held, slots), np.concatenate([slots, peak]))[0]
+        seen = (whole := judge.seen(slots)).requests
         missing = seen.percentile_s(0.95, seen.service, held.shape[1]) > self.targets_s
-        if toll_s := judge.toll_s(peak):
-            over = max(in_cloud(judge.routed(peak, toll_s)).mean() - (self.capacity or 0), 0)
-        return (round(over), missing.sum(), objective_s(routed)), missing, toll_s
+        over = round(judge.seen(peak).uncarried.mean())
+        return (over, missing.sum(), whole.objective_s), missing, weighing.cloud_toll_s(judge, peak)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ttosc_jax.core.shares import Shares
+from ttosc_jax.evaluation.routed import Routed
 from ttosc_jax.evaluation.trial import RECALLING, Trial
 from ttosc_jax.operations.advice.aims import Aims, Planner
 from ttosc_jax.policies.interface import Context, Policy
@@ -19,9 +20,10 @@ SEARCHING = 0.4
 class Decision(NamedTuple):
     deployment: np.ndarray  # [M, J]
     aimed: np.ndarray  # [S, M, J] the demand that it is for
-    routed: np.ndarray  # [S, M, J] the demand that its weights are for
+    routed: np.ndarray  # [S, M, J] the demand that its weights are for, outside a pool
     shares: Shares | None = None  # a policy's own
-    blind: np.ndarray | None = None  # made in the same way, without the back-test's demand
+    own_routing: Routed | None = None  # of a policy that has a router
+    blind: tuple[np.ndarray, Aims] | None = None  # made in the same way, from the earlier demand
 
 
 def for_aim(world: World, planner: Planner, aims: Aims, aim: str) -> Decision:
@@ -34,7 +36,8 @@ def for_aim(world: World, planner: Planner, aims: Aims, aim: str) -> Decision:
     decision = Decision(searched(aims), getattr(aims, aim), aims.peak)
     if world.log is None or planner.context.present is None:
         return decision
-    return decision._replace(blind=searched(Aims.of(world, planner.context, earlier=True)))
+    earlier = Aims.of(world, planner.context, earlier=True)
+    return decision._replace(blind=(searched(earlier), earlier))
 
 
 class NextFrame:
@@ -56,6 +59,9 @@ class NextFrame:
         trial.check(name, chosen, "the next frame")
         if planner and ((amended := planner.amended(chosen[0], frame, peak)) != chosen[0]).any():
             return Decision(amended, frame, frame)
+        if policy.router:
+            [routed] = trial.routed(chosen[:, None], frame[None], None, policy.router)
+            return Decision(chosen[0], frame, frame, Shares.equal(chosen), routed)
         return Decision(chosen[0], frame, frame, policy.shares(state, frame[None], chosen))
 
 

@@ -11,7 +11,8 @@ import numpy as np
 
 from ttosc_jax.config.scenario import Scenario
 from ttosc_jax.core.network import unnamed
-from ttosc_jax.operations.advice.judge import request_weights, routing_costs
+from ttosc_jax.operations.advice.judge import request_weights
+from ttosc_jax.operations.advice.weighing import mean_costs_s
 from ttosc_jax.planning.placement.planner import best_plans
 from ttosc_jax.policies.interface import Context
 from ttosc_jax.scenarios.world import World
@@ -35,7 +36,7 @@ def deciding_defaults(
         system = context.system._replace(network=unnamed(dataclasses.replace(network, **changed)))
         given = (slots[None], held[None, None], jax.random.key(0), ROUNDS)
         new = best_plans(system, context.limits, *given, None, weights[None])[0]
-        before_s, after_s = routing_costs(system, np.stack([held, new]), slots).sum((1, 2), float)
+        before_s, after_s = mean_costs_s(system, np.stack([held, new]), slots)
         return float(1 - after_s / before_s) if before_s else 0.0
 
     named, scenario = {line.split()[0] for line in world.inventory.assumed}, world.config.scenario

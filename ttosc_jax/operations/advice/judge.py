@@ -1,23 +1,23 @@
-"""Routes demand over one fixed deployment, with every image in place and every site up."""
+"""Judges one deployment under one routing rule, with every image in place."""
 
+import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from ttosc_jax.core.objective import per_task
 from ttosc_jax.core.shares import Shares
 from ttosc_jax.core.system import System
 from ttosc_jax.evaluation.routed import Routed
-from ttosc_jax.model.charges import Charges
-from ttosc_jax.planning.allocation import USUAL, best_shares, hedged
-from ttosc_jax.routing.batches import route_slots
-from ttosc_jax.routing.scheduler import summary
+from ttosc_jax.evaluation.tails import PERCENTILES, Requests
+from ttosc_jax.model.pool import Pool
+from ttosc_jax.operations.advice.rules import LocalFirst, Weights
+from ttosc_jax.routing.flows import Flows
+from ttosc_jax.routing.pooled.resources import Resources
 
-# A full cloud counts as slower by a toll between these seconds, until its requests fit.
-TOLLS_S, BISECTIONS = (1e-4, 30.0), 10
+ENTRIES_AT_ONCE = 2**20
 
 
 def request_weights(slots: np.ndarray) -> np.ndarray:
@@ -25,78 +25,94 @@ def request_weights(slots: np.ndarray) -> np.ndarray:
     return np.full(slots.shape[::2], per_task(1.0, slots.sum()), np.float32)
 
 
-def tolled(system: System, toll_s: float) -> System:
-    """Routing and searches see the toll on the cloud, and no delay includes it."""
-    if not toll_s:
-        return system
-    by_cell, by_service = map(np.zeros, system.speed.shape)
-    charges = system.charges or Charges(0.0, by_cell, by_service, by_cell, 0.0, 0.0)
-    return system._replace(charges=charges._replace(cloud_task=charges.cloud_task + toll_s))
+class Seen(NamedTuple):
+    """What happens over S slots."""
+
+    requests: Requests
+    spent_s: np.ndarray  # [S] the seconds of all requests
+    objective_s: float  # their mean, with any weighted charges
+    to_cloud: np.ndarray  # [S] requests
+    uncarried: np.ndarray  # [S] requests beyond the capacity of something on their way
+    fullest: np.ndarray  # [R] each resource's highest load
+    fullest_at: np.ndarray  # [R] and its slot
+    overloaded: np.ndarray  # [R] the slots in which it is over its capacity
+
+    @property
+    def overall(self) -> dict[str, Any]:
+        seen = self.requests
+        found = seen.by(0 * seen.service, 1)[0] or dict.fromkeys(("mean_s", *PERCENTILES), 0)
+        return found | {"uncarried_share": float(per_task(self.uncarried.sum(), seen.tasks.sum()))}
 
 
-def least_that(holds: Callable[[float], Any], low: float, high: float, steps: int) -> float:
-    """By bisection on a logarithmic scale. It is `high` if nothing below that `holds`."""
-    for _ in range(steps):
-        middle = (low * high) ** 0.5
-        low, high = (low, middle) if holds(middle) else (middle, high)
-    return high
-
-
+@dataclasses.dataclass(frozen=True)
 class Judge:
-    """Of `held` [M, J]. Any CPU shares are its best for the slots `aimed` at.
+    system: System
+    pool: Pool  # the system's; or else what capacities are measured by
+    held: np.ndarray  # [M, J]
+    shares: Shares | None  # [1, M, J]
+    rule: Weights | LocalFirst | None = None
 
-    The cloud takes `capacity` requests a slot, if that is not None.
-    """
+    @functools.cached_property
+    def resources(self) -> Resources:
+        share = (self.shares or Shares.equal(self.held[None])).cpu
+        return Resources(self.system, np.broadcast_to(share, (2**31, *self.held.shape)), self.pool)
 
-    def __init__(
-        self,
-        system: System,
-        held: np.ndarray,
-        aimed: np.ndarray,
-        capacity: float | None,
-        shares: Shares | None = None,
-    ) -> None:
-        self.system, self.held, self.capacity, self.shares = system, held, capacity, shares
-        if system.split and shares is None:
-            given = (held[None], aimed[None], request_weights(aimed)[None])
-            self.shares = hedged(best_shares(system, *given, USUAL), held[None])
+    def under(self, rule: Weights | LocalFirst) -> "Judge":
+        return dataclasses.replace(self, rule=rule)
 
-    def toll_s(self, slots: np.ndarray) -> float:
-        """The least under which the busiest of the `slots` fits the cloud, if any does."""
-        busiest = slots[[slots.sum((1, 2)).argmax()]]
+    def local_first(self) -> "Judge":
+        return self.under(LocalFirst(self.held, self.resources))
 
-        def fits(toll_s: float) -> bool:
-            return (
-                self.capacity is None or in_cloud(self.routed(busiest, toll_s))[0] <= self.capacity
+    def without(self, site: int) -> "Judge":
+        assert self.rule
+        return self.under(self.rule.without(site, self.held, self.resources))
+
+    def routed(self, slots: np.ndarray) -> Routed:
+        assert self.rule
+        slots = slots.astype(np.float32)
+        return Routed.by(self.rule.flows(slots), self.system, self.held, slots, self.shares)
+
+    def seen(self, slots: np.ndarray) -> Seen:
+        resources, parts, charged_s = self.resources, list[Any](), 0.0
+        fullest, (fullest_at, overloaded) = (
+            np.zeros(resources.count),
+            np.zeros((2, resources.count), int),
+        )
+        for first, routed in self._in_pieces(slots):
+            flows, requests, count = routed.flows, Requests.of(routed), len(routed.demand)
+            loads = resources.loads(flows, count)
+            if not self.system.checked.slot_seconds:  # then a replica has no limit
+                loads[:, : resources.cloud] = 0
+            fullest_at = np.where(loads.max(0) > fullest, first + loads.argmax(0), fullest_at)
+            fullest, overloaded = np.maximum(fullest, loads.max(0)), overloaded + (loads > 1).sum(0)
+            each = (requests.mean_s, flows.node == len(self.held), _excess(resources, flows, loads))
+            parts.append(
+                [
+                    requests.merged(),
+                    *(np.bincount(flows.slot, flows.tasks * x, count) for x in each),
+                ]
             )
+            charged_s += (
+                flows.tasks * resources.charged_s(flows.origin, flows.node, flows.service)
+            ).sum()
+        merged, *by_slot = zip(*parts, strict=True)
+        spent_s, to_cloud, uncarried = map(np.concatenate, by_slot)
+        objective_s = per_task(spent_s.sum() + charged_s, slots.sum(dtype=float))
+        holding_s = self.system.holding_s(request_weights(slots))
+        objective_s += 0 if holding_s is None else (self.held * holding_s).sum()
+        facts = (to_cloud, uncarried, fullest, fullest_at, overloaded)
+        return Seen(Requests.joined([*merged]).merged(), spent_s, float(objective_s), *facts)
 
-        return 0.0 if fits(0) else least_that(fits, *TOLLS_S, BISECTIONS)
-
-    def routed(self, slots: np.ndarray, toll_s: float | None = None) -> Routed:
-        """By default under the toll that these slots need."""
-        system = tolled(self.system, self.toll_s(slots) if toll_s is None else toll_s)
-        each_slot = functools.partial(np.broadcast_to, shape=slots.shape)
-        held, shares = jax.tree.map(each_slot, (self.held, self.shares))
-        best = summary(route_slots(system, held, slots, shares), slots)
-        return Routed(system, held, slots, best, best, shares)
-
-
-def routing_costs(system: System, deployments: np.ndarray, slots: np.ndarray) -> np.ndarray:
-    """[N, S, J] each service's cost in each of the `slots`, on each deployment [N, M, J]."""
-    demand = np.concatenate([slots] * len(deployments))
-    cost = route_slots(system, deployments.repeat(len(slots), 0), demand).cost
-    return cost.reshape(len(deployments), len(slots), -1)
+    def _in_pieces(self, slots: np.ndarray) -> Iterator[tuple[int, Routed]]:
+        size = max(ENTRIES_AT_ONCE // (self.held.size + self.resources.count), 1)
+        for first in range(0, len(slots), size):
+            yield first, self.routed(slots[first : first + size])
 
 
-def in_cloud(routed: Routed) -> np.ndarray:
-    """[S] requests."""
-    flows, (slots, cells, _) = routed.flows, routed.demand.shape
-    return np.bincount(flows.slot, flows.tasks * (flows.node == cells), slots)
-
-
-def objective_s(routed: Routed) -> float:
-    """The mean delay of a request on one deployment, with any toll and weighted charges."""
-    slots = routed.demand
-    served_s = float(routed.best.delay @ slots.sum((1, 2))) / max(slots.sum(), 1)
-    holding_s = routed.system.holding_s(request_weights(slots))
-    return float(served_s + (0 if holding_s is None else (routed.serving[0] * holding_s).sum()))
+def _excess(resources: Resources, flows: Flows, loads: np.ndarray) -> np.ndarray:
+    """The share of each flow that the fullest resource on its way cannot carry."""
+    fullest = np.ones(len(flows.tasks))
+    if loads.max(initial=0) > 1:
+        way, resource, use = resources.uses(flows.slot, flows.origin, flows.node, flows.service)
+        np.maximum.at(fullest, way, loads[flows.slot[way], resource] * (use > 0))
+    return 1 - 1 / fullest

@@ -13,7 +13,7 @@ from ttosc_jax.operations.export.routes import Target
 from ttosc_jax.scenarios.world import World
 from ttosc_jax.support.labels import host
 
-PROBES_AT_ONCE = 32
+PROBES_AT_ONCE, SITE_TIMEOUT_S = 32, 2
 
 
 def survey(
@@ -39,6 +39,25 @@ def survey(
     healthy, answered = np.zeros_like(asked), np.zeros(len(asked), bool)
     healthy[asked], answered[: len(replies)] = passes, [x is not None for x in replies]
     return healthy, answered
+
+
+def unreachable(world: World, target: Target, doubted: np.ndarray) -> np.ndarray:
+    """[M] the `doubted` sites whose machine does not even refuse a connection."""
+
+    def probe(site: str) -> bool:
+        address = next(filter(None, (target.endpoints.find(site, x) for x in world.services)), None)
+        try:
+            if address:
+                socket.create_connection(address, SITE_TIMEOUT_S).close()
+        except OSError as error:
+            # A name may be made only with its replica.
+            return not isinstance(error, ConnectionRefusedError | socket.gaierror)
+        return False
+
+    found = np.zeros_like(doubted)
+    with ThreadPoolExecutor(PROBES_AT_ONCE) as pool:
+        found[doubted] = [*pool.map(probe, np.array(world.cells, object)[doubted])]
+    return found
 
 
 def answers(addresses: list[tuple[Address, str]], path: str | None) -> list[bool]:

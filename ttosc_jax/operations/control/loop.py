@@ -89,6 +89,8 @@ class Controller:
     def _adopt(self, setup: tables.Setup) -> None:
         self._setup, world = setup, setup.world
         self._coming: tuple[tables.Setup, dict[str, bytes]] | None = None
+        self._had_proxy = np.zeros(len(world.cells), bool)
+        self._probed: tuple[int | None, np.ndarray] = (None, self._had_proxy)
         self._decider = Decider(world, self._options, self._say)
         self.memory = self.memory.renamed(world.cells, world.services)
 
@@ -136,9 +138,10 @@ class Controller:
         proxies = proxies_of(self._setup, self._out)
         healthy, answered = health.survey(world, target, proxies, before.running)
         download = np.max(world.env.downloads.slots) if world.env.downloads else 0
-        now = before.checked(healthy, slot, len(self.memory.demand), float(download))
-        dead_sites = now.dead_sites(healthy, answered)
-        limits = self._decider.limits(now.dead | dead_sites[:, None] | self._leaving())
+        alive = healthy.any(1) | answered
+        now = before.checked(healthy, alive, slot, len(self.memory.demand), float(download))
+        barred = now.barred(healthy, self._down(slot, alive, answered))
+        limits = self._decider.limits(barred | self._leaving())
         # One that answers again is running anyway. The next frame decides whether it stays.
         revived = now.wanted | (before.dead & healthy)
         now = now._replace(wanted=revived) if limits.are_kept(revived) else now
@@ -150,9 +153,22 @@ class Controller:
             names = [f"{world.services[j]!r} at {world.cells[m]!r}" for m, j in np.argwhere(pairs)]
             trouble = f"{text} {len(names)} replica(s): {some(names, 5, str)}"
             self._report(topic, trouble if names else None)
-        sites = [world.cells[m] for m in np.flatnonzero(dead_sites)]
+        sites = [world.cells[m] for m in np.flatnonzero(barred.all(1))]
         self._report("dead sites", f"Nothing is placed on {sites} for now." if sites else None)
         return healthy, limits
+
+    def _down(self, slot: int, alive: np.ndarray, answered: np.ndarray) -> np.ndarray:
+        """[M] whose proxy or machine has gone, or whose outage begins within a frame."""
+        (world, target), slot_s = self._setup, self._options.config.log.slot_seconds
+        if self._probed[0] != slot:
+            self._probed = slot, health.unreachable(world, target, ~alive)
+        self._had_proxy |= answered
+        down = ~alive & (self._had_proxy | self._probed[1])
+        for site, start_s, end_s in (
+            () if world.inventory.outages is None else world.inventory.outages
+        ):
+            down[int(site)] |= start_s / slot_s - len(self.memory.demand) <= slot < end_s / slot_s
+        return down
 
     def _repair(self, limits: Limits) -> None:
         wanted = self.memory.replicas.wanted

@@ -17,3 +17,5 @@ class Options:
     drain_seconds: float
     frames: int | None
     scale: float = 1  # on all demand
+    cloud_capacity: float | None = None
+    keep_replicas: int = 2

@@ -6,17 +6,17 @@ from typing import Any
 
 from ttosc_jax.core.errors import explain
 from ttosc_jax.core.shares import Shares
-from ttosc_jax.evaluation.routed import Routed
 from ttosc_jax.operations import outputs
+from ttosc_jax.operations.advice.aims import pool_of
+from ttosc_jax.operations.advice.judge import Judge
+from ttosc_jax.operations.advice.weighing import weighed
 from ttosc_jax.operations.control import demand, health, proxies
 from ttosc_jax.operations.control.memory import Memory
 from ttosc_jax.operations.control.tables import Setup
 from ttosc_jax.operations.export.folder import rendered, write_changed
 from ttosc_jax.operations.export.routes import Routes
-from ttosc_jax.operations.routes import certificate, named_deployment, named_shares, next_routes
+from ttosc_jax.operations.routes import named_deployment, named_routes, named_shares
 from ttosc_jax.reports.tables import uncertified
-from ttosc_jax.routing.batches import route_slots
-from ttosc_jax.routing.scheduler import summary
 from ttosc_jax.runs.folder import network_document
 from ttosc_jax.scenarios.world import World
 from ttosc_jax.support import files
@@ -36,6 +36,8 @@ def publish(setup: Setup, now: Memory, out: Path, report: Report) -> bool:
     """Whether every running proxy has the new routes."""
     plan = _plan(setup.world, now)
     report("routing", uncertified(plan["certificate"]))
+    lost = "Some requests exceed what the sites, the links and the cloud can carry."
+    report("capacity", lost if plan["uncarried_share"] else None)
     routes, labels = Routes.of(plan), set(map(label, setup.world.cells))
     try:
         with files.together():
@@ -54,18 +56,19 @@ def publish(setup: Setup, now: Memory, out: Path, report: Report) -> bool:
 
 def _plan(world: World, now: Memory) -> dict[str, Any]:
     """What `export` and a spreadsheet need of plan.json."""
-    system, recent = world.env.system, demand.recent(now.demand)
-    serving, shares = now.replicas.serving[None], Shares(*now.shares[:, None])
-    best = summary(route_slots(system, serving, recent, shares), recent)
-    routed, running = Routed(system, serving, recent, best, best, shares), now.replicas.running
+    recent, running, serving = demand.recent(now.demand), now.replicas.running, now.replicas.serving
+    judge = Judge(world.env.system, pool_of(world), serving, Shares(*now.shares[:, None]))
+    judge, certificate = weighed(judge, recent)
     return {
         "format": outputs.PLAN_FORMAT,
         "deployment": named_deployment(world, running),
-        "serving": named_deployment(world, serving[0]),
+        "serving": named_deployment(world, serving),
         "dead": named_deployment(world, now.replicas.dead),
         "cpu_share": named_shares(world, running, now.shares[0]),
-        "routing": next_routes(world, routed),
-        "certificate": certificate(routed),
+        "routing": named_routes(world, judge, recent),
+        "certificate": certificate,
+        "uncarried_share": judge.seen(recent).overall["uncarried_share"],
+        "fenced": world.is_fenced,
         "slot_seconds": world.config.log.slot_seconds,
         "network": network_document(world),
     }

@@ -6,8 +6,10 @@ import numpy as np
 
 from ttosc_jax.core.env import Env
 from ttosc_jax.core.network import Network
+from ttosc_jax.core.objective import per_task
 from ttosc_jax.core.shares import Shares
 from ttosc_jax.routing.batches import route_slots
+from ttosc_jax.routing.pooled.weights import best_weights
 
 # A new replica counts as dead if it has not answered so many frames after its download. A dead one
 # is given up so many frames after that, and then its place may be tried again.
@@ -29,20 +31,30 @@ class Replicas(NamedTuple):
         none, never = present & False, np.full(present.shape, np.inf)
         return cls(present, present, none, never, none, never)
 
-    def checked(self, healthy: np.ndarray, slot: int, frame: int, download: float) -> "Replicas":
-        """After a round of checks. A `frame` and the longest `download` take so many slots."""
+    def checked(
+        self, healthy: np.ndarray, alive: np.ndarray, slot: int, frame: int, download: float
+    ) -> "Replicas":
+        """After a round of checks, in which the sites that are `alive` [M] gave some answer.
+
+        A `frame` and the longest `download` take so many slots.
+        """
         failing = (self.running & self.wanted | self.dead) & ~healthy
         since = np.where(failing, self.failing_since.clip(max=slot), np.inf)
         overdue = (slot - since - download) / frame - STARTING_FRAMES
         # If none answers, it may be the controller that cannot reach them.
         dead = failing & (self.serving | self.dead | (overdue >= 0) & healthy.any())
-        return self._replace(
-            dead=dead & (self.wanted | (overdue < DEAD_FRAMES)), failing_since=since
-        )
+        # On a silent site, only a dead replica's return can tell that the site is back.
+        is_kept = self.wanted | (overdue < DEAD_FRAMES) | (self.running & ~alive[:, None])
+        return self._replace(dead=dead & is_kept, failing_since=since)
 
-    def dead_sites(self, healthy: np.ndarray, has_proxy: np.ndarray) -> np.ndarray:
-        """[M] where nothing answers. One death beside a working proxy is just the replica's."""
-        return ~healthy.any(1) & ((self.dead & self.running).sum(1) > has_proxy)
+    def barred(self, healthy: np.ndarray, down: np.ndarray) -> np.ndarray:
+        """[M, J] the dead, and all on a site that is `down` [M] or where all that ran has died.
+
+        A site on which nothing has come up yet keeps what it was given, and gets no more.
+        """
+        silent = self.running.any(1) & ~healthy.any(1)
+        down = down | silent & (self.dead & self.running).any(1)
+        return self.dead | down[:, None] | silent[:, None] & healthy.any() & ~self.wanted
 
     def advanced(
         self, network: Network, healthy: np.ndarray, drained_by: float, leaving: np.ndarray
@@ -99,10 +111,15 @@ def pays(
     `weights` [K, J] are what a task-second of the `frame` counts.
     `upset` is that time, over the time for which the new deployment is expected to last.
     """
-    held = np.stack([present, chosen, present & chosen]).repeat(len(frame), 0)
-    slots = np.concatenate([frame] * 3)
-    cost = route_slots(env.system, held, slots, Shares.equal(held)).cost
-    each_s = (cost.reshape(3, *weights.shape) * weights).sum((1, 2))
-    if (holding_s := env.system.holding_s(weights)) is not None:
-        each_s += (held[:: len(frame)] * holding_s).sum((1, 2))
+    held, system = np.stack([present, chosen, present & chosen]), env.system
+    if system.split.shares_cores:
+        counts = per_task((frame.sum(1) * weights).sum(1), frame.sum((1, 2)))
+        found = best_weights(system, held, np.stack([frame] * 3), counts + 1e-30)
+        each_s = found.objective_s * (counts @ frame.sum((1, 2)))
+    else:
+        slots, each = np.concatenate([frame] * 3), held.repeat(len(frame), 0)
+        cost = route_slots(system, each, slots, Shares.equal(each)).cost
+        each_s = (cost.reshape(3, *weights.shape) * weights).sum((1, 2))
+    if (holding_s := system.holding_s(weights)) is not None:
+        each_s += (held * holding_s).sum((1, 2))
     return bool(each_s[0] - each_s[1] > upset * max(each_s[2] - each_s[0], 0))

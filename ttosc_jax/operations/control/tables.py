@@ -15,7 +15,9 @@ from ttosc_jax.core.errors import InputError
 from ttosc_jax.inputs.containers import expand
 from ttosc_jax.inputs.endpoints import read_endpoints
 from ttosc_jax.inputs.inventory import Inventory
-from ttosc_jax.inputs.network_tables import read_inventory
+from ttosc_jax.inputs.network_tables import read_deployment, read_inventory
+from ttosc_jax.inputs.outage_table import read_outages
+from ttosc_jax.operations.changes import keeping
 from ttosc_jax.operations.control.memory import Memory
 from ttosc_jax.operations.control.options import Options
 from ttosc_jax.operations.export.folder import check_endpoints
@@ -66,11 +68,22 @@ def setup_of(options: Options, target: Target, inventory: Inventory) -> Setup:
     config, run = options.config, options.run
     offline = config.replace(trace=None, prometheus=None, query=None, outages=None, day_phases=1)
     known, model = (run.network, model_of(run)) if run else (None, None)
-    world = build_world(offline, known, model, None, inventory)
+    world = build_world(offline, known, model, None, inventory).with_cloud(options.cloud_capacity)
     network, names = world.network, (world.cells, world.services)
     if not run and not policy_class(options.policy).keeps_rules:
         context_of(world).refuse_rules(f"The policy {options.policy!r}")
-    Limits(network, world.rules, names)
+    limits = Limits(network, world.rules, names)
+    if options.today and not run and policy_class(options.policy).keeps_rules:
+        # `read_today` has checked it at the start. Tables may have changed since.
+        with contextlib.suppress(InputError):
+            today = read_deployment(options.today, config.files, *names)[0]
+            if (kept := keeping(limits, today, options.keep_replicas)) is not limits:
+                world = world.with_rules(min_replicas=kept.least)
+    if path := config.dynamics.outages:
+        outages = read_outages(path, config.log, config.files, world.cells)
+        world = dataclasses.replace(
+            world, inventory=dataclasses.replace(world.inventory, outages=outages)
+        )
     possible = np.argwhere(network.service_gb[None] <= network.room_gb[:, None])
     check_endpoints(target, *names, [(names[0][m], names[1][j]) for m, j in possible])
     return Setup(world, target)

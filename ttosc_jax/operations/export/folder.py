@@ -1,9 +1,11 @@
 """The folder of an export."""
 
+import itertools
 import json
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from ttosc_jax.core.errors import InputError
 from ttosc_jax.operations.export import envoy, haproxy, kubernetes
@@ -21,7 +23,7 @@ def export_plan(plan: Path, target: Target, out: Path) -> None:
     path = plan / "plan.json" if plan.is_dir() else plan
     document = files.read_json(path, PLAN_FORMAT)
     with files.reading(path):
-        routes = Routes.of(document)
+        routes = Routes.of(_as_advised(document))
     replicas = [(site, name) for site, held in routes.cpu_ghz.items() for name in held]
     check_endpoints(target, routes.sites, routes.services, replicas)
     if target.to == "kubernetes":
@@ -36,6 +38,27 @@ def export_plan(plan: Path, target: Target, out: Path) -> None:
         raise InputError(f"{path} is damaged: {error!r}") from None
     with files.whole_folder(out) as draft:
         write_changed(draft, contents)
+
+
+def _as_advised(plan: dict[str, Any]) -> dict[str, Any]:
+    """Earlier releases stored the rejected changes beside the verdict "keep", and no weights for
+    today's deployment. It is then exported with each request sent to the nearest replica.
+    """
+    advice = plan.get("advice", {})
+    if advice.get("verdict") != "keep" or "worst_loss" in advice or not plan["changes"]:
+        return plan
+    held = {site: [*services] for site, services in plan["deployment"].items()}
+    for change in plan["changes"]:
+        undo = list.remove if change["action"] == "pull" else list.append
+        undo(held[change["site"]], change["service"])
+    plan = plan | {"deployment": held, "routing": [], "cpu_share": {}, "link_share": {}}
+    routes, rule = Routes.of(plan), {"share": 1, "tasks_per_slot": 0}
+    return plan | {
+        "routing": [
+            rule | {"site": site, "service": x, "to": [*routes.spares(site, x, ()), None][0]}
+            for site, x in itertools.product(routes.sites, routes.services)
+        ]
+    }
 
 
 def check_endpoints(

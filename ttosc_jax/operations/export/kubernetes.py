@@ -166,11 +166,14 @@ def _replica(routes: Routes, target: Target, site: str, service: str) -> Iterato
     requests = {"cpu": f"{max(1, int(millicores + 1e-6))}m"}
     if memory_gb:
         requests["memory"] = f"{max(1, int(1000 * memory_gb + 1e-3))}M"
+    resources = {"requests": requests}
+    if routes.plan.get("fenced"):
+        resources["limits"] = {"cpu": f"{max(1, int(millicores / REQUESTED + 1e-6))}m"}
     container = {
         "name": label(service),
         "image": target.image.replace("{service}", label(service)),
         "ports": [{"containerPort": port}],
-        "resources": {"requests": requests},
+        "resources": resources,
         "readinessProbe": _probe(target, service, port),
     }
     pod = {"nodeSelector": _labels(site), "containers": [container]}

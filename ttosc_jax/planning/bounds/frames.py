@@ -12,18 +12,19 @@ from ttosc_jax.core.arrays import is_traced
 from ttosc_jax.core.axes import UNROLL_LIMIT, equal_batches, map_in_chunks
 from ttosc_jax.core.cost import CostModel
 from ttosc_jax.core.device import on_cpu
-from ttosc_jax.core.errors import check_count
+from ttosc_jax.core.errors import InputError, check_count
 from ttosc_jax.core.network import Network
-from ttosc_jax.core.shares import Split
 from ttosc_jax.core.storage import Grid, grids
 from ttosc_jax.core.system import System
 from ttosc_jax.model.checked import system_of
+from ttosc_jax.model.pool import split_by
 from ttosc_jax.model.rules import Rules
 from ttosc_jax.planning.bounds.aggregated.bound import aggregated_lower_bound
 from ttosc_jax.planning.bounds.aggregated.multipliers import FEWER_STEPS
 from ttosc_jax.planning.bounds.assumptions import check_assumptions
 from ttosc_jax.planning.bounds.cpu_multipliers import ascent_with_cpu_prices
 from ttosc_jax.planning.bounds.lagrangian import UNITS, most_services, subgradient_ascent
+from ttosc_jax.planning.bounds.priced import priced_bounds
 from ttosc_jax.planning.bounds.rule_multipliers import RelaxedRules
 from ttosc_jax.planning.placement.limits import Limits
 from ttosc_jax.support.budget import out_of_time
@@ -56,13 +57,14 @@ def lower_bound(
         demand: `[..., K, M, J]` task counts of K slots.
         steps: Subgradient steps. The bound is valid after any number; more of them tighten it.
         model: The delay at a server, by default the paper's.
-        cpu_split: `"equal"`, or `"best"` for a bound that holds for any shares of the CPUs.
+        cpu_split: `"equal"`; `"best"` for a bound that holds for any shares of the CPUs; or
+            `"shared"`, as in `schedule`, which does not work under `jit`.
         rules: The bound is for the deployments that keep these, and that fit any memory.
 
     Returns:
         Seconds, `[...]`.
     """
-    system = system_of(network, model)._replace(split=Split.named(cpu_split))
+    system = split_by(system_of(network, model), cpu_split)
     demand = network.check_frame(demand)
     check_count("steps", steps)
     limits = Limits(network, rules) if rules is not None or len(network.rooms) > 1 else None
@@ -73,6 +75,11 @@ def frame_bounds(system: System, demand: Any, steps: int, limits: Limits | None 
     """The higher of the two bounds, where both are worth their time."""
     check_assumptions(system)
     network, frames = system.network, demand.reshape(-1, *demand.shape[-3:])
+    if system.split.pool and len(frames):
+        if is_traced(system, frames):
+            raise InputError("Under shared cores, the bound needs concrete demand.")
+        given = (np.asarray(frames, float), steps, limits or Limits(network))
+        return priced_bounds(jax.device_get(system), *given).reshape(demand.shape[:-3])
     (count, slots, cells, services), most = frames.shape, most_services(network)
     entries, grid = slots * cells * cells * services, grids(network, UNITS)[1]
     rules = RelaxedRules.of(limits) if limits and limits.kinds else None

@@ -6,4 +6,5 @@
 - Compiled searches: `local_search`, with its `moves` and marginal `gains`; `gibbs` (a baseline);
   `batched_search` (runs either).
 - For large networks and for rules: `best_response`, in NumPy.
+- For shared cores: `priced_search`, with its moves from `facilities`.
 """

@@ -1,4 +1,4 @@
-"""The central planner: `plan_deployment`, and its choice of local search or best responses."""
+"""The central planner: `plan_deployment`, and its choice of a search."""
 
 from typing import Any
 
@@ -11,21 +11,24 @@ from ttosc_jax.core.arrays import is_traced
 from ttosc_jax.core.cost import CostModel
 from ttosc_jax.core.errors import check_count
 from ttosc_jax.core.network import Network
-from ttosc_jax.core.shares import Split
 from ttosc_jax.core.system import System
 from ttosc_jax.model.checked import system_of
+from ttosc_jax.model.pool import split_by
 from ttosc_jax.model.rules import Rules
 from ttosc_jax.planning.placement.batched_search import Objective
 from ttosc_jax.planning.placement.best_response.entries import Entries
 from ttosc_jax.planning.placement.best_response.search import best_response_search
 from ttosc_jax.planning.placement.limits import Limits
 from ttosc_jax.planning.placement.local_search import local_search
+from ttosc_jax.planning.placement.priced_search import priced_search
 from ttosc_jax.support.budget import share_of_time
 from ttosc_jax.support.threads import in_threads, workers
 from ttosc_jax.support.thresholds import BATCHED_CELLS, FEW_CELLS
 
 # Restarts x cells, at most. On a large network, good and bad luck even out within one search.
 RESTARTED_CELLS = 2000
+# Origins with demand x cells. Above it, shared cores are searched as if they were split equally.
+PRICED_ENTRIES = 2**22
 
 
 def plan_deployment(
@@ -50,13 +53,14 @@ def plan_deployment(
         rounds: The deployments that each search tries.
         seed: Of the searches' random choices.
         model: The delay at a server, by default the paper's.
-        cpu_split: `"equal"`, or `"best"` to judge a deployment with the shares of `allocate_cpu`.
+        cpu_split: `"equal"`; `"best"` for the shares of `allocate_cpu`; or `"shared"`, as in
+            `schedule`, with one routing for all the slots.
         rules: Constraints besides storage and memory.
 
     Returns:
         `[..., M, J]` bool. It always fits the storage and the memory, and keeps the `rules`.
     """
-    system = system_of(network, model)._replace(split=Split.named(cpu_split))
+    system = split_by(system_of(network, model), cpu_split)
     demand = network.check_frame(demand)
     check_count("restarts", restarts)
     check_count("rounds", rounds)
@@ -82,7 +86,7 @@ def first_plans(
     starts: Any = np.zeros((batch, restarts, cells, services), bool)
     if is_batched(system, limits) and cells > BATCHED_CELLS:
         objective = Objective.of(system, frames, weights, None, None)
-        first = _best_responses(system, limits, objective, starts, key, rounds)
+        first = _on_the_host(system, limits, objective, starts, key, rounds)
         starts = first[:, None] & (np.arange(restarts) % 2 == 0)[None, :, None, None]
     return best_plans(system, limits, frames, starts, key, rounds, None, weights)
 
@@ -106,8 +110,8 @@ def best_plans(
     """
     given = (Objective.of(system, frames, weights, worth, pulls), starts, key, rounds)
     if is_batched(system, limits):
-        return local_search(system, limits.storage, *given)
-    return _best_responses(system, limits, *given)
+        return local_search(system.unpooled, limits.storage, *given)
+    return _on_the_host(system, limits, *given)
 
 
 def is_batched(system: System, limits: Limits) -> bool:
@@ -116,7 +120,7 @@ def is_batched(system: System, limits: Limits) -> bool:
     Only those judge a deployment with its best shares.
     """
     most = FEW_CELLS if system.split else BATCHED_CELLS
-    return system.network.num_cells <= most and not limits.kinds
+    return system.network.num_cells <= most and not (limits.kinds or system.split.shares_cores)
 
 
 def compile_search(system: System, limits: Limits) -> None:
@@ -125,12 +129,12 @@ def compile_search(system: System, limits: Limits) -> None:
         first_plans(system, limits, np.ones((1, 1, *limits.pinned.shape)), jax.random.key(0), 1)
 
 
-def _best_responses(
+def _on_the_host(
     system: System, limits: Limits, objective: Objective, starts: Any, key: Array, rounds: int
 ) -> Any:
-    """Best responses mend any start, so the first gets the effort of all."""
+    """These searches mend any start, so the first gets the effort of all."""
     start, (frames, weights, worth, holding_s) = starts[:, 0], objective
-    rounds *= min(starts.shape[1], -(-RESTARTED_CELLS // start.shape[1]))
+    rounds *= min(starts.shape[1], -(-RESTARTED_CELLS // (cells := start.shape[1])))
     worth = np.ones(start.shape, np.float32) if worth is None else worth + 0 * start
     holding_s = np.zeros(start.shape, np.float32) if holding_s is None else holding_s + 0 * start
     each = (frames, weights, start, worth, holding_s)
@@ -140,9 +144,11 @@ def _best_responses(
 
         def one(i: int) -> np.ndarray:
             frame, weights, *terms = (x[i] for x in each)
-            given: Any = (*terms, seed, rounds)
             with share_of_time(min(1, workers() / (len(start) - i))):
-                return best_response_search(Entries(system, frame, weights), limits, *given)
+                if system.split.shares_cores and frame.any(0).sum() * cells <= PRICED_ENTRIES:
+                    return priced_search(system, limits, frame, weights, *terms, rounds)
+                entries = Entries(system.unpooled, frame, weights)
+                return best_response_search(entries, limits, *terms, seed, rounds)
 
         return np.stack(in_threads(one, range(len(start))))
 
