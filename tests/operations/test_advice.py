@@ -1,4 +1,4 @@
-"""An operator's tables, through `plan` to its advice, against a simulation of single requests."""
+"""An operator's tables, through `plan` to its advice."""
 
 import json
 
@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from conftest import run
-from simulation import simulate_cores
 
 import ttosc_jax as tt
 from ttosc_jax.operations.advice import summary
+from ttosc_jax.operations.advice.judge import Seen
 from ttosc_jax.operations.export.routes import Routes
 from ttosc_jax.reports import advice as words
 from ttosc_jax.scenarios.world import build_world
@@ -48,40 +48,6 @@ def operator(folder, seed=0, shape=None, **columns):
     return tt.Config().replace(**paths, **QUICK), counts[0] / 60
 
 
-def against_simulation(folder, seed, requests):
-    """The report over the simulation: the mean, and each service's 95th percentile."""
-    config, rates = operator(folder, seed)
-    plan = tt.make_plan(config, today=folder / "today.csv", quiet=True)
-    network, found = build_world(config).network, plan["advice"]
-    held = np.array([[x in plan["deployment"][site] for x in SERVICES] for site in SITES])
-    routing, rng = np.zeros((3, 3, 4)), np.random.default_rng(seed)
-    for rule in plan["routing"]:
-        way = SITES.index(rule["site"]), [*SITES, None].index(rule["to"])
-        routing[SERVICES.index(rule["service"]), *way] = rule["share"]
-    service, delay_s = simulate_cores(network, held, rates, routing, requests, rng)
-    today = pd.crosstab(*pd.read_csv(folder / "today.csv").values.T).values > 0
-    then = tt.schedule(network, today, 60 * rates, model=tt.QueueModel(60)).routing
-    today_s = simulate_cores(network, today, rates, np.array(then, float), requests, rng)[1].mean()
-    tails = [
-        own["plan"]["p95_s"] / np.percentile(delay_s[service == j], 95)
-        for j, own in enumerate(found["services"])
-    ]
-    return (
-        found["plan"]["mean_s"] / delay_s.mean(),
-        tails,
-        found["verdict"],
-        delay_s.mean() / today_s,
-    )
-
-
-@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow)])
-def test_the_report_agrees_with_single_requests(seed, tmp_path):
-    mean, tails, verdict, over_today = against_simulation(tmp_path, seed, 40_000)
-    assert mean == pytest.approx(1, abs=0.05)
-    np.testing.assert_allclose(tails, 1, atol=0.1)
-    assert verdict == "keep" or over_today < 1
-
-
 def test_cores_and_cpu_ms_need_no_gigahertz_and_choose_queues(tmp_path):
     config, _ = operator(tmp_path, cloud_ms=[5, 6, 7], p95=["80 ms", "", "2 s"], replicas_mim=1)
     world, table = build_world(config), pd.read_csv(tmp_path / "services.csv")
@@ -100,7 +66,7 @@ def test_a_plan_that_is_applied_is_kept_and_exports_its_cores(tmp_path):
     first = tt.make_plan(config, tmp_path / "out", quiet=True)
     again = tt.make_plan(config, today=tmp_path / "out" / "deployment.csv", quiet=True)
     assert words.headline(again) == "Keep what you have."
-    assert again["advice"]["today"]["mean_s"] == pytest.approx(first["advice"]["plan"]["mean_s"])
+    assert again["advice"]["plan"]["mean_s"] == pytest.approx(first["advice"]["plan"]["mean_s"])
     routes = Routes.of(json.loads((tmp_path / "out" / "plan.json").read_text()))
     assert [routes.value("cores", site) for site in SITES] == first["network"]["cores"]
     whole_ghz = [sum(routes.cpu_ghz[site].values()) for site in SITES]
@@ -115,36 +81,26 @@ def test_the_peak_is_found_scaled_and_grown_until_a_service_breaks(tmp_path):
     assert (peak["start_s"], peak["seconds"]) == (1_800_000_600, 360)
     assert "made for the peak" in " ".join(words.findings(found))
 
-    held = np.array([[x in found["deployment"][site] for x in SERVICES] for site in SITES])
-    for factor in (0.95, 1.05):
-        grown = tt.make_plan(
-            config, policy=lambda _: held, scale=factor * room["growth"], quiet=True
-        )["advice"]
-        assert grown["peak"]["requests_a_second"] == pytest.approx(
-            factor * room["growth"] * peak["requests_a_second"], rel=1e-3
-        )
-        pairs = zip(grown["services"], found["advice"]["services"], strict=True)
-        doubled = [a["name"] for a, b in pairs if a["peak"]["p95_s"] > 2 * b["peak"]["p95_s"]]
-        assert (room["service"] in doubled) == bool(doubled) == (factor > 1)
+    (tmp_path / "today.csv").write_text(
+        "site,service\n"
+        + "".join(f"{m},{j}\n" for m, held in found["deployment"].items() for j in held)
+    )
+    grown = tt.make_plan(config, today=tmp_path / "today.csv", max_changes=0, scale=2, quiet=True)[
+        "advice"
+    ]
+    assert grown["peak"]["requests_a_second"] == pytest.approx(2 * peak["requests_a_second"])
+    assert 1 < grown["headroom"]["growth"] < room["growth"]
 
 
-@pytest.mark.slow
-def test_a_full_cloud_changes_the_routing_or_is_named(tmp_path):
-    config, _ = operator(tmp_path, size_gb=[2, 2, 9])
-    plain = tt.make_plan(config, quiet=True)
+def test_under_the_papers_model_a_full_cloud_changes_the_routing_or_is_named(tmp_path):
+    config = operator(tmp_path, size_gb=[2, 2, 9])[0].replace(delay_model="paper")
+    plain = tt.make_plan(config, policy="static", quiet=True)
     assert "is taken to have no limit" in " ".join(words.cautions(plain))
-    small = tt.make_plan(config, cloud_capacity=0.1, quiet=True)
-    assert "over its capacity" in " ".join(words.cautions(small))
-
-    config, _ = operator(tmp_path, shape=np.full(40, 1.3), size_gb=2)
-    config = config.replace(cloud_mbps=1000)
-    sites = pd.read_csv(tmp_path / "sites.csv")
-    sites.assign(cloud_latency_ms=20).to_csv(tmp_path / "sites.csv", index=False)
-    plain = tt.make_plan(config, quiet=True)["advice"]
-    capacity = 0.9 * plain["peak"]["to_cloud_a_second"]
-    tight = tt.make_plan(config, cloud_capacity=capacity, quiet=True)["advice"]
-    assert tight["peak"]["to_cloud_a_second"] < capacity
-    assert tight["plan"]["mean_s"] > plain["plan"]["mean_s"]
+    capacity = 0.9 * plain["advice"]["peak"]["to_cloud_a_second"]
+    tight = tt.make_plan(config, policy="static", cloud_capacity=capacity, quiet=True)
+    assert tight["advice"]["peak"]["to_cloud_a_second"] < capacity
+    small = tt.make_plan(config, policy="static", cloud_capacity=0.1, quiet=True)
+    assert "The cloud gets up to" in " ".join(words.cautions(small))
 
 
 def test_a_target_takes_sites_from_other_services_and_one_out_of_reach_is_named(tmp_path):
@@ -206,26 +162,37 @@ def test_a_clock_speed_or_missing_cores_are_doubted(sites, doubt, tmp_path):
         build_world(config)
 
 
+def figures(spent_s, peak_s=None, lost=0, missed=False, charged_s=0):
+    """Of twenty slots with a request each."""
+    whole, peak = (
+        Seen(None, np.resize(x, 20), np.mean(x) + charged_s, np.zeros(20), *[None] * 4)
+        for x in (spent_s, peak_s or spent_s)
+    )
+    overall = {"mean_s": np.mean(spent_s), "uncarried_share": lost}
+    return summary.Figures(whole, peak, (np.ones(20),) * 2, overall, [], np.array([missed]))
+
+
 @pytest.mark.parametrize(
-    ("changed", "aim", "verdict"),
+    ("plan", "changed", "verdict"),
     [
-        ({}, "all", "faster"),
-        ({"gain_ci95_s": 0.3}, "all", "keep"),
-        ({"gain_s": 0.01, "gain_ci95_s": 0}, "all", "keep"),
-        ({"unseen": {"gain_s": -0.1, "gain_ci95_s": 0}}, "all", "keep"),
-        ({"gain_s": 0}, "peak", "peak"),
-        ({"cloud_capacity": 15}, "all", "mixed"),
-        ({"gain_s": -0.1, "objective_gain": 0.2}, "all", "cheaper"),
-        ({"gain_s": -0.1, "broken_today": ["a rule"]}, "all", "rules"),
+        (figures(0.8), {}, "faster"),
+        (figures([0, 1.8]), {}, "keep"),
+        (figures(0.99), {}, "keep"),
+        (figures(0.8), {"rerouted": figures(0.8)}, "keep"),
+        (figures(0.8), {"as_run": figures(0.8)}, "keep"),
+        (figures(0.8), {"unseen": {"unseen": {"gain_s": -0.1, "gain_ci95_s": 0}}}, "keep"),
+        (figures(1, 0.8), {"aim": "peak"}, "peak"),
+        (figures(0.8, lost=0.1), {}, "mixed"),
+        (figures(1), {"rerouted": figures(1, lost=0.1)}, "capacity"),
         (
-            {"services": [{"target_s": 2, "plan": {"p95_s": 3}, "today": {"p95_s": 1}}]},
-            "all",
-            "mixed",
+            figures(1.1, charged_s=0.1),
+            dict.fromkeys(("as_run", "rerouted"), figures(1, charged_s=1)),
+            "cheaper",
         ),
+        (figures(1.1), {"broken": ["a rule"]}, "rules"),
+        (figures(0.8, missed=True), {}, "mixed"),
     ],
 )
-def test_the_verdict_weighs_noise_regressions_and_the_aim(changed, aim, verdict):
-    gain, today = {"gain_s": 0.2, "gain_ci95_s": 0.1}, {"mean_s": 1, "to_cloud_a_second": 10}
-    found = gain | {"today": today, "broken_today": [], "cloud_capacity": None, "services": []}
-    found["peak"] = gain | {"today": today, "to_cloud_a_second": 20}
-    assert summary._verdict(found | changed, aim, same=False) == verdict
+def test_the_verdict_weighs_noise_regressions_and_the_aim(plan, changed, verdict):
+    given = {"as_run": figures(1), "rerouted": figures(1), "aim": "all", "broken": [], "unseen": {}}
+    assert summary._verdict(plan, **given | changed) == verdict

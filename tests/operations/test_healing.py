@@ -160,3 +160,40 @@ def test_nothing_is_placed_on_a_site_where_nothing_answers_until_it_is_back(tiny
         with bench.serve("b", "t"):
             controller.watch(SLOT + 7)
             assert controller.memory.replicas.serving[1, 0]
+
+
+def test_a_site_that_is_silent_from_the_start_or_out_of_service_gets_nothing_new(tiny, tmp_path):
+    bench = Bench(tiny, tmp_path, "kubernetes", "popularity")
+    with bench.serve("a", "t"), bench.serve("a", "u"):
+        controller = bench.controller()
+        for slot in range(0, 30, 3):
+            controller.tick(SLOT + slot)
+            assert not controller.memory.replicas.wanted[1, 1:].any()
+        assert controller.memory.replicas.wanted[0, 1]
+
+        (tmp_path / "outages").write_text(
+            f"site,start,end\na,{60 * (SLOT + 29)},{60 * (SLOT + 99)}"
+        )
+        config = bench.options.config.replace(outages=tmp_path / "outages")
+        bench.options = dataclasses.replace(bench.options, config=config)
+        (controller := bench.controller()).tick(SLOT + 28)
+        assert not controller.memory.replicas.wanted.any()
+
+
+@pytest.mark.parametrize(
+    ("target", "capacity", "most"), [("", None, 1), ("55", None, 0.05), ("", 2, 2 / 480)]
+)
+def test_control_keeps_a_target_and_the_clouds_capacity(tiny, tmp_path, target, capacity, most):
+    bench = Bench(tiny, tmp_path, "haproxy", "pretrained")
+    (tmp_path / "sites").write_text(
+        "name,cores,storage_gb,cloud_latency_ms,cloud_mbps\na,4,1,80,999\nb,4,1,80,999"
+    )
+    (tmp_path / "services").write_text(f"name,size_gb,cpu_ms,task_kb,p95_ms\nt,1,14,1,{target}")
+    rows = (f"{60 * (SLOT + n)},{x},t,{60 * 240}\n" for n in range(-3, 3) for x in "ab")
+    (tmp_path / "trace").write_text("time,site,service,count\n" + "".join(rows))
+    bench.options = dataclasses.replace(bench.options, cloud_capacity=capacity)
+    with bench.serve("a", "t"), bench.serve("b", "t"):
+        bench.controller().tick(SLOT)
+    routing = json.loads((bench.out / "plan.json").read_bytes())["routing"]
+    to_cloud = sum(x["share"] for x in routing if x["to"] is None) / 2
+    assert to_cloud <= most and (most < 1 or to_cloud > 0.05)

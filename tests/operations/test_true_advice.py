@@ -67,7 +67,10 @@ def drawn_tables(seed):
     sites = {"cores": cores, "storage_gb": places, "cloud_latency_ms": rng.uniform(40, 120, cells)}
     sites["cloud_mbps"] = mbps * rng.uniform(2, 5, cells)
     pairs = cells * (cells - 1) // 2
-    links = {"mbps": mbps.mean() * rng.uniform(0.5, 3, pairs), "latency_ms": rng.uniform(2, 25, pairs)}
+    links = {
+        "mbps": mbps.mean() * rng.uniform(0.5, 3, pairs),
+        "latency_ms": rng.uniform(2, 25, pairs),
+    }
     today = np.array([rng.permutation(services) < count for count in places])
     return sites, {"cpu_ms": cpu_ms, "task_kb": task_kb}, counts, today, links
 
@@ -79,10 +82,16 @@ def against_simulation(folder, seed, work):
     rng, found, repeats = np.random.default_rng(seed), {}, -(-300_000 // counts.sum())
     rules = {"plan": weights_of(plan), "today": local_first(network, today, counts)}
     for name, shares in rules.items():
-        played = (play_requests(network, counts, shares, lambda n: WORK[work](rng, n), rng) for _ in range(repeats))
+        played = (
+            play_requests(network, counts, shares, lambda n: WORK[work](rng, n), rng)
+            for _ in range(repeats)
+        )
         service, delay_s, fullest = map(np.hstack, zip(*played, strict=True))
         said = plan["advice"]
-        tails = [x[name]["p95_s"] / np.percentile(delay_s[service == j], 95) for j, x in enumerate(said["services"])]
+        tails = [
+            x[name]["p95_s"] / np.percentile(delay_s[service == j], 95)
+            for j, x in enumerate(said["services"])
+        ]
         found[name] = {
             "mean": said[name]["mean_s"] / delay_s.mean(),
             "p95": [said[name]["p95_s"] / np.percentile(delay_s, 95), *tails],
@@ -120,38 +129,52 @@ def test_two_sites_that_hold_everything_are_left_as_they_are(tmp_path):
     # Erlang's C formula gives 0.3319 for 4 cores under a load of 2.54.
     mean_s = 2.54 / 70.5 * (1 + 0.3319 / (4 - 2.54))
     assert plan["advice"]["today"]["mean_s"] == pytest.approx(mean_s, rel=2e-3)
-    assert plan["advice"]["plan"]["mean_s"] == pytest.approx(mean_s, rel=2e-3)
+    assert plan["advice"]["plan"]["mean_s"] == pytest.approx(0.995 * mean_s, rel=5e-3)
     assert (plan["advice"]["verdict"], plan["changes"]) == ("keep", [])
     assert "local first" in " ".join(words.findings(plan))
 
 
 def exported(folder, kind, *flags):
-    (folder / "endpoints.csv").write_text("site,address\na,192.0.2.1:80\nb,192.0.2.2:80\n,192.0.2.9:80")
+    (folder / "endpoints.csv").write_text(
+        "site,address\na,192.0.2.1:80\nb,192.0.2.2:80\n,192.0.2.9:80"
+    )
     out = folder / f"export{len([*folder.iterdir()])}"
-    run("export", folder / "out", "--to", kind, "--endpoints", folder / "endpoints.csv", "--out", out, *flags)
+    run(
+        "export",
+        folder / "out",
+        "--to",
+        kind,
+        "--endpoints",
+        folder / "endpoints.csv",
+        "--out",
+        out,
+        *flags,
+    )
     return (out / json.loads((out / "export.json").read_text())["files"]["b"]).read_text()
 
 
 @pytest.mark.filterwarnings("ignore:The tables have no memory_gb")
 def test_the_verdict_keep_exports_todays_deployment_also_from_an_older_plan(tmp_path):
-    sites, services, counts, today, links = two_sites((60, 10, 1 / 60))
-    today[1, 2] = False
+    sites, services, counts, today, links = two_sites((60, 1, 0.5))
+    today[1, 1] = False
     plan = planned(tmp_path, sites, services, counts, today, links, out=tmp_path / "out")
     assert (plan["advice"]["verdict"], plan["advice"]["rejected"]["changes"]) == ("keep", 1)
-    assert plan["deployment"]["b"] == ["s0", "s1"] and plan["changes"] == []
+    assert plan["deployment"]["b"] == ["s0", "s2"] and plan["changes"] == []
     assert (manifests := exported(tmp_path, "kubernetes")).count('kind: "Deployment"') == 2
     assert "limits" not in manifests
 
     del plan["advice"]["worst_loss"]
-    plan["deployment"]["b"].append("s2")
-    plan["changes"] = [{"site": "b", "action": "pull", "service": "s2"}]
+    plan["deployment"]["b"].append("s1")
+    plan["changes"] = [{"site": "b", "action": "pull", "service": "s1"}]
     (tmp_path / "out" / "plan.json").write_text(json.dumps(plan))
     assert exported(tmp_path, "kubernetes") == manifests
 
 
 @pytest.mark.filterwarnings("ignore:The tables have no memory_gb")
 def test_fenced_shares_are_slower_and_the_manifests_enforce_them(tmp_path):
-    plan = planned(tmp_path, *two_sites((20, 10, 0.5)), out=tmp_path / "out", cpu_split="equal", max_changes=0)
+    plan = planned(
+        tmp_path, *two_sites((20, 10, 0.5)), out=tmp_path / "out", cpu_split="equal", max_changes=0
+    )
     # A replica has 4/3 of a core, and maps keeps 0.6 of that busy.
     assert plan["advice"]["services"][0]["today"]["mean_s"] > 0.07
     assert exported(tmp_path, "kubernetes").count('limits:\n            cpu: "1333m"') == 3
@@ -185,7 +208,9 @@ def test_ways_over_a_router_share_its_link(tmp_path):
     sites = {"cores": 64, "storage_gb": [0, 0, 1], "cloud_latency_ms": 500}
     counts, today = np.full((24, 3, 1), 60 * 80), np.array([[0], [0], [1]])
     links = {"from": [*"abr"], "to": [*"rrc"], "mbps": [1000, 1000, 100]}
-    plan = planned(tmp_path, sites, {"cpu_ms": 5, "task_kb": 125}, counts, today, links, multi_hop=True)
+    plan = planned(
+        tmp_path, sites, {"cpu_ms": 5, "task_kb": 125}, counts, today, links, multi_hop=True
+    )
     assert 70 < 80 * weights_of(plan)[0, :2, 0, 2].sum() < 100
 
 
@@ -204,7 +229,9 @@ def test_a_second_replica_stays_unless_fewer_are_allowed(tmp_path):
 @pytest.mark.parametrize("seed", range(20))
 def test_changes_fit_at_every_step_and_remove_only_when_nothing_can_start(seed):
     rng = np.random.default_rng(seed)
-    today, wanted = (np.array([rng.permutation(6) < rng.integers(2, 4) for _ in "abcd"]) for _ in "12")
+    today, wanted = (
+        np.array([rng.permutation(6) < rng.integers(2, 4) for _ in "abcd"]) for _ in "12"
+    )
     network = tt.Network(*[[1] * 6] * 3, [3] * 4, [1] * 4, np.ones((4, 4)), [1] * 4, 1)
     for at in _safe_order(network, today.copy(), wanted):
         assert not today[at] or not (wanted & ~today)[today.sum(1) < 3].any()

@@ -16,6 +16,10 @@ from ttosc_jax.support.threads import in_threads
 
 # Slots are solved together up to so many origins with demand, and so many loads.
 ROWS_AT_ONCE, LOADS_AT_ONCE = 2**12, 2**22
+# The variance of the time at a CPU over its squared mean, and what crowding adds to that. Tables do
+# not say how work varies, so these give a 95th percentile between those of exponential and of
+# heavy-tailed work.
+IDLE_SPREAD, BUSY_SPREAD = 1.2, 0.9
 
 
 class Delays(NamedTuple):
@@ -23,7 +27,7 @@ class Delays(NamedTuple):
 
     fixed_s: np.ndarray  # the latency, and the transfer on idle links
     varying_s: np.ndarray  # the mean of the work, and of all that other requests add
-    variance: np.ndarray  # of that, if the work is exponential
+    variance: np.ndarray  # of that
     used: np.ndarray  # the load of its CPU; 0 in the cloud
 
 
@@ -42,8 +46,8 @@ def delays_of(resources: Resources, flows: Flows, slots: int) -> Delays:
     stretch[busy] = waiting(used, servers)[0] / used.clip(1e-9) * (servers > 0)
     # An overload builds up a backlog, at least over its own slot.
     added_s = slot_s * (use * stretch[place] + (loads[place] - 1).clip(0) / 2)
-    # The first entries are each flow's CPU, and the others its links. The variances are those of
-    # processor sharing on one server, for exponential work and for a fixed size.
+    # The first entries are each flow's CPU, and the others its links. A link's variance is that of
+    # processor sharing with a fixed size.
     count = len(fixed_s)
     cpu_s, link_s = work_s + added_s[:count], added_s[count:]
     crowded, whole_s = added_s[:count] / cpu_s.clip(1e-30), link_s + slot_s * use[count:]
@@ -51,7 +55,7 @@ def delays_of(resources: Resources, flows: Flows, slots: int) -> Delays:
     return Delays(
         fixed_s,
         cpu_s + np.bincount(way[count:], link_s, count),
-        cpu_s**2 * (2 + crowded) / (2 - crowded) + on_links,
+        cpu_s**2 * (IDLE_SPREAD + BUSY_SPREAD * crowded**2) + on_links,
         loads[place[:count]] * (flows.node < resources.cells),
     )
 
