@@ -1,5 +1,6 @@
 """A small controller with its files, for tests that step it by hand."""
 
+import dataclasses
 import json
 
 from servers import HOST, PORTS, answering, get
@@ -32,6 +33,7 @@ class Bench:
         (folder / "trace").write_text("time,site,service,count\n" + "".join(rows))
         config = tiny.replace(**{name: folder / name for name in ("sites", "services", "trace")})
         self.options = Options(config, policy, None, [str(folder / "today")], None, 2, 0, 1)
+        self.options = dataclasses.replace(self.options, keep_replicas=1)
         # Both sites have the same address, as by default, and only a's proxy is started.
         where = Endpoints("endpoints", addresses, {}, {}), Address(HOST, self.listen)
         self.target = Target(to, *where, None, "x", "x", 2.5, controlled=True, applied=True)

@@ -181,7 +181,7 @@ def test_a_site_that_is_silent_from_the_start_or_out_of_service_gets_nothing_new
 
 
 @pytest.mark.parametrize(
-    ("target", "capacity", "most"), [("", None, 1), ("55", None, 0.05), ("", 2, 2 / 480)]
+    ("target", "capacity", "most"), [("", None, 1), ("55", None, 0.05), ("", 2, 2 / 500)]
 )
 def test_control_keeps_a_target_and_the_clouds_capacity(tiny, tmp_path, target, capacity, most):
     bench = Bench(tiny, tmp_path, "haproxy", "pretrained")
@@ -189,7 +189,7 @@ def test_control_keeps_a_target_and_the_clouds_capacity(tiny, tmp_path, target, 
         "name,cores,storage_gb,cloud_latency_ms,cloud_mbps\na,4,1,80,999\nb,4,1,80,999"
     )
     (tmp_path / "services").write_text(f"name,size_gb,cpu_ms,task_kb,p95_ms\nt,1,14,1,{target}")
-    rows = (f"{60 * (SLOT + n)},{x},t,{60 * 240}\n" for n in range(-3, 3) for x in "ab")
+    rows = (f"{60 * (SLOT + n)},{x},t,{60 * 250}\n" for n in range(-3, 3) for x in "ab")
     (tmp_path / "trace").write_text("time,site,service,count\n" + "".join(rows))
     bench.options = dataclasses.replace(bench.options, cloud_capacity=capacity)
     with bench.serve("a", "t"), bench.serve("b", "t"):
@@ -197,3 +197,12 @@ def test_control_keeps_a_target_and_the_clouds_capacity(tiny, tmp_path, target, 
     routing = json.loads((bench.out / "plan.json").read_bytes())["routing"]
     to_cloud = sum(x["share"] for x in routing if x["to"] is None) / 2
     assert to_cloud <= most and (most < 1 or to_cloud > 0.05)
+
+
+def test_control_leaves_a_service_the_two_replicas_that_it_began_with(tiny, tmp_path):
+    bench = Bench(tiny, tmp_path, "kubernetes", "pretrained")
+    bench.options = dataclasses.replace(bench.options, keep_replicas=2)
+    with bench.serve("a", "t"), bench.serve("b", "t"):
+        for slot in (0, 3, 6, 9):
+            bench.controller().tick(SLOT + slot)
+    assert bench.deployed() == "tt"

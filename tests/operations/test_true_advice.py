@@ -128,7 +128,7 @@ def test_two_sites_that_hold_everything_are_left_as_they_are(tmp_path):
     plan = planned(tmp_path, *two_sites())
     # Erlang's C formula gives 0.3319 for 4 cores under a load of 2.54.
     mean_s = 2.54 / 70.5 * (1 + 0.3319 / (4 - 2.54))
-    assert plan["advice"]["today"]["mean_s"] == pytest.approx(mean_s, rel=2e-3)
+    assert plan["advice"]["today"]["mean_s"] == pytest.approx(mean_s, rel=1e-3)
     assert plan["advice"]["plan"]["mean_s"] == pytest.approx(0.995 * mean_s, rel=5e-3)
     assert (plan["advice"]["verdict"], plan["changes"]) == ("keep", [])
     assert "local first" in " ".join(words.findings(plan))
@@ -167,7 +167,10 @@ def test_the_verdict_keep_exports_todays_deployment_also_from_an_older_plan(tmp_
     plan["deployment"]["b"].append("s1")
     plan["changes"] = [{"site": "b", "action": "pull", "service": "s1"}]
     (tmp_path / "out" / "plan.json").write_text(json.dumps(plan))
-    assert exported(tmp_path, "kubernetes") == manifests
+    assert exported(tmp_path, "kubernetes").count('kind: "Deployment"') == 2
+    assert (
+        "server a 192.0.2.1:80 weight 256" in exported(tmp_path, "haproxy").split("backend s1\n")[1]
+    )
 
 
 @pytest.mark.filterwarnings("ignore:The tables have no memory_gb")

@@ -54,6 +54,10 @@ class System(NamedTuple):
         """With each link divided among a server's services, which compiled programs need."""
         return self._replace(split=dataclasses.replace(self.split, pool=None))
 
+    def with_pool(self, **changes: Any) -> "System":
+        pool = dataclasses.replace(self.split.pool, **changes)
+        return self._replace(split=dataclasses.replace(self.split, pool=pool))
+
     @property
     def cloud_s(self) -> Array:
         """[M, J] equation (5): the delay of a task that its origin sends to the cloud."""

@@ -43,7 +43,9 @@ class Requests(NamedTuple):
         named = (flows.tasks.astype(float), flows.origin, flows.service, flows.node)
         none = np.zeros(len(flows.tasks))
         if system.split.pool:
-            fixed_s, mean_s, variance, used = delays_of(routed.resources, flows, len(routed.demand))
+            fixed_s, mean_s, variance, used = delays_of(
+                routed.resources, flows, len(routed.demand), steady=False
+            )
             shape = np.interp(variance / mean_s.clip(1e-30) ** 2, SPREADS, SHAPES)
             return cls(*named, fixed_s, mean_s, none, none, used, shape)
         fixed_s, queued_s = routed.delay_parts_s(flows)

@@ -22,6 +22,7 @@ class Pool:
     shares_cores: bool = True  # otherwise each replica is fenced into its share of them
     cloud_capacity: float | None = None  # requests a second
     targets_s: tuple[float, ...] | None = None  # for the 95th percentile; infinite for none
+    urgency: tuple[float, ...] | None = None  # factors on the tolls for missing those
     # Where ways take several hops: which links [M * M, L] each takes, and their rates [L].
     hops: Any = dataclasses.field(default=None, compare=False, repr=False)
     hops_digest: str = ""

@@ -112,16 +112,20 @@ class Planner:
 
     def amended(self, held: np.ndarray, slots: np.ndarray, peak: np.ndarray) -> np.ndarray:
         """`held`, or a deployment that keeps the limits, the cloud's capacity or more targets."""
-        context, weights = self.context, request_weights(slots)
+        context, urgency = self.context, np.ones(held.shape[1], np.float32)
 
         def search(attempt: int, toll_s: float) -> np.ndarray:
             given = (slots[None], held[None, None], jax.random.key(attempt))
             rounds, system = context.effort.planner_rounds, weighing.tolled(context.system, toll_s)
+            weights = request_weights(slots)
+            if system.split.shares_cores:
+                system = system.with_pool(urgency=tuple(urgency.tolist()))
+            else:
+                weights = weights * urgency
             return best_plans(system, self.limits, *given, rounds, None, weights[None])[0]
 
         best = held = held if self.limits.are_kept(held) else search(0, 0)
-        is_plain = self.pool.cloud_capacity is None and np.isnan(self.targets_s).all()
-        if is_plain or context.system.split.shares_cores:  # whose objective has both already
+        if self.pool.cloud_capacity is None and np.isnan(self.targets_s).all():
             return held
         least, missing, toll_s = self._shortfall(held, slots, peak)
         reachable = self._reachable(missing, slots)
@@ -129,7 +133,7 @@ class Planner:
             falls_short = (missing & reachable).any() or toll_s
             if not falls_short or out_of_time(what="attempts to meet the targets"):
                 break
-            weights = weights * np.where(missing & reachable, HEAVIER, 1)
+            urgency[missing & reachable] *= HEAVIER
             held = search(attempt, toll_s)
             shortfall, missing, toll_s = self._shortfall(held, slots, peak)
             least, best = (shortfall, held) if shortfall < least else (least, best)

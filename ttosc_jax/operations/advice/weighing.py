@@ -128,9 +128,7 @@ def mean_costs_s(
     if not system.split.shares_cores:
         given = (deployments.repeat(len(slots), 0), np.concatenate([slots] * count))
         return held_s + route_slots(system, *given).cost.reshape(count, -1).sum(1, float) / requests
-    if not tolls:
-        pool = dataclasses.replace(system.split.pool, targets_s=None)
-        system = system._replace(split=dataclasses.replace(system.split, pool=pool))
+    system = system if tolls else system.with_pool(targets_s=None)
     most = int(np.clip(MOST_COUNTS // 4 // max(slots.any(0).sum(), 1), FEWEST_SLOTS, MOST_SLOTS))
     sample, counts = pooled.condensed(slots, np.ones(len(slots)), most)
     given = (np.broadcast_to(sample, (count, *sample.shape)), counts)

@@ -19,7 +19,7 @@ ROWS_AT_ONCE, LOADS_AT_ONCE = 2**12, 2**22
 # The variance of the time at a CPU over its squared mean, and what crowding adds to that. Tables do
 # not say how work varies, so these give a 95th percentile between those of exponential and of
 # heavy-tailed work.
-IDLE_SPREAD, BUSY_SPREAD = 1.2, 0.9
+IDLE_SPREAD, BUSY_SPREAD = 1.2, 0.7
 
 
 class Delays(NamedTuple):
@@ -36,7 +36,10 @@ def resources_of(system: System, held: np.ndarray, shares: Shares | None) -> Res
     return Resources(system, None if pool.shares_cores else (shares or Shares.equal(held)).cpu)
 
 
-def delays_of(resources: Resources, flows: Flows, slots: int) -> Delays:
+def delays_of(resources: Resources, flows: Flows, slots: int, *, steady: bool = True) -> Delays:
+    """Routing takes queues to be `steady`. The counts of a log are no rates, though: a queue that
+    is nearly full needs longer than a slot to build up, and then waits are shorter.
+    """
     named = (flows.slot, flows.origin, flows.node, flows.service)
     (fixed_s, work_s), (way, resource, use) = resources.idle_s(*named), resources.uses(*named)
     place = flows.slot[way] * resources.count + resource
@@ -44,6 +47,9 @@ def delays_of(resources: Resources, flows: Flows, slots: int) -> Delays:
     busy, stretch, slot_s = np.flatnonzero(loads), np.zeros(len(loads)), resources.pool.slot_s
     servers, used = resources.servers(*np.divmod(busy, resources.count)), loads[busy].clip(max=KNEE)
     stretch[busy] = waiting(used, servers)[0] / used.clip(1e-9) * (servers > 0)
+    if not steady:
+        requests = np.bincount(place, flows.tasks[way], len(loads))[busy].clip(1)
+        stretch[busy] /= 1 + used / requests / (1 - used) ** 2
     # An overload builds up a backlog, at least over its own slot.
     added_s = slot_s * (use * stretch[place] + (loads[place] - 1).clip(0) / 2)
     # The first entries are each flow's CPU, and the others its links. A link's variance is that of

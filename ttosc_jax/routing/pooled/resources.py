@@ -115,7 +115,12 @@ class Resources:
         target_s = np.where(target_s < np.inf, target_s, 0)
         work_s = network.task_gcycles[service] * (self.cores / network.cpu_ghz).min()
         in_time = np.expm1(-(target_s - (idle_s - work_s).clip(0)).clip(0) / work_s)
-        return LATE_TOLL * target_s * (1 - in_time / np.expm1(-target_s / work_s - 1e-30))
+        toll_s = (
+            LATE_TOLL
+            * target_s
+            * (np.array(self.pool.urgency)[service] if self.pool.urgency else 1)
+        )
+        return toll_s * (1 - in_time / np.expm1(-target_s / work_s - 1e-30))
 
     def cost_s(self, problem: Any, origin: Any, node: Any, service: Any) -> Any:
         """All that a request adds to the objective, if nothing else is under way."""
