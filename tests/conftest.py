@@ -44,7 +44,7 @@ hypothesis.settings.load_profile("seeded")
 LONGEST = """sweeps baselines stored user_parts notebooks programs make_train devices planning
     charges evaluation cost_models large runs control certificates benchmarks surroundings queues
     generalist networks dynamics plan advice forecasting clock cycles cores best_response
-    rules docs healing proxies"""
+    rules docs faults true_advice healing proxies"""
 
 
 def pytest_addoption(parser):

@@ -59,10 +59,10 @@ def proxy(kind, folder, file, port):
     return running([program(kind), *flags[kind], file], port, cwd=folder)
 
 
-def get(port, host="", path="/"):
+def get(port, host="", path="/", **headers):
     """The body, or the status if that is no success."""
     with contextlib.closing(http.client.HTTPConnection(HOST, port, timeout=30)) as connection:
-        connection.request("GET", path, headers={"Host": host or HOST})
+        connection.request("GET", path, headers={"Host": host or HOST} | headers)
         answer = connection.getresponse()
         return answer.read().decode() if answer.status == 200 else answer.status
 
@@ -119,3 +119,30 @@ def under_load(port, host, clients=4):
         ended.set()
         for thread in threads:
             thread.join()
+
+
+def backend(port, name, core=None):
+    command = [sys.executable, "-S", os.path.join(os.path.dirname(__file__), "backend.py")]
+    pinned = [] if core is None else [program("taskset"), "-c", str(core)]
+    return running([*pinned, *command, str(port), name], port)
+
+
+@contextlib.contextmanager
+def under_open_load(port, host, pause_s=0.02):
+    """As `under_load`, but a request that hangs holds back no other."""
+    answers, ended = [], threading.Event()
+
+    def ask(entry):
+        with contextlib.suppress(OSError, http.client.HTTPException):
+            entry[1] = get(port, host, "/ask")
+
+    def send():
+        while not ended.wait(pause_s):
+            answers.append(entry := [time.monotonic(), 0])
+            threading.Thread(target=ask, args=[entry], daemon=True).start()
+
+    threading.Thread(target=send).start()
+    try:
+        yield answers
+    finally:
+        ended.set()

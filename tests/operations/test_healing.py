@@ -82,9 +82,7 @@ def test_a_dead_replica_is_replaced_within_the_slot(tiny, tmp_path, kind, monkey
             orchestrator.follow()
             killed = time.monotonic()
             with monkeypatch.context() as patch:  # so that only the proxy can tell
-                patch.setattr(
-                    "ttosc_jax.operations.control.health.answers", lambda x, _: [True] * len(x)
-                )
+                patch.setattr("ttosc_jax.operations.control.health.status", lambda *_: 200)
                 watch_until(lambda: controller.memory.replicas.dead.any())
             watch_until(lambda: answers[-1][1] == "b")
         assert {x for sent, x in answers if sent > killed} - {"cloud"} == {"b"}
@@ -141,7 +139,7 @@ def test_a_dead_replica_that_had_to_make_room_is_not_tried_again_soon():
     network, held = random_network(np.random.default_rng(0), 1, 2), np.array([[True, False]])
     network = dataclasses.replace(network, service_gb=[1, 1], storage_gb=[1])
     now = Replicas.of(held)._replace(serving=held).checked(held & False, held[:, 0], 0, 10, 0)
-    now = now._replace(wanted=~held).advanced(network, held & False, 0, held & False)
+    now = now._replace(wanted=~held).advanced(network, *[held & False] * 3)
     assert now.running.tolist() == [[False, True]]
     later = [now.checked(~held, held[:, 0], slot, 10, 0) for slot in (149, 150)]
     assert [x.dead[0, 0] for x in later] == [True, False]

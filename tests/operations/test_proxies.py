@@ -12,12 +12,15 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
+from conftest import run
 from servers import HOST, PORTS, answering, get, proxy, until
 
+import ttosc_jax as tt
 from ttosc_jax import export
 from ttosc_jax.inputs.endpoints import Address, Endpoints
-from ttosc_jax.operations.control.health import answers
+from ttosc_jax.operations.control.health import status
 from ttosc_jax.operations.export.folder import rendered, write_changed
+from ttosc_jax.operations.export.health import Check
 from ttosc_jax.operations.export.routes import Routes, Target
 
 KINDS = ("haproxy", "envoy")
@@ -96,16 +99,16 @@ def test_haproxy_sends_each_request_where_it_should_be_answered_soonest(tmp_path
     )
 
     def holding(name):
-        return lambda _: (held.append(name), go.wait(30), (200, name))[-1]
+        return lambda x: (x.path == "/" or (held.append(name), go.wait(30)), (200, name))[-1]
 
     replies = {name: holding(name) for name in ("a", "b", "cloud")}
     with site.running(**replies), ThreadPoolExecutor(20) as pool:
-        for sent in range(1, 18):
-            pool.submit(get, site.listen, "maps")
+        for sent in range(1, 10):
+            pool.submit(get, site.listen, "maps", "/work")
             until(lambda sent=sent: len(held) == sent)
         go.set()
-    # a takes 50, 100, ... 350 ms and b takes 70, 120, ... 370. Then the cloud's 400 are less.
-    assert held == ["a", "b"] * 7 + ["cloud"] * 3
+    # One more costs 50, 188 and 325 ms at a, and 20 more at b. Then the cloud's 400 are less.
+    assert held == ["a", "b"] * 3 + ["cloud"] * 3
 
 
 def test_envoy_avoids_the_replica_with_a_queue(tmp_path):
@@ -114,11 +117,13 @@ def test_envoy_avoids_the_replica_with_a_queue(tmp_path):
         threading.Event(),
     )
     with (
-        site.running(a=lambda _: (go.wait(30), (200, "a"))[-1], b="b"),
+        site.running(a=lambda x: (x.path == "/" or go.wait(30), (200, "a"))[-1], b="b"),
         ThreadPoolExecutor(99) as pool,
     ):
         time.sleep(0.5)
-        jobs = [(pool.submit(get, site.listen, "maps"), time.sleep(0.01))[0] for _ in range(99)]
+        jobs = [
+            (pool.submit(get, site.listen, "maps", "/work"), time.sleep(0.01))[0] for _ in range(99)
+        ]
         go.set()
     assert 0 < [job.result() for job in jobs].count("a") < 30
 
@@ -138,8 +143,8 @@ def test_all_agree_on_a_replica_that_is_slow_and_particular(kind, tmp_path):
     with site.running(a=particular, b=lambda request: (503 if request.path == "/up" else 200, "b")):
         until(lambda: len(checks) >= 2)
         until(lambda: set(site.answers()) == {"a"}, 10)
-        each = [(Address(HOST, site.ports[node]), "maps") for node in "ab"]
-        assert answers(each, "/up") == [True, False]
+        check = Check("maps", "/up", range(200, 400))
+        assert [status(Address(HOST, site.ports[node]), check) for node in "ab"] == [204, 503]
 
 
 @pytest.mark.parametrize(
@@ -237,3 +242,80 @@ def test_envoy_watches_two_files_however_many_services_there_are(tmp_path):
             with contextlib.suppress(OSError):
                 held.append(path.readlink().name)
         assert 2 <= held.count("anon_inode:inotify") <= 3
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("status", [404, 503])
+def test_a_read_that_a_replica_refuses_is_answered_elsewhere(kind, status, tmp_path):
+    site = Site(tmp_path, kind, {"a": 1})
+    with site.running(a=lambda x: (200 if x.path == "/" else status, "a"), b="b"):
+        until(lambda: get(site.listen, "maps") == "a")
+        assert {get(site.listen, "maps", "/x") for _ in range(30)} <= {"b", "cloud"}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_cloud_that_had_errors_is_still_asked(kind, tmp_path):
+    site = Site(tmp_path, kind, {None: 1})
+    with site.running(cloud=lambda x: (500 if x.path == "/bad" else 200, "cloud")):
+        assert {get(site.listen, "maps", "/bad") for _ in range(30)} == {500}
+        assert set(site.answers()) == {"cloud"}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_backend_learns_who_the_client_is(kind, tmp_path):
+    def told(request):
+        each = (request.headers.get_all(f"X-Forwarded-{x}", []) for x in ("For", "Proto"))
+        return 200, repr([x.replace(" ", "") for values in each for x in values])
+
+    site = Site(tmp_path, kind, {"a": 1})
+    with site.running(a=told, cloud=told):
+        for host in ("maps", "unplanned"):
+            assert get(site.listen, host) == repr([HOST, "http"])
+        behind_tls = {"X-Forwarded-For": "192.0.2.7", "X-Forwarded-Proto": "https"}
+        assert get(site.listen, "maps", **behind_tls) == repr([f"192.0.2.7,{HOST}", "https"])
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_service_is_matched_as_the_log_and_the_table_know_it(kind, tmp_path):
+    paths = ["/maps/1", "/caf%C3%A9?x", "/", "/it's/x", "/shop/cart", "/api/v1"]
+    times = [f"01/Mar/2026:10:{minute:02}:00 +0000" for minute in range(40)]
+    lines = (
+        f'192.0.2.1 - - [{t}] "GET {x} HTTP/1.1" 200 1 "-" "-"\n' for t in times for x in paths
+    )
+    (tmp_path / "a.log").write_text("".join(lines))
+    (tmp_path / "sites.csv").write_text("name,cores,storage_gb\na,4,9")
+    rows = "maps,1,,\ncafé,1,,\n/,1,,\nit's,1,,\nshop,1,https://Shop.example/; b.example,\napi,1,,/api/v1/*\nall,1,all.example,/"
+    (tmp_path / "services.csv").write_text(f"name,size_gb,host,path\n{rows}", "utf-8")
+    tables = {name: tmp_path / f"{name}.csv" for name in ("sites", "services")}
+    config = tt.Config().replace(
+        trace=tmp_path / "a.log", cell_from_file=True, compare=False, **tables
+    )
+    names = tt.make_plan(config, tmp_path / "plan", aim="all", slots_per_frame=2, quiet=True)[
+        "network"
+    ]["services"]
+    ports, listen = {name: next(PORTS) for name in (*names, "")}, next(PORTS)
+    rows = (f"{site},{name},{HOST}:{port}\n" for name, port in ports.items() for site in ("", "a"))
+    (tmp_path / "at.csv").write_text("site,service,address\n" + "".join(rows), "utf-8")
+    flags = ["--endpoints", tmp_path / "at.csv", "--listen", f"{HOST}:{listen}"]
+    run("export", tmp_path / "plan", "--to", kind, *flags, "--out", tmp_path / "out")
+    expected = {
+        "any /maps": "maps",
+        "any /maps/7?x": "maps",
+        "any /mapsx": "other",
+        "maps /x": "maps",
+        "any /caf%C3%A9/x": "café",
+        "any /?x": "/",
+        "any /it%27s": "it's",
+        "shop.example /shop/x": "shop",
+        "b.example /maps": "maps",
+        "any /shop/x": "other",
+        "any /api/v1/x": "api",
+        "any /api/v2": "other",
+        "all.example /maps": "all",
+    }
+    with contextlib.ExitStack() as stack:
+        for name, port in ports.items():
+            stack.enter_context(answering(port, name or "other"))
+        file = json.loads((tmp_path / "out" / "export.json").read_text())["files"]["a"]
+        stack.enter_context(proxy(kind, tmp_path / "out", file, listen))
+        assert {x: get(listen, *x.split()) for x in expected} == expected

@@ -23,8 +23,8 @@ def main(arguments: Sequence[str] | None) -> None:
     add("--policy", metavar="NAME", help="Let this policy decide. [pretrained]")
     add("--run", metavar="DIR", help="Let this run's agents decide.")
     add("--max-changes", type=int, default=4, metavar="N", help="Starts and removals a frame. [4]")
-    about = "Without traffic, before a removal. [60]"
-    add("--drain-seconds", type=float, default=60, metavar="X", help=about)
+    about = "Without traffic, before a removal. [until it is idle, at most 60]"
+    add("--drain-seconds", type=float, metavar="X", help=about)
     add("--time-limit", type=float, metavar="SECONDS", help="For the search of a frame.")
     add("--frames", type=int, metavar="N", help="Stop after so many. [never]")
     add_target(parser, "queues on HAProxy")
@@ -32,7 +32,7 @@ def main(arguments: Sequence[str] | None) -> None:
     parsed = parser.parse(arguments)
     check_count("--max-changes", parsed.max_changes, least=0)
     check_count("--frames", 1 if parsed.frames is None else parsed.frames)
-    check_number("--drain-seconds", parsed.drain_seconds)
+    check_number("--drain-seconds", parsed.drain_seconds or 0)
     check_number("--time-limit", parsed.time_limit or 0)
     check_number("--scale", parsed.scale, most=1e6, positive=True)
     check_number("--cloud-capacity", parsed.cloud_capacity or 0)

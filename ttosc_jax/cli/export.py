@@ -37,7 +37,9 @@ def add_target(parser: Parser, balance: str = "weights") -> None:
     add("--endpoints", required=True, metavar="FILE", help=about)
     about = "Of each proxy. [%(default)s]"
     add("--listen", default="127.0.0.1:8080", metavar="HOST:PORT", help=about)
-    add("--health-path", metavar="PATH", help="Check replicas by a GET of it. [by connecting]")
+    add(
+        "--health-path", metavar="PATH", help="What a health check gets. [/, or the service's path]"
+    )
     add("--balance", metavar="weights|queues", help=f"How a proxy picks a replica. [{balance}]")
     add("--metrics", metavar="HOST:PORT", help="Where each proxy serves /metrics. [nowhere]")
     for flag, default, metavar, about in (
@@ -45,6 +47,7 @@ def add_target(parser: Parser, balance: str = "weights") -> None:
         ("--gateway-class", "ttosc", "NAME", "For Kubernetes. It may hold {site}."),
     ):
         add(flag, default=default, metavar=metavar, help=f"{about} [%(default)s]")
+    add("--namespace", metavar="NAME", help="For Kubernetes. [one for the sites' names]")
     about = "For Kubernetes' CPU requests. [%(default)s]"
     add("--core-ghz", type=float, default=2.5, metavar="X", help=about)
     parser.make_rare("--metrics", "--image", "--gateway-class", "--core-ghz")
@@ -62,4 +65,4 @@ def target_from(
     rest = (parsed.health_path, parsed.image, parsed.gateway_class, parsed.core_ghz)
     metrics = None if parsed.metrics is None else Address.of(parsed.metrics, "--metrics")
     balance = balance if parsed.balance is None else parsed.balance
-    return Target(parsed.to, *where, *rest, balance, metrics, **options)
+    return Target(parsed.to, *where, *rest, balance, metrics, namespace=parsed.namespace, **options)

@@ -42,6 +42,12 @@ class Address(NamedTuple):
             return False
         return True
 
+    @property
+    def is_loopback(self) -> bool:
+        return (
+            ipaddress.ip_address(self.host).is_loopback if self.is_ip else self.host == "localhost"
+        )
+
 
 class Endpoints(NamedTuple):
     path: str

@@ -31,6 +31,9 @@ class Inventory:
     p95_ms: np.ndarray | None = None  # [J] targets, NaN where there is none
     hops: np.ndarray | None = None  # [L, 4] where ways take several links: from, to, Mbit/s and ms
     cloud_capacity: float | None = None  # requests a second
+    # How a proxy tells the services apart: each one's `hosts` and `paths`, and whether they go
+    # `by_path`, as a log's did.
+    matches: dict[str, Any] = dataclasses.field(default_factory=dict)
     unused: tuple[str, ...] = ()  # columns, in words
 
     def read_log(

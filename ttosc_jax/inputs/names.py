@@ -54,6 +54,8 @@ USUAL = {
         "cloud_time": "cloudtime cloud",
         "p95": "p95 p95target targetp95 p95latency",
         "memory": "memory mem ram",
+        "host": "host hosts hostname hostnames domain domains",
+        "path": "path paths pathprefix prefix",
         "min_replicas": "minreplicas replicasmin",
         "max_replicas": "maxreplicas replicasmax",
         "pinned": "pinned pinnedsites pinnedto pin",

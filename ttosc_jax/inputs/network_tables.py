@@ -16,6 +16,7 @@ from ttosc_jax.inputs.cores import with_cores
 from ttosc_jax.inputs.geography import distances_km, links_by_distance
 from ttosc_jax.inputs.inventory import Inventory
 from ttosc_jax.inputs.latencies import check_milliseconds
+from ttosc_jax.inputs.match_columns import MATCH_COLUMNS, read_matches
 from ttosc_jax.inputs.rule_columns import RULE_COLUMNS, read_rules
 from ttosc_jax.inputs.sheet import Column, Sheet, read_sheet
 
@@ -86,13 +87,14 @@ def read_inventory(
             CPU_TIME,
             CLOUD_TIME,
             TARGET,
+            *MATCH_COLUMNS,
             *SERVICE_TARIFF.values(),
             *(MEMORY, *RULE_COLUMNS) * with_rules,
         )
         sheet = of_services = read_sheet(
             files.services, columns, files, MAX_SERVICES, "services", listings.as_services
         )
-        found["services"] = _names(sheet, SERVICE)
+        found["services"], found["matches"] = _names(sheet, SERVICE), read_matches(sheet)
         given |= {field: sheet.values[column.role] for field, column in OF_SERVICES.items()}
         given |= _if_any(sheet, "service_memory_gb", MEMORY, blank=0)
         given |= _if_any(sheet, "cloud_ms", CLOUD_TIME, blank=np.nan)

@@ -40,6 +40,11 @@ class Trace:
     skipped: dict[str, str] = dataclasses.field(default_factory=dict)  # files, with the cause
     other_services: tuple[str, ...] = ()  # the busiest few of those that were dropped
 
+    @property
+    def by_path(self) -> bool:
+        """Whether any file's services are the first segments of its paths."""
+        return any(facts["by_path"] for facts in self.files)
+
     def times_s(self, slot_seconds: float) -> np.ndarray:
         """When each slot begins. It needs `starts_s`."""
         stretches = zip(self.starts_s, np.diff(self.stretches), strict=True)

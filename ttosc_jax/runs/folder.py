@@ -83,6 +83,7 @@ def read_network(path: Path) -> tuple[Network, Inventory]:
             name: np.array(values, float).reshape(sizes.get(name, network.num_cells))
             for name, values in document.get("tariff", {}).items()
         }
+        arrays["matches"] = {n: document[n] for n in ("hosts", "paths", "by_path") if n in document}
         return network, Inventory(**texts | arrays, assumed=tuple(document.get("assumed", ())))
 
 
@@ -142,6 +143,9 @@ def network_document(world: World) -> dict[str, Any]:
     if inventory.p95_ms is not None:
         document["p95_ms"] = [None if np.isnan(x) else x for x in inventory.p95_ms.tolist()]
     document |= {"unused": [*inventory.unused]} if inventory.unused else {}
+    document |= inventory.matches | (
+        {"by_path": True} if world.trace and world.trace.by_path else {}
+    )
     tariff = {name: array.tolist() for name, array in inventory.tariff.items()}
     return document | ({"tariff": tariff} if tariff else {})
 

@@ -60,7 +60,8 @@ def metrics_table(log: Log, slots: range | None = None) -> Table:
         else:
             notes.append("Without the scraped samples, a reset within a slot may lose requests.")
             samples = Samples.joined([*parts, *_peaks(client, query, samples, slot_s)])
-    counts = slot_counts(samples, meaning, Grid(slots.start * slot_s, step_s, slot_s), notes)
+    grid = Grid(slots.start * slot_s, step_s, slot_s, min(slots.stop * slot_s, time.time()))
+    counts = slot_counts(samples, meaning, grid, notes)
     inside = (counts.slots >= slots.start) & (counts.slots < slots.stop)
     if not inside.any():
         raise InputError(f"{url} has series for the query, but no request in that time.")

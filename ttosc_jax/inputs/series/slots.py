@@ -14,7 +14,7 @@ from ttosc_jax.inputs.series.meaning import COUNTER_NAME, UNCLEAR, Meaning
 # A series that is new began at 0, unless it has over so many times the busiest slot's requests.
 NEWBORN = 10
 # A step of up to so many slots is one slot, with the jitter of a scrape.
-ONE_SLOT = 1.1
+ONE_SLOT, JITTER = 1.1, 0.02
 # A counter's gap of over a day and several steps is an absence or a stray date, and is not filled.
 LONGEST_GAP_S, LONGEST_GAP_STEPS = 86_400, 3
 # Spreading may give this many values, or so many for each sample if that is more.
@@ -68,6 +68,7 @@ class Grid(NamedTuple):
     start_s: float  # since when the series were watched
     step_s: float  # between their samples
     slot_s: float
+    end_s: float | None = None  # up to which the latest rates go on, where the next scrape is due
 
 
 class Counts(NamedTuple):
@@ -91,7 +92,7 @@ def slot_counts(samples: Samples, meaning: Meaning, grid: Grid, notes: list[str]
     """A sample tells of the time that ends at it. `notes` gains what was made of the series."""
     if meaning.kind == "counter":
         return _increases(_without_blanks(samples), grid, notes)
-    _, step_s, slot_s = grid
+    _, step_s, slot_s, _ = grid
     if (samples.values < 0).any():
         raise InputError(f"A {meaning.kind} of requests cannot be {samples.values.min():g}.")
     if step_s > ONE_SLOT * slot_s:
@@ -112,7 +113,7 @@ def _without_blanks(samples: Samples) -> Samples:
 
 
 def _increases(samples: Samples, grid: Grid, notes: list[str]) -> Counts:
-    start_s, step_s, slot_s = grid
+    start_s, step_s, slot_s, _ = grid
     (labels, series, times_s, values), follows = samples, samples.follows
     of, rises, after = series[1:][follows], np.diff(values)[follows], values[1:][follows]
     begins, ends, fell = times_s[:-1][follows], times_s[1:][follows], rises < 0
@@ -136,7 +137,16 @@ def _increases(samples: Samples, grid: Grid, notes: list[str]) -> Counts:
         rises[apart] = 0
     if (long := ends - begins > ONE_SLOT * slot_s).any():
         notes.append(f"What came during {long.sum():,} gap(s) is spread evenly over their slots.")
-    found = _spread(of, np.where(long, begins, ends), ends, rises, slot_s)
+    # Unless scrapes divide the slot, some slots have one more of them than others.
+    scrapes = slot_s / np.maximum(ends - begins, 1e-3)
+    uneven = long | (abs(scrapes - scrapes.round()) > JITTER * scrapes.clip(max=3))
+    found = _spread(of, np.where(uneven, begins, ends), ends, rises, slot_s)
+    if grid.end_s is not None:
+        is_last = np.append(of[1:] != of[:-1], True)[: len(of)]
+        left_s = grid.end_s - ends
+        left_s *= is_last & uneven & (left_s > 0) & (left_s <= ONE_SLOT * (ends - begins))
+        expected = _spread(of, ends, ends + left_s, rises * left_s * scrapes / slot_s, slot_s)
+        found = Counts(*map(np.concatenate, zip(found, expected, strict=True)))
 
     first = np.flatnonzero(np.append(True, ~follows))
     busiest = (rises * slot_s / np.maximum(ends - begins, min(step_s, slot_s))).max(initial=1)

@@ -1,6 +1,5 @@
 """Chooses the weights that are exported, for `plan` and for `control`."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any

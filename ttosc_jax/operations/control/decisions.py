@@ -12,7 +12,7 @@ from ttosc_jax.core.objective import task_weights
 from ttosc_jax.core.shares import Shares
 from ttosc_jax.operations.control import demand, replicas
 from ttosc_jax.operations.control.memory import Memory
-from ttosc_jax.operations.control.options import Options
+from ttosc_jax.operations.control.options import DRAIN_S, Options
 from ttosc_jax.planning.allocation import USUAL, best_shares, hedged
 from ttosc_jax.planning.placement.limits import Limits
 from ttosc_jax.planning.placement.planner import best_plans
@@ -62,7 +62,9 @@ class Decider:
             chosen = self._searched(limits, limits.mended(before), slots, weights)
         most = options.max_changes if before.any() else chosen.size
         # A replica is listed in one slot, and found healthy in the next.
-        upset = options.drain_seconds / config.log.slot_seconds + 2
+        drain_s = options.drain_seconds
+        drain_s = min(DRAIN_S, 2 * config.log.slot_seconds) if drain_s is None else drain_s
+        upset = drain_s / config.log.slot_seconds + 2
         upset /= len(frame) * config.dynamics.lookahead * span
         pays = replicas.pays(self._world.env, before, chosen, slots, weights, upset)
         tasks = slots * weights[:, None] if foreseen else frame

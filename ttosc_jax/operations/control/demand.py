@@ -1,7 +1,6 @@
 """The latest demand, by the controller's names."""
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
@@ -18,10 +17,8 @@ RECENT = 0.4
 SURELY_BUSY, FADING = 20, 0.95
 
 
-def frame_before(
-    config: Config, inventory: Inventory, end: int
-) -> tuple[np.ndarray, Sequence[str]]:
-    """[K, M, J] up to that slot of the Unix epoch, and the busiest services that it leaves out.
+def frame_before(config: Config, inventory: Inventory, end: int) -> tuple[np.ndarray, Trace]:
+    """[K, M, J] up to that slot of the Unix epoch, and the log that it is from.
 
     Stale or missing demand is an `InputError`.
     """
@@ -34,7 +31,7 @@ def frame_before(
     frame[at[kept]] = trace.counts[kept]
     if not recent(frame).any():
         raise InputError(f"{config.log.label} has no request in the latest slots.")
-    return frame, trace.other_services
+    return frame, trace
 
 
 def recent(frame: np.ndarray) -> np.ndarray:

@@ -9,17 +9,20 @@ import numpy as np
 from ttosc_jax.inputs.endpoints import Address
 from ttosc_jax.operations.control.proxies import Proxy
 from ttosc_jax.operations.export import health, kubernetes
+from ttosc_jax.operations.export.matching import matches_of
 from ttosc_jax.operations.export.routes import Target
 from ttosc_jax.scenarios.world import World
-from ttosc_jax.support.labels import host
 
 PROBES_AT_ONCE, SITE_TIMEOUT_S = 32, 2
 
 
 def survey(
-    world: World, target: Target, proxies: list[Proxy], asked: np.ndarray
+    world: World, target: Target, proxies: list[Proxy], asked: np.ndarray, proven: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Which of the `asked` replicas [M, J] are healthy, and which sites' proxies answered [M]."""
+    """Which of the `asked` replicas [M, J] are healthy, and which sites' proxies answered [M].
+
+    One that is not `proven` yet has to pass the controller's own check too.
+    """
     names = [(world.cells[m], world.services[j]) for m, j in np.argwhere(asked)]
 
     def verdicts(proxy: Proxy) -> list[bool | None] | None:
@@ -33,9 +36,22 @@ def survey(
     votes = np.array([[None] * len(names), *filter(None, replies)], float)
     # A replica that one proxy reaches is of use. The others route around it by themselves.
     passes, unchecked = (votes == 1).any(0), np.isnan(votes).all(0)
+    unchecked |= passes & ~proven[asked]
     left = [names[i] for i in np.flatnonzero(unchecked)]
-    each = [(kubernetes.replica_address(target, *pair), host(pair[1])) for pair in left]
-    passes[unchecked] = answers(each, target.health_path)
+    network = {"services": world.services} | world.inventory.matches
+    matches = matches_of(network) if left else []
+
+    def is_ready(site: str, service: str) -> bool:
+        check = target.check(service, [x for x in matches if x.service == service])
+        found = status(kubernetes.replica_address(target, site, service), check)
+        # A server that lacks the service says 404 to everything. Some services say that to the
+        # check's path too, but then so does the cloud.
+        if found == 404 and found in check.statuses:
+            return status(target.address(None, service), check) == 404
+        return found in check.statuses
+
+    with ThreadPoolExecutor(PROBES_AT_ONCE) as pool:
+        passes[unchecked] = [*pool.map(lambda pair: is_ready(*pair), left)]
     healthy, answered = np.zeros_like(asked), np.zeros(len(asked), bool)
     healthy[asked], answered[: len(replies)] = passes, [x is not None for x in replies]
     return healthy, answered
@@ -60,21 +76,22 @@ def unreachable(world: World, target: Target, doubted: np.ndarray) -> np.ndarray
     return found
 
 
-def answers(addresses: list[tuple[Address, str]], path: str | None) -> list[bool]:
-    """Whether each takes a connection, or with a `path` gives a good status for that Host."""
+def status(address: Address, check: health.Check) -> int | None:
+    """None without an answer."""
+    connection = http.client.HTTPConnection(*address, timeout=health.TIMEOUT_S)
+    try:
+        connection.request("GET", check.path, headers={"Host": check.host})
+        return connection.getresponse().status
+    except (OSError, UnicodeError, http.client.HTTPException):
+        return None
+    finally:
+        connection.close()
 
-    def probe(address: Address, name: str) -> bool:
-        connection = http.client.HTTPConnection(*address, timeout=health.TIMEOUT_S)
-        try:
-            if path is None:
-                socket.create_connection(address, health.TIMEOUT_S).close()
-                return True
-            connection.request("GET", path, headers={"Host": name})
-            return connection.getresponse().status in health.GOOD_STATUS
-        except (OSError, UnicodeError, http.client.HTTPException):
-            return False
-        finally:
-            connection.close()
 
-    with ThreadPoolExecutor(PROBES_AT_ONCE) as pool:
-        return list(pool.map(lambda x: any(probe(*x) for _ in range(health.FAILURES)), addresses))
+def is_closed(address: Address) -> bool:
+    """Whether its machine says that nothing listens there. Silence proves nothing."""
+    try:
+        socket.create_connection(address, SITE_TIMEOUT_S).close()
+    except OSError as error:
+        return isinstance(error, ConnectionRefusedError)
+    return False

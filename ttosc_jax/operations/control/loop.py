@@ -2,6 +2,9 @@
 and routes, and all the while it watches the replicas.
 """
 
+import contextlib
+import dataclasses
+import json
 import math
 import time
 import warnings
@@ -13,16 +16,17 @@ import numpy as np
 from ttosc_jax.core.errors import InputError, explain, some
 from ttosc_jax.operations.control import demand, health, memory, tables
 from ttosc_jax.operations.control.decisions import Decider
-from ttosc_jax.operations.control.options import Options
+from ttosc_jax.operations.control.options import DRAIN_S, Options
 from ttosc_jax.operations.control.publishing import proxies_of, publish
 from ttosc_jax.operations.control.start import Start, started
 from ttosc_jax.operations.export.routes import UNKNOWN, Target
 from ttosc_jax.planning.placement.limits import Limits
 from ttosc_jax.runs.folder import locked
 from ttosc_jax.support.budget import Budget, within
+from ttosc_jax.support.labels import label
 from ttosc_jax.support.runtime import numerics
 
-WATCH_S = 1
+WATCH_S, POLLS, POLL_S = 1, 6, 0.05
 
 
 @numerics()
@@ -46,6 +50,16 @@ def control(options: Options, target: Target, out: Path, say: Callable[[str], No
             time.sleep(max(0, left_s))
 
 
+def _as_written(out: Path, setup: tables.Setup) -> tuple[bool, str | None]:
+    """Whether services go by path, and the namespace, which is "" for manifests without one."""
+    by_path, namespace = False, setup.target.for_sites(setup.world.cells).namespace
+    with contextlib.suppress(OSError, ValueError, LookupError):
+        by_path = "by_path" in json.loads((out / "plan.json").read_bytes())["network"]
+        written = json.loads((out / "export.json").read_bytes()).get("namespace", "")
+        namespace = setup.target.namespace or written
+    return by_path, namespace
+
+
 class Controller:
     def __init__(
         self, start: Start, options: Options, out: Path, say: Callable[[str], None]
@@ -55,6 +69,9 @@ class Controller:
         self._troubles: dict[str, str] = {}
         self._seen = self.memory.tables  # the last that were tried, good or not
         self._resumed = True
+        # What an earlier controller wrote here stays, even if the sites or the metrics change.
+        self._by_path, self._namespace = _as_written(out, start.setup)
+        self._processes: dict[int, str] = {}  # of the proxies, as they were first seen
         self._adopt(start.setup)
 
     def tick(self, slot: int) -> None:
@@ -75,6 +92,15 @@ class Controller:
                 self.memory = self._decider.next_frame(self.memory, limits, slot, self._history_end)
         self._advance(healthy)
         self._publish(saved)
+        # A replica that has just lost its traffic is often idle at once, and another needs its room.
+        for _ in range(POLLS * (self._options.drain_seconds is None)):
+            saved = self.memory
+            if not (saved.replicas.idle_since < np.inf).any() or not self._processes:
+                break
+            time.sleep(POLL_S)
+            self._advance(healthy)
+            if (saved.replicas.running != self.memory.replicas.running).any():
+                self._publish(saved)
 
     def watch(self, slot: int) -> None:
         """Within that slot: act on any replica that has died, come up or finished draining."""
@@ -87,7 +113,9 @@ class Controller:
             self._publish(saved)
 
     def _adopt(self, setup: tables.Setup) -> None:
-        self._setup, world = setup, setup.world
+        setup = tables.by_path(setup) if self._by_path else setup
+        target = dataclasses.replace(setup.target, namespace=self._namespace)
+        self._setup, world = setup._replace(target=target), setup.world
         self._coming: tuple[tables.Setup, dict[str, bytes]] | None = None
         self._had_proxy = np.zeros(len(world.cells), bool)
         self._probed: tuple[int | None, np.ndarray] = (None, self._had_proxy)
@@ -118,12 +146,15 @@ class Controller:
     def _read_demand(self, slot: int) -> bool:
         world, options = self._setup.world, self._options
         try:
-            frame, strangers = demand.frame_before(options.config, world.inventory, slot)
+            frame, trace = demand.frame_before(options.config, world.inventory, slot)
             frame, silent = demand.bridged(frame * np.float32(options.scale), self.memory.demand)
         except InputError as error:
             self._report("metrics", f"Keeping the last good plan: {error}")
             return False
         self._report("metrics", None)
+        strangers = trace.other_services
+        if trace.by_path and not self._by_path:
+            self._by_path, self._setup = True, tables.by_path(self._setup)
         names = [world.cells[site] for site in silent]
         self._report("sites", f"No metrics from {names}: using their last." if names else None)
         others = ", ".join(sorted("other hosts" if x == UNKNOWN else repr(x) for x in strangers))
@@ -136,7 +167,7 @@ class Controller:
         """Which replicas are healthy, and the limits that leave out the dead."""
         (world, target), before = self._setup, self.memory.replicas
         proxies = proxies_of(self._setup, self._out)
-        healthy, answered = health.survey(world, target, proxies, before.running)
+        healthy, answered = health.survey(world, target, proxies, before.running, before.serving)
         download = np.max(world.env.downloads.slots) if world.env.downloads else 0
         alive = healthy.any(1) | answered
         now = before.checked(healthy, alive, slot, len(self.memory.demand), float(download))
@@ -176,9 +207,30 @@ class Controller:
             self.memory = self._decider.repaired(self.memory, limits)
 
     def _advance(self, healthy: np.ndarray) -> None:
-        drained_by, network = time.time() - self._options.drain_seconds, self._setup.world.network
-        now = self.memory.replicas.advanced(network, healthy, drained_by, self._leaving())
+        now, given_s = self.memory.replicas, self._options.drain_seconds
+        drained = now.idle_since <= time.time() - (DRAIN_S if given_s is None else given_s)
+        if given_s is None and ((now.idle_since < np.inf).any() or not self._processes):
+            drained |= (now.idle_since < np.inf) & self._unused()
+        now = now.advanced(self._setup.world.network, healthy, drained, self._leaving())
         self.memory = self.memory._replace(replicas=now)
+
+    def _unused(self) -> np.ndarray:
+        """[M, J] the replicas at which the proxies are known to have nothing under way."""
+        (world, _), busy = self._setup, set[str]()
+        unknown = np.zeros(self.memory.replicas.running.shape, bool)
+        for number, proxy in enumerate(proxies := proxies_of(self._setup, self._out)):
+            try:
+                found = proxy.in_use()
+            except OSError:
+                if number in self._processes:
+                    return unknown
+                continue  # it was never started
+            # After a reload, the former process may still hold streams.
+            if found is None or self._processes.setdefault(number, found[0]) != found[0]:
+                return unknown
+            busy |= found[1]
+        names = [[f"{label(x)}/{label(site)}" for x in world.services] for site in world.cells]
+        return ~np.isin(names, [*busy]) if proxies and self._processes else unknown
 
     def _publish(self, saved: memory.Memory) -> None:
         # First, so that a controller that resumes never knows less than the proxies were told.

@@ -5,6 +5,8 @@ import dataclasses
 from ttosc_jax.config.whole import Config
 from ttosc_jax.runs.run import Run
 
+DRAIN_S = 60
+
 
 @dataclasses.dataclass(frozen=True)
 class Options:
@@ -14,7 +16,7 @@ class Options:
     today: list[str] | None
     time_limit: float | None  # for a frame's search
     max_changes: int
-    drain_seconds: float
+    drain_seconds: float | None  # by default until it is idle, and at most DRAIN_S
     frames: int | None
     scale: float = 1  # on all demand
     cloud_capacity: float | None = None

@@ -11,13 +11,13 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from ttosc_jax.operations.export import envoy, haproxy
-from ttosc_jax.operations.export.routes import Routes, Target
+from ttosc_jax.operations.export import envoy, haproxy, health
+from ttosc_jax.operations.export.routes import STREAM, Routes, Target
 from ttosc_jax.support.labels import label
 
 COMMANDS_AT_ONCE, TIMEOUT_S = 50, 3
 # Envoy takes a new cluster only after a round of health checks.
-PATIENCE_S = 1
+PATIENCE_S = health.TIMEOUT_S + 2
 
 
 class Server(NamedTuple):
@@ -31,9 +31,6 @@ class Server(NamedTuple):
 class Proxy:
     """A site's. Any method raises `OSError` if the proxy cannot be reached."""
 
-    # Whether one that runs without a socket here is one that does not follow.
-    must_answer = True
-
     def __init__(self, target: Target, site: str, folder: Path) -> None:
         self._target, self._site, self._folder = target, site, folder
 
@@ -44,6 +41,10 @@ class Proxy:
     def follow(self, routes: Routes) -> str | None:
         """Returns once the proxy routes so, with advice if it needs an operator too."""
         raise NotImplementedError
+
+    def in_use(self) -> tuple[str, set[str]] | None:
+        """Its process, and each SERVICE/SITE with anything under way. None if it cannot tell."""
+        return None
 
     def _ask(self, request: str) -> str:
         with self._connected() as connection:
@@ -85,6 +86,12 @@ class HAProxy(Proxy):
                 raise OSError(f"{complaint.splitlines()[0]} Reload it with its new file")
         return None if self._is_current() else "has a new file. Reload it, to use all of that."
 
+    def in_use(self) -> tuple[str, set[str]] | None:
+        rows = (line.split(",") for line in self._ask("show stat -1 4 -1\n").splitlines()[1:])
+        busy = {f"{x[0]}/{x[1].removesuffix(STREAM)}" for x in rows if x[4] != "0"}
+        process = re.search(r"(?m)^Pid: (\d+)", self._ask("show info\n"))
+        return (process[1], busy) if process else None
+
     def _is_current(self) -> bool:
         config = (self._folder / haproxy.file_of(self._site, "cfg")).read_text()
         found = re.search(r"(?mi)^description: (\w+)", self._ask("show info\n"))
@@ -109,7 +116,8 @@ class HAProxy(Proxy):
         servers = self._servers()
         for name in sorted(servers, key=lambda name: -weights.get(name, -1)):
             backend, _, server = name.partition("/")
-            if server == "cloud_backup" or f"{backend}/cloud_backup" not in servers:
+            is_fixed = server == haproxy.BACKUP or server.endswith(STREAM)
+            if is_fixed or f"{backend}/{haproxy.BACKUP}" not in servers:
                 continue  # not one of ours to change
             used = name in weights or server == "cloud"
             if servers[name].weight != weights.get(name, 0):
@@ -120,7 +128,7 @@ class HAProxy(Proxy):
 
 
 class Envoy(Proxy):
-    must_answer = False  # one on another machine follows a shared folder
+    """One on another machine follows a shared folder, and is asked at the address it listens on."""
 
     def verdicts(self, replicas: list[tuple[str, str]]) -> list[bool | None]:
         passes = dict[tuple[str, str, int], bool]()
@@ -139,21 +147,35 @@ class Envoy(Proxy):
         path = self._folder / envoy.watched_file(self._site, "Cluster")
         version, ends = json.loads(path.read_bytes())["version_info"], time.monotonic() + PATIENCE_S
         while True:
-            stats = self._get(r"/stats?filter=cds.version_text|warming_clusters")
+            stats = self._status()
             if f'"{version}"' in stats and "warming_clusters: 0" in stats:
                 return None
+            if label(self._site) not in re.findall(r'version_text: "(.*)\.', stats):
+                raise ConnectionRefusedError("What answers there is not this site's proxy")
             if time.monotonic() > ends:
                 raise OSError("It has not taken its new clusters yet")
             time.sleep(0.02)
 
+    def _status(self) -> str:
+        try:
+            return self._get(envoy.STATUS)
+        except (FileNotFoundError, ConnectionRefusedError):
+            address = self._target.reached_at(self._site)
+            with contextlib.closing(http.client.HTTPConnection(*address, TIMEOUT_S)) as connection:
+                return _body(connection, "/", envoy.STATUS_HOST)
+
     def _get(self, path: str) -> str:
         admin = http.client.HTTPConnection("admin")
         with self._connected() as admin.sock:
-            try:
-                admin.request("GET", path)
-                return admin.getresponse().read().decode(errors="replace")
-            except http.client.HTTPException as error:
-                raise OSError(f"Its answer broke off ({error!r})") from None
+            return _body(admin, path, "admin")
+
+
+def _body(connection: http.client.HTTPConnection, path: str, host: str) -> str:
+    try:
+        connection.request("GET", path, headers={"Host": host})
+        return connection.getresponse().read(2**26).decode(errors="replace")
+    except http.client.HTTPException as error:
+        raise OSError(f"Its answer broke off ({error!r})") from None
 
 
 KINDS: dict[str, type[Proxy]] = {"haproxy": HAProxy, "envoy": Envoy}

@@ -1,6 +1,7 @@
 """A controller's memory as files, and as the state of running proxies."""
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from ttosc_jax.operations.advice.weighing import weighed
 from ttosc_jax.operations.control import demand, health, proxies
 from ttosc_jax.operations.control.memory import Memory
 from ttosc_jax.operations.control.tables import Setup
+from ttosc_jax.operations.export import kubernetes
 from ttosc_jax.operations.export.folder import rendered, write_changed
 from ttosc_jax.operations.export.routes import Routes
 from ttosc_jax.operations.routes import named_deployment, named_routes, named_shares
@@ -45,7 +47,7 @@ def publish(setup: Setup, now: Memory, out: Path, report: Report) -> bool:
             outputs.write_deployment(out, plan)
             files.write_json(out / "plan.json", plan)
         for path in (out / "sites").glob("*.yaml"):  # or a site that left would be applied again
-            if path.stem not in labels:
+            if path.stem not in labels and path != out / kubernetes.NAMESPACE_FILE:
                 path.unlink()
     except OSError as error:
         report("files", f"Keeping the last files: {explain(error)}")
@@ -65,6 +67,7 @@ def _plan(world: World, now: Memory) -> dict[str, Any]:
         "serving": named_deployment(world, serving),
         "dead": named_deployment(world, now.replicas.dead),
         "cpu_share": named_shares(world, running, now.shares[0]),
+        "even": not world.env.split.cpu,
         "routing": named_routes(world, judge, recent),
         "certificate": certificate,
         "uncarried_share": judge.seen(recent).overall["uncarried_share"],
@@ -78,20 +81,20 @@ def _applied(setup: Setup, routes: Routes, out: Path, report: Report) -> bool:
     """Whether no proxy runs on with old routes. One that is not running will read its file."""
     target, faults, followed = setup.target, dict[str, OSError](), True
     each = dict(zip(routes.sites, proxies_of(setup, out), strict=False))
-    for site, proxy in each.items():
+    with ThreadPoolExecutor(health.PROBES_AT_ONCE) as pool:
+        jobs = {site: pool.submit(proxy.follow, routes) for site, proxy in each.items()}
+    for site, job in jobs.items():
         try:
-            advice = proxy.follow(routes)
+            advice = job.result()
             report(f"proxy {site!r}", advice and f"The proxy of {site!r} {advice}")
         except OSError as error:
             faults[site] = error
     # Sites may have the same address, and then it is the running one's proxy that answers.
-    ours = {target.listen_at(site) for site in each if site not in faults}
+    ours = {target.reached_at(site) for site in each if site not in faults}
     for site, fault in faults.items():
-        listen = target.listen_at(site)
+        listen = target.reached_at(site)
         no_socket = isinstance(fault, FileNotFoundError | ConnectionRefusedError)
-        if no_socket and not each[site].must_answer:
-            trouble = None
-        elif no_socket and (listen in ours or not any(health.answers([(listen, "")], None))):
+        if no_socket and (listen in ours or health.is_closed(listen)):
             trouble = f"The proxy of {site!r} is not running."
         else:
             followed = False

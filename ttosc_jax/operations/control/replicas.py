@@ -57,10 +57,10 @@ class Replicas(NamedTuple):
         return self.dead | down[:, None] | silent[:, None] & healthy.any() & ~self.wanted
 
     def advanced(
-        self, network: Network, healthy: np.ndarray, drained_by: float, leaving: np.ndarray
+        self, network: Network, healthy: np.ndarray, drained: np.ndarray, leaving: np.ndarray
     ) -> "Replicas":
-        """One that is idle since `drained_by` is removed, and a dead one if it is in the way."""
-        running = self.running & ~self.dead & (self.wanted | (self.idle_since > drained_by))
+        """One that is `drained` is removed, and a dead one if it is in the way."""
+        running = self.running & ~self.dead & (self.wanted | ~drained)
         for candidates in (self.wanted & ~running, self.dead & self.running & ~leaving):
             for site, service in np.argwhere(candidates):
                 running[site, service] = True

@@ -21,6 +21,7 @@ from ttosc_jax.operations.changes import keeping
 from ttosc_jax.operations.control.memory import Memory
 from ttosc_jax.operations.control.options import Options
 from ttosc_jax.operations.export.folder import check_endpoints
+from ttosc_jax.operations.export.matching import matches_of
 from ttosc_jax.operations.export.routes import Target
 from ttosc_jax.planning.placement.limits import Limits
 from ttosc_jax.policies.interface import policy_class
@@ -63,6 +64,13 @@ def named(inventory: Inventory, cells: tuple[str, ...], services: tuple[str, ...
     )
 
 
+def by_path(setup: Setup) -> Setup:
+    """With services that proxies tell apart by the first segment of the path."""
+    inventory = setup.world.inventory
+    inventory = dataclasses.replace(inventory, matches=inventory.matches | {"by_path": True})
+    return setup._replace(world=dataclasses.replace(setup.world, inventory=inventory))
+
+
 def setup_of(options: Options, target: Target, inventory: Inventory) -> Setup:
     """Refuses rules that conflict or that the policy cannot keep, and missing endpoints."""
     config, run = options.config, options.run
@@ -84,6 +92,7 @@ def setup_of(options: Options, target: Target, inventory: Inventory) -> Setup:
         world = dataclasses.replace(
             world, inventory=dataclasses.replace(world.inventory, outages=outages)
         )
+    matches_of({"services": world.services} | inventory.matches)
     possible = np.argwhere(network.service_gb[None] <= network.room_gb[:, None])
     check_endpoints(target, *names, [(names[0][m], names[1][j]) for m, j in possible])
     return Setup(world, target)

@@ -8,8 +8,8 @@ from typing import Any
 
 from ttosc_jax.inputs.endpoints import Address
 from ttosc_jax.operations.export import health
-from ttosc_jax.operations.export.routes import UNKNOWN, Routes, Target
-from ttosc_jax.support.labels import host, label
+from ttosc_jax.operations.export.routes import STREAM, UNKNOWN, Routes, Target
+from ttosc_jax.support.labels import label
 
 MOST_WEIGHT = 1000
 # In place of Envoy's 1,024 connections, waiting requests and requests, and its 3 retries.
@@ -17,10 +17,12 @@ MOST_AT_ONCE = 2**20
 ADMIN = "ttosc_admin"
 TYPES = "type.googleapis.com/envoy"
 EXTENSIONS = f"{TYPES}.extensions"
-# A request that could not connect is tried at another endpoint, and then at the next priority.
+# A controller asks for this host, to learn which clusters the proxy has. It shows nothing else.
+STATUS_HOST, STATUS = "ttosc-status.invalid", "/stats?filter=cds.version_text|warming_clusters"
+# A request that reached no replica is tried at the next priority, or else at another endpoint.
 RETRIES = {
-    "retry_on": "connect-failure",
-    "num_retries": 5,
+    "retry_on": "connect-failure,refused-stream,reset-before-request",
+    "num_retries": health.RETRIES,
     "host_selection_retry_max_attempts": 5,
     "retry_host_predicate": [
         {
@@ -34,30 +36,47 @@ RETRIES = {
         "name": "envoy.retry_priorities.previous_priorities",
         "typed_config": {
             "@type": f"{EXTENSIONS}.retry.priority.previous_priorities.v3.PreviousPrioritiesConfig",
-            "update_frequency": 2,
+            "update_frequency": 1,
         },
     },
 }
+# One that only reads is tried again after a bad answer too.
+READ_RETRIES = RETRIES | {
+    "retry_on": "connect-failure,refused-stream,reset,retriable-status-codes",
+    "retriable_status_codes": [*health.RETRIED],
+}
+READS = {"name": ":method", "string_match": {"safe_regex": {"regex": "GET|HEAD"}}}
+STREAMS = (
+    {"name": "upgrade", "present_match": True},
+    {"name": "accept", "string_match": {"contains": "text/event-stream"}},
+)
 
 
 def files(routes: Routes, target: Target, site: str) -> dict[str, str]:
-    listeners = [_listener("ttosc", target.listen_at(site), _hosts(routes, target))]
+    hosts = _hosts(routes, target)
     clusters = [_cluster(routes, target, site, service) for service in routes.services]
+    clusters += [_renamed(x, x["name"] + STREAM) for x in clusters] if target.by_queue else []
     if cloud := target.endpoints.find(None, ""):
         clusters.append(_plain_cluster(UNKNOWN, [_group({cloud: 1}, cloud)]))
+    if target.applied:
+        root = {"prefix": "/", "headers": [{"name": ":path", "string_match": {"exact": "/"}}]}
+        only = [{"match": root, "route": {"cluster": ADMIN, "prefix_rewrite": STATUS}}]
+        hosts.append({"name": ADMIN, "domains": [STATUS_HOST], "routes": only})
+    listeners = [_listener("ttosc", target.listen_at(site), hosts)]
     whole: dict[str, Any] = {"node": {"id": label(site), "cluster": "ttosc"}}
-    # The admin interface can stop the proxy, so only its owner reaches it, through a socket file.
-    admin = {"pipe": {"path": f"sites/{label(site)}.sock", "mode": 0o600}}
     if metrics := target.metrics_at(site):
         route = {"cluster": ADMIN, "prefix_rewrite": "/stats/prometheus"}
         only = [{"match": {"path": "/metrics"}, "route": route}]
         hosts = [{"name": ADMIN, "domains": ["*"], "routes": only}]
         listeners.append(_listener("ttosc_exporter", metrics, hosts))
+    if metrics or target.applied:
+        # The admin interface can stop the proxy, so only its owner reaches it, through a file.
+        admin = {"pipe": {"path": f"sites/{label(site)}.sock", "mode": 0o600}}
         group = {"lb_endpoints": [{"endpoint": {"address": admin}}]}
         clusters.append(_plain_cluster(ADMIN, [group]) | {"type": "STATIC"})
-        hidden = {"patterns": [{"prefix": f"cluster.{ADMIN}."}]}  # or it would count as a service
-        whole["stats_config"] = {"stats_matcher": {"exclusion_list": hidden}}
-    if metrics or target.applied:
+        # Or they would count as services.
+        hidden = [{"prefix": f"cluster.{ADMIN}."}, {"contains": f"{STREAM}."}]
+        whole["stats_config"] = {"stats_matcher": {"exclusion_list": {"patterns": hidden}}}
         whole["admin"] = {"address": admin}
     documents = {}
     if target.applied:
@@ -68,8 +87,9 @@ def files(routes: Routes, target: Target, site: str) -> dict[str, str]:
             ("lds_config", "Listener", listeners),
         ):
             path, typed = watched_file(site, kind), f"{TYPES}.config.{kind.lower()}.v3.{kind}"
+            digest = hashlib.sha256(json.dumps(resources).encode()).hexdigest()[:16]
             documents[path] = {
-                "version_info": hashlib.sha256(json.dumps(resources).encode()).hexdigest()[:16],
+                "version_info": f"{label(site)}.{digest}",
                 "resources": [{"@type": typed} | resource for resource in resources],
             }
             sources[source] = {"path_config_source": {"path": path}, "resource_api_version": "V3"}
@@ -84,15 +104,42 @@ def watched_file(site: str, kind: str) -> str:
 
 
 def _hosts(routes: Routes, target: Target) -> list[dict[str, Any]]:
-    domains = {label(service): host(service) for service in routes.services}
+    """Each host has its own routes, and then those that hold for any."""
+    by_host = collections.defaultdict[str, list](list)
+    for match in routes.matches:
+        key = (
+            "prefix" if not match.path else "path" if match.path == "/" else "path_separated_prefix"
+        )
+        found = _routes({key: match.path or "/"}, label(match.service), target.by_queue)
+        by_host[match.host or "*"] += found
     if target.endpoints.find(None, ""):
-        domains[UNKNOWN] = "*"
+        by_host["*"] += _routes({"prefix": "/"}, UNKNOWN, False, RETRIES)
+    whole = {match.host for match in routes.matches if not match.path} | {"*"}
+    others = by_host.get("*", [])
+    return [
+        {"name": name, "domains": [name], "routes": own + others * (name not in whole)}
+        for name, own in by_host.items()
+    ]
 
-    def everything(cluster: str) -> list[dict[str, Any]]:
-        route = {"cluster": cluster, "timeout": "60s", "retry_policy": RETRIES}
-        return [{"match": {"prefix": "/"}, "route": route}]
 
-    return [{"name": x, "domains": [name], "routes": everything(x)} for x, name in domains.items()]
+def _routes(
+    match: dict[str, str], cluster: str, has_twin: bool, reading: Any = READ_RETRIES
+) -> list[dict[str, Any]]:
+    def route(headers: list[Any], name: str, retries: Any, silent_s: int) -> dict[str, Any]:
+        times = {"timeout": "0s", "idle_timeout": f"{silent_s}s"}
+        action = {"cluster": name, **times, "retry_policy": retries}
+        return {"match": match | {"headers": headers}, "route": action}
+
+    return [
+        *(route([x], cluster + STREAM * has_twin, reading, health.TUNNEL_S) for x in STREAMS),
+        route([READS], cluster, reading, health.STREAM_S),
+        route([], cluster, RETRIES, health.STREAM_S),
+    ]
+
+
+def _renamed(cluster: dict[str, Any], name: str) -> dict[str, Any]:
+    assigned = cluster["load_assignment"] | {"cluster_name": name}
+    return cluster | {"name": name, "load_assignment": assigned}
 
 
 def _listener(name: str, address: Address, hosts: list[dict[str, Any]]) -> dict[str, Any]:
@@ -101,6 +148,10 @@ def _listener(name: str, address: Address, hosts: list[dict[str, Any]]) -> dict[
         "@type": f"{EXTENSIONS}.filters.network.http_connection_manager.v3.HttpConnectionManager",
         "stat_prefix": name,
         "strip_any_host_port": True,
+        "use_remote_address": True,
+        # Only a program on this machine, such as one that ends TLS, can reach a loopback address.
+        "xff_num_trusted_hops": int(address.is_loopback),
+        "request_headers_timeout": "60s",
         "upgrade_configs": [{"upgrade_type": "websocket"}],
         "route_config": {"virtual_hosts": hosts},
         "http_filters": [{"name": "envoy.filters.http.router", "typed_config": router}],
@@ -144,10 +195,19 @@ def _cluster(routes: Routes, target: Target, site: str, service: str) -> dict[st
     return cluster | {
         # With unequal weights, each is divided by its endpoint's requests under way, plus one.
         "lb_policy": "LEAST_REQUEST" if target.by_queue else "ROUND_ROBIN",
-        "health_checks": [_check(target, service)],
+        "health_checks": [_check(routes.check(service, target))],
+        "outlier_detection": {
+            "consecutive_5xx": health.ERRORS,
+            "interval": "1s",
+            "base_ejection_time": "2s",
+            "max_ejection_time": "10s",
+            "max_ejection_percent": 100,
+            "enforcing_success_rate": 0,
+        },
         "ignore_health_on_host_removal": True,
         "common_lb_config": {
-            "healthy_panic_threshold": {"value": 0},
+            # Even the cloud may be taken out for its errors. With nothing left, all are tried.
+            "healthy_panic_threshold": {"value": 0.001},
             "update_merge_window": "0s",
             "locality_weighted_lb_config": {},
         },
@@ -172,21 +232,18 @@ def _group(weights: dict[Address, int], cloud: Address) -> dict[str, Any]:
     return {"lb_endpoints": endpoints, "load_balancing_weight": sum(weights.values())}
 
 
-def _check(target: Target, service: str) -> dict[str, Any]:
-    check: dict[str, Any] = {"timeout": f"{health.TIMEOUT_S}s"}
-    check |= dict.fromkeys(("interval", "no_traffic_interval"), f"{health.INTERVAL_S}s")
-    check |= {"unhealthy_threshold": health.FAILURES, "healthy_threshold": 1}
-    if not target.health_path:
-        return check | {"tcp_health_check": {}}
-    good = health.GOOD_STATUS
-    request = {
-        "path": target.health_path,
-        "host": host(service),
-        "expected_statuses": [{"start": good.start, "end": good.stop}],
-        # Otherwise one bad status would be enough.
-        "retriable_statuses": [{"start": good.stop, "end": 600}],
+def _check(check: health.Check) -> dict[str, Any]:
+    expected = [{"start": check.statuses.start, "end": check.statuses.stop}]
+    return dict.fromkeys(("interval", "no_traffic_interval"), f"{health.INTERVAL_S}s") | {
+        "timeout": f"{health.TIMEOUT_S}s",
+        "unhealthy_threshold": 1,
+        "healthy_threshold": 1,
+        "http_health_check": {
+            "path": check.path,
+            "host": check.host,
+            "expected_statuses": expected,
+        },
     }
-    return check | {"http_health_check": request}
 
 
 def _resolved(address: Address) -> Address:

@@ -9,14 +9,16 @@ from typing import Any
 
 from ttosc_jax.core.errors import InputError
 from ttosc_jax.operations.export import envoy, haproxy, kubernetes
+from ttosc_jax.operations.export.rollout import rollout
 from ttosc_jax.operations.export.routes import Routes, Target
 from ttosc_jax.operations.outputs import PLAN_FORMAT
 from ttosc_jax.support import files
-from ttosc_jax.support.labels import host
 
 FORMAT = 1
 # Each gives a site's files by their paths, the one to start with last.
 WRITERS = {"haproxy": haproxy.files, "envoy": envoy.files, "kubernetes": kubernetes.files}
+# Two Envoys on one machine would otherwise claim the same shared memory.
+STARTS = {"haproxy": ["haproxy", "-f"], "envoy": ["envoy", "--use-dynamic-base-id", "-c"]}
 
 
 def export_plan(plan: Path, target: Target, out: Path) -> None:
@@ -24,6 +26,7 @@ def export_plan(plan: Path, target: Target, out: Path) -> None:
     document = files.read_json(path, PLAN_FORMAT)
     with files.reading(path):
         routes = Routes.of(_as_advised(document))
+        _ = routes.matches  # a fault in them is one of the file's
     replicas = [(site, name) for site, held in routes.cpu_ghz.items() for name in held]
     check_endpoints(target, routes.sites, routes.services, replicas)
     if target.to == "kubernetes":
@@ -77,15 +80,19 @@ def check_endpoints(
 
 
 def rendered(routes: Routes, target: Target) -> dict[str, str]:
-    contents, starts = dict[str, str](), {}
+    contents, starts, target = dict[str, str](), {}, target.for_sites(routes.sites)
     for site in routes.sites:
         written = WRITERS[target.to](routes, target, site)
         contents |= written
         starts[site] = [*written][-1]
-    hosts = {service: host(service) for service in routes.services}
-    index = {"format": FORMAT, "to": target.to, "files": starts, "hosts": hosts}
+    hosts = {service: routes.check(service, target).host for service in routes.services}
+    index: dict[str, Any] = {"format": FORMAT, "to": target.to, "files": starts, "hosts": hosts}
+    index["matches"] = [match._asdict() for match in routes.matches]
     if target.to == "kubernetes":
-        index["apply"] = kubernetes.APPLY
+        more, steps = rollout(routes, target)
+        contents, index = contents | more, index | steps
+    else:
+        index["start"] = {site: [*STARTS[target.to], file] for site, file in starts.items()}
     return contents | {"export.json": json.dumps(index, indent=1) + "\n"}
 
 

@@ -1,12 +1,24 @@
 """What healthy means, to every proxy, to Kubernetes and to the controller.
 
-A replica is asked for the health path in HTTP/1.1, with its service's Host header. Without a path,
-it only has to take a connection.
+A replica is sent a GET in HTTP/1.1, with its service's host. One check that fails takes it out, and
+one that passes brings it back.
 """
 
-INTERVAL_S = 2
-# A check may have to wait in the queue of a busy replica.
-TIMEOUT_S = 5
-# So many checks in a row must fail. One that passes is enough to return.
-FAILURES = 2
-GOOD_STATUS = range(200, 400)
+from typing import NamedTuple
+
+# So a replica that freezes is out within 6.5 s. A check may have to wait in a busy one's queue.
+INTERVAL_S, TIMEOUT_S = 1.5, 5
+# So many server errors in a row, in answer to real requests, also take it out.
+ERRORS = 5
+# A GET or HEAD that gets one of these is tried elsewhere, so many times. With 404, a server may be
+# saying that it does not have the service.
+RETRIED, RETRIES = (404, 502, 503), 2
+# A stream may be silent for so long, and a WebSocket for so long.
+STREAM_S, TUNNEL_S = 3600, 86_400
+
+
+class Check(NamedTuple):
+    host: str
+    path: str
+    # Without a path that is made for checks, any answer counts but a server's error.
+    statuses: range

@@ -1,15 +1,20 @@
 """Kubernetes: one cluster whose nodes are labelled by site, with a Gateway for each site."""
 
+import collections
 import ipaddress
+import itertools
+import math
 import warnings
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 import yaml
 
 from ttosc_jax.core.errors import InputError
 from ttosc_jax.inputs.endpoints import Address
 from ttosc_jax.operations.export import health
+from ttosc_jax.operations.export.matching import Match
 from ttosc_jax.operations.export.routes import Node, Routes, Target
 from ttosc_jax.support.labels import host, label
 
@@ -17,33 +22,64 @@ MOST_WEIGHT, MOST_BACKENDS, USUAL_PORT = 1000, 16, 8080
 GATEWAYS = "gateway.networking.k8s.io/v1"
 # The share of a site that pods may request. The rest is for the system and the gateway.
 USABLE = 0.9
-# A plan requests half of that, so that the next plan's pods can all start beside its own. Busy pods
-# divide the CPU in proportion to their requests, so the plan's shares hold all the same.
+# A plan requests half of that, so that the next plan's pods can all start beside its own.
 REQUESTED = USABLE / 2
-MANAGED = {"app.kubernetes.io/managed-by": "ttosc"}
-KINDS = (
-    "apps/v1/Deployment",
-    "core/v1/Service",
-    "discovery.k8s.io/v1/EndpointSlice",
-    f"{GATEWAYS}/Gateway",
-    f"{GATEWAYS}/HTTPRoute",
-)
-# Run in the export's folder, it also deletes what an earlier plan left.
-APPLY = [
-    *("kubectl", "apply", "--filename=sites", "--prune"),
-    *(f"--selector={key}={value}" for key, value in MANAGED.items()),
-    *(f"--prune-allowlist={kind}" for kind in KINDS),
-]
+# Requests and limits move in so many steps for each doubling, since any change restarts a pod.
+REQUEST_STEPS, LIMIT_STEPS = 1, 4
+# By this label, the steps of a rollout pick their objects.
+ROLE, ROLES = "ttosc/role", {"Deployment": "replica", "HTTPRoute": "route"}
+# It comes first in the folder, and no site's label begins with a digit.
+NAMESPACE_FILE = "sites/0-namespace.yaml"
 
 
 def files(routes: Routes, target: Target, site: str) -> dict[str, str]:
     objects = [_gateway(target, site)]
     for service in routes.cpu_ghz[site]:
         objects += _replica(routes, target, site, service)
-    # The empty name stands for any Host that is not planned.
+    # The empty name stands for any request that is not planned.
     for service in (*routes.services, *[""] * bool(target.endpoints.find(None, ""))):
-        objects += [*_cloud(target, site, service), _route(routes, target, site, service)]
-    return {f"sites/{label(site)}.yaml": yaml.dump_all(objects, Dumper=_Quoted, sort_keys=False)}
+        weights = routes.weights(site, service, MOST_WEIGHT, MOST_BACKENDS)
+        objects += [
+            *_cloud(target, site, service),
+            *_routes(routes, target, site, service, weights),
+        ]
+    return {f"sites/{label(site)}.yaml": _text(objects, target)}
+
+
+def namespace_file(target: Target) -> dict[str, str]:
+    found = {"apiVersion": "v1", "kind": "Namespace", "metadata": {"name": target.namespace}}
+    return {NAMESPACE_FILE: yaml.dump(found, Dumper=_Quoted)} if target.namespace else {}
+
+
+def to_the_cloud(routes: Routes, target: Target, services: set[str]) -> str:
+    """Routes that need no replica of these `services`."""
+    pairs = itertools.product(routes.sites, sorted(services))
+    return _text([x for pair in pairs for x in _routes(routes, target, *pair, {None: 1})], target)
+
+
+def in_the_way(routes: Routes) -> list[tuple[str, str]]:
+    """The replicas that leave a site whose memory cannot hold them beside the plan's."""
+    leaving = [
+        (x["site"], x["service"])
+        for x in routes.plan.get("changes") or ()
+        if x["action"] == "remove"
+    ]
+    taken_gb = collections.defaultdict[str, float](float)
+    for site, service in leaving:
+        taken_gb[site] += _memory_gb(routes, site, service)
+    return [pair for pair in leaving if taken_gb[pair[0]] > _spare_gb(routes, pair[0])]
+
+
+def owner(target: Target) -> dict[str, str]:
+    instance = {"app.kubernetes.io/instance": target.namespace} if target.namespace else {}
+    return {"app.kubernetes.io/managed-by": "ttosc"} | instance
+
+
+def _text(objects: list[dict[str, Any]], target: Target) -> str:
+    for metadata in (x["metadata"] for x in objects):
+        metadata["labels"] |= owner(target)
+        metadata |= {"namespace": target.namespace} if target.namespace else {}
+    return yaml.dump_all(objects, Dumper=_Quoted, sort_keys=False)
 
 
 def check_clouds(target: Target) -> None:
@@ -74,8 +110,9 @@ def warn_of_memory(routes: Routes) -> None:
 
 
 def replica_address(target: Target, site: str, service: str) -> Address:
-    """Without an endpoint, that of its Service, as a pod of the same namespace finds it."""
-    return target.endpoints.find(site, service) or Address(_name(service, site), USUAL_PORT)
+    """Without an endpoint, that of its Service, as any pod of the cluster finds it."""
+    name = ".".join(filter(None, (name_of(service, site), target.namespace)))
+    return target.endpoints.find(site, service) or Address(name, USUAL_PORT)
 
 
 class _Quoted(yaml.SafeDumper):
@@ -106,14 +143,14 @@ def _has_slice(address: Address) -> bool:
     return address.is_ip or ("." in address.host.rstrip(".") and "_" not in address.host)
 
 
-def _name(service: str, site: str) -> str:
+def name_of(service: str, site: str) -> str:
     # No label is `cloud`.
     return f"{label(service) if service else 'cloud'}--{label(site)}"
 
 
 def _cloud_name(service: str, site: str) -> str:
     # Each site's file has its own, so that no object stands in two files.
-    return label(f"cloud {_name(service, site)}")
+    return label(f"cloud {name_of(service, site)}")
 
 
 def _labels(site: str, service: str = "") -> dict[str, str]:
@@ -123,7 +160,8 @@ def _labels(site: str, service: str = "") -> dict[str, str]:
 def _object(version: str, kind: str, name: str, of: tuple[str, str], **rest: Any) -> dict[str, Any]:
     """It is `of` a site and a service."""
     names = dict(zip(_labels(*of), of, strict=False))
-    metadata = {"name": name, "labels": _labels(*of) | MANAGED, "annotations": names}
+    role = {ROLE: ROLES[kind]} if kind in ROLES else {}
+    metadata = {"name": name, "labels": _labels(*of) | role, "annotations": names}
     return {"apiVersion": version, "kind": kind, "metadata": metadata, **rest}
 
 
@@ -140,9 +178,24 @@ def _gateway(target: Target, site: str) -> dict[str, Any]:
     return _object(GATEWAYS, "Gateway", label(site), (site, ""), spec=spec)
 
 
+def _even_share(routes: Routes, site: str) -> float:
+    """Of a site that holds as many services as it can. No plan changes that."""
+    network, most = routes.plan["network"], len(routes.services)
+    for sizes, room in (("service_gb", "storage_gb"), ("service_memory_gb", "memory_gb")):
+        if sizes in network and room in network:
+            fit = np.sort(network[sizes]).cumsum() <= routes.value(room, site) * (1 + 1e-6)
+            most = min(most, int(fit.sum()))
+    return 1 / max(most, len(routes.cpu_ghz[site]), 1)
+
+
+def _millicores(cores: float, share: float, steps: int, rounded: Any = math.floor) -> str:
+    share = 2 ** (rounded(steps * math.log2(max(share, 1e-9)) + 1e-4) / steps) if steps else share
+    return f"{max(1, int(1000 * cores * share + 1e-6))}m"
+
+
 def _memory_gb(routes: Routes, site: str, service: str) -> float:
-    """What the service needs; if that is not known, a share of the site's as of its CPU."""
-    share = routes.cpu_ghz[site][service] / routes.value("cpu_ghz", site)
+    """What the service needs; if that is not known, a share of the site's."""
+    share = _even_share(routes, site)
     needed_gb = routes.value("service_memory_gb", service, of_service=True)
     return REQUESTED * share * _site_gb(routes, site) if needed_gb is None else needed_gb
 
@@ -162,21 +215,26 @@ def _replica(routes: Routes, target: Target, site: str, service: str) -> Iterato
     labels, port = _labels(site, service), replica_address(target, site, service).port
     whole_ghz, memory_gb = routes.value("cpu_ghz", site), _memory_gb(routes, site, service)
     cores = routes.value("cores", site) or whole_ghz / target.core_ghz
-    millicores = 1000 * REQUESTED * cores * routes.cpu_ghz[site][service] / whole_ghz
-    requests = {"cpu": f"{max(1, int(millicores + 1e-6))}m"}
+    share, is_allocated = (
+        routes.cpu_ghz[site][service] / whole_ghz,
+        bool(routes.plan.get("cpu_share")) and not routes.plan.get("even"),
+    )
+    wanted = (share, REQUEST_STEPS) if is_allocated else (_even_share(routes, site), 0)
+    requests = {"cpu": _millicores(REQUESTED * cores, *wanted)}
     if memory_gb:
         requests["memory"] = f"{max(1, int(1000 * memory_gb + 1e-3))}M"
     resources = {"requests": requests}
     if routes.plan.get("fenced"):
-        resources["limits"] = {"cpu": f"{max(1, int(millicores / REQUESTED + 1e-6))}m"}
+        resources["limits"] = {"cpu": _millicores(cores, share, LIMIT_STEPS * is_allocated, round)}
     container = {
         "name": label(service),
         "image": target.image.replace("{service}", label(service)),
         "ports": [{"containerPort": port}],
         "resources": resources,
-        "readinessProbe": _probe(target, service, port),
+        "readinessProbe": _probe(routes, target, service, port),
     }
-    pod = {"nodeSelector": _labels(site), "containers": [container]}
+    # Kubernetes would otherwise set variables such as MAPS_PORT, which programs use themselves.
+    pod = {"nodeSelector": _labels(site), "enableServiceLinks": False, "containers": [container]}
     # Where a second pod would find no memory, the old one has to go first.
     surge = int(memory_gb <= _spare_gb(routes, site))
     rolling = {"maxSurge": surge, "maxUnavailable": 1 - surge}
@@ -186,18 +244,19 @@ def _replica(routes: Routes, target: Target, site: str, service: str) -> Iterato
         "selector": {"matchLabels": labels},
         "template": {"metadata": {"labels": labels}, "spec": pod},
     }
-    yield _object("apps/v1", "Deployment", _name(service, site), (site, service), spec=spec)
+    yield _object("apps/v1", "Deployment", name_of(service, site), (site, service), spec=spec)
     spec = {"selector": labels, "ports": [{"name": "http", "port": port}]}
-    yield _object("v1", "Service", _name(service, site), (site, service), spec=spec)
+    yield _object("v1", "Service", name_of(service, site), (site, service), spec=spec)
 
 
-def _probe(target: Target, service: str, port: int) -> dict[str, Any]:
-    headers = [{"name": "Host", "value": host(service)}]
+def _probe(routes: Routes, target: Target, service: str, port: int) -> dict[str, Any]:
+    """A probe cannot take a 404 as an answer, so without a health path it only connects."""
+    headers = [{"name": "Host", "value": routes.check(service, target).host}]
     request = {"httpGet": {"path": target.health_path, "port": port, "httpHeaders": headers}}
     return (request if target.health_path else {"tcpSocket": {"port": port}}) | {
-        "periodSeconds": health.INTERVAL_S,
+        "periodSeconds": math.ceil(health.INTERVAL_S),
         "timeoutSeconds": health.TIMEOUT_S,
-        "failureThreshold": health.FAILURES,
+        "failureThreshold": 2,  # since a gateway has nothing to fall back on
     }
 
 
@@ -222,18 +281,32 @@ def _cloud(target: Target, site: str, service: str) -> Iterator[dict[str, Any]]:
     yield found | {"addressType": family, "endpoints": [endpoint]}
 
 
-def _route(routes: Routes, target: Target, site: str, service: str) -> dict[str, Any]:
+def _routes(
+    routes: Routes, target: Target, site: str, service: str, weights: dict[Node, int]
+) -> Iterator[dict[str, Any]]:
+    """One for each set of paths that the service has under some hosts."""
+
     def backend(node: Node, weight: int) -> dict[str, Any]:
         if node is None:
             name, port = _cloud_name(service, site), target.address(None, service).port
         else:
-            name, port = _name(service, node), replica_address(target, node, service).port
+            name, port = name_of(service, node), replica_address(target, node, service).port
         return {"name": name, "port": port, "weight": weight}
 
-    weights = routes.weights(site, service, MOST_WEIGHT, MOST_BACKENDS)
-    spec = {
-        "parentRefs": [{"name": label(site)}],
-        **({"hostnames": [host(service)]} if service else {}),
-        "rules": [{"backendRefs": [backend(*entry) for entry in weights.items()]}],
-    }
-    return _object(GATEWAYS, "HTTPRoute", _name(service, site), (site, service), spec=spec)
+    paths, hosts = dict[str | None, list[str]](), dict[tuple, list[str]]()
+    for match in routes.matches_by_service.get(service, [Match("", None, None)] * (not service)):
+        paths.setdefault(match.host, []).extend(filter(None, [match.path]))
+    for name, own in sorted(paths.items(), key=lambda entry: entry[0] != host(service)):
+        hosts.setdefault((name is None, *own), []).extend(filter(None, [name]))
+    for number, ((_, *own), names) in enumerate(hosts.items()):
+        matches = [
+            {"path": {"type": "Exact" if x == "/" else "PathPrefix", "value": x}} for x in own
+        ]
+        rule = {"matches": matches} if matches else {}
+        spec = {
+            "parentRefs": [{"name": label(site)}],
+            **({"hostnames": names} if names else {}),
+            "rules": [rule | {"backendRefs": [backend(*entry) for entry in weights.items()]}],
+        }
+        name = name_of(service, site) + f".{number}" * bool(number)
+        yield _object(GATEWAYS, "HTTPRoute", name, (site, service), spec=spec)

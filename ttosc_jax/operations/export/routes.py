@@ -2,18 +2,26 @@
 
 import dataclasses
 import functools
+import hashlib
 import re
+from collections.abc import Sequence
 from typing import Any
 
 from ttosc_jax.core.errors import InputError, check_choice, check_number
 from ttosc_jax.inputs.endpoints import Address, Endpoints
 from ttosc_jax.operations.export.estimates import Estimates
+from ttosc_jax.operations.export.health import Check
+from ttosc_jax.operations.export.matching import Match, matches_of
 from ttosc_jax.operations.export.weights import whole_weights
+from ttosc_jax.support.labels import host
 
 # A destination is a site, or None for the cloud.
 Node = str | None
 # The backend for any Host that is not planned. No label has an underscore.
 UNKNOWN = "ttosc_unknown"
+# Ends the name of a twin that takes a destination's WebSockets and event streams. They are mostly
+# idle, so they must not count as requests under way.
+STREAM = "_stream"
 # Replicas without a share that a site's proxy lists, to fall back on or to avoid a queue.
 MOST_SPARES = 4
 
@@ -56,6 +64,20 @@ class Routes:
     @functools.cached_property
     def estimates(self) -> Estimates:
         return Estimates(self.plan, self.cpu_ghz)
+
+    @functools.cached_property
+    def matches(self) -> list[Match]:
+        return matches_of(self.plan["network"])
+
+    def check(self, service: str, target: "Target") -> Check:
+        return target.check(service, self.matches_by_service.get(service, []))
+
+    @functools.cached_property
+    def matches_by_service(self) -> dict[str, list[Match]]:
+        found = dict[str, list[Match]]()
+        for match in self.matches:
+            found.setdefault(match.service, []).append(match)
+        return found
 
     def value(self, field: str, name: str, *, of_service: bool = False) -> Any:
         """A site's or a service's entry in that field of the network, if the plan has it."""
@@ -103,6 +125,7 @@ class Target:
     metrics: Address | None = None
     controlled: bool = False  # any site may get any service later
     applied: bool = False  # running proxies are to follow
+    namespace: str | None = None  # of Kubernetes; by default one for the sites' names
 
     def __post_init__(self) -> None:
         check_number("--core-ghz", self.core_ghz, least=0.01, most=1e3)
@@ -113,6 +136,7 @@ class Target:
         gateway_class = self.gateway_class.replace("{site}", "x")
         for flag, text, form in (
             ("--health-path", path, r"/[\w./~=&?-]*"),
+            ("--namespace", self.namespace or "x", r"[a-z0-9]([a-z0-9-]{0,61}[a-z0-9])?"),
             ("--image", self.image.replace("{service}", "x"), r"\w[\w./:@-]*"),
             ("--gateway-class", gateway_class, r"[a-z0-9]([a-z0-9.-]{0,220}[a-z0-9])?"),
         ):
@@ -123,8 +147,28 @@ class Target:
     def by_queue(self) -> bool:
         return self.balance == "queues"
 
+    def for_sites(self, sites: Sequence[str]) -> "Target":
+        """With a namespace that is the same for every plan on them."""
+        digest = hashlib.sha256(repr(sorted(sites)).encode(errors="surrogatepass")).hexdigest()
+        usual = f"ttosc-{digest[:8]}"
+        return dataclasses.replace(self, namespace=usual) if self.namespace is None else self
+
+    def check(self, service: str, matches: Sequence[Match]) -> Check:
+        """`matches` are the service's own."""
+        name = next((x.host for x in matches if x.host), host(service))
+        if self.health_path:
+            return Check(name, self.health_path, range(200, 400))
+        return Check(name, next((x.path for x in matches if x.path), "/"), range(200, 500))
+
     def listen_at(self, site: str) -> Address:
         return self.endpoints.listens.get(site, self.listen)
+
+    def reached_at(self, site: str) -> Address:
+        """A proxy that listens on every address of its machine is sought beside its replicas."""
+        listen = self.listen_at(site)
+        own = (x.host for (at, _), x in self.endpoints.addresses.items() if at == site)
+        is_any = listen.host in ("0.0.0.0", "::")
+        return listen._replace(host=next(own, listen.host)) if is_any else listen
 
     def metrics_at(self, site: str) -> Address | None:
         return self.endpoints.metrics.get(site, self.metrics)

@@ -29,7 +29,7 @@ CONTROL, WEIGHTS, POPULARITY = "control", "control's weights", "Popularity, loca
 SPILL_AT = 4
 # The others, by the requests at which a server spills over. All but one take control's deployment.
 RIVALS = {"local first": SPILL_AT, "least connections": None, POPULARITY: SPILL_AT}
-SECONDS, DRAIN_S, DRILL_S, PATIENCE_S = 60, 2, 3, 600
+SECONDS, DRILL_S, PATIENCE_S = 60, 3, 600
 # Shares of what all the sites' workers can do. The drills follow the runs at the last one.
 LOADS = (0.75, 0.5, 0.25)
 
@@ -159,7 +159,7 @@ class _Contest:
         command = [sys.executable, "-m", "ttosc_jax.control", *scenario.control_flags(self._folder)]
         command += ["--prometheus", f"http://{HOST}:{prometheus}", "--query", programs.QUERY]
         command += ["--since", "1m", "--to", "haproxy", "--apply", "--out", "control"]
-        command += ["--endpoints", self._endpoints(CONTROL, metrics), "--drain-seconds", DRAIN_S]
+        command += ["--endpoints", self._endpoints(CONTROL, metrics)]
         return self._start(command, "control.log")
 
     def _start_proxies(self) -> None:

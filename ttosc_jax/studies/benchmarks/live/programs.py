@@ -18,6 +18,8 @@ from ttosc_jax.studies.benchmarks.live.servers import CLOUD, HOST
 QUERY = "haproxy_backend_http_requests_total"
 # All proxies have one thread, since so many share the cores.
 ONE_THREAD = "global\n    nbthread 1\n"
+# A refused connection counts at once, so that its request is tried elsewhere.
+REFUSED = "observe layer4 error-limit 1 on-error mark-down"
 
 
 def program(name: str) -> str:
@@ -73,6 +75,6 @@ def rival_config(
         lines += [f"backend {service}", f"    balance {'first' if spill_at else 'leastconn'}"]
         for n in ((site + step) % len(SITES) for step in range(len(SITES))):
             limit = f" maxconn {spill_at}" if spill_at else ""
-            lines.append(f"    server {SITES[n]} {HOST}:{ports[n, j]} {CHECKED}{limit}")
+            lines.append(f"    server {SITES[n]} {HOST}:{ports[n, j]} {CHECKED} {REFUSED}{limit}")
         lines.append(f"    server cloud {HOST}:{ports[CLOUD]}{'' if spill_at else ' backup'}")
     return "\n".join(lines) + "\n"

@@ -58,6 +58,7 @@ def control_flags(folder: Path) -> list[Any]:
         flags += [f"--{name.replace('_', '-')}", np.max(getattr(NETWORK, name))]
     flags += ["--link-mbps", *[NETWORK.link_mbps.max()] * 2]
     flags += ["--latency-ms", *[NETWORK.latency_ms.max()] * 2]
+    flags += ["--cpu-split", "equal"]  # each replica has workers of its own
     return [*flags, "--slot-seconds", SLOT_S, "--slots-per-frame", SLOTS]
 
 

@@ -1,0 +1,45 @@
+"""The steps that take a Kubernetes cluster from any plan to the next, with every route served."""
+
+import shlex
+from typing import Any
+
+from ttosc_jax.operations.export import kubernetes
+from ttosc_jax.operations.export.routes import Routes, Target
+
+SCRIPT, DETOUR = "apply.sh", "detour.yaml"
+# For pods to get ready, and for gateways to take up new routes.
+PATIENCE, SETTLING_S = "15m", 10
+KINDS = (
+    "apps/v1/Deployment",
+    "core/v1/Service",
+    "discovery.k8s.io/v1/EndpointSlice",
+    f"{kubernetes.GATEWAYS}/Gateway",
+    f"{kubernetes.GATEWAYS}/HTTPRoute",
+)
+
+
+def rollout(routes: Routes, target: Target) -> tuple[dict[str, str], dict[str, Any]]:
+    """The files that belong to no site, and what export.json says of them."""
+    kubectl = ["kubectl", *[f"--namespace={target.namespace}"] * bool(target.namespace)]
+    apply, settle = [*kubectl, "apply", "--filename=sites"], ["sleep", str(SETTLING_S)]
+    files, role = kubernetes.namespace_file(target), f"--selector={kubernetes.ROLE}"
+    steps = [[*apply, f"{role}!=route"]]
+    if in_the_way := kubernetes.in_the_way(routes):
+        files[DETOUR] = kubernetes.to_the_cloud(routes, target, {x for _, x in in_the_way})
+        old = [f"deployment/{kubernetes.name_of(service, site)}" for site, service in in_the_way]
+        steps += [[*kubectl, "apply", f"--filename={DETOUR}"], settle]
+        steps.append([*kubectl, "delete", "--ignore-not-found", *old])
+    if any(routes.cpu_ghz.values()):
+        wait = ["wait", "--for=condition=Available", "--filename=sites", f"{role}=replica"]
+        steps.append([*kubectl, *wait, f"--timeout={PATIENCE}"])
+    ours = ",".join(f"{key}={value}" for key, value in kubernetes.owner(target).items())
+    prune = ["--prune", f"--selector={ours}", *(f"--prune-allowlist={kind}" for kind in KINDS)]
+    steps += [apply, settle, [*apply, *prune]]
+    lines = [
+        "#!/bin/sh",
+        "# Starts new replicas, moves the routes, and only then removes old ones.",
+    ]
+    files[SCRIPT] = "\n".join(
+        [*lines, "set -e", 'cd "$(dirname "$0")"', *map(shlex.join, steps), ""]
+    )
+    return files, {"namespace": target.namespace, "apply": ["sh", SCRIPT], "steps": steps}
