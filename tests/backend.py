@@ -3,6 +3,7 @@
 SIGUSR1 turns all its answers into 503 and back. /work/MS takes that much processor time.
 """
 
+import base64
 import hashlib
 import http.server
 import signal
@@ -18,7 +19,13 @@ class Handler(http.server.BaseHTTPRequestHandler):
     def do_GET(self):
         _, kind, amount, *_ = *self.path.split("/"), ""
         if kind == "socket":  # it echoes
-            self.head(101, Upgrade="websocket", Connection="Upgrade")
+            key = self.headers["Sec-WebSocket-Key"] + "258EAFA5-E914-47DA-95CA-C5AB0DC85B11"
+            proof = {
+                "Sec-WebSocket-Accept": base64.b64encode(
+                    hashlib.sha1(key.encode()).digest()
+                ).decode()
+            }
+            self.head(101, Upgrade="websocket", Connection="Upgrade", **proof)
             while data := self.connection.recv(99):
                 self.connection.sendall(data)
             self.close_connection = True

@@ -8,6 +8,9 @@ import pandas as pd
 import pytest
 from logs import START, read
 
+from ttosc_jax.inputs.series.meaning import Meaning
+from ttosc_jax.inputs.series.slots import Grid, Samples, slot_counts
+
 PAIRS = [(site, service) for site in ("north", "south") for service in ("maps", "chat")]
 # [slots, pairs]; each of two instances takes half.
 COUNTS = 2 * np.random.default_rng(0).integers(300, 3000, (30, 4))
@@ -164,3 +167,13 @@ def test_counts_that_are_only_far_apart_stay_where_they_are(saved):
 def test_what_is_open_or_wrong_is_refused(saved, make, message):
     with pytest.raises(ValueError, match=message):
         read(saved(make()))
+
+
+@pytest.mark.parametrize("scrape_s", [25, 45, 55, 90])
+def test_a_steady_load_is_steady_whatever_the_scrape_interval(scrape_s):
+    times_s = 7 + scrape_s * np.arange(-2.0, 1200 // scrape_s + 1)
+    times_s = times_s[times_s <= 1200]
+    samples = Samples([{"__name__": "x"}], np.zeros(len(times_s), int), times_s, 10 * times_s + 1e4)
+    found = slot_counts(samples, Meaning("counter"), Grid(-999, scrape_s, 60, 1200), [])
+    inside = found.slots >= 0
+    np.testing.assert_allclose(np.bincount(found.slots[inside], found.requests[inside]), [600] * 20)

@@ -19,6 +19,7 @@ pytestmark = pytest.mark.slow
 SITES, SERVICES = {"north": (32, 16), "no": (4, 4)}, {"maps": 2, "y": 1.5, "Café": 0.5}
 FIRST = {"north": ["maps", "y", "Café"], "no": ["maps", "y"]}
 SECOND = {"north": ["maps"], "no": ["maps"]}
+SMALL, TIGHT = {"north": ["Café"], "no": []}, {"north": ["maps"], "no": ["y", "Café"]}
 GROUP = "gateway.networking.k8s.io"
 # We write none of these, but Traefik waits until it can list them. Missing ones get a blank.
 WATCHED = {
@@ -30,10 +31,11 @@ WATCHED = {
 
 class Cluster:
     def __init__(self, folder):
-        self.folder, self.config = folder, folder / "kubeconfig"
+        self.folder, self.config, self.namespace = folder, folder / "kubeconfig", "default"
 
     def kubectl(self, *arguments, given=None, cwd=None):
         command = [program("kubectl"), "--kubeconfig", self.config, "--cache-dir", self.folder]
+        command.append(f"--namespace={self.namespace}")
         done = subprocess.run([*command, *arguments], input=given, cwd=cwd, capture_output=True)
         if done.returncode:
             raise OSError(done.stderr.decode())
@@ -47,15 +49,28 @@ class Cluster:
     def items(self, *what):
         return json.loads(self.kubectl("get", *what, "-o", "json"))["items"]
 
-    def apply(self, deployment, cloud, out):
+    def apply(self, deployment, cloud, out, before=None, *flags):
+        """After each step, and while it waits, every route has to have a ready backend."""
         network = {"cells": [*SITES], "services": [*SERVICES], "cpu_ghz": [96, 12]}
         network |= dict(zip(("cores", "memory_gb"), zip(*SITES.values(), strict=True), strict=True))
         network["service_memory_gb"] = [*SERVICES.values()]
-        plan = {"format": 1, "network": network, "deployment": deployment, "routing": []}
+        plan = {"format": 1, "network": network, "deployment": deployment}
+        hosts = {x: site for site, held in deployment.items() for x in held} if before else {}
+        plan["routing"] = [
+            {"site": m, "service": x, "to": to, "share": 1}
+            for x, to in hosts.items()
+            for m in SITES
+        ]
+        plan["changes"] = [
+            {"site": site, "service": x, "action": "remove"}
+            for site, held in (before or {}).items()
+            for x in {*held} - {*deployment[site]}
+        ]
         out.mkdir()
         (out / "plan.json").write_text(json.dumps(plan))
         (out / "at.csv").write_text(f"site,address\n,{cloud}\n")
         flags = [
+            *flags,
             "--endpoints",
             out / "at.csv",
             "--listen",
@@ -65,9 +80,34 @@ class Cluster:
         ]
         flags += ["--gateway-class", "edge-{site}", "--health-path", "/up"]
         assert export.main([str(out), "--to", "kubernetes", *map(str, flags)]) == 0
-        self.kubectl(
-            *json.loads((out / "x" / "export.json").read_text())["apply"][1:], cwd=out / "x"
-        )
+        index = json.loads((out / "x" / "export.json").read_text())
+        self.namespace, env = index["namespace"], {"KUBECONFIG": str(self.config), "HOME": str(out)}
+        for name, *arguments in (x for x in index["steps"] if x[0] != "sleep"):
+            with subprocess.Popen([program(name), *arguments], cwd=out / "x", env=env) as step:
+                until(
+                    lambda step=step: (
+                        self.check_routes(),
+                        self.settled(deployment),
+                        step.poll() is not None,
+                    )[-1],
+                    90,
+                )
+            assert step.returncode == 0
+            self.check_routes()
+
+    def check_routes(self):
+        found = self.items("httproutes,services,pods")
+        named = {(x["kind"], x["metadata"]["name"]): x for x in found}
+        ready = [
+            x["metadata"]["labels"].items()
+            for x in found
+            if x["kind"] == "Pod" and "deletionTimestamp" not in x["metadata"]
+            if any(c["type"] == "Ready" for c in x["status"].get("conditions", ()))
+        ]
+        for route in (x for x in found if x["kind"] == "HTTPRoute"):
+            for backend in route["spec"]["rules"][0]["backendRefs"]:
+                selector = named["Service", backend["name"]]["spec"].get("selector")
+                assert not selector or any(selector.items() <= labels for labels in ready)
 
     def settled(self, deployment):
         """The part of the kubelets: a placed pod gets ready, and a deleted one goes."""
@@ -179,21 +219,27 @@ def cluster(tmp_path_factory):
         yield found
 
 
-def test_every_pod_is_placed_and_a_second_plan_rolls_out_and_leaves_nothing(cluster, tmp_path):
-    for name, deployment in (("first", FIRST), ("second", SECOND)):
-        cluster.apply(deployment, "192.0.2.1:80", tmp_path / name)
+def test_plans_roll_out_with_every_route_served_and_leave_nothing(cluster, tmp_path):
+    cluster.apply(SMALL, "192.0.2.1:80", tmp_path / "other", None, "--namespace", "other")
+    before = {}
+    # The site "no" has no memory for maps beside y and Café.
+    for name, deployment in (("start", TIGHT), ("first", FIRST), ("second", SECOND)):
+        cluster.apply(deployment, "192.0.2.1:80", tmp_path / name, before or deployment)
         until(lambda deployment=deployment: cluster.settled(deployment), 90)
+        before = deployment
+    assert (tmp_path / "first" / "x" / "detour.yaml").exists()
+    env = {"KUBECONFIG": str(cluster.config), "HOME": str(tmp_path), "PATH": os.environ["PATH"]}
+    subprocess.run(["sh", tmp_path / "second" / "x" / "apply.sh"], env=env, check=True)
+    assert len(cluster.items("deployments", "--namespace=other")) == 1
     written = cluster.kubectl(
         "get", "-f", tmp_path / "second" / "x" / "sites", "-o", "name"
     ).split()
     kinds = "deployments,services,endpointslices,gateways,httproutes"
-    assert set(cluster.kubectl("get", kinds, "-o", "name").split()) - {b"service/kubernetes"} == {
-        *written
-    }
+    assert set(cluster.kubectl("get", kinds, "-o", "name").split()) == {*written[1:]}
     assert b"deployment.apps/y--no" not in written
     (pod,) = cluster.items("pods", "-l", "ttosc/site=north")
     assert pod["spec"]["containers"][0]["resources"]["requests"] == {
-        "cpu": "14400m",
+        "cpu": "4800m",
         "memory": "2G",
     }
 
@@ -213,4 +259,4 @@ def test_a_real_gateway_takes_its_sites_routes_and_sends_to_the_cloud(cluster, c
             until(lambda: "unplanned" in (tmp_path / "log").read_text())
     served = [x for x in map(json.loads, (tmp_path / "log").open()) if x["DownstreamStatus"] == 200]
     assert {x["ServiceAddr"] for x in served} == {cloud}
-    assert all("-gw-default-north-" in x["RouterName"] for x in served)
+    assert all(f"-gw-{cluster.namespace}-north-" in x["RouterName"] for x in served)

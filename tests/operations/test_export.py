@@ -110,8 +110,29 @@ def test_manifests_are_valid_and_fit_together(manifests):
     shared = named["Deployment", f"maps--{label(SITES[1])}"]
     assert shared["metadata"]["annotations"]["ttosc/site"] == SITES[1]
     assert shared["spec"]["template"]["spec"]["containers"][0]["resources"] == {
-        "requests": {"cpu": "900m"}
+        "requests": {"cpu": "450m"}
     }
+
+
+@pytest.mark.filterwarnings("ignore:The tables have no memory_gb")
+@pytest.mark.parametrize("shares", [None, (0.4, 0.43)])
+def test_a_pod_stays_as_it_is_when_others_come_or_its_share_moves(shares, tmp_path):
+    pods = []
+    for number in (0, 1):
+        plan, folder = plan_of(SITES, SHARES), tmp_path / str(number)
+        plan["deployment"][SITES[0]] += SERVICES[1:2] * number
+        plan["network"] |= {
+            "paths": [["/m", "/n"], [], [], []],
+            "hosts": [["a.example"], [], [], []],
+        }
+        plan |= {"cpu_share": {SITES[0]: {"maps": shares[number]}}} if shares else {}
+        folder.mkdir()
+        assert exported(folder, "kubernetes", [("", "192.0.2.1:80")], plan) == 0
+        found = [*yaml.safe_load_all((folder / f"out/sites/{label(SITES[0])}.yaml").read_text())]
+        pods.append(found[1])
+    assert pods[0] == pods[1] and not pods[0]["spec"]["template"]["spec"]["enableServiceLinks"]
+    (route,) = (x["spec"] for x in found if x.get("spec", {}).get("hostnames") == ["a.example"])
+    assert [x["path"]["value"] for x in route["rules"][0]["matches"]] == ["/m", "/n"]
 
 
 def test_no_name_can_be_read_as_anything_but_text(tmp_path):

@@ -57,7 +57,7 @@ def started(bench, stack, folder=None):
 
 def websocket(port, host):
     client = socket.create_connection((HOST, port), 30)
-    upgrade = "Upgrade: websocket\r\nConnection: Upgrade\r\nSec-WebSocket-Version: 13"
+    upgrade = "Upgrade: websocket\r\nConnection: Upgrade\r\nSec-WebSocket-Key: " + "x" * 22 + "=="
     client.sendall(f"GET /socket HTTP/1.1\r\nHost: {host}\r\n{upgrade}\r\n\r\n".encode())
     assert client.recv(999).startswith(b"HTTP/1.1 101")
     return client

@@ -1,11 +1,16 @@
 """The advice is true of what is exported: against single requests, played under those weights."""
 
+import contextlib
 import json
+import os
+import time
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
 import pytest
 from conftest import run
+from servers import HOST, PORTS, backend, get, proxy
 from simulation import local_first, play_requests
 
 import ttosc_jax as tt
@@ -241,3 +246,60 @@ def test_changes_fit_at_every_step_and_remove_only_when_nothing_can_start(seed):
         today[at] ^= True
         assert network.fits(today).all()
     assert (today == wanted).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("rates", [[[15, 2.5, 0.125]] * 2, [[22, 4, 0.5], [3, 10, 0.5]]])
+def test_the_report_agrees_with_haproxy_and_processes_that_share_a_core(rates, tmp_path):
+    """Each site is one real core. It needs a machine with nothing else to do."""
+    rng, work_ms, seconds = np.random.default_rng(0), [40, 8, 120], 120
+    counts = np.broadcast_to(60 * np.array(rates), (24, 2, 3)).round()
+    sites = {"cores": 1, "storage_gb": 3, "cloud_latency_ms": 2000}
+    tables = (
+        sites,
+        {"cpu_ms": work_ms, "task_kb": 0},
+        counts,
+        np.ones((2, 3)),
+        {"latency_ms": 0.1},
+    )
+    said = planned(tmp_path, *tables, out=tmp_path / "out")["advice"]["plan"]
+    listens, ports = [next(PORTS), next(PORTS)], np.reshape([next(PORTS) for _ in range(6)], (2, 3))
+    rows = (
+        f"{'ab'[m]},s{j},{HOST}:{x},{HOST}:{listens[m]}\n" for (m, j), x in np.ndenumerate(ports)
+    )
+    (tmp_path / "at.csv").write_text(
+        f"site,service,address,listen\n,,{HOST}:{next(PORTS)},\n" + "".join(rows)
+    )
+    run(
+        "export",
+        tmp_path / "out",
+        "--to=haproxy",
+        "--endpoints",
+        tmp_path / "at.csv",
+        "--out",
+        tmp_path / "x",
+    )
+
+    def timed(site, service, work):
+        start = time.monotonic()
+        assert get(listens[site], f"s{service}", f"/work/{work * work_ms[service]}") == "x"
+        return time.monotonic() - start
+
+    asked = np.repeat(np.arange(6), np.round(seconds * np.ravel(rates)).astype(int))
+    works, jobs = rng.exponential(1, len(asked)), []
+    with contextlib.ExitStack() as stack:
+        for (m, _), port in np.ndenumerate(ports):
+            stack.enter_context(backend(port, "x", sorted(os.sched_getaffinity(0))[m]))
+        for site, port in zip("ab", listens, strict=True):
+            stack.enter_context(proxy("haproxy", tmp_path / "x", f"sites/{site}.cfg", port))
+        pool, start = stack.enter_context(ThreadPoolExecutor(200)), time.monotonic()
+        moments = np.sort(rng.uniform(0, seconds, len(asked)))
+        for moment, pair, work in zip(
+            moments, rng.permutation(asked), works / works.mean(), strict=True
+        ):
+            time.sleep(max(start + moment - time.monotonic(), 0))
+            jobs.append(pool.submit(timed, *divmod(pair, 3), work))
+        delay_s = [job.result() for job in jobs]
+    measured = {"mean_s": np.mean(delay_s), "p95_s": np.percentile(delay_s, 95)}
+    print(measured, said)
+    assert {name: said[name] for name in measured} == pytest.approx(measured, rel=0.15)

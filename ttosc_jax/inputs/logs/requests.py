@@ -114,9 +114,7 @@ class Requests:
         self._units, self._series = set[str](), dict[str, int]()
         self._kept_paths = self._listed if holds_paths(table, positions["service"]) else None
         table.guesses += [SERVICE_GUESS] * (self._kept_paths is not None)
-        is_first = (
-            table.header[positions["service"]] == "service" and SERVICE_GUESS in table.guesses
-        )
+        is_first = table.is_access_log and facts["columns"]["service"] == "service"
         facts["by_path"] = is_first or self._kept_paths is not None
         is_open = "count" in positions and not log.prometheus
         labels = (

@@ -207,7 +207,7 @@ def _cluster(routes: Routes, target: Target, site: str, service: str) -> dict[st
         "ignore_health_on_host_removal": True,
         "common_lb_config": {
             # Even the cloud may be taken out for its errors. With nothing left, all are tried.
-            "healthy_panic_threshold": {"value": 0.001},
+            "healthy_panic_threshold": {"value": 1},
             "update_merge_window": "0s",
             "locality_weighted_lb_config": {},
         },

@@ -74,20 +74,18 @@ class Estimates:
         )
         whole = self._loads[(node,) if self._is_shared else (node, service)]
         others = min(max(whole - self._loads[node, service, site], 0) / ghz, 1 - LEAST_ROOM)
-        work_s, room = (
-            network["task_gcycles"][self._service[service]] * cores / ghz,
-            cores * (1 - others),
-        )
+        work_s = network["task_gcycles"][self._service[service]] * cores / ghz
         # What one more request adds to the others' queue, by its derivative.
         crowding = float(waiting(np.array([others]), np.array([cores]))[1][0]) / cores
         idle_s = work_s * math.sqrt(1 + crowding)
-        return Estimate(idle_s, work_s / room * _steepness(cores), max(round(room) - 1, 0))
+        slope_s = work_s / cores / math.sqrt(1 - others) * _steepness(cores)
+        return Estimate(idle_s, slope_s, max(round(cores * (1 - others)) - 1, 0))
 
 
 def _steepness(cores: float) -> float:
     """A request that has to wait also delays those that come after it.
 
-    This is about the slope of Whittle's index for an M/M/c queue at full load, over that of the
+    This is about the first step of Whittle's index for a busy M/M/c queue, over that of the
     request's own wait.
     """
-    return 1.25 * math.sqrt(cores) + 1.5
+    return 0.9 * math.sqrt(cores) + 1
