@@ -81,3 +81,25 @@ def test_describe_states_its_guesses(saved, capsys, tmp_path):
         "skipped, empty",
     ):
         assert guess in text
+
+
+SHIPPED = ROOT / "tests" / "data" / "shipped"
+
+
+@pytest.mark.parametrize(
+    "case",
+    list(map(json.loads, (SHIPPED / "expected.jsonl").read_text().splitlines())),
+    ids=lambda case: case["name"],
+)
+def test_a_shipped_file_is_read_rightly_or_its_doubt_is_named(case, monkeypatch, capsys):
+    monkeypatch.chdir(SHIPPED)
+    status, (out, said) = describe.main([*case["describe"], "--json"]), capsys.readouterr()
+    if case["name"] in ("gcp_global", "rate_interval_advice"):
+        assert status == 2 and case["or_says"][0] in said
+        return
+    found = json.loads(out) | json.loads(out)["network"]
+    key, others = ("totals", "services") if "totals" in case else ("latency_ms", "cells")
+    for cell, expected in case[key].items():
+        row = dict(zip(found[others], found[key][found["cells"].index(cell)], strict=True))
+        row = row if key == "totals" else {name: row[name] for name in expected}
+        assert row == pytest.approx(expected, abs=case.get("within", 1e-3))

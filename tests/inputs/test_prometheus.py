@@ -238,9 +238,7 @@ def test_the_commands_of_the_operators_page_run(tiny, tmp_path, monkeypatch):
         (tmp_path / name).write_text(text)
     script = "".join(re.findall(r"```sh\n(.*?)```", page, re.S)).replace("\\\n", "")
     # The page's addresses are not ours to probe.
-    monkeypatch.setattr(
-        "ttosc_jax.operations.control.health.answers", lambda each, _: [True] * len(each)
-    )
+    monkeypatch.setattr("ttosc_jax.operations.control.health.status", lambda *_: 200)
     with stand_in(demand(["north", "south"], ["maps", "chat", "scan"])) as url:
         lines = [
             shlex.split(x, True) for x in script.replace("http://localhost:9090", url).splitlines()

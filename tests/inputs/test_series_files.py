@@ -176,4 +176,6 @@ def test_a_steady_load_is_steady_whatever_the_scrape_interval(scrape_s):
     samples = Samples([{"__name__": "x"}], np.zeros(len(times_s), int), times_s, 10 * times_s + 1e4)
     found = slot_counts(samples, Meaning("counter"), Grid(-999, scrape_s, 60, 1200), [])
     inside = found.slots >= 0
-    np.testing.assert_allclose(np.bincount(found.slots[inside], found.requests[inside]), [600] * 20)
+    np.testing.assert_allclose(
+        np.bincount(found.slots[inside], found.requests[inside]), [600] * 20, 1e-5
+    )

@@ -85,7 +85,6 @@ FORMS = {
     "compact": lambda rows: as_text(rows, time=stamp("%Y%m%d%H%M%S")),
     "compact minutes": lambda rows: as_text(rows, time=stamp("%Y%m%d%H%M")),
     "mixed": lambda rows: as_text(rows, time=lambda t: stamp("%FT%TZ")(t) if t % 2 else str(t)),
-    "utf-16 without a mark": lambda rows: as_text(rows).encode("utf-16-le"),
     "no quotes": lambda rows: as_text(rows, "\t").replace('"', ""),
     "empty rows": lambda rows: as_text(rows, ";").replace('"', "").replace("\n", "\n;;\n", 9),
     "counts": with_counts,

@@ -236,7 +236,7 @@ def test_a_read_that_a_replica_refuses_is_answered_elsewhere(kind, status, tmp_p
 def test_a_cloud_that_had_errors_is_still_asked(kind, tmp_path):
     site = Site(tmp_path, kind, {None: 1})
     with site.running(cloud=lambda x: (500 if x.path == "/bad" else 200, "cloud")):
-        assert {get(site.listen, "maps", "/bad") for _ in range(30)} == {500}
+        assert [get(site.listen, "maps", "/bad") for _ in range(30)] == [500] * 30
         assert set(site.answers()) == {"cloud"}
 
 

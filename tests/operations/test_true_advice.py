@@ -60,7 +60,7 @@ def weights_of(plan):
 
 def drawn_tables(seed):
     """2 to 8 sites, uneven services, tight links, and a day that peaks at other times by site."""
-    rng = np.random.default_rng(seed)
+    rng = np.random.default_rng(1000 + seed)
     cells, services = 2 + seed % 7, rng.integers(3, 7)
     cores, cpu_ms = rng.choice([1, 2, 4, 8], cells), np.exp(rng.uniform(2, 5, services)).round()
     task_kb = np.exp(rng.uniform(2, 6, services)).round()

@@ -76,3 +76,10 @@ def test_names_that_differ_by_an_apostrophe_read_back_apart(tmp_path):
     write_deployment(tmp_path, plan)
     held, _ = read_deployment([str(tmp_path / "deployment.csv")], Files(), names, names)
     assert held.tolist() == [[a == b for a in names] for b in names]
+
+
+def test_the_draft_of_a_killed_command_blocks_no_other(tmp_path):
+    (tmp_path / f"{files.UNFINISHED}x").mkdir()
+    with files.whole_folder(files.free_path(tmp_path, "plan")) as draft:
+        (draft / "new").touch()
+    assert [x.name for x in tmp_path.iterdir()] == ["new"]

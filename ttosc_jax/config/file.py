@@ -8,6 +8,7 @@ import tomli_w
 
 from ttosc_jax.config.whole import SECTION_OF, SECTIONS, Config
 from ttosc_jax.core.errors import InputError, check_choice, check_format
+from ttosc_jax.support.encodings import decoded
 from ttosc_jax.support.files import as_path
 
 FORMAT = 1
@@ -30,13 +31,11 @@ def load_config(path: str | os.PathLike[str]) -> Config:
     Settings that the file leaves out keep their defaults. A run's `config.toml` is such a file.
     """
     try:
-        raw = as_path(path).read_bytes()
-        utf16 = raw[:2] in (b"\xff\xfe", b"\xfe\xff")
-        document = tomllib.loads(raw.decode("utf-16" if utf16 else "utf-8-sig"))
+        document = tomllib.loads(decoded(path, as_path(path).read_bytes()).unicode_markup)
     except OSError as error:
         raise InputError(f"Cannot read the config {path}: {error.strerror}.") from None
-    except UnicodeDecodeError as error:
-        raise InputError(f"{path} is not UTF-8 text, at byte {error.start}.") from None
+    except InputError:
+        raise
     except ValueError as error:
         raise InputError(f"{path} is not valid TOML: {error}.") from None
     except RecursionError:

@@ -1,7 +1,6 @@
 """Read the tables of sites, services, links and the present deployment."""
 
 import dataclasses
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -169,10 +168,6 @@ def _names(sheet: Sheet, column: Column) -> tuple[str, ...]:
     for place, name in zip(sheet.places, sheet.values[column.role], strict=True):
         if first.setdefault(name, place) != place:
             raise InputError(f"{place}: {name!r} is listed already, in {first[name]}.")
-    if name.casefold() in ("total", "sum"):
-        warnings.warn(
-            f"{place}: {name!r} is read as a name. Delete the row if it is a sum.", stacklevel=1
-        )
     return tuple(first)
 
 

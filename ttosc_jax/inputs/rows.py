@@ -169,7 +169,9 @@ def check_length(path: str, number: int, line: str) -> None:
     if len(line) >= LONGEST_LINE:
         raise InputError(f"{path}, line {number} is longer than {LONGEST_LINE:,} characters.")
     if "\0" in line:
-        raise InputError(f"{path}, line {number} holds binary data, not text.")
+        raise InputError(
+            f"{path}, line {number} holds binary data, or is UTF-16 without a byte order mark."
+        )
 
 
 @contextlib.contextmanager

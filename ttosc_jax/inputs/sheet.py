@@ -34,6 +34,12 @@ SHORTENED = {
 }
 # A header alone says that there is none.
 MAY_BE_EMPTY = ("deployment", "links", "outages")
+TOTAL = re.compile(r"(grand |overall )?totals?:?|sum:?|summe|gesamt", re.IGNORECASE)
+NO_ANSWER = re.compile(
+    r"\*+|inf(inity)?|(request )?timed? ?out\.?|.*unreachable\.?|lost|(100 ?% )?loss|fail(ed)?|"
+    r"no (reply|response|answer)",
+    re.IGNORECASE,
+)
 BLANKS = ("", "-", "na", "n/a", "#n/a", "nan", "null", "none", "\\n")
 
 
@@ -196,6 +202,13 @@ class _Reader:
         positions = [i for i, _ in found.values()]
         positions += [i for i, key in enumerate(keys) if key in ("unit", "sizeunit")][:1]
         lines, texts = read_columns(table, positions, most_rows)
+        lines, texts, units = self._data_rows(table, [*found], lines, texts)
+        for column, unit in units.items():
+            if found[column][1] not in ("", unit) and column.units:
+                raise InputError(
+                    f"{table.path}: {table.header[found[column][0]]!r} has another unit below it."
+                )
+            found[column] = found[column][0], unit
         if len(places := list(map(table.place, lines))) > room:
             raise InputError(f"With {table.path}, the {self.kind} have over {most_rows:,} rows.")
         if not places and self.kind not in MAY_BE_EMPTY:
@@ -244,8 +257,27 @@ class _Reader:
                 values[column.role].append(value)
         return places, values
 
+    def _data_rows(
+        self, table: Table, columns: list[Column], lines: list[int], texts: list[list[str]]
+    ) -> tuple[list[int], list[list[str]], dict[Column, str]]:
+        """Without a first row of units, which are returned, and without a last one of totals."""
+        first = {c: x[0] for c, x in zip(columns, texts, strict=False) if x and c.units is not None}
+        units = {c: header_key(x) for c, x in first.items() if header_key(x) in (c.units or ())}
+        units = {} if re.search(r"\d", "".join(first.values())) else units
+        kept = range(bool(units), len(lines))
+        if len(kept) > 1 and columns and TOTAL.fullmatch(texts[0][-1]):
+            table.guesses.append(f"The last row, {texts[0][-1]!r}, is taken for the others' sum.")
+            kept = kept[:-1]
+        return [lines[i] for i in kept], [[x[i] for i in kept] for x in texts], units
+
 
 def _quantity(where: str, column: Column, text: str, default_unit: str, mark: str) -> float:
+    if column.role.endswith("latency"):
+        if below := re.fullmatch(r"(?:time)?< ?(\d.*)", text):  # as Windows' ping has it
+            return _quantity(where, column, below[1], default_unit, mark) / 2
+        text = (
+            "" if NO_ANSWER.fullmatch(text) else text.removeprefix("time=") if "=" in text else text
+        )
     if text.casefold() in BLANKS:
         if column.required:
             raise InputError(f"{where} has no value.")

@@ -8,6 +8,7 @@ from ttosc_jax.core.errors import InputError
 from ttosc_jax.inputs.containers import ZIP, Source, seekable, sources
 from ttosc_jax.inputs.formats.access_logs import access_table
 from ttosc_jax.inputs.formats.aligned import aligned_table
+from ttosc_jax.inputs.formats.coordinates import with_coordinates
 from ttosc_jax.inputs.formats.delimited import delimited_table
 from ttosc_jax.inputs.formats.json_records import json_table
 from ttosc_jax.inputs.formats.parquet import parquet_table
@@ -32,7 +33,7 @@ def tables(
             table = _open(source, wanted, stack)
             table.facts |= {"path": source.path, "gzipped": "gzip" in source.packing}
             table.facts["packing"] = list(source.packing)
-            yield table
+            yield with_coordinates(table)
 
 
 def _open(source: Source, wanted: Wanted, stack: contextlib.ExitStack) -> Table:

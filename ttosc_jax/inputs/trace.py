@@ -112,7 +112,7 @@ def read_trace(
     from ttosc_jax.inputs.logs.requests import REQUEST, Places, Requests  # Arrow is slow to load
 
     places = None if coordinates is None else Places(tuple(cells or ()), coordinates)
-    listed, name = {*(cells or ()), *(services or ())}, log.label
+    listed, name = (cells or (), services or ()), log.label
     requests = Requests(log, decimal_mark, places, listed, scenario.slots_per_frame, asked)
     with tempfile.SpooledTemporaryFile(SPILL_BYTES) as spill:
         by_cell, by_service = np.zeros((2, 0))

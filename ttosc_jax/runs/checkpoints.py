@@ -6,6 +6,7 @@ With several processes, each writes the replay of its own environments as a part
 import contextlib
 import io
 import json
+import logging
 import os
 import re
 import shutil
@@ -78,7 +79,7 @@ def save(
     draft = unfinished_name(path)
     try:
         draft.mkdir(parents=True)
-        with _plain(draft) as alias, _checkpointer() as checkpointer:
+        with _plain(draft, writing=True) as alias, _quietly(), _checkpointer() as checkpointer:
             checkpointer.save(alias / "state", arrays)
             if checkpointer.metadata(alias / "state").item_metadata.keys() != arrays.keys():
                 raise OSError("The checkpoint did not arrive")
@@ -164,15 +165,32 @@ def _checksum(path: Path) -> int:
 
 
 @contextlib.contextmanager
-def _plain(folder: Path) -> Iterator[Path]:
-    """A name for `folder` that Orbax takes as it is: it reads patterns and `..` in its own way."""
+def _plain(folder: Path, *, writing: bool = False) -> Iterator[Path]:
+    """`folder`, or a copy if Orbax would not take its name as it is, as with patterns and `..`."""
     real = folder.resolve()
     if re.fullmatch(r"[\w/:~ .-]+", real.as_posix()) and ".__" not in str(real):
         yield real
         return
     with tempfile.TemporaryDirectory() as scratch:
-        Path(scratch, "run").symlink_to(real, target_is_directory=True)
-        yield Path(scratch, "run")
+        yield shutil.copytree(real, Path(scratch, "run"))
+        if writing:
+            shutil.move(Path(scratch, "run", "state"), real)
+
+
+@contextlib.contextmanager
+def _quietly() -> Iterator[None]:
+    """Each of Orbax's threads would log the traceback of an error that is raised anyway."""
+    loggers = [*map(logging.getLogger, ("absl", "asyncio", "concurrent.futures"))]
+
+    def drop(_: logging.LogRecord) -> bool:
+        return False
+
+    for logger in loggers:
+        logger.addFilter(drop)
+    yield
+    # After an error they go on for a while, so then the filters stay.
+    for logger in loggers:
+        logger.removeFilter(drop)
 
 
 def load_library() -> Any:

@@ -1,12 +1,15 @@
 """Refuse a run that cannot fit, before anything large is allocated."""
 
 import contextlib
+import itertools
 import math
-from collections.abc import Sequence
+import os
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 import psutil
 
 from ttosc_jax.config.registry import GENERALISTS
@@ -35,7 +38,9 @@ LIST_COPIES = 32
 # For each pair of cell and service, while the generalist trains.
 GENERALIST_BYTES = 8000
 SIZE_FLAGS = "--num-cells or --num-services"
-CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+# Every need grows with these.
+SIZES = ("num_cells", "num_services", "slots_per_frame", "frames_per_episode", "observed_frames")
+CGROUPS, OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
 def estimate_bytes(
@@ -96,7 +101,7 @@ def _routing_bytes(env: Env, plain: bool) -> float:
 
 
 def check_memory(world: World) -> None:
-    _check(*_share_of_process(world))
+    _check(world.config, *_share_of_process(world))
 
 
 def runs_that_fit(world: World) -> int:
@@ -119,23 +124,35 @@ def check_evaluation_memory(world: World, policies: Sequence[Any]) -> None:
     by_size = {
         flag: need for flag, need in needs.items() if flag.startswith((SIZE_FLAGS, "--users"))
     }
-    _check(by_size, jax.local_devices()[:1])
+    _check(world.config, by_size, jax.local_devices()[:1])
 
 
-def _check(needs: dict[str, float], devices: list[Any]) -> None:
+def _check(config: Config, needs: dict[str, float], devices: list[Any]) -> None:
     if card := _card_bytes(devices):
-        _refuse_above(card, needs, 0, f" on the {devices[0].device_kind}")
+        _refuse_above(config, card, needs, 0, f" on the {devices[0].device_kind}")
         # The host still holds a checkpoint's replay, and searches on large networks.
         needs = {n: x for n, x in needs.items() if n.startswith(("--replay-size", SIZE_FLAGS))}
-    _refuse_above(_host_bytes(), needs, BASE_BYTES)
+    _refuse_above(config, _host_bytes(), needs, BASE_BYTES)
 
 
-def _refuse_above(available: float, needs: dict[str, float], base: float, where: str = "") -> None:
+def _refuse_above(
+    config: Config, available: float, needs: dict[str, float], base: float, where: str = ""
+) -> None:
     if (needed := base + sum(needs.values())) > available:
         raise InputError(
             f"This run needs about {needed / 1e9:,.1f} GB of memory, but {available / 1e9:,.1f} GB "
-            f"are available{where}. Lower {max(needs, key=needs.__getitem__)}."
+            f"are available{where}. Lower {_cause(config, max(needs, key=needs.__getitem__))}."
         )
+
+
+def _cause(config: Config, flag: str) -> str:
+    """Of a need's own `flag` and the sizes, the one that is furthest above its default."""
+    now, usual = config.settings(), Config().replace(algorithm=config.algorithm).settings()
+    own = "num_cells" if flag.startswith(SIZE_FLAGS) else flag[2:].replace("-", "_")
+    name = max((own, *SIZES), key=lambda x: np.max(now[x]) / np.max(usual[x]))
+    return (
+        f"--{name.replace('_', '-')}{flag.removeprefix(SIZE_FLAGS) * flag.startswith(SIZE_FLAGS)}"
+    )
 
 
 def _card_bytes(devices: list[Any]) -> float:
@@ -146,7 +163,28 @@ def _card_bytes(devices: list[Any]) -> float:
 
 def _host_bytes() -> float:
     available = psutil.virtual_memory().available + psutil.Process().memory_info().rss
-    for path in CONTAINER_LIMITS:
-        with contextlib.suppress(OSError, ValueError):  # no such container, or no limit
-            available = min(available, int(Path(path).read_text()))
-    return available
+    return min(available, *_limits())
+
+
+def _limits() -> Iterator[float]:
+    """Of a container or a job. A control group's limit holds for all that lie within it."""
+    groups = [CGROUPS, CGROUPS / "memory"]
+    with contextlib.suppress(OSError):
+        for _, kinds, path in (x.split(":", 2) for x in OWN_CGROUPS.read_text().splitlines()):
+            own = Path(kinds, path.lstrip("/"))
+            groups += [CGROUPS / x for x in (own, *own.parents) if kinds in ("", "memory")]
+    for group, name in itertools.product(groups, ("memory.max", "memory.limit_in_bytes")):
+        with contextlib.suppress(OSError, ValueError):  # no such group, or no limit
+            yield int((group / name).read_text())
+    # Slurm may enforce its limit without a control group. It gives MiB, and 0 for none.
+    node, each, cores = (
+        os.getenv(f"SLURM_{x}", "") for x in ("MEM_PER_NODE", "MEM_PER_CPU", "CPUS_ON_NODE")
+    )
+    mib = (
+        int(node)
+        if node.isdigit()
+        else int(each) * int(cores)
+        if each.isdigit() and cores.isdigit()
+        else 0
+    )
+    yield mib * 2**20 or math.inf

@@ -89,6 +89,8 @@ def whole_folder(path: Path) -> Iterator[Path]:
         draft.mkdir(parents=True)
         yield draft
         if stays:
+            for other in set(check_free(path).iterdir()) - {draft}:
+                shutil.rmtree(other, ignore_errors=True)
             for entry in list(draft.iterdir()):
                 entry.rename(path / entry.name)
         else:
@@ -129,7 +131,9 @@ def reading(path: Path) -> Iterator[None]:
 def check_free(path: Path) -> Path:
     """Refuse a place that holds anything already."""
     real = Path(os.path.realpath(path))  # `new/../old` exists only once `new` has been made
-    if (os.path.lexists(path) or real.exists()) and (not real.is_dir() or any(real.iterdir())):
+    # A command that was killed may have left its draft.
+    is_empty = real.is_dir() and all(x.name.startswith(UNFINISHED) for x in real.iterdir())
+    if (os.path.lexists(path) or real.exists()) and not is_empty:
         hint = f", or continue with --resume {path}" if (path / "config.toml").exists() else ""
         raise InputError(f"{path} exists, and is never overwritten. Choose another --out{hint}.")
     return path

@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 
 from ttosc_jax.inputs.formats import request_lines
 from ttosc_jax.inputs.formats.delimited import header_score
+from ttosc_jax.inputs.formats.split_lines import Joiner, Part, cri_parts
 from ttosc_jax.inputs.rows import Chunk, Table, Wanted
 from ttosc_jax.inputs.text import Text
 
@@ -37,6 +38,10 @@ FORMS = {
         rf'^(?:.*? )?{HAPROXY}[^"]*"(?P<request>[^ ]+ (?:\w+://[^/]*)?/[^/? ]+[/? ].*)',
     ),
     "Envoy log": (rf'{ENVOY}.*" "(?P<host>[^"]*)" "(?P<upstream>[^"]*)"', ENVOY),
+    "Nginx Proxy Manager log": (
+        rf"^{request_lines.PREFIX}{STAMP} (?:.*? )?(?P<status>\d{{3}}) - [A-Z-]+ [a-z]+ "
+        rf"(?P<host>[^ ]*) {REQUEST} \[Client (?P<client>[^\]]*)\]",
+    ),
     "AWS load balancer log": (
         r"^(?:[a-z0-9]+ )?(?P<time>\d{4}-\d\d-\d\dT[^ ]+) (?P<balancer>[^ ]+) (?P<client>[^ ]+) "
         rf"(?P<target>[^ ]+) (?:[-0-9.]+ ){{3}}(?P<status>[-0-9]+) (?:[-0-9]+ ){{3}}{REQUEST}",
@@ -45,11 +50,14 @@ FORMS = {
 GROUP = re.compile(r"\(\?P<(\w+)>")
 # The fields that are made of others.
 NEEDS = {"service": ("request",), "path": ("request",), "host": ("host", "request")}
-PARTS = 4
+PARTS, MATCHED = 4, 2000
 
 
 def access_table(text: Text, wanted: Wanted) -> Table | None:
-    top = pa.array([line[:4000].strip("\0\n") for line in text.top])
+    parts = [*Joiner(is_request).to_the_end(cri_parts(enumerate(text.top)))]
+    top = pa.array([shortened(x.text.strip("\0\n")) for x in parts], pa.string())
+    blocks = request_lines.line_blocks(text)
+    blocks = _rejoined(blocks) if any(x.stream in ("stdout", "stderr") for x in parts) else blocks
     fits = {
         name: pc.sum(
             pc.match_substring_regex(top, "|".join(_keeping(x, ()) for x in options))
@@ -75,7 +83,7 @@ def access_table(text: Text, wanted: Wanted) -> Table | None:
         names = [header[i] for i in positions]
         table.guesses += [request_lines.SERVICE_GUESS] * ("service" in names)
         with ThreadPoolExecutor(PARTS) as pool:
-            for numbers, lines in request_lines.line_blocks(text):
+            for numbers, lines in blocks:
                 size = len(lines) // PARTS + 1
                 parts = [slice(i, i + size) for i in range(0, len(lines), size)]
                 jobs = [pool.submit(read, numbers[part], lines[part], names) for part in parts]
@@ -87,6 +95,37 @@ def access_table(text: Text, wanted: Wanted) -> Table | None:
             text.path, header, chunks, text.facts, [], is_access_log=True, has_other_lines=True
         )
     )
+
+
+def shortened(line: str) -> str:
+    """The request begins early in a line, and a long query or cookie would only slow the patterns."""
+    return (
+        line
+        if len(line) < MATCHED
+        else re.sub(r"([^ ]{300})[^ ]+([^ ]{9})", r"\1\2", line)[:MATCHED]
+    )
+
+
+def is_request(line: str) -> bool:
+    line = shortened(line)
+    return any(re.match(pattern, line) for form in FORMS.values() for pattern in form)
+
+
+def _rejoined(blocks: Iterator[tuple[np.ndarray, Any]]) -> Iterator[tuple[np.ndarray, Any]]:
+    """A CRI runtime's lines. Only a block that has parts goes through Python."""
+    joiner = Joiner(is_request)
+
+    def block(parts: list[Part]) -> tuple[np.ndarray, Any]:
+        return np.array([x.number for x in parts], int), pa.array(
+            [x.text for x in parts], pa.string()
+        )
+
+    for numbers, lines in blocks:
+        if joiner.held or pc.any(pc.match_substring_regex(lines, "^[^ ]+ std(out|err) P ")).as_py():
+            numbered = zip(numbers.tolist(), lines.to_pylist(), strict=True)
+            numbers, lines = block([*joiner.joined(cri_parts(numbered))])
+        yield numbers, lines
+    yield block([*joiner.held.values()])
 
 
 def _keeping(pattern: str, groups: Any) -> str:
@@ -114,9 +153,9 @@ def _extracted(
 
 def _column(name: str, fields: dict[str, Any]) -> Any:
     if name == "service":
-        return request_lines.services(fields["request"], "^[A-Z-]+ +")
+        return request_lines.services(fields["request"], "^(?:[A-Z-]+ +)?")
     if name == "path":
-        path = r"^[A-Z-]+ +(?:[A-Za-z]+://[^/ ]*)?(?P<x>/[^?# ]*)"
+        path = r"^(?:[A-Z-]+ +)?(?:[A-Za-z]+://[^/ ]*)?(?P<x>/[^?# ]*)"
         return request_lines.matched(fields["request"], path).fill_null("")
     if name == "host":
         asked = request_lines.matched(fields["request"], request_lines.ORIGIN)

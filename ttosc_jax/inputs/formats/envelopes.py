@@ -5,32 +5,75 @@ import re
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from ttosc_jax.inputs.formats.access_logs import FORMS
-from ttosc_jax.inputs.formats.request_lines import PREFIX
+from ttosc_jax.inputs.formats.access_logs import FORMS, shortened
+from ttosc_jax.inputs.formats.split_lines import Joiner, Part, cri_parts
 from ttosc_jax.inputs.names import USUAL
-from ttosc_jax.inputs.rows import LONGEST_LINE, header_key
+from ttosc_jax.inputs.rows import header_key
 
 # The keys under which an envelope holds its line.
 CONTENT = ("log", "message", "MESSAGE", "line")
-# The request stands early in a line, and a long rest would only slow the patterns.
-MATCHED = 2000
-_prefix = re.compile(PREFIX)
+# And those that tell apart the writers whose parts may alternate.
+SOURCES = ("stream", "source", "container_id", "container_name", "CONTAINER_ID", "kubernetes")
+# Docker cuts at 16 KiB, and older runtimes from here on.
+SHORTEST_PART = 2**12
+# Caddy's console format: the time, the level, the logger, a message and JSON.
+CONSOLE = re.compile(r"(\d[^\t]{9,40})\t[^\t]{4,20}\t([\w.-]+)\t[^\t]*\t\{(?= ?\")")
 _patterns = [re.compile(pattern) for form in FORMS.values() for pattern in form]
 
 
-def without_prefixes(lines: Iterable[tuple[int, str]]) -> Iterator[tuple[int, str]]:
-    """Numbered lines. A CRI runtime cuts a long one into parts, and marks all but the last P."""
-    held = dict[str, str]()
-    for number, line in lines:
-        if line.startswith("{") or not (prefix := _prefix.match(line)) or not prefix[0]:
-            yield number, line
-            continue
-        *_, stream, mark = ["", *prefix[0].split()]
-        whole = held.pop(stream, "") + line[prefix.end() :].rstrip("\n")
-        if mark == "P" and len(whole) < LONGEST_LINE:
-            held[stream] = whole
-        else:
-            yield number, whole
+def plain_lines(lines: Iterable[tuple[int, str]]) -> Iterator[tuple[int, str]]:
+    """Numbered lines: whole, without a runtime's prefixes, and with Caddy's console as JSON."""
+    for part in Joiner(fields_of).to_the_end(cri_parts(lines)):
+        yield part.number, _as_json(part.text)
+
+
+def _as_json(line: str) -> str:
+    if not (found := CONSOLE.match(line)):
+        return line
+    return json.dumps({"ts": found[1], "logger": found[2]})[:-1] + "," + line[found.end() :]
+
+
+def whole_records(records: Iterable[tuple[int, Any]]) -> Iterator[tuple[int, Any]]:
+    """Numbered envelopes, with the parts of each long line joined."""
+
+    def parts() -> Iterator[Part]:
+        ends_lines = False
+        for number, record in records:
+            if not (key := _content(record or {})):
+                yield Part(number, "none", "", False, record)
+                continue
+            text, mark = record[key], record.get("_p", record.get("logtag"))
+            if mark is not None:
+                goes_on = mark == "P"
+            elif "partial_message" in record or "CONTAINER_PARTIAL_MESSAGE" in record:
+                goes_on = (
+                    str(record.get("partial_last", record.get("CONTAINER_PARTIAL_LAST"))).lower()
+                    != "true"
+                )
+            else:
+                # Docker ends only a line's last part with a newline, but a shipper strips them all.
+                ends_lines |= text.endswith("\n")
+                goes_on = len(text) >= SHORTEST_PART and not text.endswith("\n")
+                goes_on = goes_on and (ends_lines or not fields_of(text))
+            yield Part(number, repr([record.get(x) for x in SOURCES]), text, goes_on, record)
+
+    for part in Joiner(fields_of).to_the_end(parts()):
+        key = _content(part.envelope or {})
+        yield part.number, part.envelope | {key: part.text} if key else part.envelope
+
+
+def _content(record: dict[str, Any]) -> str | None:
+    return next((key for key in CONTENT if isinstance(record.get(key), str)), None)
+
+
+def is_remark(record: dict[str, Any]) -> bool:
+    """Caddy describes a failed request once more, under another logger."""
+    logger = str(record.get("logger"))
+    return (
+        "request" in record
+        and logger.startswith("http.")
+        and not logger.startswith("http.log.access")
+    )
 
 
 def is_envelope(record: dict[str, Any]) -> bool:
@@ -40,25 +83,19 @@ def is_envelope(record: dict[str, Any]) -> bool:
 
 def opened(record: dict[str, Any]) -> dict[str, Any] | None:
     """The fields of its line, and its own under `envelope`. None if the line is no request."""
-    key = next((key for key in CONTENT if isinstance(record.get(key), str)), None)
+    key = _content(record)
     fields = key and fields_of(record[key])
     return fields and fields | {"envelope": {k: x for k, x in record.items() if k != key}}  # type: ignore[return-value]
 
 
 def fields_of(line: str) -> dict[str, Any] | None:
     """Of a line in JSON, or of a server's access log."""
-    if (line := line.strip()).startswith("{"):
+    if (line := _as_json(line.strip())).startswith("{"):
         try:
             return json.loads(line)
         except (ValueError, RecursionError):
             return None
-    matches = (pattern.match(line[:MATCHED]) for pattern in _patterns)
+    matches = map(re.Pattern.match, _patterns, [shortened(line)] * len(_patterns))
     found = next(filter(None, matches), None)
     # A server's name here is the one behind the proxy, and so no cell.
     return found and {k: x for k, x in found.groupdict().items() if k != "server"}
-
-
-def is_cut(record: dict[str, Any]) -> bool:
-    """Docker cuts a line at 16 KiB, and only the last part ends in a newline."""
-    line = record.get("log")
-    return isinstance(line, str) and 2**12 <= len(line) < LONGEST_LINE and line[-1] != "\n"

@@ -7,7 +7,7 @@ import itertools
 import json
 import re
 import tempfile
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from ttosc_jax.core.errors import InputError
@@ -38,9 +38,7 @@ Record = tuple[int, str, Any]
 
 def json_table(text: Text, wanted: Wanted) -> Table | None:
     start = "".join("".join(without_remarks(line[:200]) for line in text.top).split())
-    lines = [
-        x for _, x in envelopes.without_prefixes(enumerate(text.top)) if without_remarks(x).strip()
-    ]
+    lines = [x for _, x in envelopes.plain_lines(enumerate(text.top)) if without_remarks(x).strip()]
     objects = sum(line[0] == "{" and bool(_object(line.rstrip(", \n"))) for line in lines)
     is_json = start.startswith(('{"', '[{"', "{}", "[{}", "[]"))
     # A container's output begins with its server's remarks.
@@ -54,11 +52,13 @@ def json_table(text: Text, wanted: Wanted) -> Table | None:
             return series
         top = _listed(text.path, top[0], wanted)
     records = itertools.chain(top, records)
-    if is_wrapped := any(x and envelopes.is_envelope(x) for _, x in _joined(top[:SAMPLE_ROWS])):
+    whole = envelopes.whole_records((number, x) for number, _, x in top[:SAMPLE_ROWS])
+    if is_wrapped := any(x and envelopes.is_envelope(x) for _, x in whole):
         records = _opened(records)
     spool = text.keep(tempfile.SpooledTemporaryFile(2**24, "w+", encoding="utf-8"))  # noqa: SIM115
     keys, first = dict[str, None](), list[dict]()
     for number, written, value in records:
+        value = None if value and envelopes.is_remark(value) else value
         spool.write(f"{number} {'' if value is None else written}\n")
         keys.update(dict.fromkeys(_flat(value or {})))
         if len(keys) > MOST_KEYS:
@@ -88,7 +88,7 @@ def json_table(text: Text, wanted: Wanted) -> Table | None:
     sample = [[_text(value, each, "") for each in columns] for value in first]
     header = [_printable(each[0]) for each in columns]
     table = Table(text.path, header, chunks, text.facts, sample)
-    table.has_other_lines = is_wrapped or not is_json
+    table.has_other_lines = is_wrapped or not is_json or "logger" in keys
     table.guesses += ["Each line is read from within its envelope."] * is_wrapped
     return table
 
@@ -107,7 +107,7 @@ def _by_line(text: Text) -> Iterator[Record]:
             check_length(text.path, number, line)
             yield number, line
 
-    for number, line in envelopes.without_prefixes(lines()):
+    for number, line in envelopes.plain_lines(lines()):
         if line := without_remarks(line).strip().removesuffix(","):
             yield number, line, _object(line)
 
@@ -151,19 +151,8 @@ def _listed(path: str, lone: Record, wanted: Wanted) -> list[Record]:
     return [(lone[0], json.dumps(x), x if isinstance(x, dict) else None) for x in rows]
 
 
-def _joined(records: Iterable[Record]) -> Iterator[tuple[int, Any]]:
-    held = dict[str, str]()  # by stream, the first parts of a line that Docker cut
-    for number, _, record in records:
-        if record and isinstance(record.get("log"), str) and "stream" in record:
-            record = record | {"log": held.pop(stream := str(record["stream"]), "") + record["log"]}
-            if envelopes.is_cut(record):
-                held[stream] = record["log"]
-                continue
-        yield number, record
-
-
 def _opened(records: Iterator[Record]) -> Iterator[Record]:
-    for number, record in _joined(records):
+    for number, record in envelopes.whole_records((number, x) for number, _, x in records):
         fields = record and envelopes.opened(record)
         yield number, json.dumps(fields), fields or None
 

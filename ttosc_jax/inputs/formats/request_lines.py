@@ -18,6 +18,7 @@ TARGET = r"(?:[A-Za-z]+://[^/ ]*|/)/*(?P<x>[^/?# ]*)"
 ORIGIN = r"^[^ ]+ [A-Za-z]+://(?P<x>[^/? ]*)"
 # What a CRI runtime, `kubectl logs` or `docker compose logs` puts before a line.
 PREFIX = r"(?:\[pod/[^\]]*\] |[\w.-]+ +\| )?(?:\d{4}-\d\d-\d\dT[^ ]+ (?:std(?:out|err) [FP] )?)?"
+CRI = r"^\d{4}-[^ ]+ std(?:out|err) [FP] "
 # A path, a URL or a request line.
 PATH = r"([A-Z-]+ +)?(/|[A-Za-z]+://).*"
 # How nginx, Apache and others write a byte that would break the line.
@@ -30,7 +31,9 @@ def line_blocks(text: Text) -> Iterator[tuple[np.ndarray, Any]]:
     while block:
         # A log that was truncated under its writer begins with zeros.
         whole = pa.array([block.replace("\0", "").removesuffix("\n")])
-        lines = pc.ascii_rtrim_whitespace(pc.split_pattern(whole, "\n").flatten())
+        lines = pc.split_pattern(whole, "\n").flatten()
+        # A runtime may cut a line just after a space.
+        lines = pc.ascii_rtrim_whitespace(lines) if not re.search(CRI, block[:99]) else lines
         length = pc.binary_length(lines).to_numpy()
         for row in np.flatnonzero(length >= LONGEST_LINE)[:1]:
             check_length(text.path, before + row + 1, lines[row].as_py())

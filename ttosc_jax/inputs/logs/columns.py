@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-import os
 import re
 import warnings
 from collections.abc import Sequence
@@ -33,14 +32,6 @@ TIMES = (
 # One without a time of day, or with midnight's.
 DATE = r"(\d{1,4}[-/. ]\w{1,9}[-/. ]\d{1,4}|(19|20)\d{6})([T ]00:00(:00(\.0*)?)?Z?)?"
 MOMENT = r".{6,}\d:\d\d.*|\d{10,}(\.\d*)?"
-ENDINGS = "access|log|txt|csv|tsv|jsonl?|ndjson|parquet|xlsx|gz|bz2|xz|zst"
-
-
-def cell_of_file(path: str) -> str:
-    """`north.log.2.gz` is `north`, and `eu.west.log` is `eu.west`."""
-    name = os.path.basename(path)
-    known = re.match(rf"(.+?)\.({ENDINGS})([._-]|$)", name, re.IGNORECASE)
-    return known[1] if known else os.path.splitext(name)[0]
 
 
 class LogColumns:
@@ -65,7 +56,8 @@ class LogColumns:
         """The table with a request or a count in each row, and the position of each part."""
         options = self._all_options(table)
         where = self._where(table, options)
-        lacking = [role for role in (*where, "service") if not options[role]]
+        is_one = self._given.get("service") == ""
+        lacking = [role for role in (*where, *["service"] * (not is_one)) if not options[role]]
         if not table.is_access_log and not table.is_melted and (lacking or not options["time"]):
             if options["time"]:
                 used = [places[0] for role, places in options.items() if places and role != "count"]
@@ -78,7 +70,14 @@ class LogColumns:
             if narrow:
                 return self.find(narrow)
 
-        roles = ["time", *where, "service", *["count"] * bool(self._given.get("count"))]
+        used = {i for places in options.values() for i in places}
+        is_one |= not (options["service"] or "service" in self._given or _may_name(table, used))
+        roles = [
+            "time",
+            *where,
+            *["service"] * (not is_one),
+            *["count"] * bool(self._given.get("count")),
+        ]
         taken = {i for role in self._given for i in options[role]}
         choices = itertools.product(*(options[role] for role in roles))
         chosen = next((c for c in choices if all(c.count(i) == 1 or i in taken for i in c)), None)
@@ -133,6 +132,10 @@ class LogColumns:
         moments = [i for i in options["time"] if _mostly(table, i, MOMENT)]
         if moments and _mostly(table, options["time"][0], r"[\d.,]{1,8} ?\w?s?"):
             options["time"] = moments
+        if "cell" not in self._given:  # a global load balancer has that for its zone
+            options["cell"] = [
+                i for i in options["cell"] if {*table.sampled(i)} - {""} != {"global"}
+            ]
         taken = {i for role in self._given for i in options[role]}
         return {
             role: [i for i in places if role in self._given or i not in taken]
@@ -167,6 +170,8 @@ class LogColumns:
         advice = f"Choose with --{role}-column"
         if role == "cell" and not self._log.prometheus:
             advice += ", or take it from the file's name with --cell-from-file"
+        elif role == "service":
+            advice += ", or say --service-column '' if all is one service"
         elif not self.score(table.header):
             advice += ". Without a header, give each column's number, from 1"
         return (
@@ -226,6 +231,16 @@ class LogColumns:
             f"{table.path}: {names[0]!r} holds dates, but {names[1]!r} no time of day such as "
             f"11:58:00. To read one column alone, give its number with --time-column."
         )
+
+
+def _may_name(table: Table, used: set[int]) -> bool:
+    """Whether another column could be the service: it has a few words, or its numbers go by id."""
+    for position in set(range(len(table.header))) - used:
+        texts, key = table.sampled(position), header_key(table.header[position])
+        is_text = not _mostly(table, position, r"[-+\d.,:eE/ ]+") or re.search("id$|type|name", key)
+        if is_text and 1 < len(set(texts)) <= max(len(texts) / 2, 3):
+            return True
+    return False
 
 
 def holds_paths(table: Table, position: int) -> bool:

@@ -2,9 +2,10 @@
 
 import collections
 import dataclasses
+import functools
 import re
 import warnings
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
@@ -16,8 +17,9 @@ from ttosc_jax.core.errors import InputError
 from ttosc_jax.inputs.containers import expand
 from ttosc_jax.inputs.formats.request_lines import SERVICE_GUESS, services_in_field
 from ttosc_jax.inputs.geography import arc_km, on_sphere
-from ttosc_jax.inputs.logs.columns import LogColumns, cell_of_file, holds_paths
+from ttosc_jax.inputs.logs.columns import LogColumns, holds_paths
 from ttosc_jax.inputs.logs.counts import label_columns
+from ttosc_jax.inputs.logs.file_cells import Origin, cells_of, origin_of
 from ttosc_jax.inputs.names import MISSING
 from ttosc_jax.inputs.numbers import decimal_mark, split_requests, split_unit, to_number
 from ttosc_jax.inputs.rows import Chunk, Table, clean_name
@@ -34,6 +36,9 @@ NO_NAME, BAD_PLACE = "no cell or no service", "coordinates unreadable or out of 
 NO_COUNT, BAD_COUNT = "no count", f"count not a number from 0 to {MAX_COUNT:,}"
 # Lines that are listed for each fault in a file.
 MOST_LISTED = 100
+ONE_SERVICE = "all"
+# How a name in the other encoding looks.
+GARBLED = {"UTF-8": re.compile("^[^/]*\ufffd"), "Windows-1252": re.compile("^[^/]*Ã[^ -~]")}
 
 REQUEST = np.dtype([("slot", "i8"), ("cell", "i4"), ("service", "i4"), ("count", "f8")])
 
@@ -51,21 +56,24 @@ class Requests:
         log: Log,
         mark: str | None,
         places: Places | None,
-        listed: Collection[str],
+        listed: tuple[Sequence[str], Sequence[str]],
         slots: int,
         asked: range | None,
     ) -> None:
-        """A name that is `listed` is never a missing value. A frame has so many `slots`."""
-        self.cells: dict[str, int] = {n: i for i, n in enumerate(places.names if places else ())}
+        """The `listed` cells and services are never missing values. A frame has so many `slots`."""
+        known = places.names if places and not log.cell_from_file else ()
+        self.cells: dict[Any, int] = {name: i for i, name in enumerate(known)}
         self.services: dict[str, int] = {}
         self.faults: dict[str, int] = {}  # rows, by reason and first place
         self.files: list[dict[str, Any]] = []  # how each was read
         self.skipped: dict[str, str] = {}  # files, with the cause
-        self._log, self._mark, self._missing = log, mark, MISSING.difference(listed)
+        self._log, self._mark, self._missing = log, mark, MISSING.difference(*listed)
         self._frame_s, self._faults = slots * log.slot_seconds, list[_Faults]()
         self._paths = expand(log.trace or ())
         self._columns = LogColumns(log, has_places=places is not None)
-        self._places, self._asked, self._listed = places, asked, list(listed)
+        self._places, self._asked, self._listed = places, asked, [*listed[0], *listed[1]]
+        self._origin = functools.partial(origin_of, listed=frozenset(listed[0]))
+        self._only_service = listed[1][0] if len(listed[1]) == 1 else ONE_SERVICE
 
     def __iter__(self) -> Iterator[np.ndarray]:
         for table, positions in self._tables(self.skipped):
@@ -76,12 +84,12 @@ class Requests:
             raise InputError(f"{', '.join(self._paths)} has {fault}.")
         if all(faults.counts.total() == faults.table.facts["rows"] for faults in self._faults):
             next(faults for faults in self._faults if faults.counts).refuse()
-        if self._log.cell_from_file and len({facts["cell"] for facts in self.files}) == 1:
-            # Rotation changes only digits and the compression.
-            stems = {re.sub(r"[\d._-]|gz|bz2|xz|zst", "", facts["path"]) for facts in self.files}
-            if len(stems) > 1:
-                cell = self.files[0]["cell"]
-                warnings.warn(f"All files are named {cell!r}, and so are one cell.", stacklevel=1)
+        if self._log.cell_from_file:
+            origins: list[Origin] = [*dict.fromkeys(self._origin(x["path"]) for x in self.files)]
+            names = dict(zip(origins, cells_of(origins), strict=True))
+            self.cells = {names[origin]: number for origin, number in self.cells.items()}
+            for facts in self.files:
+                facts["cell"] = names[self._origin(facts["path"])]
         for faults in self._faults:
             for fault, count in faults.counts.items():
                 table, line = faults.table, faults.lines[fault][0]
@@ -91,7 +99,7 @@ class Requests:
     def _tables(self, skipped: dict[str, str]) -> Iterator[tuple[Table, dict[str, int]]]:
         if self._log.prometheus:
             return iter([self._columns.find(metrics_table(self._log, self._asked))])
-        kin = cell_of_file if self._log.cell_from_file else None
+        kin = self._origin if self._log.cell_from_file else None
         return map(self._columns.find, tables(self._paths, self._columns, skipped, kin))
 
     def _read(self, table: Table, positions: dict[str, int]) -> Iterator[np.ndarray]:
@@ -104,17 +112,21 @@ class Requests:
         if not (table.is_access_log or table.is_melted):
             used = positions.values()
             facts["unused"] = [n for i, n in enumerate(table.header) if i not in used and n][:100]
-        if log.cell_from_file:
-            facts["cell"] = cell_of_file(table.path)
         if "count" in positions:
             table.absent[positions["count"]] = "1"
         self.files.append(facts)
         self._faults.append(faults)
         self._check_rows(facts.pop("declared_rows", 0))
         self._units, self._series = set[str](), dict[str, int]()
-        self._kept_paths = self._listed if holds_paths(table, positions["service"]) else None
+        is_named = "service" in positions
+        self._kept_paths = (
+            self._listed if is_named and holds_paths(table, positions["service"]) else None
+        )
+        table.guesses += [f"No column names a service, so all is {self._only_service!r}."] * (
+            not is_named
+        )
         table.guesses += [SERVICE_GUESS] * (self._kept_paths is not None)
-        is_first = table.is_access_log and facts["columns"]["service"] == "service"
+        is_first = table.is_access_log and facts["columns"].get("service") == "service"
         facts["by_path"] = is_first or self._kept_paths is not None
         is_open = "count" in positions and not log.prometheus
         labels = (
@@ -175,14 +187,16 @@ class Requests:
             together = pc.binary_join_element_wise(*labels, "\n")
             rows["series"] = _numbered(table, together, self._series, ())
         if self._log.cell_from_file:
-            rows["cell"] = self.cells.setdefault(clean_name(table.facts["cell"]), len(self.cells))
+            rows["cell"] = self.cells.setdefault(self._origin(table.path), len(self.cells))
         elif "cell" in columns:
             rows["cell"] = _numbered(table, columns["cell"], self.cells, self._missing)
         else:
             places = np.stack([numbers("latitude"), numbers("longitude")], 1)
             keep(BAD_PLACE, (abs(places) <= (90, 180)).all(1))
             rows["cell"][good] = self._nearest_sites(table, places[good])
-        if self._kept_paths is not None:
+        if "service" not in columns:
+            columns["service"] = pa.repeat(self._only_service, len(good))
+        elif self._kept_paths is not None:
             columns["service"] = services_in_field(columns["service"], self._kept_paths)
         rows["service"] = _numbered(table, columns["service"], self.services, self._missing)
         keep(NO_NAME, (rows["cell"] >= 0) & (rows["service"] >= 0))
@@ -299,7 +313,12 @@ def _numbered(
 ) -> np.ndarray:
     """Each name's number in `known`, which grows; -1 for a missing one."""
     encoded = column.dictionary_encode()
-    names = map(clean_name, encoded.dictionary.to_pylist())
+    names = [*map(clean_name, encoded.dictionary.to_pylist())]
+    if not table.is_access_log and (garbled := GARBLED.get(table.facts.get("encoding", ""))):
+        for name in filter(garbled.search, names):
+            raise InputError(
+                f"{table.path} mixes encodings, as in {name[:60]!r}. Save it as UTF-8."
+            )
     numbers = [-1 if name in missing else known.setdefault(name, len(known)) for name in names]
     if len(known) > MAX_NAMES:
         raise InputError(

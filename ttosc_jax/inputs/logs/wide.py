@@ -21,6 +21,8 @@ MOMENT = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}\b.*|\d\d?:\d\d(:\d\d)?|\d+
 NUMBER = re.compile(r"[-+]?[\d.,' ]+([eE][-+]?\d+)?")
 DAY_IN_NAME = re.compile(r"(?<![a-z])d(?:ay)?[_-]?(\d{1,3})(?!\d)", re.IGNORECASE)
 FEWEST_PERIODS = 3
+CODE = re.compile(r"(?i:(country|status|area|zip|post|http|\b|_)code|(\b|_)(id|status|port))$|Id$")
+MEASURE = re.compile(r"(tokens|bytes|length|duration|latency)(ms|s)?$")
 LEGENDS = ("series", "metric", "legend", "labels", "seriesname")
 
 
@@ -54,6 +56,11 @@ def by_series(table: Table, used: Sequence[int], lacking: Sequence[str]) -> Tabl
     else:
         for i in [i for i, name in names.items() if name.casefold() in ("total", "sum")]:
             table.guesses.append(f"{names.pop(i)!r} is taken for the sum of the others.")
+        for i in [i for i in names if _is_code(table, i, used)]:
+            table.guesses.append(f"{names.pop(i)!r} holds codes, so its rows are added up.")
+        # Then each row is one request, and these tell its size.
+        if any(MEASURE.search(header_key(name)) for name in names.values()):
+            return None
         bare = {i: _without_unit(name) for i, name in names.items()}
         parts = {i: PAIR.split(x) if len(lacking) > 1 else [x] for i, x in bare.items()}
         values = [
@@ -71,6 +78,15 @@ def by_series(table: Table, used: Sequence[int], lacking: Sequence[str]) -> Tabl
         )
     table.guesses.append(f"Each header names a series, {how}.")
     return _melted(table, found, SeriesInfo("headers", [names[i] for i in found]))
+
+
+def _is_code(table: Table, position: int, used: Sequence[int]) -> bool:
+    """A few whole numbers that tell apart the rows of one time and place, or are named as codes."""
+    texts, rows = table.sampled(position), [*zip(*map(table.sampled, used), strict=True)]
+    if not all(x.isdigit() for x in texts) or 2 * len(set(texts)) > len(texts):
+        return False
+    tells_apart = len(set(rows)) < len(rows) == len({*zip(rows, texts, strict=True)})
+    return tells_apart or bool(CODE.search(table.header[position].strip()))
 
 
 def by_legend(table: Table, lacking: Sequence[str]) -> Table | None:

@@ -1,7 +1,6 @@
 """What the numbers of a series are: a counter, a rate or a count."""
 
 import re
-import warnings
 from typing import NamedTuple
 
 from ttosc_jax.config.inputs import duration_s
@@ -36,25 +35,15 @@ def meaning_of(query: str, given: str | None, source: str = "this query") -> Mea
     """From what the user has `given`, or else the query's functions. None if it has none."""
     bare = re.sub(QUOTED, "", query)
     call = CALL.search(bare)
-    if given:
-        return Meaning(given, 1 if given == "rate" else None)
     scaled = call and re.search("[*/]", re.sub(r"\{.*?\}", "", bare))
-    if scaled or re.search(r":(\w+_)?(i?rate|increase)", bare):
+    # Windows that are longer than a step overlap, whatever the user calls their values.
+    if given and not (given == "count" and call and not scaled and not call[1].endswith("rate")):
+        return Meaning(given, 1 if given == "rate" else None)
+    if not given and (scaled or re.search(r":(\w+_)?(i?rate|increase)", bare)):
         raise InputError(f"What {source} gives is not clear. {UNCLEAR}")
     if not call:
         return None
     return Meaning("rate", 1) if call[1].endswith("rate") else Meaning("count", _window_s(call[2]))
-
-
-def warn_of_other_window(query: str, step_s: float) -> None:
-    """For a query whose values are said to be the counts of a step."""
-    call = CALL.search(re.sub(QUOTED, "", query))
-    if call and _window_s(call[2]) not in (None, step_s):
-        warnings.warn(
-            f"The query spans {call[2].strip()}, but with --query-gives count its values are taken "
-            f"as the requests of one step of {step_s:g} s.",
-            stacklevel=1,
-        )
 
 
 def with_units(query: str) -> str:
@@ -72,5 +61,6 @@ def _window_s(text: str | None) -> float | None:
         return duration_s(f"{text}s" if re.fullmatch(r"[0-9.]+", text) else text)
     except InputError:
         raise InputError(
-            f"The length of the window [{text[:40]}] is not known. {UNCLEAR}"
+            f"The length of the window [{text[:40]}] is not known. Write it as in [5m], or "
+            "export rate() in place of a count."
         ) from None

@@ -14,7 +14,6 @@ from ttosc_jax.inputs.series.meaning import (
     QUOTED,
     Meaning,
     meaning_of,
-    warn_of_other_window,
     with_units,
 )
 from ttosc_jax.inputs.series.slots import Grid, Samples, check_counters, series_table, slot_counts
@@ -39,8 +38,6 @@ def metrics_table(log: Log, slots: range | None = None) -> Table:
             raise InputError(f"--since {log.since} makes {count:,.0f} slots. Raise --slot-seconds.")
         slots = range(max(0, end - math.ceil(count) - 1), end)
     meaning = meaning_of(query, log.query_gives) or Meaning("counter")
-    if log.query_gives == "count":
-        warn_of_other_window(query, slot_s)
     notes, step_s = [f"The query gives {meaning.described()}."], slot_s
     parts = client.values(query, slots.start * slot_s, slot_s, len(slots) + 1)
     samples, kept = Samples.joined(parts), None

@@ -58,10 +58,20 @@ class Samples(NamedTuple):
         return np.diff(self.series) == 0
 
     def step_s(self) -> float | None:
-        """The usual time between samples. Blanks only lengthen some, so it is a short one."""
+        """The time between samples. Where many are absent, it is the grid that all lie on."""
         steps = np.diff(self.times_s)[self.follows]
-        steps = steps[steps > 0]
-        return float(np.quantile(steps, 0.25, method="lower").round(3)) if len(steps) else None
+        if not len(steps := steps[steps > 0]):
+            return None
+        usual_s = float(np.quantile(steps, 0.25, method="lower").round(3))
+        if (abs(steps / usual_s - 1) < ONE_SLOT - 1).mean() >= 0.75:
+            return usual_s
+        # Series may each have a grid of their own, and scrapes none that is exact.
+        for gaps_s in (np.diff(np.unique(self.times_s)), steps):
+            if (
+                grid_s := np.gcd.reduce((1000 * gaps_s).round().astype(int)) / 1000
+            ) > steps.min() / 10:
+                return float(grid_s)
+        return float(steps.min().round(3))
 
 
 class Grid(NamedTuple):

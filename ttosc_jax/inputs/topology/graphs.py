@@ -2,6 +2,7 @@
 
 import collections
 import io
+import itertools
 import json
 import math
 import re
@@ -28,6 +29,7 @@ CAPTION = re.compile(
     re.IGNORECASE,
 )
 CARRIER = re.compile(r"\b(OC|STM)-?(\d+)", re.IGNORECASE)
+KILOMETRES = {"km": 1.0, "m": 1e-3, "mi": 1.609344, "miles": 1.609344}
 MBPS = {"k": 1e-3, "m": 1.0, "g": 1e3, "t": 1e6, "oc": 51.84, "stm": 155.52}
 
 
@@ -75,7 +77,7 @@ def read_graph(pattern: str) -> Graph:
         if start != end:
             link, a, b = _keyed(graph.graph.get("edge_default"), written), index[start], index[end]
             at = f"{path}, link {names[a]!r} to {names[b]!r}"
-            rows.append((a, b, _rate(at, link), _latency(at, link), _number(at, link, "dist")))
+            rows.append((a, b, _rate(at, link), _latency(at, link), _length(at, link)))
     table = np.array(rows, float).reshape(-1, 5)
     facts |= {"table": "nodes", "rows": len(names), "columns": {}, "links": len(table)}
     rates, latencies, lengths = table[:, 2:].T
@@ -186,6 +188,18 @@ def _rate(where: str, attributes: dict[str, Any]) -> float:
             return int(match[1] or 1) * float(match[2]) * MBPS[match[3].lower()]
         if match := CARRIER.search(caption):
             return int(match[2]) * MBPS[match[1].lower()]
+    return math.nan
+
+
+def _length(where: str, attributes: dict[str, Any]) -> float:
+    """In kilometres, unless its name or its value has another unit."""
+    for name, unit in itertools.product(
+        ("dist", "distance", "length", "len", ""), ("", *KILOMETRES)
+    ):
+        if (name or unit == "km") and not is_missing(text := str(attributes.get(name + unit, ""))):
+            has_unit = numbers.split_unit(text)[1]
+            found = _number(where, attributes, name + unit, KILOMETRES if has_unit else None)
+            return found if has_unit else found * KILOMETRES[unit or "km"]
     return math.nan
 
 

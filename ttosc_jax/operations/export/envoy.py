@@ -197,16 +197,19 @@ def _cluster(routes: Routes, target: Target, site: str, service: str) -> dict[st
         "lb_policy": "LEAST_REQUEST" if target.by_queue else "ROUND_ROBIN",
         "health_checks": [_check(routes.check(service, target))],
         "outlier_detection": {
-            "consecutive_5xx": health.ERRORS,
+            # The cloud can be taken out too, so a 500, which any client may provoke, must not count.
+            "consecutive_gateway_failure": health.ERRORS,
+            "enforcing_consecutive_gateway_failure": 100,
+            "enforcing_consecutive_5xx": 0,
             "interval": "1s",
             "base_ejection_time": "2s",
             "max_ejection_time": "10s",
-            "max_ejection_percent": 100,
+            "max_ejection_percent": 99,
             "enforcing_success_rate": 0,
         },
         "ignore_health_on_host_removal": True,
         "common_lb_config": {
-            # Even the cloud may be taken out for its errors. With nothing left, all are tried.
+            # With nothing left, all are tried.
             "healthy_panic_threshold": {"value": 1},
             "update_merge_window": "0s",
             "locality_weighted_lb_config": {},

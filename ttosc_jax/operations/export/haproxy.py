@@ -164,7 +164,7 @@ def _backend(routes: Routes, target: Target, site: str, service: str, state: Bac
             _set("least", f"var(txn.cost) if {{ var(txn.to) -m str {name} }}"),
         ]
     lines += [] if target.by_queue else _in_turn(service, nodes)
-    lines.append("use-server %[var(txn.to)]%[var(txn.stream)] if TRUE")
+    lines.append("use-server %[var(txn.to),concat(,txn.stream)] if TRUE")
     for node in nodes:
         weight = state.weights.get(name := _server(node))
         unused = " disabled" * (weight is None and node is not None)

@@ -26,8 +26,8 @@ USABLE = 0.9
 REQUESTED = USABLE / 2
 # Requests and limits move in so many steps for each doubling, since any change restarts a pod.
 REQUEST_STEPS, LIMIT_STEPS = 1, 4
-# By this label, the steps of a rollout pick their objects.
-ROLE, ROLES = "ttosc/role", {"Deployment": "replica", "HTTPRoute": "route"}
+# By this label, a rollout leaves the routes for later.
+ROLE = "ttosc/role"
 # It comes first in the folder, and no site's label begins with a digit.
 NAMESPACE_FILE = "sites/0-namespace.yaml"
 
@@ -160,7 +160,7 @@ def _labels(site: str, service: str = "") -> dict[str, str]:
 def _object(version: str, kind: str, name: str, of: tuple[str, str], **rest: Any) -> dict[str, Any]:
     """It is `of` a site and a service."""
     names = dict(zip(_labels(*of), of, strict=False))
-    role = {ROLE: ROLES[kind]} if kind in ROLES else {}
+    role = {ROLE: "route"} if kind == "HTTPRoute" else {}
     metadata = {"name": name, "labels": _labels(*of) | role, "annotations": names}
     return {"apiVersion": version, "kind": kind, "metadata": metadata, **rest}
 

@@ -9,6 +9,7 @@ from ttosc_jax.operations.export.routes import Routes, Target
 SCRIPT, DETOUR = "apply.sh", "detour.yaml"
 # For pods to get ready, and for gateways to take up new routes.
 PATIENCE, SETTLING_S = "15m", 10
+NAMES_AT_ONCE = 200
 KINDS = (
     "apps/v1/Deployment",
     "core/v1/Service",
@@ -29,9 +30,11 @@ def rollout(routes: Routes, target: Target) -> tuple[dict[str, str], dict[str, A
         old = [f"deployment/{kubernetes.name_of(service, site)}" for site, service in in_the_way]
         steps += [[*kubectl, "apply", f"--filename={DETOUR}"], settle]
         steps.append([*kubectl, "delete", "--ignore-not-found", *old])
-    if any(routes.cpu_ghz.values()):
-        wait = ["wait", "--for=condition=Available", "--filename=sites", f"{role}=replica"]
-        steps.append([*kubectl, *wait, f"--timeout={PATIENCE}"])
+    names = [kubernetes.name_of(x, site) for site, held in routes.cpu_ghz.items() for x in held]
+    wait = [*kubectl, "wait", "--for=condition=Available", f"--timeout={PATIENCE}", "deployments"]
+    steps += [
+        [*wait, *names[first:][:NAMES_AT_ONCE]] for first in range(0, len(names), NAMES_AT_ONCE)
+    ]
     ours = ",".join(f"{key}={value}" for key, value in kubernetes.owner(target).items())
     prune = ["--prune", f"--selector={ours}", *(f"--prune-allowlist={kind}" for kind in KINDS)]
     steps += [apply, settle, [*apply, *prune]]

@@ -49,7 +49,7 @@ def delays_of(resources: Resources, flows: Flows, slots: int, *, steady: bool = 
     stretch[busy] = waiting(used, servers)[0] / used.clip(1e-9) * (servers > 0)
     if not steady:
         requests = np.bincount(place, flows.tasks[way], len(loads))[busy].clip(1)
-        stretch[busy] /= 1 + used / requests / (1 - used) ** 2
+        stretch[busy] /= 1 + used / requests / (1 - used) ** 2 / 2
     # An overload builds up a backlog, at least over its own slot.
     added_s = slot_s * (use * stretch[place] + (loads[place] - 1).clip(0) / 2)
     # The first entries are each flow's CPU, and the others its links. A link's variance is that of

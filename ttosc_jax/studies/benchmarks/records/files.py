@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ttosc_jax.core.errors import InputError
+from ttosc_jax.support.encodings import decoded
 
 MOST_BYTES = 2**26
 # Cells x services, and cells. A frame is an array of the first size, and the links of the second.
@@ -25,8 +26,7 @@ class Numbers:
             raise InputError(f"Cannot read {path}: {error}.") from None
         if len(content) > MOST_BYTES:
             raise InputError(f"{path} is over the limit of {MOST_BYTES >> 20} MiB.")
-        wide = content[:2] in (b"\xff\xfe", b"\xfe\xff")
-        self._lines = content.decode("utf-16" if wide else "utf-8-sig", "replace").splitlines()
+        self._lines = decoded(path, content).unicode_markup.splitlines()
         for number, line in enumerate(self._lines, 1):
             if found := re.search(r"[^0-9\s]\S*|\d{13}", line):
                 raise InputError(
