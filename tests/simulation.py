@@ -1,4 +1,4 @@
-"""The rules of docs/dynamics.md and of queues, a request at a time. They share no code with ours."""
+"""docs/dynamics.md and queues, a request at a time. They share no code with ours."""
 
 import collections
 import heapq

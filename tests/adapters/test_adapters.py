@@ -122,3 +122,22 @@ def test_forked_workers_are_refused_and_do_not_hang(tiny):
     with pytest.raises(ValueError, match="context='spawn'"):
         envs.reset()
     envs.close(terminate=True)
+
+
+@pytest.mark.slow
+def test_rejaxs_ppo_learns(tiny):
+    rejax = pytest.importorskip("rejax", reason="It needs rejax: pip install rejax")
+    env, params = adapters.gymnax_env(tiny, done=True)
+    sizes = {"total_timesteps": 8192, "eval_freq": 2048, "num_envs": 8, "num_steps": 16}
+    scaled = {"normalize_observations": True, "normalize_rewards": True}
+    ppo = rejax.PPO.create(
+        env=env,
+        env_params=params,
+        gamma=0.0,
+        learning_rate=3e-3,
+        num_minibatches=2,
+        **sizes,
+        **scaled,
+    )
+    returns = jax.jit(ppo.train)(jax.random.PRNGKey(0))[1][1].mean(-1)
+    assert returns[-1] > 1.02 * returns[0]

@@ -109,7 +109,6 @@ def test_the_bound_is_below_enumeration_and_the_search_near_it():
         assert network.fits(held).all()
         searched.append(tt.schedule(network, held, 60 * rates, **SHARED).delay / best_s)
         bounds.append(tt.lower_bound(network, 60 * rates[None], **SHARED) / best_s)
-    print(np.round(searched, 3), np.round(bounds, 3))
     assert max(bounds) < 1 and np.mean(bounds) > 0.7
     assert np.mean(searched) < 1.01
 

@@ -249,6 +249,7 @@ def test_a_real_gateway_takes_its_sites_routes_and_sends_to_the_cloud(cluster, c
     cluster.apply(FIRST, cloud, tmp_path / "plan")
     flags = [f"--entrypoints.web.address={HOST}:{cluster.listen}", "--accesslog.format=json"]
     flags += ["--providers.kubernetesgateway.labelselector=ttosc/site=north"]
+    flags += [f"--providers.kubernetesgateway.namespaces={cluster.namespace}"]
     flags += [f"--accesslog.filepath={tmp_path / 'log'}", "--global.checknewversion=false"]
     # Kubernetes takes no loopback address. So the gateway gets a web proxy, which answers itself.
     with answering(next(PORTS), lambda request: (200, request.headers["Host"])) as stand_in:

@@ -14,6 +14,8 @@ from servers import answering, get, proxy, under_load, until
 from ttosc_jax.operations.control import memory
 from ttosc_jax.operations.control.replicas import Replicas
 
+pytestmark = pytest.mark.filterwarnings("ignore:endpoints has rows")
+
 
 class Orchestrator(contextlib.AbstractContextManager):
     """Runs what the controller's folder lists. A replica that is stopped fails its requests."""

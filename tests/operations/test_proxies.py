@@ -266,7 +266,8 @@ def test_a_service_is_matched_as_the_log_and_the_table_know_it(kind, tmp_path):
     )
     (tmp_path / "a.log").write_text("".join(lines))
     (tmp_path / "sites.csv").write_text("name,cores,storage_gb\na,4,9")
-    rows = "maps,1,,\ncafé,1,,\n/,1,,\nit's,1,,\nshop,1,https://Shop.example/; b.example,\napi,1,,/api/v1/*\nall,1,all.example,/"
+    rows = "maps,1,,\ncafé,1,,\n/,1,,\nit's,1,,\n"
+    rows += "shop,1,https://Shop.example/; b.example,\napi,1,,/api/v1/*\nall,1,all.example,/"
     (tmp_path / "services.csv").write_text(f"name,size_gb,host,path\n{rows}", "utf-8")
     tables = {name: tmp_path / f"{name}.csv" for name in ("sites", "services")}
     config = tt.Config().replace(

@@ -12,6 +12,7 @@ from ttosc_jax import describe, export
 from ttosc_jax.config.inputs import Files
 from ttosc_jax.inputs.network_tables import read_deployment
 from ttosc_jax.operations.outputs import write_deployment
+from ttosc_jax.support import files
 
 RELEASE = ROOT / "tests" / "data" / "release_2"
 

@@ -61,13 +61,19 @@ def gymnasium_vector_env(
 
 
 def gymnax_env(
-    config: Config | None = None, network: Network | None = None, **options: Any
+    config: Config | None = None,
+    network: Network | None = None,
+    *,
+    done: bool = False,
+    **options: Any,
 ) -> tuple[Any, Any]:
     """Make a gymnax environment, and return it with its parameters, as `gymnax.make` does.
 
-    It runs under `jit` and `vmap`. Arguments and shapes are those of `gymnasium_env`.
+    It runs under `jit` and `vmap`. Arguments and shapes are those of `gymnasium_env`. With `done`,
+    `step` gives one flag in place of `terminated` and `truncated`, as rejax expects.
     """
-    env = _adapter("gymnax", "functional").Functional(config, network, _model(**options))
+    module = _adapter("gymnax", "functional")
+    env = (module.WithDone if done else module.Functional)(config, network, _model(**options))
     return env, env.default_params
 
 

@@ -66,3 +66,13 @@ class Functional(environment.Environment):
 
     def observation_space(self, params: Any = None) -> Any:
         return spaces.Box(0.0, float(self._game.largest_count), self._game.shape)
+
+
+class WithDone(Functional):
+    """For learners that expect the five values of gymnax 0. Its own wrapper cannot be copied."""
+
+    def step(self, key: Array, state: EnvState, action: Any, params: Any = None) -> tuple[Any, ...]:
+        observation, state, reward, terminated, truncated, info = super().step(
+            key, state, action, params
+        )
+        return observation, state, reward, terminated | truncated, info

@@ -35,7 +35,7 @@ def list_changes(world: World, today: Any, deployment: Any) -> list[dict[str, An
 def _safe_order(
     network: Network, today: np.ndarray, wanted: np.ndarray
 ) -> Iterator[tuple[int, int]]:
-    """Every replica starts as soon as it fits. Room is made by the service that can best spare one."""
+    """A replica starts as soon as it fits. The service that can best spare one makes room."""
     now, replicas, goal = today.copy(), today.sum(0), wanted.sum(0)
     waiting = sorted(np.argwhere(wanted & ~now).tolist(), key=lambda at: network.service_gb[at[1]])
     coming = {m: [j for at, j in waiting if at == m] for m in dict.fromkeys(m for m, _ in waiting)}

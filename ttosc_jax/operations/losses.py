@@ -20,7 +20,7 @@ def site_losses(world: World, judge: Judge, peak: np.ndarray) -> dict[str, Any]:
     slots = evenly(peak, max(MOST_ENTRIES // (cells * entries), 1))
     whole, count = judge.seen(slots), max(slots.sum(dtype=float), 1e-30)
     served = np.bincount(whole.requests.node, whole.requests.tasks, cells + 1)[:-1]
-    without_s, uncarried = {}, {}
+    without_s, uncarried = dict[str, float](), dict[str, float]()
     for site in np.argsort(-served, kind="stable")[: max(MOST_ENTRIES // entries, 3)].tolist():
         if out_of_time(bool(without_s), "the loss of some sites"):
             break

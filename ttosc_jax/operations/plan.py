@@ -222,9 +222,7 @@ def _plan(
         results |= {"minus_today_s": float(change.mean()), "minus_today_ci95_s": half_width(change)}
 
     progress.stage("Working out the routes, the delays and the loss of each site")
-    scorer, certificate, found, losses = advice(
-        world, planner, wishes.aim, aims, decision, wishes.may_amend
-    )
+    scorer, certificate, found, losses = advice(world, planner, wishes.aim, aims, decision)
     deployment, frames = scorer.held, trial.demand[:, 1:].reshape(-1, *trial.demand.shape[2:])
     found["control"] = {
         "policy": name,

@@ -147,8 +147,8 @@ def _control(plan: dict[str, Any], time: Callable[[float], str]) -> str:
     found = plan["advice"]["control"]
     return (
         f"Apart from all that, deciding and routing anew as ttosc control does ({found['policy']}) "
-        f"has a mean of {time(found['mean_s'])} on the back-test's demand, where fixed weights have "
-        f"{time(found['kept_s'])}."
+        f"has a mean of {time(found['mean_s'])} on the back-test's demand, where fixed weights "
+        f"have {time(found['kept_s'])}."
     )
 
 

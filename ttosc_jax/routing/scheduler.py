@@ -52,8 +52,8 @@ def schedule(
         demand: `[..., M, J]` task counts.
         model: The delay at a server, by default the paper's.
         cpu_share: `[..., M, J]`, as from `allocate_cpu`, in place of the equal split of each CPU.
-        cpu_split: `"shared"` for [shared cores and links](../costs.md#shared-cores-and-links), under
-            a `QueueModel`. Then `delay` has no derivatives.
+        cpu_split: `"shared"` lets all services share each site's cores and each link, under a
+            `QueueModel`. Then `delay` has no derivatives.
         method: With `"projected_gradient"`, jaxopt solves each problem that has two or more
             replicas. `"auto"` is faster: jaxopt gets only what closed forms do not certify.
         tolerance: Each service stops once its certified gap is at most this share of its optimum.

@@ -349,8 +349,8 @@ def costed(
                 f"delay_model is queue, so model must not be given as well: {given!r}."
             )
     system = system_of(network, model)._replace(charges=meters and meters.weighted)
-    given = _pooled(inventory, network) if inventory else {}
-    return split_by(system, costs.cpu_split, costs.link_split, **given), meters
+    tabled = _pooled(inventory, network) if inventory else {}
+    return split_by(system, costs.cpu_split, costs.link_split, **tabled), meters
 
 
 def _pooled(inventory: Inventory, network: Network) -> dict[str, Any]:

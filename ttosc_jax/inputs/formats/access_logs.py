@@ -50,14 +50,15 @@ FORMS = {
 GROUP = re.compile(r"\(\?P<(\w+)>")
 # The fields that are made of others.
 NEEDS = {"service": ("request",), "path": ("request",), "host": ("host", "request")}
-PARTS, MATCHED = 4, 2000
+PARTS, MATCHED, SHORTEST_RECORD = 4, 2000, 50
 
 
 def access_table(text: Text, wanted: Wanted) -> Table | None:
-    parts = [*Joiner(is_request).to_the_end(cri_parts(enumerate(text.top)))]
-    top = pa.array([shortened(x.text.strip("\0\n")) for x in parts], pa.string())
-    blocks = request_lines.line_blocks(text)
-    blocks = _rejoined(blocks) if any(x.stream in ("stdout", "stderr") for x in parts) else blocks
+    first, blocks = text.top, request_lines.line_blocks(text)
+    if any(re.search(request_lines.CRI, line[:99]) for line in first):
+        first = [x.text for x in Joiner(is_request).to_the_end(cri_parts(enumerate(first)))]
+        blocks = _rejoined(blocks)
+    top = pa.array([shortened(line.strip("\0\n")) for line in first], pa.string())
     fits = {
         name: pc.sum(
             pc.match_substring_regex(top, "|".join(_keeping(x, ()) for x in options))
@@ -77,7 +78,11 @@ def access_table(text: Text, wanted: Wanted) -> Table | None:
             fields["request"] = pc.replace_substring_regex(
                 fields["request"], "#([0-9A-F]{2})", r"%\1"
             )
-        return Chunk(found, [_column(name, fields) for name in names], numbers_left.tolist())
+        return Chunk(
+            found,
+            [_column(name, fields) for name in names],
+            [*numbers_left.tolist(), *_run_on(numbers, lines)],
+        )
 
     def chunks(positions: Sequence[int]) -> Iterator[Chunk]:
         names = [header[i] for i in positions]
@@ -98,7 +103,7 @@ def access_table(text: Text, wanted: Wanted) -> Table | None:
 
 
 def shortened(line: str) -> str:
-    """The request begins early in a line, and a long query or cookie would only slow the patterns."""
+    """The request begins early, and a long query or cookie would only slow the patterns."""
     return (
         line
         if len(line) < MATCHED
@@ -126,6 +131,15 @@ def _rejoined(blocks: Iterator[tuple[np.ndarray, Any]]) -> Iterator[tuple[np.nda
             numbers, lines = block([*joiner.joined(cri_parts(numbered))])
         yield numbers, lines
     yield block([*joiner.held.values()])
+
+
+def _run_on(numbers: np.ndarray, lines: Any) -> list[int]:
+    """A line's number for each further record on it, as when a writer left no newline."""
+    length = pc.binary_length(lines).to_numpy()
+    long = np.flatnonzero(length >= length.min() + SHORTEST_RECORD)
+    long = long[pc.count_substring(lines.take(long), '] "').to_numpy() > 1]
+    more = pc.count_substring_regex(lines.take(long), r':\d\d:\d\d[^ \]]*( [-+]\d+)?\] "[A-Z]+ ')
+    return np.repeat(numbers[long], (more.to_numpy() - 1).clip(0)).tolist()
 
 
 def _keeping(pattern: str, groups: Any) -> str:

@@ -109,7 +109,10 @@ def _by_line(text: Text) -> Iterator[Record]:
 
     for number, line in envelopes.plain_lines(lines()):
         if line := without_remarks(line).strip().removesuffix(","):
-            yield number, line, _object(line)
+            if (value := _object(line)) is None and '}{"' in line:  # a writer left no newline
+                yield from ((number, x, _object(x)) for x in re.split(r'(?<=\})(?=\{")', line))
+            else:
+                yield number, line, value
 
 
 def _scanned(text: Text) -> Iterator[Record]:

@@ -56,6 +56,8 @@ class LogColumns:
         """The table with a request or a count in each row, and the position of each part."""
         options = self._all_options(table)
         where = self._where(table, options)
+        if where == ["cell"] and options["service"] == options["cell"][:1] == options["cell"]:
+            options["service"] = options["service"] * ("service" in self._given)  # a lone `site`
         is_one = self._given.get("service") == ""
         lacking = [role for role in (*where, *["service"] * (not is_one)) if not options[role]]
         if not table.is_access_log and not table.is_melted and (lacking or not options["time"]):
@@ -70,8 +72,8 @@ class LogColumns:
             if narrow:
                 return self.find(narrow)
 
-        used = {i for places in options.values() for i in places}
-        is_one |= not (options["service"] or "service" in self._given or _may_name(table, used))
+        known = {i for places in options.values() for i in places}
+        is_one |= not (options["service"] or "service" in self._given or _may_name(table, known))
         roles = [
             "time",
             *where,

@@ -21,7 +21,7 @@ Origin = tuple[tuple[str, ...], str]
 
 
 def origin_of(path: str, listed: Collection[str] = ()) -> Origin:
-    """`north.log.2.gz` is `north`, and `eu.west.log` is `eu.west`. A `listed` name settles it."""
+    """`north.log.2.gz` is `north`, and `eu.west.log` is `eu.west`. A `listed` name wins."""
     *folders, name = PurePath(path).parts
     known = re.match(rf"(.+?)\.({ENDINGS})([._-]|$)", name, re.IGNORECASE)
     name = clean_name(known[1] if known else os.path.splitext(name)[0])

@@ -1,6 +1,7 @@
 """What the numbers of a series are: a counter, a rate or a count."""
 
 import re
+import warnings
 from typing import NamedTuple
 
 from ttosc_jax.config.inputs import duration_s
@@ -38,6 +39,11 @@ def meaning_of(query: str, given: str | None, source: str = "this query") -> Mea
     scaled = call and re.search("[*/]", re.sub(r"\{.*?\}", "", bare))
     # Windows that are longer than a step overlap, whatever the user calls their values.
     if given and not (given == "count" and call and not scaled and not call[1].endswith("rate")):
+        if given == "count" and call and not call[1].endswith("rate") and call[2]:
+            warnings.warn(
+                f"A scaled query that spans {call[2].strip()} is taken as a step's requests.",
+                stacklevel=1,
+            )
         return Meaning(given, 1 if given == "rate" else None)
     if not given and (scaled or re.search(r":(\w+_)?(i?rate|increase)", bare)):
         raise InputError(f"What {source} gives is not clear. {UNCLEAR}")

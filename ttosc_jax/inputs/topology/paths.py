@@ -40,7 +40,7 @@ def links_on_ways(hops: np.ndarray, sites: int) -> tuple[csr_array, np.ndarray]:
     `hops` has a row for each link of `joined`: its ends, its rate and its latency.
     """
     ends = hops[:, :2].astype(int)
-    graph, keys, rates = _graph(ends, *hops[:, 2:].T, nodes := ends.max(initial=sites) + 1)
+    graph, keys, rates = _graph(ends, hops[:, 2], hops[:, 3], nodes := ends.max(initial=sites) + 1)
     before = dijkstra(graph, indices=np.arange(sites), return_predecessors=True)[1].astype(int)
     way, found = np.arange(sites * sites), []
     node = way % sites

@@ -92,7 +92,7 @@ class LocalFirst(NamedTuple):
     def without(self, site: int, held: np.ndarray, resources: Resources) -> "LocalFirst":
         return self._replace(held=held & (np.arange(len(held)) != site)[:, None])
 
-    def _ranked(self, asked: np.ndarray) -> np.ndarray:
+    def _ranked(self, asked: Any) -> np.ndarray:
         """[rows, passes] the nodes that each row with demand tries in turn, and then -1."""
         cells, found = len(self.held), list[Any]()
         for origin, services in enumerate(map(np.flatnonzero, asked)):

@@ -37,38 +37,34 @@ class Advised(NamedTuple):
     losses: dict[str, Any]
 
 
-def advice(
-    world: World, planner: Planner, aim: str, aims: Aims, decision: Decision, may_keep: bool
-) -> Advised:
+def advice(world: World, planner: Planner, aim: str, aims: Aims, decision: Decision) -> Advised:
     context, (judge, certificate) = planner.context, planner.weighed(decision, aims)
-    figures, today = _figures(world, judge, aims), context.present
-    verdict, losses = None, {}
+    figures, today, before = _figures(world, judge, aims), context.present, None
+    compared: dict[str, Any] = {"verdict": None}
+    losses: dict[str, Any] = {}
     if today is not None:
         as_run = planner.judge(today, decision.aimed).local_first()
-        before, same = _figures(world, as_run, aims), bool((today == judge.held).all())
-        # Better weights alone are no reason to move a replica.
-        kept = (judge, certificate)
-        kept = (
-            kept
-            if same
-            else planner.weighed(Decision(today, decision.aimed, decision.routed), aims)
+        before, losses["today"] = (
+            _figures(world, as_run, aims),
+            site_losses(world, as_run, aims.peak),
         )
-        rerouted = figures if same else _figures(world, kept[0], aims)
         broken = context.limits.broken(today) if context.rule_kinds else []
-        unseen = _unseen(planner, decision, aims, today)
-        verdict = "keep" if same else _verdict(figures, before, rerouted, aim, broken, unseen)
-        more = {"broken_today": broken, "rerouted": rerouted.overall} | unseen
-        if verdict == "keep" and may_keep and not same:
-            changes = int((today != judge.held).sum())
-            more["rejected"] = {
-                "changes": changes,
-                **_gain(rerouted.whole, figures.whole, aims.whole),
-            }
-            (judge, certificate), figures = kept, rerouted
-        losses["today"] = site_losses(world, as_run, aims.peak)
+        compared = {"verdict": "keep", "broken_today": broken, "rerouted": figures.overall}
+    if today is not None and before and (changes := int((today != judge.held).sum())):
+        # Better weights alone are no reason to move a replica.
+        kept = planner.weighed(Decision(today, decision.aimed, decision.routed), aims)
+        rerouted, unseen = _figures(world, kept[0], aims), _unseen(planner, decision, aims, today)
+        verdict = _verdict(figures, before, rerouted, aim, broken, unseen)
+        compared |= {"verdict": verdict, "rerouted": rerouted.overall} | unseen
+        if verdict == "keep":
+            gain = _gain(rerouted.whole, figures.whole, aims.whole)
+            compared["rejected"], (judge, certificate), figures = (
+                {"changes": changes} | gain,
+                kept,
+                rerouted,
+            )
     losses |= site_losses(world, judge, aims.peak)
-    found = _described(world, planner, aims, judge, figures, None if today is None else before)
-    found |= {"verdict": verdict, **({} if today is None else more)}
+    found = _described(world, planner, aims, judge, figures, before) | compared
     found["worst_loss"] = {
         "plan": worst_loss(losses),
         "today": worst_loss(losses["today"]) if "today" in losses else None,
@@ -139,12 +135,9 @@ def _verdict(
     if broken:
         return "rules"
 
-    def is_faster(part: int) -> bool:
-        spent_s, tasks = (x[part].spent_s for x in (as_run, rerouted)), plan.tasks[part]
-        gains = (
-            (_mean_gain(x - plan[part].spent_s, tasks), x.sum() / tasks.sum()) for x in spent_s
-        )  # type: ignore[union-attr]
-        return all(_is_clear(*each) for each in gains)
+    def is_faster(now: Seen, others: list[Seen], tasks: np.ndarray) -> bool:
+        gains = (_mean_gain(x.spent_s - now.spent_s, tasks) for x in others)
+        return all(map(_is_clear, gains, (x.spent_s.sum() / tasks.sum() for x in others)))
 
     holds = all(_is_clear(x, rerouted.overall["mean_s"]) for x in unseen.values())
     was_lost, is_lost = (x.overall["uncarried_share"] for x in (rerouted, plan))
@@ -154,8 +147,10 @@ def _verdict(
         "cloud" if rerouted.peak.to_cloud.sum() > plan.peak.to_cloud.sum() else "capacity": is_lost
         < was_lost / 2,
         "cheaper": is_weighted and plan.whole.objective_s < (1 - LEAST_GAIN) * least_s,
-        "faster": not is_weighted and holds and is_faster(0),
-        "peak": aim == "peak" and is_faster(1),
+        "faster": not is_weighted
+        and holds
+        and is_faster(plan.whole, [as_run.whole, rerouted.whole], plan.tasks[0]),
+        "peak": aim == "peak" and is_faster(plan.peak, [as_run.peak, rerouted.peak], plan.tasks[1]),
         "targets": plan.missed.sum() < rerouted.missed.sum(),
     }
     reason = next((name for name, holds in reasons.items() if holds), "keep")
@@ -173,7 +168,7 @@ def _described(
     def of_peak(figures: Figures) -> dict[str, Any]:
         return figures.peak.overall | {"to_cloud_a_second": figures.peak.to_cloud.mean() / slot_s}
 
-    found = {
+    found: dict[str, Any] = {
         "plan": plan.overall,
         "services": [
             {"name": name, "target_s": None if np.isnan(target_s) else float(target_s)}

@@ -92,7 +92,7 @@ class Controller:
                 self.memory = self._decider.next_frame(self.memory, limits, slot, self._history_end)
         self._advance(healthy)
         self._publish(saved)
-        # A replica that has just lost its traffic is often idle at once, and another needs its room.
+        # A replica that has lost its traffic is often idle at once, and another needs its room.
         for _ in range(POLLS * (self._options.drain_seconds is None)):
             saved = self.memory
             if not (saved.replicas.idle_since < np.inf).any() or not self._processes:

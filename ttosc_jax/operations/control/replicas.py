@@ -52,7 +52,7 @@ class Replicas(NamedTuple):
 
         A site on which nothing has come up yet keeps what it was given, and gets no more.
         """
-        silent = self.running.any(1) & ~healthy.any(1)
+        silent: Any = self.running.any(1) & ~healthy.any(1)
         down = down | silent & (self.dead & self.running).any(1)
         return self.dead | down[:, None] | silent[:, None] & healthy.any() & ~self.wanted
 

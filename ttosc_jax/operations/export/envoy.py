@@ -197,7 +197,7 @@ def _cluster(routes: Routes, target: Target, site: str, service: str) -> dict[st
         "lb_policy": "LEAST_REQUEST" if target.by_queue else "ROUND_ROBIN",
         "health_checks": [_check(routes.check(service, target))],
         "outlier_detection": {
-            # The cloud can be taken out too, so a 500, which any client may provoke, must not count.
+            # The cloud can be taken out too, so a 500, which a client may provoke, does not count.
             "consecutive_gateway_failure": health.ERRORS,
             "enforcing_consecutive_gateway_failure": 100,
             "enforcing_consecutive_5xx": 0,

@@ -22,6 +22,7 @@ NEVER = 10**12
 # Steps of the golden ratio around a circle meet each arc as often as its length says.
 CIRCLE, GOLDEN = 65_536, 40_503
 BACKUP = "cloud_backup"
+IS_STREAM = "{ req.hdr(upgrade) -m found } || { req.hdr(accept) -m sub text/event-stream }"
 DEFAULTS = f"""
 defaults
     mode http
@@ -105,10 +106,7 @@ def _frontends(routes: Routes, target: Target, site: str) -> list[str]:
         f'http-request set-var-fmt(txn.client) "%[{earlier}], %[src]" if {{ {earlier} -m found }}',
         "http-request set-header X-Forwarded-For %[var(txn.client)]",
         f"http-request set-header X-Forwarded-Proto http{trusted}",
-        _set(
-            "stream",
-            f"str({STREAM}) if {{ req.hdr(upgrade) -m found }} || {{ req.hdr(accept) -m sub text/event-stream }}",
-        ),
+        _set("stream", f"str({STREAM}) if {IS_STREAM}"),
         *(f"use_backend {label(x.service)} if {_condition(x)}" for x in routes.matches),
         *[f"default_backend {UNKNOWN}"] * bool(target.endpoints.find(None, "")),
     ]
@@ -151,6 +149,7 @@ def _backend(routes: Routes, target: Target, site: str, service: str, state: Bac
 
     for name in map(_server, nodes):
         up = f"if {{ srv_is_up({name}) }}"
+        is_over = "{ var(txn.over) -m int gt 0 }"
         is_less = " { var(txn.cost),sub(txn.least) lt 0 }" * (name != "cloud")
         lines += [
             _set("cost", f"{estimate(name, 'idle')} {up}"),
@@ -158,7 +157,7 @@ def _backend(routes: Routes, target: Target, site: str, service: str, state: Bac
             _set("over", f"srv_conn({name}),sub(txn.over) {up}"),
             _set(
                 "cost",
-                f"{estimate(name, 'slope')},mul(txn.over),add(txn.cost) {up} {{ var(txn.over) -m int gt 0 }}",
+                f"{estimate(name, 'slope')},mul(txn.over),add(txn.cost) {up} {is_over}",
             ),
             _set("to", f"str({name}) {up}{is_less}"),
             _set("least", f"var(txn.cost) if {{ var(txn.to) -m str {name} }}"),

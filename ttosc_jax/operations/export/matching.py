@@ -41,7 +41,8 @@ def matches_of(network: dict[str, Any]) -> list[Match]:
             if found.setdefault(key, service) != service:
                 where = "".join(filter(None, key))
                 raise InputError(
-                    f"{found[key]!r} and {service!r} are both at {where}. Give each a host or a path of its own."
+                    f"{found[key]!r} and {service!r} are both at {where}. "
+                    "Give each a host or a path of its own."
                 )
     taken = {name for name, _ in found}
     found |= {(host(x), None): x for x in network["services"] if host(x) not in taken}

@@ -143,7 +143,8 @@ def _on_the_host(
         system, each, seed = jax.device_get((system, each, seed))
 
         def one(i: int) -> np.ndarray:
-            frame, weights, *terms = (x[i] for x in each)
+            frame, weights, first, worth, holding_s = (x[i] for x in each)
+            terms = (first, worth, holding_s)
             with share_of_time(min(1, workers() / (len(start) - i))):
                 if system.split.shares_cores and frame.any(0).sum() * cells <= PRICED_ENTRIES:
                     return priced_search(system, limits, frame, weights, *terms, rounds)
