@@ -146,6 +146,8 @@ def test_no_request_fails_and_no_stream_is_cut(
                 return shares()["ab".index(site)] == 1
 
             until(has_moved, 30)
+            time.sleep(0.3)
+        time.sleep(1)
         assert echoes(moved)  # its replica never drained for long enough
         assert streamed.result() == b"<>" and echoes(lasting)
         assert {"a", "b"} <= since(first) <= {"a", "b", "cloud"}

@@ -5,6 +5,7 @@ Bytes to tables: `containers` (globs, archives), `text` (encodings), `table` (pi
 Values: `names` (usual headers), `numbers` (marks, units), `times` and `number_times`.
 Demand: `logs` (rows to requests), `series` (counters, rates), `trace` (requests to slots).
 The network: `sheet` (a small table), `network_tables` (sites, services), `listings` (kubectl,
-docker), `links`, `topology` (graphs), `geography`, `latencies`, `cores`, `match_columns`, `rule_columns`; and
-`inventory`, which holds the result. Other tables: `endpoints`, `outage_table`.
+docker), `links`, `topology` (graphs), `geography`, `latencies`, `cores`, `match_columns`,
+`rule_columns`; and `inventory`, which holds the result.
+Other tables: `endpoints`, `outage_table`.
 """
