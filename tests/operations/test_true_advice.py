@@ -289,7 +289,7 @@ def test_the_report_agrees_with_haproxy_and_processes_that_share_a_core(rates, t
     works, jobs = rng.exponential(1, len(asked)), []
     with contextlib.ExitStack() as stack:
         for (m, _), port in np.ndenumerate(ports):
-            stack.enter_context(backend(port, "x", sorted(os.sched_getaffinity(0))[m]))
+            stack.enter_context(backend(int(port), "x", sorted(os.sched_getaffinity(0))[m]))
         for site, port in zip("ab", listens, strict=True):
             stack.enter_context(proxy("haproxy", tmp_path / "x", f"sites/{site}.cfg", port))
         pool, start = stack.enter_context(ThreadPoolExecutor(200)), time.monotonic()
