@@ -39,9 +39,9 @@ def cells_of(origins: list[Origin]) -> list[str]:
         return [*names]
     if len(names) > 1:
         raise InputError(
-            f"Several folders have a file named {names.most_common(1)[0][0]!r}, beside other names. "
-            "So --cell-from-file cannot tell whether files or folders are the cells. List the "
-            "cells in --sites."
+            f"Several folders have a file named {names.most_common(1)[0][0]!r}, beside other "
+            "names. So --cell-from-file cannot tell whether files or folders are the cells. List "
+            "the cells in --sites."
         )
     common = set.intersection(*(set(folders) for folders, _ in origins))
     found = ["/".join(x for x in folders if x not in common) or name for folders, name in origins]
