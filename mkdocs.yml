@@ -56,6 +56,7 @@ nav:
       - costs.md
       - dynamics.md
       - policies.md
+      - generalist.md
       - pretrained.md
       - bound.md
       - configuration.md

@@ -1,7 +1,9 @@
 """The Lagrangian bound where each server splits its CPU as it likes.
 
 The constraint that a server's shares sum to 1 gets a Lagrange multiplier too, the price of its CPU.
-Each service then takes the share that pays it best. docs/costs.md has the derivation.
+Each service then takes the share that pays it best. Under the paper's model earnings are linear in
+the share, so that is exact. Under others, each interval of shares gets the speed of its upper end
+and pays for its lower end. An allocated link counts as if every service had all of it.
 """
 
 from typing import Any, NamedTuple

@@ -1,8 +1,19 @@
 """A Lagrangian lower bound on the delay of a frame, for any deployment and routing.
 
 The constraint that each task runs once is relaxed. Its Lagrange multiplier is a price, which a
-server earns by running the task. That leaves one subproblem for each server. docs/policies.md has
-the derivation. Prices and tasks are [origin, slot x service].
+server earns by running the task. That leaves one subproblem for each server.
+
+Let x be the tasks that go to servers, N the demand, c the cloud's delay, a the transfer time, and w
+a slot's weight. Tasks left for the cloud cost c, so charging them a price 0 <= p <= c cannot raise
+the delay. So `delay >= sum(w p N) - sum_n earnings(n)`, where server n earns
+`sum(w (sum_m (p - a) x - busy_s(sum_m x)))` and may choose any 0 <= x <= N alone.
+
+a and the speed depend on the deployment only through the server's number of services. Given that
+number and any level v >= 0, a service earns at most `sum_m N max(p - a - v, 0) + max_L (v L -
+busy_s(L))` in a slot. A knapsack of exactly so many services gives the best set. An inexact level
+overstates earnings, sizes are rounded down, and an allowance for rounding is subtracted.
+
+Prices and tasks are [origin, slot x service].
 """
 
 from typing import Any, NamedTuple

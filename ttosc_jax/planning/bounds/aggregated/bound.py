@@ -1,8 +1,10 @@
 """The Lagrangian bound, relaxed further for networks on which that one would take hours.
 
 The origins of a connected component share a multiplier (a price), and a server tells apart only its
-local tasks and a few rings of other cells, each reached over its fastest link. docs/policies.md
-shows why that stays valid. This file evaluates the bound, at the prices that `multipliers` finds.
+local tasks and a few rings of other cells, each reached over its fastest link. That stays
+valid, since each step only raises earnings: a replica earns the extra prices of all tasks that can
+reach it, a price on storage replaces the knapsack, and large numbers of services get the speeds of
+the smallest. This file evaluates the bound, at the prices that `multipliers` finds.
 """
 
 import jax
