@@ -86,7 +86,7 @@ def test_an_infinite_pull_rate_without_failures_is_the_papers_model(tiny, seed):
 
 
 def test_a_download_runs_on_into_the_next_frame_smallest_first():
-    downloads, up = Downloads(np.array([[4.0, 1.5, 9]]), 10), np.ones((3, 1), bool)
+    downloads, up = Downloads.at(np.ones(1), np.array([4, 1.5, 9]), 10), np.ones((3, 1), bool)
     wanted = np.array([[True, True, False]])
     arrived, stored = downloads.advance(np.array([[0, 0, 0.5]]), wanted, up)
     assert arrived[:, 0, :2].tolist() == [[False, False], [False, False], [False, True]]

@@ -147,7 +147,7 @@ def test_a_controller_finds_a_cycle_as_it_runs_and_then_deploys_ahead(tiny, tmp_
     (tmp_path / "links").write_text("from,to,mbps\na,b,0.001\n")
     config = bench.options.config.replace(links=tmp_path / "links")
     bench.options = dataclasses.replace(bench.options, config=config, max_changes=4)
-    monkeypatch.setattr(loop.health, "answers", lambda each, _: [True] * len(each))
+    monkeypatch.setattr(loop.health, "status", lambda *_: 200)
     controller, wanted = bench.controller(), ""
     (tmp_path / "trace").write_text("".join(whole))
     for slot in range(3, 90, 3):

@@ -92,8 +92,11 @@ def test_each_service_is_deployed_within_two_frames_of_its_surge():
     policy = tt.make_policy("generalist", env.network, frames[:-2])
     before, usual = policy.step(policy.init(), frames[-3])
     assert not usual.any(0).all()
+    # Four tasks in five turn to the service.
+    moved = np.random.default_rng(0).binomial(frames[-2:].astype(int), 0.8)
     for service in range(20):
-        state, surge = before, frames[-2:] + 8 * (np.arange(20) == service)
+        arrived = moved.sum(-1, keepdims=True) * (np.arange(20) == service)
+        state, surge = before, frames[-2:] - moved + arrived
         for frame in surge:
             state, deployment = policy.step(state, frame)
         assert deployment[:, service].any(), service
@@ -103,8 +106,8 @@ def test_each_service_is_deployed_within_two_frames_of_its_surge():
     ("settings", "named"),
     [
         ({"delay_model": "queue"}, "delay_model"),
-        ({"link_split": "optimal"}, "link_split"),
-        ({"energy_weight": 1}, "energy_weight"),
+        ({"link_split": "best"}, "link_split"),
+        ({"energy_weight": 1, "busy_w": 100}, "energy_weight"),
     ],
 )
 def test_it_refuses_by_name_what_it_has_not_learned(tiny, tmp_path, settings, named):

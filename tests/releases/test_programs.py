@@ -17,7 +17,8 @@ from ttosc_jax.config.evaluation import BASELINES
 def test_every_call_that_worked_still_binds(release):
     now = pins.signatures(tt.Run("ttosc"))
     for name, old in release.pins["signatures"].items():
-        if name == "Config":  # its defaults follow the algorithm, and are tested below
+        # A config's defaults are tested below, and the scoreboard has new policies.
+        if name in ("Config", "score_policies"):
             old, now[name] = ([[*p[:2], ""] for p in x] for x in (old, now[name]))
         assert all(parameter in now[name] for parameter in old), name
         by_position = [p for p in old if p[1] == "POSITIONAL_OR_KEYWORD"]

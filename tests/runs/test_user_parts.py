@@ -163,7 +163,7 @@ class Offset(tt.Learner):
         return self.offset + 0 * observation[:, 0]
 
     def learn(self, job, state, played):
-        return state
+        return state, 0.0
 
 
 def test_a_learners_own_field_is_swept_and_its_points_are_kept(tiny, tmp_path, monkeypatch):

@@ -29,11 +29,12 @@ class Filling(tt.Learner):
         return 1 + 0 * scores
 
     def learn(self, job, state, played):
-        fits = jnp.minimum(job.network.storage_gb / 0.1, 7)
+        storage_gb = jnp.broadcast_to(job.network.storage_gb, played.deployment.shape[:2])
+        fits = jnp.minimum(storage_gb / 0.1, 7)
         return state, {
             "off": abs(played.deployment.sum(-1) - fits).max(),
-            "spread": job.network.storage_gb.std(0).mean(),
-            "first": job.network.storage_gb @ jnp.array([1, 10]) @ jnp.arange(1, len(fits) + 1),
+            "spread": storage_gb.std(0).mean(),
+            "first": storage_gb @ jnp.array([1, 10]) @ jnp.arange(1, len(fits) + 1),
         }
 
 
@@ -82,7 +83,7 @@ def test_every_learner_has_a_step_over_networks(tiny, name):
 def test_ttosc_learns_over_networks_and_is_scored_on_unseen_ones(tiny, tmp_path):
     config = tiny.replace(draw_networks=True, eval_networks=["2x7"], compare=False)
     run = tt.run_training(config, tmp_path, quiet=True)
-    assert run.metrics["loss"].iloc[1:].gt(0).all()
+    assert (run.metrics["loss"][1:] > 0).all()
     assert run.results["network"]["unseen_by"] == ["ttosc"]
     assert [x["scenario_seed"] for x in run.results["other_networks"]] == [1]
     assert "ttosc trained over many networks, and never on this one" in tt.results_table(

@@ -33,7 +33,7 @@ def main(arguments: Sequence[str] | None) -> None:
     parser.add_out("A new folder. [runs/plan-TIME]")
     parser.add_json("Print plan.json in place of the table.")
     parser.add_operating()
-    parser.make_rare("--task", "--routing", "--split", "--trade-off")
+    parser.make_rare("--task", "--routing", "--split", "--trade-off", "--cpu-ghz")
     parsed = parser.parse(arguments)
     if "baselines" in parsed:
         raise InputError("--baselines belongs to evaluate, which takes the same files.")

@@ -30,6 +30,7 @@ def site_losses(world: World, judge: Judge, peak: np.ndarray) -> dict[str, Any]:
         )
     return {
         "slots": len(slots),
+        "estimated": len(slots) < len(peak) or len(without_s) < cells,
         "all_up_s": float(whole.spent_s.sum() / count),
         "without_s": {name: without_s[name] for name in world.cells if name in without_s},
         "uncarried_share": uncarried,

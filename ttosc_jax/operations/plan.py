@@ -256,7 +256,7 @@ def _planner(world: World, context: Context, wishes: _Wishes) -> Planner:
     targets_ms = world.inventory.p95_ms
     targets_s = np.full(len(world.services), np.nan) if targets_ms is None else targets_ms / 1000
     limits = keeping(context.limits, context.present, wishes.keep_replicas * wishes.may_amend)
-    return Planner(context, limits, targets_s, pool_of(world))
+    return Planner(context, limits, targets_s, pool_of(world), world.env.system.solver)
 
 
 def _mean_s(batches: list[Routed]) -> float:

@@ -10,6 +10,7 @@ import logging
 import os
 import re
 import shutil
+import sys
 import tempfile
 import uuid
 import zlib
@@ -187,8 +188,12 @@ def _quietly() -> Iterator[None]:
 
     for logger in loggers:
         logger.addFilter(drop)
+    # TensorStore's other writes would then report that their event loop is closed.
+    usual = sys.unraisablehook
+    sys.unraisablehook = lambda x: None if "loop is closed" in str(x.exc_value) else usual(x)
     yield
     # After an error they go on for a while, so then the filters stay.
+    sys.unraisablehook = usual
     for logger in loggers:
         logger.removeFilter(drop)
 

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from ttosc_jax.core.shares import Shares
+from ttosc_jax.core.solver import Solver
 from ttosc_jax.evaluation.tails import Requests
 from ttosc_jax.model.pool import Pool
 from ttosc_jax.operations.advice import weighing
@@ -82,6 +83,7 @@ class Planner:
     limits: Limits  # the context's, and the replicas that are kept
     targets_s: np.ndarray  # [J] for the 95th percentile, NaN where there is none
     pool: Pool
+    solver: Solver  # for the weights, since the context's is that of searches
 
     def judge(self, held: np.ndarray, aimed: np.ndarray, shares: Shares | None = None) -> Judge:
         """Any CPU shares are its best for the slots `aimed` at."""
@@ -89,7 +91,7 @@ class Planner:
         if system.split and shares is None:
             given = (held[None], aimed[None], request_weights(aimed)[None])
             shares = hedged(best_shares(system, *given, USUAL), held[None])
-        return Judge(system, self.pool, held, shares)
+        return Judge(system._replace(solver=self.solver), self.pool, held, shares)
 
     def weighed(self, decision: Any, aims: Aims) -> tuple[Judge, weighing.Certificate]:
         """Under a pool, weights can be made to hold in every slot."""

@@ -70,7 +70,7 @@ class Generalist(Policy):
     def decide(self, view: View) -> Any:
         downloads = self._context.downloads
         worth = downloads and downloads.worth(view.images())
-        held = view.deployment_or(view.memory.plan) if view.number == 1 else view.deployment
+        held = view.deployment_or(view.memory.plan & (view.number == 1))
         return self._chosen(view.memory.demand, held, worth)
 
     def deploy(self, last_frame: Any, stored: Any = None, clock: Any = None) -> Any:

@@ -84,6 +84,11 @@ def _program(world: World) -> str:
     """With its settings as constants. JAX leaves out those that nothing reads."""
     trainer = trainer_of(world)
     given = (trainer.env, trainer.knapsack, trainer.rates)
-    step = jax.jit(lambda state: trainer.step.__wrapped__(*given, state)[0])
+
+    @jax.jit
+    def step(state: Any) -> Any:
+        after, metrics = trainer.step.__wrapped__(*given, state)
+        return after, metrics.delay_s  # a field may change decisions, and no weight
+
     state = trainer.initial_state()
     return step.lower(state).as_text() + str([x.sum() for x in jax.tree.leaves(state)])
