@@ -26,7 +26,9 @@ from ttosc_jax.support.budget import Budget, within
 from ttosc_jax.support.labels import label
 from ttosc_jax.support.runtime import numerics
 
-WATCH_S, POLLS, POLL_S = 1, 6, 0.05
+# A replica often drains or comes up at once, so after each step of a change the pause between two
+# looks starts short, and then grows.
+WATCH_S, SHORTEST_S, GROWTH = 1, 0.04, 1.25
 
 
 @numerics()
@@ -44,9 +46,10 @@ def control(options: Options, target: Target, out: Path, say: Callable[[str], No
             controller.tick(slot := math.floor(time.time() / slot_s))
             if options.frames and controller.memory.frames >= first + options.frames:
                 return
-            while (left_s := (slot + 1) * slot_s - time.time()) > 2 * WATCH_S:
-                time.sleep(WATCH_S)
-                controller.watch(slot)
+            pause_s = SHORTEST_S if controller.memory.replicas.are_changing else WATCH_S
+            while (left_s := (slot + 1) * slot_s - time.time()) > 2 * pause_s:
+                time.sleep(pause_s)
+                pause_s = SHORTEST_S if controller.watch(slot) else min(GROWTH * pause_s, WATCH_S)
             time.sleep(max(0, left_s))
 
 
@@ -92,25 +95,17 @@ class Controller:
                 self.memory = self._decider.next_frame(self.memory, limits, slot, self._history_end)
         self._advance(healthy)
         self._publish(saved)
-        # A replica that has lost its traffic is often idle at once, and another needs its room.
-        for _ in range(POLLS * (self._options.drain_seconds is None)):
-            saved = self.memory
-            if not (saved.replicas.idle_since < np.inf).any() or not self._processes:
-                break
-            time.sleep(POLL_S)
-            self._advance(healthy)
-            if (saved.replicas.running != self.memory.replicas.running).any():
-                self._publish(saved)
 
-    def watch(self, slot: int) -> None:
-        """Within that slot: act on any replica that has died, come up or finished draining."""
+    def watch(self, slot: int) -> bool:
+        """Within that slot: act on any replica that has died, come up or drained, and say so."""
         saved = self.memory
         healthy, limits = self._checked(slot)
         with within(Budget(self._options.time_limit)):
             self._repair(limits)
         self._advance(healthy)
-        if not all(map(np.array_equal, saved.replicas, self.memory.replicas)):
+        if changed := not all(map(np.array_equal, saved.replicas, self.memory.replicas)):
             self._publish(saved)
+        return changed and self.memory is not saved
 
     def _adopt(self, setup: tables.Setup) -> None:
         setup = tables.by_path(setup) if self._by_path else setup

@@ -31,6 +31,10 @@ class Replicas(NamedTuple):
         none, never = present & False, np.full(present.shape, np.inf)
         return cls(present, present, none, never, none, never)
 
+    @property
+    def are_changing(self) -> bool:
+        return bool(((self.running | self.wanted) & ~self.serving & ~self.dead).any())
+
     def checked(
         self, healthy: np.ndarray, alive: np.ndarray, slot: int, frame: int, download: float
     ) -> "Replicas":

@@ -63,7 +63,7 @@ class Estimates:
         late_s = LATE_TOLL * target_s if link_s + lag_ms / 1000 > target_s / 2 else 0
         # By Little's law, so many under way keep the link busy.
         if link_s and (free := int(LINK_USED * idle_s / link_s)) < found.free:
-            found = Estimate(0, max(found.slope_s, _steepness(1) * link_s), free)
+            found = Estimate(0, max(found.slope_s, _steepness(1, 0) * link_s), free)
         return found._replace(idle_s=idle_s + late_s)
 
     def _at_cpu(self, site: str, service: str, node: str) -> Estimate:
@@ -78,14 +78,14 @@ class Estimates:
         # What one more request adds to the others' queue, by its derivative.
         crowding = float(waiting(np.array([others]), np.array([cores]))[1][0]) / cores
         idle_s = work_s * math.sqrt(1 + crowding)
-        slope_s = work_s / cores / math.sqrt(1 - others) * _steepness(cores)
+        slope_s = work_s / cores / math.sqrt(1 - others) * _steepness(cores, whole / ghz)
         return Estimate(idle_s, slope_s, max(round(cores * (1 - others)) - 1, 0))
 
 
-def _steepness(cores: float) -> float:
-    """A request that has to wait also delays those that come after it.
+def _steepness(cores: float, load: float) -> float:
+    """A request that has to wait also delays those that come after it, of which a higher `load`
+    brings more. Demand may have risen since the plan, so at least half of a full load is assumed.
 
-    This is about the first step of Whittle's index for a busy M/M/c queue, over that of the
-    request's own wait.
+    In simulations of random networks, this is as fast as the best fixed limit for each.
     """
-    return 0.9 * math.sqrt(cores) + 1
+    return 1 + 2 * math.sqrt(cores) * min(max(load, 0.5), 1)
