@@ -109,8 +109,9 @@ def uncertified(certificate: dict[str, Any] | None) -> str | None:
     if certificate["gap_s"] is None:
         return "The routing is not certified: it follows the policy's own rule."
     return (
-        "The routing is not certified: it reached the iteration cap. It is valid, but may be "
-        "further from the best one than the tolerance. Raise --max-iterations."
+        "The routing is not certified: it reached the iteration cap or the time limit. It is "
+        "valid, but may be further from the best one than the tolerance. Raise --max-iterations or "
+        "--time-limit."
     )
 
 

@@ -77,17 +77,22 @@ class Facilities(NamedTuple):
             # A service comes to this site as one more replica, or from another site.
             gain, of = np.r_[added[m], moved[:, m]], np.r_[np.arange(len(replicas)), service]
             best = np.argsort(-gain)[: 2 * CHOICES + 4 * int(limits.places[m] - held[m].sum())]
-            for entry in best[gain[best] > self.least / 100].tolist():
+            lacking = uses[m][:, of[best]].T - room[m]
+            # Making room gains at most this, which rules out most entries at once.
+            most = removed[m].clip(0).sum() or removed[m].max()
+            hopeful = (lacking <= 0).all(1) | (gain[best] + most > self.least)
+            hopeful &= gain[best] > self.least / 100
+            ways = dict[tuple, list[tuple[list[int], float]]]()  # by what is lacking
+            for entry, short in zip(best[hopeful].tolist(), lacking[hopeful], strict=True):
                 pairs: tuple = ((m, of[entry]),)
-                pairs += (
-                    ((site[entry - len(replicas)], of[entry]),) if entry >= len(replicas) else ()
-                )
-                for leaving in _making_room(uses[m], uses[m][:, of[entry]] - room[m], removed[m]):
-                    whole = pairs + tuple((m, j) for j in leaving)
-                    if (net := gain[entry] + removed[m, leaving].sum()) > self.least * (
-                        len(whole) > 1
-                    ):
-                        found.append(Move(net, whole))
+                if entry >= len(replicas):
+                    pairs += ((site[entry - len(replicas)], of[entry]),)
+                if (key := tuple(short.tolist())) not in ways:
+                    sets = _making_room(uses[m], short, removed[m])
+                    ways[key] = [(x, removed[m, x].sum()) for x in sets]
+                for leaving, saved in ways[key]:
+                    if (net := gain[entry] + saved) > self.least * (len(pairs) + len(leaving) > 1):
+                        found.append(Move(net, pairs + tuple((m, j) for j in leaving)))
         keen = np.argsort(-moved.max(1, initial=-np.inf))[:MOST_TRADERS]
         site, service, one_way = site[keen], service[keen], moved[keen][:, site[keen]]
         growth = uses[site][:, :, service] - uses[site, :, service][..., None]

@@ -5,6 +5,7 @@ convex, so a move gains at most what it does at those prices. The most promising
 them, are then routed and judged. One routing serves all the slots, as a proxy's weights do.
 """
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -62,15 +63,18 @@ def priced_search(
 
     (value,), prices = judged(held[None])
     seen, task_worth, spent = {held.tobytes()}, (counts / total)[None], 0
-    while True:
+
+    def is_spent() -> bool:
+        return spent >= rounds or out_of_time(spent > 1)
+
+    while not is_spent():
         table = np.concatenate([*costs_by_node(resources, rows, task_worth, prices)])
         idle = np.concatenate([*costs_by_node(resources, rows, task_worth, 0 * prices, held[None])])
         least = WORTHWHILE * idle.min(1).sum() / len(held)
         proposals = _proposals(Facilities(limits, table, rows.service, holding_s, least), held)
         fresh = (x for x in proposals if (key := x.tobytes()) not in seen and not seen.add(key))  # type: ignore[func-returns-value]
         while True:
-            tried = np.array([x for _, x in zip(range(batch), fresh, strict=False)])
-            if not len(tried) or spent >= rounds or out_of_time(spent > 1):
+            if not len(tried := np.array([*itertools.islice(fresh, batch)])) or is_spent():
                 return held
             values, each = judged(tried, Rival(np.inf if (worth < 1).any() else value, prices))
             # Each change has a small price, so none is made for nothing.
@@ -79,6 +83,7 @@ def priced_search(
                 held, value, prices, spent = tried[best], values[best], each[[best]], spent + 1
                 break
             spent += len(tried)
+    return held
 
 
 def _proposals(facilities: Facilities, held: np.ndarray) -> Iterator[np.ndarray]:
@@ -91,8 +96,9 @@ def _proposals(facilities: Facilities, held: np.ndarray) -> Iterator[np.ndarray]
             apart = sites.isdisjoint(at) and services.isdisjoint(of)
             if apart and limits.changes_left(then := move.made(run)) >= 0:
                 run, sites, services = then, sites | {*at}, services | {*of}
-        if wave in WAVES or run is before:
+        is_last = run is before or out_of_time(bool(held.any()))  # empty servers are filled anyway
+        if wave in WAVES or is_last:
             yield run
-        if run is before:
+        if is_last:
             break
     yield from (x for x in (move.made(held) for move in singles) if limits.changes_left(x) >= 0)
