@@ -96,9 +96,8 @@ def _proposals(facilities: Facilities, held: np.ndarray) -> Iterator[np.ndarray]
             apart = sites.isdisjoint(at) and services.isdisjoint(of)
             if apart and limits.changes_left(then := move.made(run)) >= 0:
                 run, sites, services = then, sites | {*at}, services | {*of}
-        is_last = run is before or out_of_time(bool(held.any()))  # empty servers are filled anyway
-        if wave in WAVES or is_last:
+        if wave in WAVES or run is before:
             yield run
-        if is_last:
+        if run is before:
             break
     yield from (x for x in (move.made(held) for move in singles) if limits.changes_left(x) >= 0)
