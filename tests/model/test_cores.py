@@ -10,7 +10,10 @@ from scipy.optimize import minimize
 from scipy.special import gammaincc, gammaln
 
 import ttosc_jax as tt
+from ttosc_jax.core.speed import Multicore
 from ttosc_jax.model.cores import CoresModel
+from ttosc_jax.policies.heuristics import greedy_routing
+from ttosc_jax.scenarios.world import costed
 
 SLOT_S = 3.0
 QUEUE = tt.QueueModel(SLOT_S)
@@ -30,14 +33,14 @@ def test_the_delay_follows_erlang_for_any_number_of_cores():
     assert erlang_s(1.0, 1.0, 2) == pytest.approx(4 / 3)  # the textbook's
     cores, used = np.meshgrid([0.3, 1, 1.5, 2, 3, 4, 8, 17.5, 64, 1000], np.linspace(0.01, 0.99))
     load = used * cores * 10 * SLOT_S
-    ours_s = CoresModel(SLOT_S).busy_s(load, 10 * cores + 1j * cores) / load
+    ours_s = CoresModel(SLOT_S).busy_s(load, Multicore(10 * cores, cores)) / load
     np.testing.assert_allclose(ours_s, erlang_s(load / SLOT_S, 10, cores), rtol=0.006)
 
 
 def test_the_closed_forms_agree_with_those_that_derive_from_busy_s():
     rng, model = np.random.default_rng(0), CoresModel(SLOT_S)
     cores, core_rate = 10 ** rng.uniform(-1, 3, 2000), 10 ** rng.uniform(-1, 4, 2000)
-    speed, capacity = cores * core_rate + 1j * cores, SLOT_S * cores * core_rate
+    speed, capacity = Multicore(cores * core_rate, cores), SLOT_S * cores * core_rate
     price_s = (1 + 10 ** rng.uniform(-3, 4, 2000)) / core_rate / np.minimum(cores, 1)
     slope = price_s / capacity * 10 ** rng.uniform(-3, 3, 2000) * (rng.random(2000) < 0.7)
     load = np.asarray(model.load_at(price_s, speed, np.inf, slope))
@@ -121,3 +124,13 @@ def test_other_models_ignore_cores():
     given = (np.eye(3, dtype=bool), rng.poisson(5, (3, 3)))
     plain = dataclasses.replace(network, cores=None)
     assert tt.schedule(network, *given).delay == tt.schedule(plain, *given).delay
+
+
+def test_one_core_is_the_plain_queue_for_large_networks_and_the_greedy_router(tiny):
+    network, rng = with_cores(1, 12, 4)
+    networks = [dataclasses.replace(network, cores=x) for x in (np.ones(12), None)]
+    held, frame = rng.random((12, 4)) < 0.5, 1 + rng.poisson(8, (1, 12, 4))
+    one, plain = (float(tt.lower_bound(x, frame, model=QUEUE)) for x in networks)
+    assert one == pytest.approx(plain, rel=1e-2)
+    systems = (costed(tiny, x, QUEUE)[0] for x in networks)
+    np.testing.assert_array_equal(*(greedy_routing(x, held, frame[0] * 1.0) for x in systems))

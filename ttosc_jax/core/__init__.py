@@ -4,7 +4,7 @@ In the paper's order:
 
 - The system: `network` (servers, services, links), `demand` (Zipf), `system` (equations 4 to 6),
   `paper` (the delay at a server, behind the interface `cost`), `objective` (7 to 9), `shares` (of
-  CPUs and links).
+  CPUs and links), `speed` (of a replica).
 - Routing, P4-j: `p4j` (the problem and its certificate), `projected_gradient` (jaxopt), `simplex`
   (its projection), `solver` (its settings).
 - Deployment, P5: `knapsack`, `storage` (in whole units).

@@ -32,15 +32,15 @@ def smaller(a: Array | float, b: Array | float) -> Array:
     return jnp.where(a < b, a, b)
 
 
-def computed_once(x: Array) -> Array:
+def computed_once(x: Any) -> Any:
     """`x` unchanged, but stored before it is broadcast.
 
     XLA's CPU compiler recomputes cheap operations for every element of a broadcast consumer, even
     across a barrier, but it never repeats a division. This makes an iteration three times faster.
     """
-    if jnp.iscomplexobj(x):
-        return lax.complex(_divide_by_one(x.real), _divide_by_one(x.imag))
-    return _divide_by_one(x) if jnp.issubdtype(x.dtype, jnp.floating) else x
+    return jax.tree.map(
+        lambda x: _divide_by_one(x) if jnp.issubdtype(x.dtype, jnp.floating) else x, x
+    )
 
 
 @jax.custom_batching.custom_vmap
@@ -80,7 +80,7 @@ def take(array: Array, index: Array) -> Array:
 
 def each_slot(x: Array, slots: int) -> Array:
     """[..., J] -> [..., K x J], stored: left to fuse, its index arithmetic blocks vector code."""
-    return computed_once(jnp.tile(x, slots))
+    return computed_once(jax.tree.map(lambda x: jnp.tile(x, slots), x))
 
 
 def _unrolls(x: Array, axis: int) -> bool:

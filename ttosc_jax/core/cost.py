@@ -72,7 +72,7 @@ class CostModel(abc.ABC):
 
 def slowdown_s(model: CostModel, load: Array, speed: Array) -> Array:
     """What `busy_s` gains for each share of its speed that a replica loses."""
-    rate = jax.jvp(lambda speed: model.busy_s(load, speed), [speed], [-speed])[1]
+    rate = jax.jvp(lambda speed: model.busy_s(load, speed), [speed], [speed * -1])[1]
     return jnp.where(load > 0, jnp.where(rate < MASKED_S, rate, MASKED_S), 0)
 
 

@@ -7,6 +7,7 @@ from origin to node, with the cloud as the last node.
 import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -17,6 +18,7 @@ from ttosc_jax.core.objective import mean_over_tasks, per_task
 from ttosc_jax.core.paper import PAPER
 from ttosc_jax.core.shares import EQUAL, Shares, Split
 from ttosc_jax.core.solver import Solver
+from ttosc_jax.core.speed import Multicore
 
 
 def transfer_s(s_per_mbit: Array, mbit: Array) -> Array:
@@ -130,16 +132,18 @@ class System(NamedTuple):
         return 1 / jnp.where(diagonal, jnp.inf, abs(self.network.link_mbps))
 
     @property
-    def speed(self) -> Array:
+    def speed(self) -> Any:
         """[M, J] tasks a second, for a service that has the server to itself."""
         return self.speed_at((slice(None), None), (None, slice(None)))
 
     def speed_at(self, server: Any, service: Any) -> Any:
-        """`speed[server, service]` without the whole table. See `model.cores` for a complex one."""
-        speed = self.network.cpu_ghz[server] / self.network.task_gcycles[service]
-        return speed + 1j * self.network.cores[server] if self.checked.has_cores else speed
+        """`speed[server, service]` without the whole table."""
+        rate = self.network.cpu_ghz[server] / self.network.task_gcycles[service]
+        if not self.checked.has_cores:
+            return rate
+        return Multicore(rate, self.network.cores[server] + 0 * rate)
 
-    def shared(self, deployment: Array, shares: Shares | None = None) -> tuple[Array, Array]:
+    def shared(self, deployment: Array, shares: Shares | None = None) -> tuple[Array, Any]:
         """The prices of the ways [..., J, M, M] and the speeds [..., J, M] that are left."""
         cpu = link = jnp.maximum(deployment.sum(-1), 1)[..., None, :]
         if shares:
@@ -149,7 +153,7 @@ class System(NamedTuple):
         )
         if self.has_tolls:
             travel_s += self.toll_s.transpose(2, 0, 1)
-        return travel_s, self.speed.T / cpu
+        return travel_s, jax.tree.map(lambda x: x.T / cpu, self.speed)
 
     def node_delay_s(self, deployment: Array, flows: Any, shares: Shares | None = None) -> Array:
         """[..., J, M, M + 1] equations (4) and (5): the delay of each task of `flows`.

@@ -45,13 +45,12 @@ class Routed(NamedTuple):
         hosted = np.maximum(self.serving.sum(-1, keepdims=True), 1).astype(np.float32)
         return (each := np.broadcast_to(hosted, self.serving.shape)), each
 
-    def replicas(self, flows: Flows) -> tuple[np.ndarray, np.ndarray]:
+    def replicas(self, flows: Flows) -> tuple[np.ndarray, Any]:
         """[S, M, J] loads and speeds."""
         edge = flows.where(flows.node < self.demand.shape[1])
         load = added_up(edge.tasks, (edge.slot, edge.node, edge.service), self.demand.shape)
-        speed = np.asarray(self.system.speed) / self.divisors[0]
-        speed = speed.astype(np.complex64 if np.iscomplexobj(speed) else np.float32)
-        return load.astype(np.float32), speed
+        speed = jax.device_get(self.system.speed) / self.divisors[0]
+        return jax.tree.map(lambda x: x.astype(np.float32), (load, speed))
 
     @property
     def resources(self) -> Resources:

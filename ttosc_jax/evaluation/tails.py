@@ -11,6 +11,7 @@ import numpy as np
 from scipy.special import gamma
 
 from ttosc_jax.core.objective import per_task
+from ttosc_jax.core.speed import rate_of
 from ttosc_jax.evaluation.routed import Routed
 from ttosc_jax.routing.pooled.delays import delays_of
 
@@ -53,9 +54,10 @@ class Requests(NamedTuple):
             return cls(*named, fixed_s + queued_s + none, none, none, none, none, none + 1)
         at = (flows.slot, np.minimum(flows.node, routed.demand.shape[1] - 1), flows.service)
         (load, speed), at_edge = (x[at] for x in routed.replicas(flows)), queued_s > 0
-        used = load / (system.checked.slot_seconds * speed.real) * at_edge + none
-        wait_s = 1 / (speed.real * (1 - used))
-        work_s = np.maximum(speed.imag, 1) / speed.real * at_edge + none
+        rate, cores = rate_of(speed), speed.cores if system.checked.has_cores else 1
+        used = load / (system.checked.slot_seconds * rate) * at_edge + none
+        wait_s = 1 / (rate * (1 - used))
+        work_s = np.maximum(cores, 1) / rate * at_edge + none
         chance = ((queued_s - work_s) / wait_s).clip(0, 1)
         if system.checked.has_cores:  # the work is the same one in the cloud
             in_cloud_s = system.cloud_work_s[flows.service] * ~at_edge

@@ -1,9 +1,4 @@
-"""Each replica as an M/M/c queue: a request runs on one core, and the replica has c of them.
-
-That takes two numbers, while solvers pass a replica's `speed` around as one. They only pick speeds
-from tables and multiply them by shares, and a share scales the cores as it does the speed. So here
-a speed is a complex number, whose real part is the usual one and whose imaginary part is c.
-"""
+"""Each replica as an M/M/c queue: a request runs on one core, and the replica has c of them."""
 
 import dataclasses
 from typing import Any
@@ -21,7 +16,7 @@ LOG_ODDS = (-40.0, 11.5)
 
 @dataclasses.dataclass(frozen=True)
 class CoresModel(CostModel):
-    """What `QueueModel` is on a network with `cores`."""
+    """What `QueueModel` is on a network with `cores`. Its speeds are `Multicore`."""
 
     slot_seconds: float
 
@@ -30,16 +25,16 @@ class CoresModel(CostModel):
         fits = used < 1
         used = jnp.where(fits, used, 0)
         waits = _waiting_chance(used, 1 - used, cores) / (1 - used)
-        return jnp.where(fits, load / speed.real * (cores + waits), jnp.inf)
+        return jnp.where(fits, load / speed.rate * (cores + waits), jnp.inf)
 
     def marginal_s(self, load: Any, speed: Any) -> Array:
         used, cores = self._used(load, speed)
         added = _added_waits(jnp.where(used < 1, used, 0), jnp.where(used < 1, 1 - used, 1), cores)
-        return jnp.where(used < 1, (cores + added) / speed.real, jnp.inf)
+        return jnp.where(used < 1, (cores + added) / speed.rate, jnp.inf)
 
     def load_at(self, price_s: Any, speed: Any, most: Any, slope: Any = 0) -> Array:
-        cores, capacity = jnp.maximum(speed.imag, 1), self.slot_seconds * speed.real
-        each = (price_s * speed.real - cores, slope * capacity * speed.real, cores)
+        cores, capacity = jnp.maximum(speed.cores, 1), self.slot_seconds * speed.rate
+        each = (price_s * speed.rate - cores, slope * capacity * speed.rate, cores)
         excess, rise, cores = jnp.broadcast_arrays(*each)
         target = jnp.log(excess.clip(1e-15, 1e30))
 
@@ -68,13 +63,13 @@ class CoresModel(CostModel):
         load = self.load_at(price_s, speed, most)
         # The tangent there lies above all earnings, so an inexact load errs to the safe side.
         slope_s = price_s - self.marginal_s(load, speed)
-        room = jnp.minimum(most, self.slot_seconds * speed.real) - load
+        room = jnp.minimum(most, self.slot_seconds * speed.rate) - load
         beyond_s = jnp.maximum(slope_s * room, -slope_s * load)
         return price_s * load - self.busy_s(load, speed) + jnp.maximum(beyond_s, 0)
 
     def _used(self, load: Any, speed: Any) -> tuple[Array, Array]:
         """The utilisation and c. Less than a core is one slow core."""
-        return load / (self.slot_seconds * speed.real), jnp.maximum(speed.imag, 1)
+        return load / (self.slot_seconds * speed.rate), jnp.maximum(speed.cores, 1)
 
 
 def _exponents(cores: Array) -> tuple[Array, Array]:

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from ttosc_jax.core.network import Network
+from ttosc_jax.core.speed import rate_of
 from ttosc_jax.core.storage import Storage
 from ttosc_jax.core.system import System
 from ttosc_jax.policies.interface import Context, Policy, View
@@ -108,4 +109,4 @@ def greedy_routing(system: System, deployment: Array, demand: Array) -> Array:
         return load + row[:, :-1] * tasks[:, None], row
 
     origins = (demand, transfer_s.swapaxes(0, 1), system.cloud_s)
-    return lax.scan(choose, jnp.zeros_like(speed), origins)[1].swapaxes(0, 1)
+    return lax.scan(choose, jnp.zeros_like(rate_of(speed)), origins)[1].swapaxes(0, 1)

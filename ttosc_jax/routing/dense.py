@@ -12,6 +12,7 @@ from ttosc_jax.core.device import on_cpu
 from ttosc_jax.core.p4j import Problems, Solution, certify, is_within
 from ttosc_jax.core.projected_gradient import Iterate, descend
 from ttosc_jax.core.solver import AUTO, Solver
+from ttosc_jax.core.speed import rate_of
 from ttosc_jax.routing.pairwise_descent import exchanged
 from ttosc_jax.routing.pairwise_queues import queues_exchanged
 from ttosc_jax.routing.quadratic_models import Fitter, Parabolas
@@ -61,11 +62,11 @@ def solve_dense(
     all_tasks, most = larger(total(tasks), 1e-30), solver.max_iterations
     curvature = model.fixed_curvature(speed)
     capacity: Any = model.queue_capacity(speed)
-    speeds = jnp.where(present, speed.real, 0)
+    speeds = jnp.where(present, rate_of(speed), 0)
     fitter = Fitter(
         model, speed, speeds / larger(total(speeds), 1e-30), total(tasks), largest(cloud_s)
     )
-    if not starts_by_exchanges(model, solver, len(speed)):
+    if not starts_by_exchanges(model, solver, len(present)):
         loads = fitter.even_load
         start, sweeps = _local_first(problems, loads), jnp.int32(0)
     else:

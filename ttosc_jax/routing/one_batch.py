@@ -4,6 +4,7 @@ Nothing is packed or gathered: every server counts as a replica, which is closed
 is missing.
 """
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -35,7 +36,7 @@ def _laid_out(tables: Tables, slots: Slots) -> Problems:
     One service's problems take about equally long, so the kernel's blocks then wait less for their
     slowest: 23 iterations and not 47, under trained agents on the default scenario.
     """
-    (batch, cells, services), networks = slots.demand.shape, len(tables.speed)
+    (batch, cells, services), networks = slots.demand.shape, len(tables.cloud_s)
     lanes = (services, networks, batch // networks)
 
     def of_slots(x: Array) -> Array:
@@ -56,9 +57,9 @@ def _laid_out(tables: Tables, slots: Slots) -> Problems:
     parts = (
         tasks,
         jnp.where(present[None], travel_s, MASKED_S).swapaxes(0, 1),
-        of_networks(tables.speed) / on_cpu,
+        jax.tree.map(of_networks, tables.speed) / on_cpu,
         jnp.broadcast_to(of_networks(tables.cloud_s), tasks.shape),
         present[:, None] & jnp.eye(cells, dtype=bool)[..., None, None, None],
         present,
     )
-    return Problems(*(x.reshape(*x.shape[:-3], -1) for x in parts))
+    return Problems(*jax.tree.map(lambda x: x.reshape(*x.shape[:-3], -1), parts))

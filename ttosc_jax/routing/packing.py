@@ -59,7 +59,7 @@ def solve_slots(
     replicas = jnp.where(total(demand, 1) > 0, total(deployment.astype(jnp.int32), 1), 0).ravel()
 
     # Until a problem is solved, its tasks go to the cloud.
-    by_network = demand.reshape(len(tables.speed), -1, cells, services)
+    by_network = demand.reshape(len(tables.cloud_s), -1, cells, services)
     cost = total(by_network * tables.cloud_s[:, None], 2).ravel()
     routing = jnp.broadcast_to(
         jnp.arange(cells + 1) == cells, (len(cost), cells * whole, cells + 1)

@@ -13,6 +13,7 @@ from jax.ops import segment_max, segment_sum
 from ttosc_jax.core.axes import computed_once, larger, smaller, take, total
 from ttosc_jax.core.p4j import dual_value, is_within, with_cloud
 from ttosc_jax.core.projected_gradient import Iterate, descend
+from ttosc_jax.core.speed import rate_of
 from ttosc_jax.core.system import MASKED_S, System
 from ttosc_jax.routing.candidates import Places, local_replicas, offers, renewed
 from ttosc_jax.routing.quadratic_models import Fitter, Parabolas
@@ -56,7 +57,7 @@ def solve_sparse(system: System, chunk: Chunk, *, height: int) -> SolvedChunk:
     tolerance, max_iterations = system.solver.tolerance, system.solver.max_iterations
     per_check = ITERATIONS_PER_CHECK[cells > OFTEN_UP_TO_CELLS]
     all_tasks = of_problem(chunk.tasks.sum(1), replicas.problem)
-    speed = replicas.speed.real
+    speed = rate_of(replicas.speed)
     all_speed = of_problem(segment_sum(speed, replicas.problem, count), replicas.problem, 1)
     highest_s = segment_max(first_rows.cloud_s, first_rows.problem, count)
     highest_s = of_problem(highest_s, replicas.problem, 1)

@@ -27,7 +27,7 @@ class Tables(NamedTuple):
     """Of N networks. The slots are shared out among them in equal runs."""
 
     s_per_mbit: Array  # [N, M, M]
-    speed: Array  # [N, M, J]
+    speed: Any  # [N, M, J]
     cloud_s: Array  # [N, M, J]
     task_mbit: Array  # [N, J]
     toll_s: Any  # [N, M, M, J] or None
@@ -45,7 +45,7 @@ class Tables(NamedTuple):
 
 def gathered(tables: Tables, slots: Slots, ids: Array, width: int) -> tuple[Problems, Array]:
     """The problems `ids`, with the server of each replica, or M. An id from B x J on is padding."""
-    (batch, cells, services), networks = slots.demand.shape, len(tables.speed)
+    (batch, cells, services), networks = slots.demand.shape, len(tables.cloud_s)
     real = ids < batch * services
     slot, service = jnp.divmod(jnp.where(real, ids, 0), services)
     network = slot // (batch // networks) if networks > 1 else 0
@@ -71,11 +71,12 @@ def gathered(tables: Tables, slots: Slots, ids: Array, width: int) -> tuple[Prob
     mbit = computed_once(on_link * take(tables.task_mbit, network * services + service))
     toll_s = None if tables.toll_s is None else take(tables.toll_s, way * services + service)
     travel_s = with_toll(transfer_s(link, mbit[:, None]), toll_s)
+    replica = (network * cells + server) * services + service
     # Stored, since XLA makes no vector code of anything that is fused with a gather.
     problems = Problems(
         tasks=computed_once(jnp.where(real, take(slots.demand, first + cell * services), 0)),
         transfer_s=computed_once(jnp.where((servers < cells)[:, None], travel_s, MASKED_S)),
-        speed=take(tables.speed, (network * cells + server) * services + service) / on_cpu,
+        speed=jax.tree.map(lambda x: take(x, replica) / on_cpu, tables.speed),
         cloud_s=computed_once(take(tables.cloud_s, origin * services + service)),
         local=servers[:, None] == cell,
         present=servers < cells,

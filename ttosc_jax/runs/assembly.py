@@ -53,7 +53,7 @@ def array_context(
 ) -> Context:
     """With the history `frames` [F, K, M, J], if any."""
     if frames is None:
-        frames = np.zeros((0, 1, *system.speed.shape), np.float32)
+        frames = np.zeros((0, 1, *system.cloud_s.shape), np.float32)
 
     def slots(count: int) -> np.ndarray:
         if not len(frames):

@@ -5,8 +5,6 @@ import http.client
 import json
 import os
 import re
-import time
-import urllib.error
 import urllib.parse
 import urllib.request
 import warnings
@@ -14,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import tenacity
 
 from ttosc_jax.core.errors import InputError
 
@@ -52,11 +51,21 @@ class _TooLarge(InputError):
     pass
 
 
-class _NoRedirects(urllib.request.HTTPRedirectHandler):
-    """They would take the secrets along."""
+class _Passing(Exception):
+    """A fault that another attempt may not meet, and the seconds that the server asks for."""
 
-    def redirect_request(self, *_: Any) -> None:  # type: ignore[override]
-        return None
+    def __init__(self, fault: str, retry_after: str = "") -> None:
+        super().__init__(fault)
+        self.asked_s = min(int(retry_after), LONGEST_PAUSE_S) if retry_after.isdecimal() else 0
+
+
+class _AnyStatus(urllib.request.HTTPErrorProcessor):
+    """Gives every answer as it is. Following a redirect would take the secrets along."""
+
+    def http_response(self, request: Any, response: Any) -> Any:
+        return response
+
+    https_response = http_response
 
 
 class Client:
@@ -106,52 +115,52 @@ class Client:
         return found if _size(found) else []
 
     def _result(self, path: str, asked: dict[str, str]) -> list[Part]:
-        reply = self._reply(self._api + path, urllib.parse.urlencode(asked | LATEST))
+        attempts = tenacity.Retrying(
+            retry=tenacity.retry_if_exception_type(_Passing),
+            stop=tenacity.stop_after_attempt(self._tries),
+            wait=_pause_s,
+            reraise=True,
+        )
+        try:
+            reply = attempts(self._reply, self._api + path, urllib.parse.urlencode(asked | LATEST))
+        except _Passing as fault:
+            raise InputError(
+                f"No answer from {self.url} in {self._tries} attempt(s): {fault}."
+            ) from None
         for note in notes if isinstance(notes := reply.get("warnings"), list) else ():
             warnings.warn(f"{self.url} warns: {self._quoted(note)}", stacklevel=1)
         return parts_of(reply, self.url)
 
     def _reply(self, address: str, form: str) -> Any:
-        headers = self._headers
         where = (f"{address}?{form}", None) if len(form) < 4000 else (address, form.encode())
+        try:
+            answer, body = self._fetched(urllib.request.Request(where[0], where[1], self._headers))
+        except (OSError, ValueError, http.client.HTTPException) as error:
+            raise _Passing(self._quoted(getattr(error, "reason", error))) from None
+        if (reply := _parsed(body)).get("isPartial"):
+            raise _Passing("part of its storage did not answer (isPartial)")
+        if answer.status == 200 and reply.get("status") != "error" and len(body) <= MOST_BYTES:
+            return reply
+        fault = f"{answer.status}, {self._quoted(reply.get('error') or answer.reason)}"
+        if len(body) > MOST_BYTES or "too many samples" in fault or "resolution" in fault:
+            raise _TooLarge(f"The query is too large for {self.url}: {fault}.")
+        if answer.status in PASSING:
+            raise _Passing(fault, answer.headers.get("Retry-After", ""))
+        if answer.status in (401, 403):
+            fault += f". Set {TOKEN}, or {USER} and {PASSWORD}; and any {TENANT}"
+        raise InputError(f"{self.url} refuses the query: {fault}.")
+
+    def _fetched(self, request: urllib.request.Request) -> tuple[Any, bytes]:
         # A web proxy would read the secrets of a plain request, and has another loopback.
         local = re.match(r"https?://(localhost|127\.|\[::1\])", self.url)
         direct = local or (self._secrets and self.url.startswith("http:"))
         proxies = urllib.request.ProxyHandler({} if direct else None)
-        opener, pause_s = urllib.request.build_opener(_NoRedirects, proxies), 0.0
-        for attempt in range(self._tries):
-            time.sleep(pause_s)
-            pause_s = FIRST_PAUSE_S * 2**attempt
-            try:
-                try:
-                    answer = opener.open(
-                        urllib.request.Request(where[0], where[1], headers), None, self._timeout_s
-                    )
-                except urllib.error.HTTPError as error:
-                    answer = error
-                with answer:
-                    body = answer.read(MOST_BYTES + 1)
-                    if answer.length and len(body) <= MOST_BYTES:
-                        raise http.client.IncompleteRead(b"", answer.length)
-            except (OSError, ValueError, http.client.HTTPException) as error:
-                fault = self._quoted(getattr(error, "reason", error))
-                continue
-            reply = _parsed(body)
-            if reply.get("isPartial"):
-                fault = "part of its storage did not answer (isPartial)"
-                continue
-            if answer.status == 200 and reply.get("status") != "error" and len(body) <= MOST_BYTES:
-                return reply
-            fault = f"{answer.status}, {self._quoted(reply.get('error') or answer.reason)}"
-            if len(body) > MOST_BYTES or "too many samples" in fault or "resolution" in fault:
-                raise _TooLarge(f"The query is too large for {self.url}: {fault}.")
-            if answer.status in (401, 403):
-                fault += f". Set {TOKEN}, or {USER} and {PASSWORD}; and any {TENANT}"
-            if answer.status not in PASSING:
-                raise InputError(f"{self.url} refuses the query: {fault}.")
-            if (asked_s := answer.headers.get("Retry-After", "")).isdecimal():
-                pause_s = min(int(asked_s), LONGEST_PAUSE_S)
-        raise InputError(f"No answer from {self.url} in {self._tries} attempt(s): {fault}.")
+        opener = urllib.request.build_opener(_AnyStatus, proxies)
+        with opener.open(request, None, self._timeout_s) as answer:
+            body = answer.read(MOST_BYTES + 1)
+            if answer.length and len(body) <= MOST_BYTES:
+                raise http.client.IncompleteRead(b"", answer.length)
+        return answer, body
 
     def _quoted(self, text: Any) -> str:
         """A server may repeat what it was sent."""
@@ -159,6 +168,10 @@ class Client:
         for secret in self._secrets:
             text = text.replace(secret, "***")
         return "".join(x if x.isprintable() else " " for x in text[:300]).rstrip(". ")
+
+
+def _pause_s(state: Any) -> float:
+    return state.outcome.exception().asked_s or tenacity.wait_exponential(FIRST_PAUSE_S)(state)
 
 
 def _parsed(body: bytes) -> dict[str, Any]:

@@ -101,7 +101,7 @@ def tolled(system: System, toll_s: float) -> System:
     """Routing and searches see the toll on the cloud, and no delay includes it."""
     if not toll_s:
         return system
-    by_cell, by_service = map(np.zeros, system.speed.shape)
+    by_cell, by_service = map(np.zeros, system.cloud_s.shape)
     charges = system.charges or Charges(0.0, by_cell, by_service, by_cell, 0.0, 0.0)
     return system._replace(charges=charges._replace(cloud_task=charges.cloud_task + toll_s))
 
@@ -137,7 +137,7 @@ def mean_costs_s(
 def _cheapest(routed: Routed) -> np.ndarray:
     """[M, J] the node at which one more task adds the least delay."""
     system, held, on_link = routed.system, routed.serving[0], routed.divisors[1][0]
-    load, speed = (x.mean(0) for x in routed.replicas(routed.flows))
+    load, speed = jax.tree.map(lambda x: x.mean(0), routed.replicas(routed.flows))
     now_s, then_s = (x * np.asarray(task_s(system, x, speed)) for x in (load, load + 1))
     network, cloud_s, nodes = system.network, system.cloud_s, np.zeros(held.shape, int)
     rates = np.where(np.eye(len(held), dtype=bool), np.inf, network.link_mbps)

@@ -107,7 +107,7 @@ class Frame:
                 tasks=columns.by_origin(self.tasks)[:, None],
                 price_s=offered_s if toll_s is None else offered_s - toll_s,
                 transfer_s=columns.transfer_s(self.link_s, columns.by_service(mbit)),
-                speed=columns.by_service(speed),
+                speed=jax.tree.map(columns.by_service, speed),
                 whole_links=system.split.link,
             )
             return [kernel(subproblem, columns)]

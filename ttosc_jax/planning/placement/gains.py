@@ -103,7 +103,7 @@ def slot_terms(
         MASKED_S * ~deployment,
         system.speed[None] / on_cpu,
     )
-    tasks, mbit, *replicas = map(column_tasks, (demand, *by_slot))
+    tasks, mbit, *replicas = jax.tree.map(column_tasks, (demand, *by_slot))
     link_s, cloud_s = system.s_per_mbit, system.cloud_s
 
     def kernel(columns: Columns) -> tuple[Array, ...]:
@@ -114,7 +114,7 @@ def slot_terms(
             cloud_s=columns.by_origin_and_service(cloud_s),
             shares=columns.shares(routing),
         )
-        return _terms(system.model, origins, *map(columns.by_column, replicas))
+        return _terms(system.model, origins, *jax.tree.map(columns.by_column, replicas))
 
     terms = over_columns(demand, kernel, [(cells,)] * 4)
     return [computed_once(x).reshape(cells, slots, services).swapaxes(0, 1) for x in terms]

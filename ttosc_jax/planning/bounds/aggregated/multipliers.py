@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from ttosc_jax.core.axes import computed_once, total
 from ttosc_jax.core.objective import per_task
+from ttosc_jax.core.speed import rate_of
 from ttosc_jax.planning.bounds.aggregated.subproblem import (
     Prices,
     Subproblem,
@@ -67,9 +68,12 @@ def good_prices(subproblem: Subproblem, components: int, most: int, steps: int) 
 def _start(subproblem: Subproblem, counts: Array, components: int) -> _State:
     """The best prices if each component could divide its CPUs among the services at will."""
     system, none = subproblem.system, 0 * subproblem.share
-    tasks = jax.ops.segment_sum(subproblem.local, subproblem.component, components)
+    summed = functools.partial(
+        jax.ops.segment_sum, segment_ids=subproblem.component, num_segments=components
+    )
+    tasks = summed(subproblem.local)
     servers = jnp.bincount(subproblem.component, length=components)[:, None, None]
-    speed = jax.ops.segment_sum(system.speed, subproblem.component, components)[:, None] / servers
+    speed = jax.tree.map(lambda x: summed(x)[:, None] / servers, system.speed)
     highest_s = jax.ops.segment_max(system.cloud_s, subproblem.component, components)[:, None]
 
     def prices(share: Array) -> Array:
@@ -81,7 +85,9 @@ def _start(subproblem: Subproblem, counts: Array, components: int) -> _State:
         share *= (total(subproblem.weights[None, :, None] * surplus, 1)[:, None].clip(TINY)) ** 0.3
         return (share / share.sum(-1, keepdims=True)).clip(1e-12)
 
-    shared_s = prices(lax.fori_loop(0, 60, divide, jnp.full_like(speed, 1 / none.shape[1])))
+    shared_s = prices(
+        lax.fori_loop(0, 60, divide, jnp.full_like(rate_of(speed), 1 / none.shape[1]))
+    )
     free = jnp.zeros((len(none), len(counts), 1))
     server_prices = _ServerPrices(free, free, earnings(subproblem, shared_s, counts[0]).max(1))
     return _State(Prices(shared_s, none), 0 * shared_s[:, 0], none, server_prices)

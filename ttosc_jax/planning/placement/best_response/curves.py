@@ -42,9 +42,13 @@ class Curves:
         count, size = len(arrays[0]), SHORTEST
         while size < count:
             size *= 8
-        padded = [np.ones(size, np.complex64 if np.iscomplexobj(x) else np.float32) for x in arrays]
-        for row, array in zip(padded, arrays, strict=True):
+
+        def pad(array: Any) -> np.ndarray:
+            row = np.ones(size, np.float32)
             row[:count] = array
+            return row
+
+        padded = jax.tree.map(pad, arrays)
         return np.asarray(_compiled(self._checked, padded, method), float)[:count]
 
 

@@ -6,6 +6,7 @@ lets the replica serve its own cell first.
 
 from typing import Any
 
+import jax
 import numpy as np
 
 from ttosc_jax.core.objective import per_task
@@ -93,8 +94,9 @@ class Trader:
         entries, responder = self.entries, self.responder
         home, service, server, count = np.broadcast_arrays(home, service, server, count)
         load = self.load[home, service].astype(float)
-        speed = (entries.system.speed_at(server, service) / count)[..., None] + 0 * load
-        busy_s = entries.curves.busy_s(load.ravel(), speed.ravel()).reshape(load.shape)
+        speed = entries.system.speed_at(server, service) / count
+        speed = jax.tree.map(lambda x: x.repeat(load.shape[-1]), speed)
+        busy_s = entries.curves.busy_s(load.ravel(), speed).reshape(load.shape)
         remote = np.maximum(load - entries.frame.transpose(1, 2, 0)[server, service], 0)
         mbit = entries.system.network.task_mbit[service]
         way_s = count * mbit * self.s_per_mbit[server] + self.latency_s[server]

@@ -7,6 +7,7 @@ the cloud, each one taken also lowers the others' prices, which leaves less to s
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from ttosc_jax.planning.placement.best_response.prices import Prices, Served
@@ -93,7 +94,7 @@ class Visit:
         if self.prices.congested and len(useful):
             order = np.argsort(flat - saving_s / (2 * saving_s.max()))
             useful, saving_s, tasks = useful[order], saving_s[order], tasks[order]
-            speed = (self.speed / counts[:, None]).ravel()
+            speed = jax.tree.map(np.ravel, self.speed / counts[:, None])
             offered = np.bincount(flat, tasks, rows * width)
             upto = tasks.cumsum() - (offered.cumsum() - offered)[flat]
             slope, rate = self.slope[group], speed[flat]
