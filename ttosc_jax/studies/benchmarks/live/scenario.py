@@ -11,6 +11,7 @@ from ttosc_jax.core.network import Network
 SITES, SERVICES = ("north", "south", "west"), ("maps", "chat", "scan", "news", "mail", "shop")
 SLOT_S, SLOTS = 1, 5
 # A replica beside another has two workers, each of which takes 50 ms. The cloud takes 330 ms.
+# No link of these servers ever fills, so the controller is told of fast ones and a long way.
 NETWORK = Network(
     service_gb=[1] * 6,
     task_mbit=[1] * 6,
@@ -18,10 +19,10 @@ NETWORK = Network(
     storage_gb=[2] * 3,
     cpu_ghz=[80] * 3,
     link_mbps=np.full((3, 3), 1000),
-    cloud_mbps=[10] * 3,
+    cloud_mbps=[1000] * 3,
     cloud_ghz=10,
     latency_ms=15,
-    cloud_latency_ms=130,
+    cloud_latency_ms=229,
     cores=[4] * 3,
     cloud_ms=[100] * 6,
 )
