@@ -110,10 +110,12 @@ def _newton(
     bent.eliminate_zeros()
     bent = bent[np.flatnonzero(bent.power(2) @ freedom[others] > NEGLIGIBLE)]
     wanted = -(basis.T @ gradient)
-    if bent.shape[0] > matters.sum():
+    # One busy site's cores join hundreds of ways, so the entries count, and not the unknowns.
+    by_ways, by_queues = (np.square(x).sum() for x in map(np.bincount, bent.nonzero()))
+    if by_ways < by_queues:
         matrix = basis.T @ sparse.diags_array(1 / freedom) @ basis + bent.T @ bent
         return basis @ _solved(matrix, wanted)
-    # With fewer queues than ways, Woodbury's identity gives a smaller system.
+    # Woodbury's identity gives a system over the queues.
     parts = freedom[others] / np.sqrt(np.bincount(row, freedom))[row[others]]
     rows = sparse.csr_array((parts, row[others], np.arange(count + 1)), (count, len(starts)))
     inverse = sparse.diags_array(freedom[others]) - rows @ rows.T
